@@ -1,0 +1,3 @@
+"""Run vLLM against latency targets."""
+
+__version__ = "0.1.0"

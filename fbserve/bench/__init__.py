@@ -1,0 +1,1 @@
+"""Measuring: traces, the load client, the simulator, scoring and reports."""

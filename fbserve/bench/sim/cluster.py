@@ -1,0 +1,155 @@
+"""Replaying a trace through simulated ranks behind one front end."""
+
+import random
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import accumulate, cycle
+from math import inf
+
+from fbserve.bench.outcome import Ending, Outcome, judge
+from fbserve.bench.scoring import Run
+from fbserve.bench.sim.fair import FairRank
+from fbserve.bench.sim.rank import Device, Rank, SimJob
+from fbserve.bench.sim.stock import StockBalancer, StockRank
+from fbserve.bench.systems import System
+from fbserve.bench.traces.trace import Request, Trace
+from fbserve.policy import prefixes
+from fbserve.policy.coordinator import Coordinator, Prompt, Refusal
+from fbserve.policy.estimator import margin_for
+from fbserve.policy.job import Miss
+from fbserve.policy.planner import Planner
+from fbserve.policy.settings import DEFAULT_CLASS, Settings, Targets
+from fbserve.policy.step_model import StepModel
+
+NOISE = 0.02
+# vLLM's defaults on a GPU of 80 GB or more.
+STEP_TOKENS, SLOTS = 8192, 1024
+# A request's way to the engine, and a token's way back, as on the emulated device.
+WAY_IN, WAY_OUT = 0.003, 0.001
+_NOISE_DRAWS = 8191
+
+
+@dataclass(frozen=True)
+class Case:
+    trace: Trace
+    model: StepModel
+    kv_tokens: int
+    targets: Targets
+    ranks: int = 1
+    seed: int = 0
+    max_wait: float = 30.0
+    step_tokens: int = STEP_TOKENS
+    slots: int = SLOTS
+
+    @property
+    def saturation(self) -> float:
+        return self.trace.saturation_rate(self.model, self.targets.tpot, self.ranks)
+
+
+class _StockFront:
+    def __init__(self, case: Case, system: System, device: Device, noises: list[Iterator[float]]) -> None:
+        self.ranks: Sequence[Rank] = [StockRank(device, noise) for noise in noises]
+        self._balancer = StockBalancer(self.ranks)
+        self._system = system
+        self._prefilling: list[SimJob] = []
+
+    def place(self, job: SimJob, now: float) -> int | None:
+        if cap := self._system.cap:
+            # As in vLLM, a prompt counts in full until its first token, over all ranks together.
+            self._prefilling = [other for other in self._prefilling if not other.times or other.times[0] > now]
+            queued = sum(other.prompt for other in self._prefilling)
+            if queued + (job.prompt if self._system.cap_counts_newcomer else 0) >= cap:
+                return None
+            self._prefilling.append(job)
+        return self._balancer.choose()
+
+
+class _FairFront:
+    def __init__(self, case: Case, system: System, device: Device, noises: list[Iterator[float]]) -> None:
+        settings = Settings(
+            {DEFAULT_CLASS: case.targets}, system.scheduler, system.overload, case.max_wait, system.step_tokens
+        )
+        margin = margin_for(next(noises[0]) - 1 for _ in range(512))
+        self.ranks = [FairRank(device, noise, Planner(settings, case.model, margin)) for noise in noises]
+        self._coordinator = Coordinator(settings, [rank.report(0.0) for rank in self.ranks], case.kv_tokens, 0.0)
+        self._balancer = StockBalancer(self.ranks) if system.routing == "vllm" else None
+        self._decides = system.overload != "queue" or (case.ranks > 1 and not self._balancer)
+        self._blocks_per_id = device.block_tokens / prefixes.BLOCK
+        self._reports = 0
+
+    def place(self, job: SimJob, now: float) -> int | None:
+        pinned = self._balancer.choose() if self._balancer else None
+        if not self._decides:
+            return pinned or 0
+        self._reports += 1
+        for index, rank in enumerate(self.ranks):
+            if pinned in (None, index):
+                self._coordinator.update(index, rank.report(now), self._reports, rank.seen, now)
+        placed = self._coordinator.place([Prompt(job.prompt, self._blocks(job))], job.ttft - WAY_IN, now, pinned)
+        if isinstance(placed, Refusal):
+            return None
+        job.id = str(placed.serial)
+        return placed.rank
+
+    def _blocks(self, job: SimJob) -> list[int]:
+        """The trace's prefix ids, at the coordinator's block size."""
+        if not job.blocks:
+            return []
+        count = min(job.prompt // prefixes.BLOCK, int(len(job.blocks) * self._blocks_per_id))
+        return [job.blocks[int((i + 0.999) / self._blocks_per_id)] + i for i in range(count)]
+
+
+def _noise(seed: int) -> Iterator[float]:
+    draw = random.Random(seed)
+    return cycle([max(0.5, draw.gauss(1, NOISE)) for _ in range(_NOISE_DRAWS)])
+
+
+def _job(request: Request, case: Case) -> SimJob:
+    whole = int(request.prompt / case.trace.block_tokens) if request.blocks else 0
+    chained = list(accumulate(request.blocks[:whole], lambda last, block: hash((last, block)), initial=0))[1:]
+    ttft, tpot = case.targets.ttft, case.targets.tpot
+    return SimJob(
+        "0", request.time, ttft, tpot, request.prompt, prompt=request.prompt, left=request.output, blocks=chained
+    )
+
+
+def _outcome(request: Request, job: SimJob, case: Case) -> Outcome:
+    if job.refused_at is not None:
+        outcome = Outcome(request, Ending.REFUSED, ttft=job.refused_at - request.time)
+    else:
+        outcome = judge(request._replace(time=request.time - WAY_OUT), Ending.SERVED, job.times, case.targets)
+        if outcome.on_time[0]:
+            return outcome
+    if job.blocks == [] and case.model.a + case.model.chunk_time(request.prompt) > case.targets.ttft:
+        job.too_long = True
+    late = outcome.ending is Ending.REFUSED or outcome.ttft > case.targets.ttft
+    # Stock vLLM predicts nothing: its streams fall behind because of other requests' prompts.
+    return outcome._replace(cause=job.cause_of_miss(late or job.anchor is None))
+
+
+def simulate(case: Case, system: System, rate: float) -> Run:
+    step_tokens = system.step_tokens or case.step_tokens
+    device = Device(case.model, case.kv_tokens, step_tokens, min(case.slots, step_tokens), case.trace.block_tokens)
+    noises = [_noise(case.seed * 4096 + rank) for rank in range(case.ranks)]
+    front = (_StockFront if system.stock else _FairFront)(case, system, device, noises)
+    requests = case.trace.at_rate(rate)
+    jobs = [_job(request, case) for request in requests]
+    for job in jobs:
+        now = job.arrival + WAY_IN
+        for rank in front.ranks:
+            rank.run_until(now)
+        index = front.place(job, now)
+        if index is None:
+            job.refused_at = now
+        else:
+            front.ranks[index].submit(job, now)
+    for rank in front.ranks:
+        rank.run_until(inf)
+
+    outcomes = [_outcome(request, job, case) for request, job in zip(requests, jobs, strict=True)]
+    causes = Counter(outcome.cause for outcome in outcomes)
+    prompts = sum(job.prompt for job in jobs if job.times)
+    hit_rate = sum(rank.cached_tokens for rank in front.ranks) / max(prompts, 1)
+    extras = {"tuning": system.tuning(), "prefix_hit_rate": round(hit_rate, 4)}
+    return Run(system.name, rate, outcomes, {cause.value: causes[cause] for cause in Miss}, extras)

@@ -1,0 +1,1 @@
+"""Request traces: reading, fetching and choosing a window."""

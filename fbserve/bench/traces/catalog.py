@@ -1,0 +1,88 @@
+"""The public traces that go by name, and loading any trace. docs/benchmarking.md credits their makers."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from fbserve.bench.traces.download import DownloadError, download
+from fbserve.bench.traces.synthetic import Statistics, generate
+from fbserve.bench.traces.trace import Trace
+from fbserve.bench.traces.window import read_window
+from fbserve.errors import UserError, suggest
+from fbserve.files import cache_dir
+from fbserve.policy.settings import Targets
+
+_HEAD_LINES = 200_000
+
+
+class Source(NamedTuple):
+    url: str
+    statistics: Statistics
+    targets: Targets
+    sha256: str | None = None
+    huge: bool = False
+
+
+# Lengths are from the FairBatching paper's table where it has the trace, and from the files otherwise.
+SOURCES = {
+    "burstgpt": Source(
+        "https://raw.githubusercontent.com/HPMLL/BurstGPT/main/data/BurstGPT_1.csv",
+        Statistics(688, 1599, 237, 470, 2.0),
+        Targets(0.5, 0.05),
+        "46fc9480ef0b748ecb2b51d512ff08c196b031782cbe6f78e28044d768e86d5a",
+    ),
+    "qwen": Source(
+        "https://media.githubusercontent.com/media/alibaba-edu/qwen-bailian-usagetraces-anon/main/"
+        "qwen_traceA_blksz_16.jsonl",
+        Statistics(892, 1776, 377, 742, 1.0),
+        Targets(0.5, 0.05),
+        "07cedc9ed8aff301994ac68ed4aede8123b7603673575eeba9dd677de663db17",
+    ),
+    "azure": Source(
+        "https://github.com/Azure/AzurePublicDataset/releases/download/dataset-llm-2024/"
+        "AzureLLMInferenceTrace_conv_1week.csv",
+        Statistics(1604, 3561, 114, 392, 1.1),
+        Targets(2.0, 0.05),
+        huge=True,
+    ),
+    "azure-2023": Source(
+        "https://raw.githubusercontent.com/Azure/AzurePublicDataset/master/data/AzureLLMInferenceTrace_conv.csv",
+        Statistics(1155, 2735, 211, 424, 1.1),
+        Targets(2.0, 0.05),
+    ),
+    "mooncake": Source(
+        "https://raw.githubusercontent.com/kvcache-ai/Mooncake/refs/heads/main/FAST25-release/traces/"
+        "conversation_trace.jsonl",
+        Statistics(12035, 27367, 343, 597, 3.0),
+        Targets(10.0, 0.1),
+    ),
+}
+
+
+def usual_targets(reference: str) -> Targets:
+    source = SOURCES.get(reference.lower())
+    return source.targets if source else Targets()
+
+
+def load_trace(reference: str, size: int, window: int | None = None, seed: int = 0) -> Trace:
+    """A window of the file or named trace `reference`."""
+    name = reference.lower()
+    if name in SOURCES and not Path(reference).is_file():
+        return _load_named(name, SOURCES[name], size, window, seed)
+    path = Path(reference).expanduser()
+    if not path.is_file():
+        raise UserError(f"--trace {reference} is neither a regular file nor a known trace. {suggest(name, SOURCES)}")
+    return read_window(path, size, window)
+
+
+def _load_named(name: str, source: Source, size: int, window: int | None, seed: int) -> Trace:
+    lines = (2 * size * (window or 1) // _HEAD_LINES + 1) * _HEAD_LINES if source.huge else None
+    path = cache_dir() / "traces" / f"{name}{f'-first-{lines}' if lines else ''}{Path(source.url).suffix}"
+    if not path.exists():
+        try:
+            download(source.url, path, source.sha256, lines)
+        except DownloadError as error:
+            return generate(name, source.statistics, size, seed + (window or 0)).noting(
+                f"Could not download {name} ({error}), so this is a synthetic stand-in with its published statistics. "
+                f"For the real trace, save {source.url} and pass that file to --trace."
+            )
+    return read_window(path, size, window, name)

@@ -1,0 +1,108 @@
+"""Numbers and times, as logs and spreadsheets spell them. Each reader raises ValueError with the cause."""
+
+import math
+import re
+from collections.abc import Callable, Iterable
+from datetime import UTC, datetime
+from functools import lru_cache
+from typing import Any
+
+from dateutil import parser as date_parser
+
+MAX_TOKENS = 100_000_000
+_EPOCH = datetime(1970, 1, 1)
+_GAPS = re.compile(r"[\s'’_]")
+_GROUPED = re.compile(r"[1-9]\d{0,2}([,.])\d{3}(\1\d{3})*")
+_NUMERIC_DATE = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)")
+_CLOCK = re.compile(r"(?<![\d+])(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?", re.IGNORECASE)
+_NOTHING = ("", "null", "none", "nan", "n/a", "na", "-", "#n/a")
+
+
+def _number(text: str) -> float:
+    text = _GAPS.sub("", text).replace("−", "-")
+    if text.count(",") > 1 or text.rfind(".") > text.rfind(",") >= 0:
+        text = text.replace(",", "")
+    elif "," in text or text.count(".") > 1:
+        text = text.replace(".", "").replace(",", ".")
+    return float(text)
+
+
+def token_count(value: Any) -> int:
+    """A length, with 0 for a request that failed."""
+    text = str(value).strip().lower()
+    if text in _NOTHING:
+        return 0
+    try:
+        number = float(re.sub("[,.]", "", text)) if _GROUPED.fullmatch(text) else _number(text)
+    except ValueError:
+        number = math.nan
+    if number < 0:
+        raise ValueError(f"the length {text[:40]} is negative. Remove the row, or write 0 for a failed request.")
+    if not number <= MAX_TOKENS or number != int(number):
+        raise ValueError(f"'{text[:40]}' is not a token count. Write a whole number up to {MAX_TOKENS:,}.")
+    return int(number)
+
+
+def day_comes_first(text: str) -> bool | None:
+    """For a date such as 03/04/2024: True or False where the date itself tells, else None."""
+    match = _NUMERIC_DATE.match(text.strip())
+    if not match:
+        return None
+    return True if int(match[1]) > 12 or match[2] == "." else False if int(match[3]) > 12 else None
+
+
+def _seconds(moment: datetime) -> float:
+    return moment.timestamp() if moment.tzinfo else (moment - _EPOCH).total_seconds()
+
+
+@lru_cache(maxsize=1024)
+def _midnight(text: str, day_first: bool) -> float:
+    return _seconds(date_parser.parse(text, dayfirst=day_first, default=_EPOCH, tzinfos={"UTC": UTC, "GMT": UTC}))
+
+
+class TimeReader:
+    """Reads one column of times as seconds. `column` gives the whole column again, to settle day against month."""
+
+    def __init__(self, column: Callable[[], Iterable[Any]]) -> None:
+        self._column = column
+        self._day_first: bool | None = None
+        self._numeric = True
+
+    def __call__(self, value: Any) -> float:
+        try:
+            seconds = float(value) if self._numeric else _seconds(datetime.fromisoformat(value))
+        except (TypeError, ValueError, OverflowError):
+            seconds = self._slowly(str(value).strip())
+        if not abs(seconds) < 1e20:
+            raise ValueError(f"'{str(value)[:40]}' is not a time. Write seconds, or a date such as 2024-05-12 08:30:00.")
+        return seconds
+
+    def _slowly(self, text: str) -> float:
+        clock = _CLOCK.search(text)
+        dated = _NUMERIC_DATE.match(text)
+        self._numeric = not clock
+        if not clock and not dated:
+            try:
+                return _number(text)
+            except ValueError:
+                pass
+        day_first = self._order(text, dated) if dated else False
+        try:
+            if not clock:
+                return _midnight(text, day_first) if re.search(r"\d{4}", text) or dated else math.nan
+            hour = int(clock[1]) % 12 + 12 * (clock[4].lower() == "p") if clock[4] else int(clock[1])
+            # The rest repeats from row to row, so the slow general parser runs once a day.
+            rest = f"{text[: clock.start()].rstrip('Tt')} 00:00:00{text[clock.end() :]}"
+            return _midnight(rest, day_first) + hour * 3600 + int(clock[2]) * 60 + _number(clock[3] or "0")
+        except (ValueError, OverflowError):
+            return math.nan
+
+    def _order(self, text: str, date: re.Match[str]) -> bool:
+        if self._day_first is None:
+            told = (day_comes_first(str(value)) for value in self._column())
+            self._day_first = next((answer for answer in told if answer is not None), None)
+        if self._day_first is None:
+            raise ValueError(f"the date {date[0]} could be day first or month first. Write dates as YYYY-MM-DD.")
+        if day_comes_first(text) not in (None, self._day_first):
+            raise ValueError(f"the date {date[0]} orders day and month unlike earlier rows. Write dates as YYYY-MM-DD.")
+        return self._day_first

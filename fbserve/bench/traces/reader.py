@@ -1,0 +1,156 @@
+"""The rows of a trace file: CSV or JSONL, plain or gzipped, in any of the known layouts."""
+
+import csv
+import gzip
+import io
+import json
+import re
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import lru_cache
+from itertools import chain, islice
+from operator import itemgetter
+from pathlib import Path
+from typing import Any
+
+from fbserve.bench.traces.cells import MAX_TOKENS, TimeReader, token_count
+from fbserve.errors import UserError
+from fbserve.files import WINDOWS_FALLBACK, encoding_of
+
+MAX_LINE = 4_000_000
+_HEADER_WITHIN = 50
+_TIMES = "timestamp time arrival arrivaltime arrivedat ts datetime date created createdat start starttime requesttime"
+_LENGTHS = ("tokens", "length", "len", "tokencount", "toks", "")
+_NAMES = (
+    [name + unit for name in _TIMES.split() for unit in ("", "s", "sec", "seconds", "ms", "us", "ns", "utc")],
+    [name + kind for kind in _LENGTHS for name in ("prompt", "input", "context", "request", "numprefill", "numprompt")],
+    [name + kind for kind in _LENGTHS for name in ("output", "completion", "generated", "response", "numdecode")],
+)
+_EXTRAS = (["hashids"], ["status", "statuscode", "httpstatus"])
+_FAILED = re.compile(r"[45]\d\d(\.0)?|error|fail|failed|failure|timeout|cancell?ed|aborted")
+_LAYOUT = "Name the columns timestamp, prompt_tokens and output_tokens."
+
+Row = tuple[float, int, int, Any]  # time, prompt, output, and the prefix ids as the file has them
+_Cells = tuple[int, Any, Any, Any, Any, Any]  # the line, then the three columns and the two extras
+
+
+@lru_cache(maxsize=64)
+def _columns(header: tuple[str, ...]) -> list[int | None] | None:
+    """Where the time, the two lengths and the extras are, or None if this is no header."""
+    names = [re.sub(r"[^a-z0-9]", "", cell.lower()) for cell in header]
+    found = [next((names.index(name) for name in known if name in names), None) for known in (*_NAMES, *_EXTRAS)]
+    return None if None in found[:3] else found
+
+
+class TraceFile:
+    """Iterating gives the served requests in file order, and counts the failed ones in `skipped`."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.skipped = 0
+        self.last_line = 1
+
+    def error(self, line: int, problem: str) -> UserError:
+        return UserError(f"{self.path}:{line}: {problem}")
+
+    def __iter__(self) -> Iterator[Row]:
+        self.skipped = 0
+        read_time = TimeReader(lambda: (cells[1] for cells in self._cells()))
+        line = 1
+        try:
+            for line, time, prompt, output, blocks, status in self._cells():  # noqa: B007
+                try:
+                    prompt, output = int(prompt, 10), int(output, 10)
+                except (TypeError, ValueError):
+                    prompt, output = token_count(prompt), token_count(output)
+                if not (0 < prompt <= MAX_TOKENS and 0 < output <= MAX_TOKENS):
+                    token_count(prompt), token_count(output)  # raises on a negative or absurd length
+                    self.skipped += 1
+                elif status and _FAILED.fullmatch(str(status).strip().lower()):
+                    self.skipped += 1
+                else:
+                    yield read_time(time), prompt, output, blocks
+        except ValueError as error:
+            raise self.error(line, str(error)) from None
+        self.last_line = line
+
+    @contextmanager
+    def _lines(self) -> Iterator[Iterator[str]]:
+        try:
+            with self.path.open("rb") as raw:
+                binary: Any = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+                text = io.TextIOWrapper(binary, encoding_of(binary.peek(64)[:64]), WINDOWS_FALLBACK)
+                yield self._bounded(text)
+        except (OSError, EOFError, zlib.error) as error:
+            reason = getattr(error, "strerror", None) or "the compressed file is damaged or cut short"
+            raise UserError(f"{self.path}: can't read the trace: {reason}. Check the file.") from None
+
+    def _bounded(self, text: io.TextIOWrapper) -> Iterator[str]:
+        number = 0
+        while line := text.readline(MAX_LINE):
+            number += 1
+            if len(line) == MAX_LINE:
+                raise self.error(number, f"the line is over {MAX_LINE // 10**6} MB. Write one request on each line.")
+            yield line
+
+    def _cells(self) -> Iterator[_Cells]:
+        with self._lines() as lines:
+            skipped = 0
+            first = next(lines, None)
+            while first is not None and not first.strip():
+                skipped, first = skipped + 1, next(lines, None)
+            if first is None:
+                raise self.error(1, "the file is empty. A trace needs a time, a prompt length and an output length.")
+            head = [first, *islice(lines, _HEADER_WITHIN)]
+            for offset, line in enumerate(head):
+                if line.lstrip().startswith("{"):
+                    yield from self._json(chain(head[offset:], lines), skipped + offset)
+                    return
+                for delimiter in ",;\t| ":
+                    header = next(csv.reader([line[:100_000].strip("\n")], delimiter=delimiter, skipinitialspace=True))
+                    if columns := _columns(tuple(header)):
+                        rest = chain(head[offset + 1 :], lines)
+                        yield from self._csv(rest, skipped + offset + 1, delimiter, header, columns)
+                        return
+            seen = re.sub(r"[^ -~]", "?", first.strip()[:80])
+            raise self.error(skipped + 1, f"unknown column layout '{seen}'. {_LAYOUT}")
+
+    def _csv(
+        self, lines: Iterator[str], before: int, delimiter: str, header: list[str], columns: Sequence[int | None]
+    ) -> Iterator[_Cells]:
+        pick = itemgetter(*(-1 if column is None else column for column in columns))
+        needed = max(column for column in columns[:3] if column is not None) + 1
+        width = len(header)
+        csv.field_size_limit(MAX_LINE)
+        rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        try:
+            for row in rows:
+                if len(row) != width or not row[0] or row[0][0] in "# " or row == header:
+                    if not "".join(row).strip(" \t\x1a\xa0") or row[0].startswith("#") or row == header:
+                        continue
+                    if len(row) < needed or "".join(row[width:]).strip():
+                        problem = f"the row has {len(row)} fields and the header {width}. Mend or remove the row."
+                        raise self.error(before + rows.line_num, problem)
+                    row += [""] * (width - len(row))
+                row.append("")  # stands for the extras that the file lacks
+                yield before + rows.line_num, *pick(row)
+        except csv.Error as error:
+            raise self.error(before + rows.line_num, f"not valid CSV ({error}). Check its quotes.") from None
+
+    def _json(self, lines: Iterator[str], before: int) -> Iterator[_Cells]:
+        for number, line in enumerate(lines, before + 1):
+            if not line.strip(" \t\n\x1a"):
+                continue
+            try:
+                record = json.loads(line)
+                if isinstance(record.get("usage"), dict):
+                    record.update(record["usage"])
+            except (ValueError, AttributeError, RecursionError):
+                raise self.error(number, "not a JSON object. Write one whole object on each line.") from None
+            columns = _columns(tuple(record))
+            if not columns:
+                raise self.error(number, f"unknown layout, with the keys {', '.join(record)[:80]}. {_LAYOUT}")
+            cells = list(record.values())
+            time, prompt, output, blocks, status = (None if column is None else cells[column] for column in columns)
+            yield number, time, str(prompt), str(output), blocks, status

@@ -1,0 +1,130 @@
+"""A YAML file that remembers the line of each key."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+import yaml
+
+from fbserve.errors import UserError, suggest
+from fbserve.files import read_text
+
+MAX_BYTES = 1_000_000
+_MAX_DEPTH = 32
+_MERGE = "tag:yaml.org,2002:merge"
+
+Key = tuple[str, ...]
+T = TypeVar("T")
+
+
+def normal(key: object) -> str:
+    """Keys match in any letter case, with dashes or underscores."""
+    return str(key).strip().lower().lstrip("-").replace("-", "_")
+
+
+@dataclass
+class Origin:
+    """Where each key came from, so that an error found much later can still point at it."""
+
+    path: Path = Path("config")
+    lines: dict[Key, int] = field(default_factory=dict)
+
+    def error(self, key: Key, problem: str) -> UserError:
+        known = tuple(map(normal, key))
+        while known and known not in self.lines:
+            known = known[:-1]
+        return UserError(f"{self.path}:{self.lines.get(known, 1)}: {'.'.join(key)}: {problem}")
+
+
+@dataclass
+class Section:
+    """A mapping in the file, read key by key."""
+
+    origin: Origin
+    key: Key
+    values: dict[str, Any]
+
+    def error(self, name: str, problem: str) -> UserError:
+        return self.origin.error((*self.key, name), problem)
+
+    def allow(self, known: Iterable[str]) -> None:
+        names = list(known)
+        for name in self.values:
+            if name not in names:
+                raise self.error(name, f"unknown key. {suggest(name, names)}")
+
+    def get(self, name: str, convert: Callable[[Any], T], default: T) -> T:
+        value = self.values.get(name)
+        try:
+            return default if value is None else convert(value)
+        except ValueError as error:
+            raise self.error(name, str(error)) from None
+
+    def require(self, name: str, convert: Callable[[Any], T], example: str) -> T:
+        value = self.get(name, convert, None)
+        if value is None:
+            raise self.error(name, f"is missing. Add a line such as '{name}: {example}'.")
+        return value
+
+    def section(self, name: str, example: str) -> "Section":
+        value = self.values.get(name)
+        if value is not None and not isinstance(value, dict):
+            raise self.error(name, f"must hold keys and values, such as {example}.")
+        return Section(self.origin, (*self.key, name), {normal(k): v for k, v in (value or {}).items()})
+
+
+class _Walk:
+    """Finds repeated keys and alias bombs in the node graph, before anything is built from it."""
+
+    def __init__(self, origin: Origin) -> None:
+        self.origin = origin
+        self.size = 0
+
+    def visit(self, node: yaml.Node, key: Key, depth: int = 0) -> None:
+        self.size += 2 + (len(node.value) if isinstance(node, yaml.ScalarNode) else 0)
+        if self.size > MAX_BYTES or depth > _MAX_DEPTH:
+            raise self.origin.error(key[:2], "its aliases or nesting expand past 1 MB. Write the values out plainly.")
+        if isinstance(node, yaml.SequenceNode):
+            for item in node.value:
+                self.visit(item, key, depth + 1)
+        elif isinstance(node, yaml.MappingNode):
+            self._visit_mapping(node, key, depth)
+
+    def _visit_mapping(self, node: yaml.MappingNode, key: Key, depth: int) -> None:
+        seen: dict[str, int] = {}
+        for name, value in node.value:
+            if name.tag == _MERGE:
+                self.visit(value, key, depth + 1)
+                continue
+            if not isinstance(name, yaml.ScalarNode):
+                raise UserError(f"{self.origin.path}:{name.start_mark.line + 1}: a key must be a plain word.")
+            # Deeper keys belong to vLLM's own JSON options, where spelling matters.
+            word = normal(name.value) if len(key) < 2 or key[0] != "vllm" else name.value
+            self.size += len(word)
+            self.origin.lines[(*key, word)] = name.start_mark.line + 1
+            if word in seen:
+                raise self.origin.error((*key, word), f"is already set on line {seen[word]}. Keep one of the two.")
+            seen[word] = name.start_mark.line + 1
+            self.visit(value, (*key, word), depth + 1)
+
+
+def load_document(path: Path, what: str) -> Section:
+    text = read_text(path, MAX_BYTES, what).replace("\xa0", " ").rstrip("\x1a")
+    origin = Origin(path)
+    try:
+        loader = yaml.SafeLoader(text)
+        node = loader.get_single_node()
+        if not isinstance(node, yaml.MappingNode):
+            raise UserError(f"{path}:1: the {what} holds no keys. Write one 'key: value' on each line.")
+        _Walk(origin).visit(node, ())
+        values = loader.construct_document(node)  # type: ignore[no-untyped-call]
+    except yaml.MarkedYAMLError as error:
+        # The parser's own text quotes the line, which may hold a secret.
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        raise UserError(
+            f"{path}:{line}: not valid YAML: {error.problem}. Indent with spaces, and quote values with special signs."
+        ) from None
+    except (yaml.YAMLError, ValueError, RecursionError):
+        raise UserError(f"{path}:1: the {what} is damaged or is not YAML. Check that it is the right file.") from None
+    return Section(origin, (), {normal(key): value for key, value in values.items()})

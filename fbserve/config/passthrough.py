@@ -1,0 +1,87 @@
+"""The `vllm:` section: which options clash with ours, and how the rest become arguments."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from fbserve.config import values
+from fbserve.config.document import Section
+
+# vLLM's option -> our key for the same thing
+_OURS = {"model": "model", "host": "host", "port": "port", "api_key": "api_key", "data_parallel_size": "ranks"}
+_ONE_FRONT = "fbserve admits and routes in one HTTP server. Remove the option."
+_UNSUPPORTED = {
+    "config": "would hide options from these checks. Move them into this section.",
+    "headless": "differs by machine. Start that node with 'fbserve up --headless'.",
+    "data_parallel_start_rank": "differs by machine. Start that node with 'fbserve up --headless'.",
+    "shutdown_timeout": "contradicts 'drain_timeout'. Set that key instead.",
+    "uds": "fbserve listens on 'host' and 'port'. Remove the option.",
+    "grpc": _ONE_FRONT,
+    "grpc_port": _ONE_FRONT,
+    "data_parallel_rank": _ONE_FRONT,
+    "data_parallel_external_lb": _ONE_FRONT,
+    "data_parallel_hybrid_lb": _ONE_FRONT,
+    "data_parallel_multi_port_external_lb": _ONE_FRONT,
+    "enable_elastic_ep": "changes the number of ranks while serving, which 'ranks' fixes. Remove the option.",
+}
+_STOCK_ONLY = ("scheduler_cls", "cache_aware_window")
+_PATHS = ("chat_template", "tokenizer", "download_dir", "ssl_keyfile", "ssl_certfile", "ssl_ca_certs")
+_SECRET_WORDS = ("token", "key", "secret", "password")
+
+
+def local_path(value: str, base: Path) -> str:
+    """`value` as a path from the config's folder if there is one, else as it is."""
+    try:
+        path = base / Path(value).expanduser()
+        return str(path.resolve()) if path.exists() or value.startswith(("./", "../", "~")) else value
+    except (OSError, RuntimeError, ValueError):
+        return value
+
+
+def read_options(section: Section, ours: dict[str, Any], base: Path) -> dict[str, Any]:
+    options: dict[str, Any] = {}
+    for name in section.values:
+        value = section.get(name, values.expand, None)
+        if isinstance(value, str) and value.lower() in ("true", "false"):
+            value = value.lower() == "true"
+        if name.startswith("no_") and isinstance(value, bool):
+            name, value = name[3:], not value
+        if value is None:
+            continue
+        if name in _OURS:
+            if str(value) != str(ours[_OURS[name]]):
+                raise section.error(name, f"contradicts our key '{_OURS[name]}'. Set that key, and remove this one.")
+            continue
+        _check(section, name, value, ours)
+        if name != "api_server_count":
+            options[name] = local_path(value, base) if name in _PATHS and isinstance(value, str) else value
+    return options
+
+
+def _check(section: Section, name: str, value: Any, ours: dict[str, Any]) -> None:
+    if name in _UNSUPPORTED and value is not False:
+        raise section.error(name, _UNSUPPORTED[name])
+    if name == "api_server_count" and value != 1:
+        raise section.error(name, _ONE_FRONT)
+    replaces_ours = (name in _STOCK_ONLY and value) or (name == "enable_chunked_prefill" and value is False)
+    if replaces_ours and ours["scheduler"] != "vllm":
+        raise section.error(name, f"can't work with 'scheduler: {ours['scheduler']}'. Remove it, or use 'vllm' there.")
+    if name == "distributed_executor_backend" and ours["emulate"]:
+        raise section.error(name, "contradicts 'emulate', which brings its own executor. Remove one of the two.")
+
+
+def as_arguments(flag: str, value: Any, takes_list: bool) -> list[str]:
+    """The command-line form of one option that takes a value."""
+
+    def word(item: Any) -> str:
+        return json.dumps(item, default=str) if isinstance(item, dict | list | bool) else str(item)
+
+    if isinstance(value, list) and takes_list:
+        return [flag, *map(word, value)]
+    return [f"{flag}={word(value)}"]
+
+
+def redacted(value: Any, name: str = "") -> Any:
+    if isinstance(value, dict):
+        return {key: redacted(item, str(key)) for key, item in value.items()}
+    return "(hidden)" if value and name.lower().endswith(_SECRET_WORDS) else value

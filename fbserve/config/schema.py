@@ -1,0 +1,174 @@
+"""The config file."""
+
+import re
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from fbserve.config import passthrough, values
+from fbserve.config.document import Origin, Section, load_document, normal
+from fbserve.config.profile import Profile, find_profile
+from fbserve.errors import UserError
+from fbserve.policy.settings import DEFAULT_CLASS, OVERLOADS, ROUTINGS, SCHEDULERS, Settings, Targets
+from fbserve.units import format_duration, parse_duration
+
+MAX_RANKS = 1024
+MAX_CLASSES = 32
+
+
+@dataclass(frozen=True)
+class Config:
+    model: str
+    host: str = "127.0.0.1"
+    port: int = 8000
+    api_key: str | None = field(default=None, repr=False)
+    slo: Targets = field(default_factory=Targets)
+    classes: dict[str, Targets] = field(default_factory=dict)
+    scheduler: str = "fair"
+    overload: str = "defer"
+    max_wait: float = 30.0
+    ranks: int = 1
+    routing: str = "pab"
+    profile: Profile | None = None  # None is `auto`
+    emulate: Profile | None = None
+    gc: str = "idle"
+    drain_timeout: float = 30.0
+    stall_timeout: float = 60.0
+    vllm: dict[str, Any] = field(default_factory=dict, repr=False)
+    origin: Origin = field(default_factory=Origin, compare=False, repr=False)
+
+    @property
+    def stock(self) -> bool:
+        return self.scheduler == "vllm"
+
+    @property
+    def settings(self) -> Settings:
+        fixed = self.vllm.get("max_num_batched_tokens")
+        return Settings(
+            classes={DEFAULT_CLASS: self.slo, **self.classes},
+            scheduler=self.scheduler,
+            overload=self.overload,
+            max_wait=self.max_wait,
+            fixed_tokens=fixed if isinstance(fixed, int) else None,
+        )
+
+    @property
+    def url(self) -> str:
+        """Where a client on this machine finds the server."""
+        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host)
+        scheme = "https" if self.vllm.get("ssl_certfile") else "http"
+        return f"{scheme}://{f'[{host}]' if ':' in host else host}:{self.port}"
+
+    def resolved(self) -> dict[str, Any]:
+        """Every setting in the file's own terms, without secrets."""
+
+        def plain(value: Any) -> Any:
+            if isinstance(value, Targets):
+                return {"ttft": plain(value.ttft), "tpot": plain(value.tpot)}
+            if isinstance(value, Profile):
+                return value.name
+            return format_duration(value) if isinstance(value, float) else value
+
+        shown = {key: plain(getattr(self, key)) for key in KEYS}
+        shown["classes"] = {name: plain(targets) for name, targets in self.classes.items()}
+        shown["profile"] = shown["profile"] or "auto"
+        return dict(passthrough.redacted(shown))
+
+
+KEYS = [entry.name for entry in fields(Config) if entry.name != "origin"]
+
+
+def load_config(path: Path, unset_secret_ok: bool = False) -> Config:
+    """Read and check a config. `unset_secret_ok` is for commands that never use the API key."""
+    top = load_document(path, "config")
+    top.allow(KEYS)
+    if unset_secret_ok and top.values.get("api_key"):
+        top.values["api_key"] = "unused"
+    _expand(top, skip=("slo", "classes", "vllm"))
+    base = path.absolute().parent
+
+    given: dict[str, Any] = {"model": top.require("model", values.text, "Qwen/Qwen3-14B")}
+    converters = {
+        "host": lambda value: values.text(value).lower(),
+        "port": values.whole(65535),
+        "api_key": _api_key,
+        "scheduler": values.one_of(SCHEDULERS),
+        "overload": values.one_of(OVERLOADS),
+        "max_wait": parse_duration,
+        "ranks": values.whole(MAX_RANKS),
+        "routing": values.one_of(ROUTINGS),
+        "gc": values.one_of(("idle", "python")),
+        "drain_timeout": parse_duration,
+        "stall_timeout": parse_duration,
+    }
+    for key, convert in converters.items():
+        given[key] = top.get(key, convert, getattr(Config, key))  # type: ignore[arg-type]
+    if given["scheduler"] == "vllm":
+        for key, implied in (("overload", "queue"), ("routing", "vllm")):
+            if top.values.get(key) is not None and given[key] != implied:
+                raise top.error(key, f"'scheduler: vllm' implies '{key}: {implied}'. Remove this key.")
+            given[key] = implied
+
+    given["slo"] = _targets(top.section("slo", "{ttft: 500ms, tpot: 50ms}"), Targets())
+    given["classes"] = _classes(top.section("classes", "{batch: {ttft: 60s}}"), given["slo"])
+    given["emulate"] = _profile(top, "emulate", base, nothing=("none", "false", "null"))
+    given["profile"] = _profile(top, "profile", base, nothing=("auto",))
+    given["vllm"] = passthrough.read_options(top.section("vllm", "{dtype: bfloat16}"), given, base)
+    given["model"] = passthrough.local_path(given["model"], base)
+    config = Config(**given, origin=top.origin)
+    _check_profile_fits(config)
+    return config
+
+
+def _expand(section: Section, skip: tuple[str, ...] = ()) -> None:
+    for key in section.values:
+        if key not in skip:
+            section.values[key] = section.get(key, values.expand, None)
+
+
+def _api_key(value: Any) -> str:
+    if not isinstance(value, str) or not re.fullmatch(r"[!-~]+", value.strip()):
+        raise ValueError("must be ASCII text without spaces, since it travels in a header. Put it in quotes.")
+    return value.strip()
+
+
+def _targets(section: Section, default: Targets) -> Targets:
+    section.allow(("ttft", "tpot"))
+    _expand(section)
+    return Targets(section.get("ttft", parse_duration, default.ttft), section.get("tpot", parse_duration, default.tpot))
+
+
+def _classes(section: Section, default: Targets) -> dict[str, Targets]:
+    for index, name in enumerate(section.values):
+        if name == DEFAULT_CLASS:
+            raise section.error(name, "is the name of the targets under 'slo'. Choose another name.")
+        if not re.fullmatch(r"[a-z0-9_.]{1,64}", normal(name)):
+            raise section.error(name, "a class name travels in a header. Use letters, digits, '-', '_' and '.'.")
+        if index == MAX_CLASSES:
+            raise section.error(name, f"there may be at most {MAX_CLASSES} classes. Merge some.")
+    return {name: _targets(section.section(name, "{ttft: 60s, tpot: 500ms}"), default) for name in section.values}
+
+
+def _profile(top: Section, key: str, base: Path, nothing: tuple[str, ...]) -> Profile | None:
+    reference = top.values.get(key)
+    if reference is None or str(reference).strip().lower() in nothing:
+        return None
+    name = top.require(key, values.text, "")
+    try:
+        return find_profile(name, base)
+    except UserError as error:
+        raise top.error(key, str(error)) from None
+
+
+def _check_profile_fits(config: Config) -> None:
+    profile = config.profile
+    if profile is None:
+        return
+    fix = "Use 'profile: auto', or write one with 'fbserve calibrate'."
+    models = [config.model, *([config.emulate.model] if config.emulate else [])]
+    if not any(profile.describes(model) for model in models):
+        raise config.origin.error(("profile",), f"it is for the model {profile.model}, not {config.model}. {fix}")
+    parallel = config.vllm.get("tensor_parallel_size", 1)
+    if not config.emulate and str(parallel) != str(profile.tensor_parallel):
+        problem = f"it is for tensor_parallel_size {profile.tensor_parallel}, not {parallel}. {fix}"
+        raise config.origin.error(("profile",), problem)

@@ -1,0 +1,65 @@
+"""Converters for single values. Each raises ValueError with the fix."""
+
+import math
+import os
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from fbserve.errors import suggest
+
+_VARIABLE = re.compile(r"\$(\$?)\{([A-Za-z_]\w*)\}")
+
+
+def expand(value: Any) -> Any:
+    """Replace each ${VARIABLE} in a value, however nested. $${ stands for a plain ${."""
+    if isinstance(value, str):
+        return _VARIABLE.sub(_lookup, value)
+    if isinstance(value, list):
+        return [expand(item) for item in value]
+    if isinstance(value, dict):
+        return {key: expand(item) for key, item in value.items()}
+    return value
+
+
+def _lookup(match: re.Match[str]) -> str:
+    if match[1]:
+        return match[0][1:]
+    if not os.environ.get(match[2]):
+        raise ValueError(f"the variable {match[2]} is not set. Export it, or remove it from the file.")
+    return os.environ[match[2]]
+
+
+def text(value: Any) -> str:
+    if isinstance(value, dict | list | bool) or not str(value).strip():
+        raise ValueError("must be a piece of text. Put it in quotes.")
+    return str(value).strip()
+
+
+def whole(most: int) -> Callable[[Any], int]:
+    def convert(value: Any) -> int:
+        if not re.fullmatch(r"\d{1,15}(\.0+)?", str(value).strip()) or not 1 <= float(value) <= most:
+            raise ValueError(f"'{value}' is out of range. Write a whole number from 1 to {most}.")
+        return int(float(value))
+
+    return convert
+
+
+def non_negative(value: Any) -> float:
+    try:
+        number = float(str(value))
+    except ValueError:
+        number = math.nan
+    if not 0 <= number < math.inf:
+        raise ValueError(f"'{value}' is not a number of zero or more. Write one such as 0.21.")
+    return number
+
+
+def one_of(options: Sequence[str]) -> Callable[[Any], str]:
+    def convert(value: Any) -> str:
+        word = str(value).strip().lower().replace("_", "-")
+        if word not in options:
+            raise ValueError(f"unknown value '{value}'. {suggest(word, options)}")
+        return word
+
+    return convert

@@ -1,0 +1,112 @@
+"""Batch formation: the paper's Algorithm 1."""
+
+from bisect import bisect_left
+from collections.abc import Iterable
+from itertools import islice
+from operator import attrgetter
+
+from fbserve.policy.job import Job
+from fbserve.policy.room import Room
+from fbserve.policy.step_model import StepModel
+
+by_due = attrgetter("due")
+_pending = attrgetter("pending")
+_context = attrgetter("context")
+
+LOOKAHEAD = 64  # waiting requests looked at in one step, which keeps its cost flat however many wait
+
+
+def init_time_budget(least_slack: float, least_tpot: float, ceiling: float) -> float:
+    """The paper's budget, under a ceiling so that a new arrival never waits behind a long step."""
+    return min(max(least_slack, least_tpot), ceiling)
+
+
+def split_urgent(streams: list[Job], start: float, budget: float, least_tpot: float) -> tuple[list[Job], list[Job]]:
+    """Divide streams, in deadline order, into those that can't sit this step out and the rest."""
+    count = bisect_left(streams, start + budget + least_tpot, key=by_due)
+    return streams[:count], streams[count:]
+
+
+class Batch:
+    """One step, filled group by group. `seconds` is its predicted time, and stays within `limit`."""
+
+    __slots__ = ("_margin", "_model", "_room", "_start", "chunks", "decodes", "evicted", "limit", "seconds", "tokens")
+
+    def __init__(self, start: float, limit: float, model: StepModel, margin: float, room: Room) -> None:
+        self.decodes: list[Job] = []
+        self.chunks: list[tuple[Job, int]] = []
+        self.evicted: list[Job] = []
+        self.seconds = model.a
+        self.tokens = 0
+        self.limit = limit
+        self._start = start
+        self._model = model
+        self._margin = margin
+        self._room = room
+
+    def __bool__(self) -> bool:
+        return bool(self.decodes or self.chunks)
+
+    def _decode_cost(self, streams: list[Job]) -> tuple[int, float]:
+        tokens = sum(map(_pending, streams))
+        return tokens, self._model.b * tokens + self._model.c * (tokens + sum(map(_context, streams)))
+
+    def add_urgent(self, streams: list[Job]) -> None:
+        """Urgent decodes always run, even past the budget."""
+        self._add_streams(streams, *self._decode_cost(streams))
+
+    def _add_streams(self, streams: list[Job], tokens: int, seconds: float) -> None:
+        self.decodes += streams
+        self.tokens += tokens
+        self.seconds += seconds
+
+    def add_decodes(self, streams: list[Job]) -> None:
+        """Add those that fit. A decode is never split from its draft tokens."""
+        time_left, tokens_left = self.limit - self.seconds, self._room.step_tokens - self.tokens
+        b, c = self._model.b + self._model.c, self._model.c
+        if not streams or time_left < b:
+            return
+        tokens, seconds = self._decode_cost(streams)
+        if seconds <= time_left and tokens <= tokens_left:
+            self._add_streams(streams, tokens, seconds)
+            return
+        fitting, tokens, seconds = [], 0, 0.0
+        for job in streams:
+            cost = b * job.pending + c * job.context
+            if seconds + cost <= time_left and tokens + job.pending <= tokens_left:
+                fitting.append(job)
+                tokens += job.pending
+                seconds += cost
+        self._add_streams(fitting, tokens, seconds)
+
+    def add_prefills(self, jobs: Iterable[Job], fill: float, reserve: float, in_order: bool) -> None:
+        """Add prefills until the step takes `fill` seconds, chunking the one that does not fit.
+
+        A request that finds no room is passed over, unless `in_order`: then nothing starts ahead of it.
+        """
+        closed = False
+        for job in islice(jobs, LOOKAHEAD):
+            if job.blocked:
+                continue
+            if not job.resident and (closed or not self._room.holds(job, reserve)):
+                closed = closed or in_order or job.committed
+                job.short_of_kv = job.short_of_kv or not self._room.holds(job)
+                continue
+            fits = self._model.tokens_within(min(fill, self.limit) - self.seconds, job.context)
+            # Every step makes progress, however small its budget.
+            tokens = min(job.pending, fits if self else max(fits, 1), self._room.step_tokens - self.tokens)
+            if tokens > 0:
+                self._add_chunk(job, tokens)
+            if tokens < job.pending:
+                return
+
+    def _add_chunk(self, job: Job, tokens: int) -> None:
+        if not job.resident:
+            self._room.take(job)
+        self.chunks.append((job, tokens))
+        self.tokens += tokens
+        self.seconds += self._model.chunk_time(tokens, job.context)
+        slack = job.due - self._start
+        if tokens == job.pending and self.seconds <= slack:
+            # Its first token leaves when the step ends, so what joins after it must not make it late.
+            self.limit = min(self.limit, max(self.seconds, slack / self._margin))

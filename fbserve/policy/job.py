@@ -1,0 +1,59 @@
+"""A request as the policy sees it, and its deadlines. It carries no output length, true or asked for."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from fbserve.policy.step_model import StepModel
+
+LONG_PROMPT_STRETCH = 1.5
+
+
+class Miss(StrEnum):
+    """Why a request was not on time."""
+
+    TOO_LONG = "too_long"
+    BURST = "burst"
+    MISPREDICTED = "mispredicted"
+    KV_FULL = "kv_full"
+    OUTSIDE = "outside_engine"
+
+
+@dataclass(slots=True, eq=False)
+class Job:
+    id: str
+    arrival: float
+    ttft: float
+    tpot: float
+    pending: int  # tokens that a step could compute now: the rest of the prompt, or one plus any drafts
+    context: int = 0  # tokens computed, in flight or found in the prefix cache
+    priority: int = 0  # lower goes first
+    committed: bool = False  # never set aside or refused, since its client has had, or was promised, an answer
+
+    due: float = 0.0  # the paper's request_ddl: the deadline of the next token not yet in flight
+    anchor: float | None = None  # token j is due at anchor + tpot·j; None until the first token is in flight
+    work: float = 0.0  # seconds of prefill left
+    order: tuple[int, float, int] = (0, 0.0, 0)
+    resident: bool = False  # holds a sequence slot and KV blocks
+    needs_kv: int = 0  # free KV tokens to wait for, where the engine found `pending` too few
+    blocked: bool = False  # the engine can't start it yet
+    deferred_at: float | None = None
+    too_long: bool = False
+    short_of_kv: bool = False
+
+    def cause_of_miss(self, first_token_late: bool) -> Miss:
+        if self.too_long:
+            return Miss.TOO_LONG
+        if self.short_of_kv:
+            return Miss.KV_FULL
+        return Miss.BURST if first_token_late else Miss.MISPREDICTED
+
+
+def ttft_allowance(ttft: float, work: float, model: StepModel) -> float:
+    """The TTFT to schedule against: a prompt too long for an idle rank gets one in proportion to its work."""
+    alone = model.a + work
+    return ttft if alone <= ttft else LONG_PROMPT_STRETCH * alone
+
+
+def token_anchor(job: Job, first_token: float, printed_rule: bool) -> float:
+    """The time from which token deadlines count. The paper's printed rule ignores when the first token came."""
+    return job.arrival + job.ttft if printed_rule else first_token

@@ -1,0 +1,256 @@
+"""One rank's scheduler: it keeps the jobs, and decides each step."""
+
+from collections.abc import Iterable, Sequence
+from itertools import chain, islice
+from math import exp, inf
+from operator import attrgetter
+
+from fbserve.policy.batch import LOOKAHEAD, Batch, by_due, init_time_budget, split_urgent
+from fbserve.policy.capacity import Capacity, admission_budget
+from fbserve.policy.job import Job, token_anchor, ttft_allowance
+from fbserve.policy.queues import Queues
+from fbserve.policy.report import Report
+from fbserve.policy.room import RESERVED_FOR_ON_TIME, Room
+from fbserve.policy.settings import Settings
+from fbserve.policy.step_model import StepModel
+from fbserve.policy.triage import set_aside
+
+CEILING = 0.3  # the longest step, as a share of the tightest TTFT
+GUARD = 0.06  # the share of a TPOT kept for a token's way from the engine to the client
+SPARE_FILL = 0.4  # how much of a TPOT's room deferred work may fill; the rest banks slack for the next burst
+SPARE_MEMORY = 0.25  # the span over which spare time is averaged, as a share of max_wait
+FULL = 0.03  # with less time than this left over by streams, one more would make them all late
+ADMIT_SAFETY = 0.5
+
+_tpot = attrgetter("tpot")
+_work = attrgetter("work")
+
+
+class Planner:
+    def __init__(self, settings: Settings, model: StepModel, margin: float) -> None:
+        self.settings = settings
+        self.model = model
+        self.margin = margin
+        self.streams: list[Job] = []
+        self.queues = Queues()
+        self._tightest = settings.tightest
+        self._ttfts = sorted({targets.ttft for targets in settings.classes.values()})
+        self._defers = settings.overload == "defer"
+        self._aside: set[Job] = set()
+        self.partial: dict[Job, None] = {}  # prefills that hold KV blocks, oldest first
+        self._spare_share = self._spare_now = SPARE_FILL
+        self._spare_at = -inf
+        self._usual_context = 0.0
+
+    def add(self, job: Job) -> None:
+        self.resize(job, job.context, job.pending)
+        allowance = ttft_allowance(job.ttft, job.work, self.model)
+        job.too_long = allowance > job.ttft
+        job.due = job.arrival + allowance
+        self.queues.add(job)
+
+    def resize(self, job: Job, context: int, pending: int) -> None:
+        """Correct a prefill's size, as when more or less of it turns out to be cached."""
+        job.context, job.pending = context, pending
+        job.work = self.model.chunk_time(pending, context)
+
+    def remove(self, job: Job) -> None:
+        if job.resident and job not in self.partial:
+            self.streams.remove(job)
+        else:
+            self.queues.remove(job)
+            self.partial.pop(job, None)
+            self._aside.discard(job)
+        job.resident = False
+
+    def preempted(self, job: Job, tokens: int) -> None:
+        """The engine took back a job's KV blocks, so it pays for `tokens` again."""
+        if job.resident and job not in self.partial:
+            self.streams.remove(job)
+            job.committed = True
+            self.queues.add(job)
+        self.partial.pop(job, None)
+        job.resident = False
+        job.short_of_kv = job.short_of_kv or job.deferred_at is None
+        self.resize(job, 0, tokens)
+
+    def overdue(self, now: float) -> Job | None:
+        """The next job deferred for `max_wait`, which the caller must `remove` or `keep`."""
+        deferred = self.queues.deferred
+        if deferred and (since := deferred[0].deferred_at) is not None and now - since >= self.settings.max_wait:
+            return deferred[0]
+        return None
+
+    def keep(self, job: Job) -> None:
+        """Serve an overdue job that can no longer be refused, so that it does not wait for ever."""
+        self.queues.remove(job)
+        job.committed = True
+        self.queues.add(job)
+
+    def next_to_start(self) -> list[Job]:
+        """The few jobs whose prefix-cache hit is worth looking up again, since they may start in this step."""
+        queues = self.queues
+        return [job for job in queues.on_time[:8] + queues.deferred[:1] + queues.background[:1] if not job.resident]
+
+    def plan(self, start: float, room: Room) -> Batch:
+        """Decide the step that begins at `start`, which is the predicted end of any step in flight."""
+        streams, queues = self.streams, self.queues
+        streams.sort(key=by_due)
+        queues.surface(start)
+        tpot, ceiling = self._pace()
+        prefills = self._triage(start, tpot, ceiling)
+        evicted = self._make_room(prefills, room)
+
+        model = self._planning_model()
+        budget = init_time_budget(streams[0].due - start if streams else inf, tpot, ceiling)
+        limit = (budget - GUARD * min(tpot, budget)) / self.margin
+        if self.settings.scheduler == "fixed-batch":
+            tokens = self.settings.fixed_tokens or max(model.tokens_within(tpot * (1 - GUARD) / self.margin - model.a), 1)
+            limit = model.a + model.chunk_time(tokens)
+            budget = limit * self.margin
+        urgent, others = split_urgent(streams, start, budget, tpot)
+
+        batch = Batch(start, limit, model, self.margin, room)
+        batch.evicted = evicted
+        batch.add_urgent(urgent)
+        batch.add_prefills(prefills, inf, 0.0, in_order=not self._defers)
+        batch.add_decodes(others)
+        if not batch and others:
+            batch.add_urgent(others[:1])
+        self._fill_spare_time(batch, start, tpot, ceiling)
+        return batch
+
+    def _pace(self) -> tuple[float, float]:
+        """The least TPOT of running streams, and the ceiling on a step. Both leave room for work beyond `a`."""
+        tpot = min(map(_tpot, self.streams), default=self.settings.default.tpot)
+        overhead = self.model.a * self.margin / (1 - GUARD)
+        return tpot if tpot > overhead else 2 * overhead, max(CEILING * self._tightest.ttft, 2 * overhead)
+
+    def _planning_model(self) -> StepModel:
+        if self.settings.scheduler in ("fair", "paper"):
+            return self.model
+        self._usual_context += 0.002 * (sum(job.context for job in self.streams) - self._usual_context)
+        return self.model.tokens_only(self._usual_context)
+
+    def _triage(self, start: float, tpot: float, ceiling: float) -> list[Job]:
+        """The prefills to work on now, in order."""
+        on_time = self.queues.on_time
+        self._aside = set()
+        if not self._defers or not on_time:
+            return on_time[:LOOKAHEAD]
+        # With nothing else to do, a lost request holds nobody up.
+        for job in on_time[:LOOKAHEAD]:
+            if not job.committed and job.due - start < self.model.a + job.work:
+                self.queues.defer(job, start)
+        head = on_time[:LOOKAHEAD]
+        if head:
+            self._aside = set_aside(head, start, Capacity(self.streams, start, self.model, tpot, ceiling))
+        return [job for job in head if job not in self._aside]
+
+    def _make_room(self, prefills: list[Job], room: Room) -> list[Job]:
+        """Evict half-done deferred prefills whose slots or blocks an on-time request needs."""
+        if not self.partial:
+            return []
+        evictable = [job for job in self.partial if job.deferred_at is not None and not job.committed]
+        room.free_kv -= sum(job.pending for job in self.partial if job not in evictable)
+        newcomer = next((job for job in prefills if not job.resident and not job.blocked), None)
+        evicted = []
+        while newcomer and evictable and not room.holds(newcomer):
+            job = evictable.pop()
+            room.release(job)
+            self.preempted(job, job.context + job.pending)
+            evicted.append(job)
+        return evicted
+
+    def _fill_spare_time(self, batch: Batch, start: float, tpot: float, ceiling: float) -> None:
+        """Give deferred and background work what on-time work leaves, short of the slack that a burst will need."""
+        queues, a = self.queues, self.model.a
+        whole = min(tpot, ceiling) if self.streams else max(min(self._tightest.tpot, ceiling), ceiling / 2)
+        fill = a + SPARE_FILL * (whole - a) if self.streams else whole
+        before = batch.seconds
+        waiting = self._aside or queues.deferred
+        if waiting and not batch.evicted:
+            late = chain((job for job in queues.on_time[:LOOKAHEAD] if job in self._aside), queues.deferred)
+            batch.add_prefills(late, fill, RESERVED_FOR_ON_TIME, in_order=True)
+        got = batch.seconds - before if waiting else max(0.0, fill - before)
+        self._note_spare(got / max(batch.seconds, before + got, 1e-9), start)
+        if queues.background:
+            first = queues.background[0]
+            pressed = first.due - start < first.ttft / 2
+            batch.add_prefills(queues.background, whole if pressed else fill, RESERVED_FOR_ON_TIME, in_order=True)
+        if not batch:
+            # Requests passed over above may be waiting for the very blocks that these hold.
+            batch.add_prefills(self.partial, whole, 0.0, in_order=False)
+
+    def _note_spare(self, share: float, now: float) -> None:
+        weight = 1 - exp(-max(0.0, now - self._spare_at) / (SPARE_MEMORY * self.settings.max_wait))
+        self._spare_share += weight * (self._spare_now - self._spare_share)
+        self._spare_now, self._spare_at = share, now
+
+    def commit(self, decodes: Iterable[Job], chunks: Iterable[tuple[Job, int]], end: float, steps: int = 1) -> list[Job]:
+        """Record a step that the engine took on, predicted to finish at `end`. Returns the prefills it completes."""
+        for job in decodes:
+            job.context += steps
+            job.due += steps * job.tpot
+        completed = []
+        for job, tokens in chunks:
+            self.resize(job, job.context + tokens, job.pending - tokens)
+            job.resident, job.needs_kv = True, 0
+            self.partial[job] = None
+            if job.pending <= 0:
+                self.remove(job)
+                self._start_stream(job, end)
+                completed.append(job)
+        return completed
+
+    def _start_stream(self, job: Job, end: float) -> None:
+        job.resident, job.pending = True, 1
+        if job.anchor is None:
+            job.due = job.anchor = token_anchor(job, end, self.settings.scheduler == "paper")
+        job.due += job.tpot
+        self.streams.append(job)
+
+    def first_token_came(self, job: Job, now: float) -> None:
+        """Replace the predicted time of a first token with the true one."""
+        if job.anchor is not None:
+            anchor = token_anchor(job, now, self.settings.scheduler == "paper")
+            job.due += anchor - job.anchor
+            job.anchor = anchor
+
+    def report(self, now: float, start: float, room: Room) -> Report:
+        streams, queues = self.streams, self.queues
+        streams.sort(key=by_due)
+        tpot, ceiling = self._pace()
+        capacity = Capacity(streams, start, self.model, tpot, ceiling)
+        on_time = [job for job in queues.on_time if job not in self._aside] if self._aside else queues.on_time
+        budgets = tuple((ttft, self._budget(capacity, on_time, now + ttft, start)) for ttft in self._ttfts)
+        evictable = [job for job in self.partial if job.deferred_at is not None]
+        head = on_time[:LOOKAHEAD]
+        deferred = len(queues.deferred) + len(self._aside)
+        dues = [queue[0].due for queue in (streams, on_time, queues.background) if queue]
+        return Report(
+            budgets=budgets,
+            steady_share=capacity.steady_share,
+            free_slots=room.free_slots + len(evictable) - sum(not job.resident for job in head),
+            free_kv=room.free_kv + sum(job.context for job in evictable) - sum(job.pending for job in head),
+            deferred_work=sum(map(_work, chain(queues.deferred, self._aside))),
+            spare_share=self._spare_share,
+            prefilling=len(queues) - deferred,
+            decoding=len(streams),
+            deferred=deferred,
+            least_slack=min(dues) - now if dues else None,
+            kv_used=1 - room.free_kv / room.kv,
+            model=self.model,
+            margin=self.margin,
+        )
+
+    def _budget(self, capacity: Capacity, on_time: Sequence[Job], deadline: float, start: float) -> float:
+        """The admission budget for a request due at `deadline`, which waits only for prefills due before it."""
+        ahead: list[Job] = []
+        for queue in (on_time, self.queues.background):
+            if queue and queue[-1].due <= deadline and queue[0].priority == queue[-1].priority:
+                ahead += queue
+            else:
+                ahead += (job for job in islice(queue, 16 * LOOKAHEAD) if job.due <= deadline)
+        horizon = (deadline - start) / (1 + ADMIT_SAFETY * (self.margin - 1))
+        return admission_budget(capacity, horizon, ahead, sum(map(_work, ahead)))

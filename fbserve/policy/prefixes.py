@@ -1,0 +1,55 @@
+"""The coordinator's guess at which rank holds which prompt prefixes."""
+
+from collections import OrderedDict
+from collections.abc import Hashable, Sequence
+
+BLOCK = 64
+_USABLE = 0.8  # outputs take KV blocks too
+
+
+def block_hashes(tokens: Sequence[int], salt: Hashable = None) -> list[int]:
+    """One hash for each whole block, covering everything up to its end."""
+    hashes, last = [], hash(salt)
+    for end in range(BLOCK, len(tokens) + 1, BLOCK):
+        last = hash((last, *tokens[end - BLOCK : end]))
+        hashes.append(last)
+    return hashes
+
+
+class PrefixIndex:
+    """Recently sent blocks, least recently used out first, as in the engines' own caches."""
+
+    def __init__(self, ranks: int, kv_tokens: int) -> None:
+        self._capacity = int(_USABLE * kv_tokens / BLOCK)
+        self._recent: list[OrderedDict[int, None]] = [OrderedDict() for _ in range(ranks)]
+        self._holders: dict[int, int] = {}  # block -> a bit for each rank
+
+    def cached_tokens(self, blocks: Sequence[int]) -> dict[int, int]:
+        """By rank, how many leading tokens it holds. Ranks with none are left out."""
+        found: dict[int, int] = {}
+        alive = self._holders.get(blocks[0], 0) if blocks else 0
+        depth = 0
+        while alive:
+            depth += 1
+            still = alive & self._holders.get(blocks[depth], 0) if depth < len(blocks) else 0
+            ended = alive ^ still
+            while ended:
+                rank = ended.bit_length() - 1
+                found[rank] = depth * BLOCK
+                ended ^= 1 << rank
+            alive = still
+        return found
+
+    def remember(self, rank: int, blocks: Sequence[int]) -> None:
+        recent, holders, bit = self._recent[rank], self._holders, 1 << rank
+        # Tail first, so that a prefix outlives its continuations.
+        for block in reversed(blocks):
+            if block in recent:
+                recent.move_to_end(block)
+            else:
+                recent[block] = None
+                holders[block] = holders.get(block, 0) | bit
+        while len(recent) > self._capacity:
+            block, _ = recent.popitem(last=False)
+            if others := holders.pop(block) ^ bit:
+                holders[block] = others

@@ -1,0 +1,36 @@
+"""What a rank tells the coordinator. It holds durations, never times, so that hosts' clocks don't matter."""
+
+from typing import NamedTuple
+
+from fbserve.policy.step_model import StepModel
+
+
+class Report(NamedTuple):
+    budgets: tuple[tuple[float, float], ...]  # (TTFT, seconds of prefill on offer), for each TTFT in the config
+    steady_share: float  # how the budget grows with a longer TTFT
+    free_slots: int
+    free_kv: int
+    deferred_work: float  # seconds
+    spare_share: float  # the share of time that deferred work has been getting
+    prefilling: int
+    decoding: int
+    deferred: int
+    least_slack: float | None
+    kv_used: float
+    model: StepModel
+    margin: float
+
+    @property
+    def idle(self) -> bool:
+        return not (self.prefilling or self.decoding or self.deferred)
+
+    def budget(self, ttft: float) -> float:
+        """Seconds of prefill that a new request can have within `ttft`."""
+        low, at_low = self.budgets[0]
+        if ttft <= low:
+            return at_low - (low - ttft)
+        for high, at_high in self.budgets[1:]:
+            if ttft <= high:
+                return at_low + (at_high - at_low) * (ttft - low) / (high - low)
+            low, at_low = high, at_high
+        return at_low + (ttft - low) * self.steady_share

@@ -1,0 +1,34 @@
+"""What the operator chose, as the policy needs it."""
+
+from dataclasses import dataclass, field
+
+DEFAULT_CLASS = "default"
+SCHEDULERS = ("fair", "paper", "fixed-batch", "token-budget", "vllm")
+OVERLOADS = ("defer", "reject", "queue")
+ROUTINGS = ("pab", "vllm")
+
+
+@dataclass(frozen=True, slots=True)
+class Targets:
+    ttft: float = 0.5
+    tpot: float = 0.05
+
+    def no_tighter_than(self, limit: "Targets") -> "Targets":
+        return Targets(max(self.ttft, limit.ttft), max(self.tpot, limit.tpot))
+
+
+@dataclass(frozen=True)
+class Settings:
+    classes: dict[str, Targets] = field(default_factory=lambda: {DEFAULT_CLASS: Targets()})
+    scheduler: str = "fair"
+    overload: str = "defer"
+    max_wait: float = 30.0
+    fixed_tokens: int | None = None  # the batch size of `fixed-batch`; by default what fits in one TPOT
+
+    @property
+    def default(self) -> Targets:
+        return self.classes[DEFAULT_CLASS]
+
+    @property
+    def tightest(self) -> Targets:
+        return Targets(min(t.ttft for t in self.classes.values()), min(t.tpot for t in self.classes.values()))

@@ -1,0 +1,37 @@
+"""Choosing which prefills step aside so that the most are on time (Moore and Hodgson's rule)."""
+
+from collections.abc import Iterable
+from heapq import heappop, heappush
+from math import inf
+
+from fbserve.policy.capacity import Capacity
+from fbserve.policy.job import Job
+
+
+def set_aside(prefills: Iterable[Job], start: float, capacity: Capacity) -> set[Job]:
+    """Walk prefills in deadline order. When one would be late, the one with the most work left gives way.
+
+    Lower priorities and looser targets give way first, and a committed request never does.
+    """
+    aside: set[Job] = set()
+    kept: list[tuple[int, float, float, int, Job]] = []
+    work = 0.0
+    first_ends = inf
+    for index, job in enumerate(prefills):
+        if job.committed:
+            work += job.work
+            continue
+        horizon = job.due - start
+        if job.work > capacity.r_prefill(horizon):
+            aside.add(job)
+            continue
+        heappush(kept, (-job.priority, -job.ttft, -job.work, -index, job))
+        work += job.work
+        available = capacity.r_prefill(horizon, first_ends)
+        while work > available and job not in aside and (len(kept) > 1 or work > job.work + 1e-12):
+            victim = heappop(kept)[-1]
+            aside.add(victim)
+            work -= victim.work
+        if job not in aside:
+            first_ends = min(first_ends, job.work)
+    return aside

@@ -1,0 +1,27 @@
+"""Durations as people write them."""
+
+import math
+import re
+
+_SECONDS = {"us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1.0, "sec": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0}
+_DURATION = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([^\W\d]*)")
+MAX_DURATION = 7 * 86400.0
+
+
+def parse_duration(value: object) -> float:
+    """Seconds. Raises ValueError with the fix."""
+    match = _DURATION.fullmatch(str(value).strip().lower())
+    if match and not match[2]:
+        raise ValueError(f"'{value}' has no unit. Write {match[1]}ms or {match[1]}s.")
+    if not match or match[2] not in _SECONDS:
+        raise ValueError(f"'{value}' is not a duration. Write a number and ms, s, m or h, such as 500ms.")
+    seconds = float(match[1]) * _SECONDS[match[2]]
+    if seconds <= 0:
+        raise ValueError(f"'{value}' must be above zero. Write a duration such as 500ms.")
+    if not math.isfinite(seconds) or seconds > MAX_DURATION:
+        raise ValueError(f"'{value}' is longer than a week. Write a shorter duration.")
+    return seconds
+
+
+def format_duration(seconds: float) -> str:
+    return f"{seconds * 1e3:.6g}ms" if seconds < 1 else f"{seconds:.6g}s"
