@@ -78,8 +78,8 @@ class Config:
 KEYS = [entry.name for entry in fields(Config) if entry.name != "origin"]
 
 
-def load_config(path: Path, unset_secret_ok: bool = False) -> Config:
-    """Read and check a config. `unset_secret_ok` is for commands that never use the API key."""
+def load_config(path: Path, unset_secret_ok: bool = False, read_profile: bool = True) -> Config:
+    """Read and check a config. The switches are for commands that never use the API key, or the profile."""
     top = load_document(path, "config")
     top.allow(KEYS)
     if unset_secret_ok and top.values.get("api_key"):
@@ -112,7 +112,7 @@ def load_config(path: Path, unset_secret_ok: bool = False) -> Config:
     given["slo"] = _targets(top.section("slo", "{ttft: 500ms, tpot: 50ms}"), Targets())
     given["classes"] = _classes(top.section("classes", "{batch: {ttft: 60s}}"), given["slo"])
     given["emulate"] = _profile(top, "emulate", base, nothing=("none", "false", "null"))
-    given["profile"] = _profile(top, "profile", base, nothing=("auto",))
+    given["profile"] = _profile(top, "profile", base, nothing=("auto",)) if read_profile else None
     given["vllm"] = passthrough.read_options(top.section("vllm", "{dtype: bfloat16}"), given, base)
     given["model"] = passthrough.local_path(given["model"], base)
     config = Config(**given, origin=top.origin)

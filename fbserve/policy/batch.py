@@ -30,12 +30,11 @@ def split_urgent(streams: list[Job], start: float, budget: float, least_tpot: fl
 class Batch:
     """One step, filled group by group. `seconds` is its predicted time, and stays within `limit`."""
 
-    __slots__ = ("_margin", "_model", "_room", "_start", "chunks", "decodes", "evicted", "limit", "seconds", "tokens")
-
     def __init__(self, start: float, limit: float, model: StepModel, margin: float, room: Room) -> None:
         self.decodes: list[Job] = []
         self.chunks: list[tuple[Job, int]] = []
-        self.evicted: list[Job] = []
+        self.deferred: list[Job] = []  # by this plan
+        self.evicted: list[Job] = []  # to be preempted before the step
         self.seconds = model.a
         self.tokens = 0
         self.limit = limit

@@ -4,10 +4,14 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from itertools import accumulate
 from math import inf
-from operator import mul
+from operator import attrgetter, mul
 
 from fbserve.policy.job import Job
 from fbserve.policy.step_model import StepModel
+
+UNLENT_STEPS = 2
+_NEWCOMERS = 32
+_work = attrgetter("work")
 
 
 class Capacity:
@@ -16,22 +20,25 @@ class Capacity:
     def __init__(self, streams: Sequence[Job], start: float, model: StepModel, tpot: float, ceiling: float) -> None:
         """`streams` are in deadline order, and `tpot` is the least of their targets."""
         b, c = model.b, model.c
-        self._slacks = [job.due - start if job.due > start else 0.0 for job in streams]
+        self._least_slack = max(0.0, streams[0].due - start) if streams else inf
+        # A stream turns urgent about two steps before its deadline, so it never lends that part of its slack.
+        lends_from = start + UNLENT_STEPS * tpot
+        self._slacks = [job.due - lends_from if job.due > lends_from else 0.0 for job in streams]
         shares = [(b * job.pending + c * job.context) / job.tpot for job in streams]
         self._shares = [0.0, *accumulate(shares)]
         self._credits = [0.0, *accumulate(map(mul, shares, self._slacks))]
-        self._a = model.a
+        self._model = model
         self._tpot = tpot
         self._ceiling = ceiling
 
     @property
     def steady_share(self) -> float:
         """The share of time left for prefill once no stream has slack to lend."""
-        return max(0.0, 1 - self._a / min(self._tpot, self._ceiling) - self._shares[-1])
+        return max(0.0, 1 - self._model.a / min(self._tpot, self._ceiling) - self._shares[-1])
 
     def n_batches(self, horizon: float, new_stream: float = inf) -> float:
         """Steps before `horizon`. A prefill that ends at `new_stream` sets the pace from then on."""
-        least_slack = min(self._slacks[0] if self._slacks else inf, new_stream + self._tpot)
+        least_slack = min(self._least_slack, new_stream + self._tpot)
         return max(max(0.0, horizon - least_slack) / self._tpot + 1, horizon / self._ceiling)
 
     def r_tasks(self, horizon: float) -> float:
@@ -40,12 +47,21 @@ class Capacity:
         return horizon * self._shares[count] - self._credits[count]
 
     def r_prefill(self, horizon: float, new_stream: float = inf) -> float:
-        return max(0.0, horizon - self.n_batches(horizon, new_stream) * self._a - self.r_tasks(horizon))
+        return max(0.0, horizon - self.n_batches(horizon, new_stream) * self._model.a - self.r_tasks(horizon))
+
+    def r_newcomer(self, job: Job, horizon: float) -> float:
+        """Time for the decodes of a waiting prefill, if it streams for `horizon`."""
+        return max(0.0, horizon) / job.tpot * (self._model.b + self._model.c * (job.context + job.pending))
 
 
-def admission_budget(capacity: Capacity, horizon: float, waiting: Sequence[Job], backlog: float) -> float:
+def admission_budget(capacity: Capacity, horizon: float, waiting: Sequence[Job]) -> float:
     """The paper's PAB, in seconds of prefill. Below zero, it is how far the rank is overbooked.
 
-    `waiting` are the first of the prefills due before `horizon`, and `backlog` is the work of them all.
+    `waiting` are the prefills due before `horizon`, in order. Each costs its own work, and then its decodes.
     """
-    return capacity.r_prefill(horizon, waiting[0].work if waiting else inf) - backlog
+    available = capacity.r_prefill(horizon, waiting[0].work if waiting else inf)
+    backlog = decodes = 0.0
+    for job in waiting[:_NEWCOMERS]:
+        backlog += job.work
+        decodes += capacity.r_newcomer(job, horizon - backlog)
+    return available - decodes - backlog - sum(map(_work, waiting[_NEWCOMERS:]))

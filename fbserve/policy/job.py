@@ -34,6 +34,7 @@ class Job:
     work: float = 0.0  # seconds of prefill left
     order: tuple[int, float, int] = (0, 0.0, 0)
     resident: bool = False  # holds a sequence slot and KV blocks
+    streaming: bool = False  # resident, and past its prefill
     needs_kv: int = 0  # free KV tokens to wait for, where the engine found `pending` too few
     blocked: bool = False  # the engine can't start it yet
     deferred_at: float | None = None

@@ -55,22 +55,22 @@ class Planner:
         job.work = self.model.chunk_time(pending, context)
 
     def remove(self, job: Job) -> None:
-        if job.resident and job not in self.partial:
+        if job.streaming:
             self.streams.remove(job)
         else:
             self.queues.remove(job)
             self.partial.pop(job, None)
             self._aside.discard(job)
-        job.resident = False
+        job.resident = job.streaming = False
 
     def preempted(self, job: Job, tokens: int) -> None:
         """The engine took back a job's KV blocks, so it pays for `tokens` again."""
-        if job.resident and job not in self.partial:
+        if job.streaming:
             self.streams.remove(job)
             job.committed = True
             self.queues.add(job)
         self.partial.pop(job, None)
-        job.resident = False
+        job.resident = job.streaming = False
         job.short_of_kv = job.short_of_kv or job.deferred_at is None
         self.resize(job, 0, tokens)
 
@@ -98,6 +98,7 @@ class Planner:
         streams.sort(key=by_due)
         queues.surface(start)
         tpot, ceiling = self._pace()
+        lost = self._defer_lost(start)
         prefills = self._triage(start, tpot, ceiling)
         evicted = self._make_room(prefills, room)
 
@@ -111,7 +112,7 @@ class Planner:
         urgent, others = split_urgent(streams, start, budget, tpot)
 
         batch = Batch(start, limit, model, self.margin, room)
-        batch.evicted = evicted
+        batch.deferred, batch.evicted = lost, evicted
         batch.add_urgent(urgent)
         batch.add_prefills(prefills, inf, 0.0, in_order=not self._defers)
         batch.add_decodes(others)
@@ -132,19 +133,20 @@ class Planner:
         self._usual_context += 0.002 * (sum(job.context for job in self.streams) - self._usual_context)
         return self.model.tokens_only(self._usual_context)
 
+    def _defer_lost(self, start: float) -> list[Job]:
+        """Defer for good what would be late even with the device to itself."""
+        head = self.queues.on_time[:LOOKAHEAD] if self._defers else []
+        lost = [job for job in head if not job.committed and job.due - start < self.model.a + job.work]
+        for job in lost:
+            self.queues.defer(job, start)
+        return lost
+
     def _triage(self, start: float, tpot: float, ceiling: float) -> list[Job]:
-        """The prefills to work on now, in order."""
-        on_time = self.queues.on_time
+        """The prefills to work on now, in order. Those set aside are weighed again at the next step."""
+        head = self.queues.on_time[:LOOKAHEAD]
         self._aside = set()
-        if not self._defers or not on_time:
-            return on_time[:LOOKAHEAD]
-        # With nothing else to do, a lost request holds nobody up.
-        for job in on_time[:LOOKAHEAD]:
-            if not job.committed and job.due - start < self.model.a + job.work:
-                self.queues.defer(job, start)
-        head = on_time[:LOOKAHEAD]
-        if head:
-            self._aside = set_aside(head, start, Capacity(self.streams, start, self.model, tpot, ceiling))
+        if head and self._defers:
+            self._aside = set_aside(head, start, self.margin, Capacity(self.streams, start, self.model, tpot, ceiling))
         return [job for job in head if job not in self._aside]
 
     def _make_room(self, prefills: list[Job], room: Room) -> list[Job]:
@@ -204,7 +206,7 @@ class Planner:
         return completed
 
     def _start_stream(self, job: Job, end: float) -> None:
-        job.resident, job.pending = True, 1
+        job.resident, job.streaming, job.pending = True, True, 1
         if job.anchor is None:
             job.due = job.anchor = token_anchor(job, end, self.settings.scheduler == "paper")
         job.due += job.tpot
@@ -231,6 +233,7 @@ class Planner:
         return Report(
             budgets=budgets,
             steady_share=capacity.steady_share,
+            idle_budget=self._budget(Capacity((), 0.0, self.model, tpot, ceiling), (), self.settings.default.ttft, 0.0),
             free_slots=room.free_slots + len(evictable) - sum(not job.resident for job in head),
             free_kv=room.free_kv + sum(job.context for job in evictable) - sum(job.pending for job in head),
             deferred_work=sum(map(_work, chain(queues.deferred, self._aside))),
@@ -253,4 +256,4 @@ class Planner:
             else:
                 ahead += (job for job in islice(queue, 16 * LOOKAHEAD) if job.due <= deadline)
         horizon = (deadline - start) / (1 + ADMIT_SAFETY * (self.margin - 1))
-        return admission_budget(capacity, horizon, ahead, sum(map(_work, ahead)))
+        return admission_budget(capacity, horizon, ahead)

@@ -8,6 +8,7 @@ from fbserve.policy.step_model import StepModel
 class Report(NamedTuple):
     budgets: tuple[tuple[float, float], ...]  # (TTFT, seconds of prefill on offer), for each TTFT in the config
     steady_share: float  # how the budget grows with a longer TTFT
+    idle_budget: float  # for the default TTFT, were the rank idle
     free_slots: int
     free_kv: int
     deferred_work: float  # seconds

@@ -6,6 +6,8 @@ DEFAULT_CLASS = "default"
 SCHEDULERS = ("fair", "paper", "fixed-batch", "token-budget", "vllm")
 OVERLOADS = ("defer", "reject", "queue")
 ROUTINGS = ("pab", "vllm")
+# vLLM's defaults on a GPU of 80 GB or more, which the emulated and simulated devices share.
+GPU_STEP_TOKENS, GPU_SLOTS = 8192, 1024
 
 
 @dataclass(frozen=True, slots=True)

@@ -19,12 +19,10 @@ from fbserve.policy.coordinator import Coordinator, Prompt, Refusal
 from fbserve.policy.estimator import margin_for
 from fbserve.policy.job import Miss
 from fbserve.policy.planner import Planner
-from fbserve.policy.settings import DEFAULT_CLASS, Settings, Targets
+from fbserve.policy.settings import DEFAULT_CLASS, GPU_SLOTS, GPU_STEP_TOKENS, Settings, Targets
 from fbserve.policy.step_model import StepModel
 
 NOISE = 0.02
-# vLLM's defaults on a GPU of 80 GB or more.
-STEP_TOKENS, SLOTS = 8192, 1024
 # A request's way to the engine, and a token's way back, as on the emulated device.
 WAY_IN, WAY_OUT = 0.003, 0.001
 _NOISE_DRAWS = 8191
@@ -39,8 +37,8 @@ class Case:
     ranks: int = 1
     seed: int = 0
     max_wait: float = 30.0
-    step_tokens: int = STEP_TOKENS
-    slots: int = SLOTS
+    step_tokens: int = GPU_STEP_TOKENS
+    slots: int = GPU_SLOTS
 
     @property
     def saturation(self) -> float:

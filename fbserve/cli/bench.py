@@ -1,0 +1,3 @@
+import click
+@click.command("bench")
+def command(): pass

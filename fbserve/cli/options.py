@@ -1,0 +1,73 @@
+"""Arguments and options that several commands share."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from fbserve.units import parse_duration
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+MAX_REQUESTS = 1_000_000
+MAX_RATES = 64
+
+
+def _rates(text: str) -> list[float]:
+    try:
+        rates = sorted({float(part) for part in text.split(",")})
+    except ValueError:
+        rates = [math.nan]
+    if len(rates) > MAX_RATES or not all(1e-4 <= rate <= 1e6 for rate in rates):
+        raise ValueError(f"write up to {MAX_RATES} numbers from 0.0001 to 1000000, between commas, such as 1,2.5,4.")
+    return rates
+
+
+def _systems(text: str) -> Any:
+    from fbserve.bench.systems import parse_systems
+
+    return parse_systems(text)
+
+
+def duration(flag: str, text: str, default: str | None = None) -> Callable[[F], F]:
+    return click.option(flag, type=parse_duration, metavar="DURATION", default=default, show_default=True, help=text)
+
+
+config_argument = click.argument("path", metavar="CONFIG", type=click.Path(path_type=Path))
+url_option = click.option(
+    "--url", default="http://127.0.0.1:8000", show_default=True, help="The server's root. Its key is FBSERVE_API_KEY."
+)
+timeout_option = duration("--timeout", "Give up on a request that sends nothing for this long.", "120s")
+systems_option = click.option(
+    "--systems",
+    type=_systems,
+    metavar="A,B",
+    default="vanilla,sarathi,fbserve",
+    show_default=True,
+    help="Also: sarathi-capped, sized-cap, paper, paper-pab, fb-fixed, fb-tokens, fb, fb-pab, fb-vllm-routing and "
+    "fbserve-vllm-routing.",
+)
+
+
+def workload_options(requests: int) -> Callable[[F], F]:
+    """The options of bench, compare and simulate, which arrive as the fields of a `Workload`."""
+    options = [
+        click.option("--trace", required=True, help="A file, or burstgpt, qwen, azure, azure-2023 or mooncake."),
+        click.option("--rate", "rates", type=_rates, metavar="R[,R…]", help="Requests a second. By default, a sweep."),
+        click.option("--requests", type=click.IntRange(2, MAX_REQUESTS), default=requests, show_default=True),
+        click.option("--window", type=click.IntRange(1), help="Take the Nth run of that many, not the most typical."),
+        duration("--ttft", "The target for the first token, such as 500ms."),
+        duration("--tpot", "The target for each later token, such as 50ms."),
+        click.option("--seed", type=click.IntRange(0), default=0, help="For generated traces and simulated noise."),
+        click.option("--json", "as_json", is_flag=True, help="Print the result as JSON, and nothing else."),
+        click.option("--report", type=click.Path(path_type=Path), metavar="FILE.html", help="Also write a page."),
+    ]
+
+    def decorate(function: F) -> F:
+        for option in reversed(options):
+            function = option(function)
+        return function
+
+    return decorate

@@ -1,0 +1,3 @@
+import click
+@click.command("simulate")
+def command(): pass

@@ -1,0 +1,67 @@
+"""The status table."""
+
+from typing import Any
+
+from rich.console import Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+_BAR = 8
+_COLUMNS = "rank state budget · prefill decode defer slack KV on_time 429s"
+
+
+def is_healthy(status: dict[str, Any]) -> bool:
+    return status["state"] == "ok" and all(rank["state"] == "ok" for rank in status["ranks"])
+
+
+def _shown(value: float | None, form: str) -> str:
+    return "-" if value is None else form.format(value)
+
+
+def _bar(rank: dict[str, Any]) -> Text:
+    if not rank["idle_budget_tokens"]:
+        return Text()
+    filled = min(_BAR, round(_BAR * rank["budget_tokens"] / rank["idle_budget_tokens"]))
+    return Text("█" * filled + "░" * (_BAR - filled), "green" if filled > _BAR / 4 else "red")
+
+
+def _pauses(*processes: dict[str, float]) -> str:
+    count = sum(stats.get(reason, 0) for stats in processes for reason in ("idle", "forced", "automatic"))
+    return f"{count:.0f}, longest {max(stats.get('longest', 0) for stats in processes) * 1e3:.0f}ms"
+
+
+def render(status: dict[str, Any]) -> RenderableType:
+    load = Table(box=None, pad_edge=False)
+    for name in _COLUMNS.split():
+        load.add_column(name.replace("_", " ").strip("·"), justify="left" if name == "state" else "right")
+    models = Table("rank", "step ms: a, b, c", "error", "margin", "GC pauses", box=None, pad_edge=False)
+    notes = []
+    for rank in status["ranks"]:
+        load.add_row(
+            str(rank["rank"]),
+            Text(rank["state"], "green" if rank["state"] == "ok" else "red"),
+            _shown(rank["budget_tokens"], "{:,}"),
+            _bar(rank),
+            *(str(rank[phase]) for phase in ("prefilling", "decoding", "deferred")),
+            _shown(rank["min_slack_ms"], "{:.0f}ms"),
+            f"{rank['kv_used']:.0%}",
+            _shown(rank["recent"]["attainment"], "{:.0%}"),
+            str(rank["recent"]["refused"]),
+        )
+        if step := rank["step_model"]:
+            coefficients = ", ".join(f"{step[key]:.3g}" for key in ("a_ms", "b_ms", "c_ms"))
+            error, margin = _shown(step["error"], "{:.1%}"), f"{step['margin'] - 1:.0%}"
+            models.add_row(f"{rank['rank']:4}", coefficients, error, margin, _pauses(*rank["gc"].values()))
+        if rank["policy_errors"]:
+            notes.append(Text(f"Rank {rank['rank']}: {rank['policy_errors']} policy error(s); see the log.", "red"))
+    targets = status["targets"]
+    device = f" on an EMULATED {status['emulated']}" if status["emulated"] else ""
+    title = (
+        f"{status['model']}{device}: {status['state']}\nTTFT {targets['ttft_ms']:g}ms, TPOT {targets['tpot_ms']:g}ms, "
+        f"scheduler {status['scheduler']}, overload {status['overload']}, routing {status['routing']}\n"
+    )
+    footer = (
+        "\nBudget is prompt tokens; on time and 429s cover the last minute.\n"
+        f"GC pauses of the API server: {_pauses(status['gc'])}."
+    )
+    return Group(Text(title), load, *([Text(), models] if models.rows else []), *notes, Text(footer, "dim"))

@@ -1,0 +1,29 @@
+import re
+import sys
+from pathlib import Path
+
+import click
+
+from fbserve.cli.options import config_argument
+from fbserve.cli.up import headless_options
+
+
+@click.command("systemd")
+@config_argument
+@click.option("--user", default="fbserve", show_default=True, help="The account that runs the server; not root.")
+@headless_options[0]
+@headless_options[1]
+def command(path: Path, user: str, first_rank: int | None, local_ranks: int | None) -> None:
+    """Print a systemd unit for this installation."""
+    from fbserve.config.schema import load_config
+    from fbserve.server.supervisor import headless_task
+    from fbserve.server.unit import render_unit
+
+    if user in ("root", "0") or not re.fullmatch(r"\w[\w.-]*", user):
+        raise click.BadParameter("name an ordinary account, such as fbserve.", param_hint="--user")
+    config = load_config(path, unset_secret_ok=True)
+    words = [sys.executable, "-P", "-m", "fbserve", "up", str(path.absolute())]
+    if first_rank is not None:
+        task = headless_task(config, first_rank, local_ranks)
+        words += ["--headless", str(task.first_rank), "--local-ranks", str(task.local_ranks)]
+    click.echo(render_unit(words, user, config.drain_timeout, watchdog=first_rank is None), nl=False)

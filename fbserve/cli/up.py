@@ -1,0 +1,42 @@
+import sys
+from pathlib import Path
+
+import click
+
+from fbserve.cli.options import config_argument
+
+headless_options = (
+    click.option("--headless", "first_rank", type=click.IntRange(0), metavar="RANK", help="Run only engines, from RANK."),
+    click.option("--local-ranks", type=click.IntRange(1), help="With --headless: how many. By default, all the rest."),
+)
+
+
+@click.command("up")
+@config_argument
+@click.option("--check", is_flag=True, help="Validate the file and print the settings, without starting an engine.")
+@headless_options[0]
+@headless_options[1]
+def command(path: Path, check: bool, first_rank: int | None, local_ranks: int | None) -> None:
+    """Serve the model that CONFIG describes."""
+    import yaml
+
+    from fbserve.config.schema import load_config
+    from fbserve.engine.versions import installed_vllm
+    from fbserve.server.banner import config_warnings
+    from fbserve.server.logs import log, set_up_logging
+    from fbserve.server.supervisor import Task, headless_task, supervise
+
+    set_up_logging()
+    config = load_config(path, unset_secret_ok=first_rank is not None)
+    if local_ranks and first_rank is None:
+        raise click.UsageError("--local-ranks goes with --headless. On the head, set vllm.data_parallel_size_local.")
+    task = Task(config) if first_rank is None else headless_task(config, first_rank, local_ranks)
+    for warning in config_warnings(config) if first_rank is None else ():
+        log.warning(warning)
+    if not check:
+        sys.exit(supervise(task))
+    if config.vllm and not installed_vllm():
+        log.warning("vLLM is not installed, so the names under 'vllm' were not checked")
+    elif config.vllm and (code := supervise(Task(config, "check"))):
+        sys.exit(code)
+    click.echo(yaml.safe_dump(config.resolved(), sort_keys=False, allow_unicode=True), nl=False)

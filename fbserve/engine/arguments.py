@@ -1,0 +1,124 @@
+"""From our config to vLLM's arguments and its own config."""
+
+import argparse
+import re
+from typing import Any, NoReturn
+
+from vllm.engine.arg_utils import AsyncEngineArgs
+from vllm.platforms import current_platform
+from vllm.usage.usage_lib import UsageContext
+from vllm.utils.argparse_utils import FlexibleArgumentParser
+
+from fbserve.config.document import normal
+from fbserve.config.passthrough import as_arguments, redacted
+from fbserve.config.schema import Config
+from fbserve.engine import compat, emulated
+from fbserve.errors import UserError, nearest
+from fbserve.policy.settings import GPU_SLOTS, GPU_STEP_TOKENS
+
+WORKER_EXTENSION = "fbserve.engine.worker.WorkerExtension"
+_EMULATED_CONTEXT = 131_072
+
+
+class _BadArgumentError(Exception):
+    pass
+
+
+class _Parser(FlexibleArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise _BadArgumentError(message)
+
+
+def _defaults(config: Config) -> dict[str, Any]:
+    """Options that we set unless the config does."""
+    options: dict[str, Any] = {"disable_uvicorn_access_log": True}
+    if config.emulate:
+        context = min(_EMULATED_CONTEXT, config.emulate.kv_tokens)
+        step_tokens = config.vllm.get("max_num_batched_tokens", GPU_STEP_TOKENS)
+        return options | {
+            "max_model_len": context,
+            "hf_overrides": {"max_position_embeddings": context, "n_positions": context},
+            "max_num_batched_tokens": step_tokens,
+            "max_num_seqs": min(GPU_SLOTS, step_tokens) if isinstance(step_tokens, int) else GPU_SLOTS,
+            "block_size": 16,
+            "enforce_eager": True,
+            "async_scheduling": True,
+        }
+    if current_platform.is_cpu():
+        options["enforce_eager"] = True  # compiling on a CPU takes minutes, and needs a compiler
+    if not config.stock:
+        options["worker_extension_cls"] = WORKER_EXTENSION
+    return options
+
+
+def _words(config: Config, actions: dict[str, argparse.Action], name: str, value: Any) -> list[str]:
+    action = actions.get(name.split(".")[0])
+    if action is None:
+        match = nearest(name, actions)
+        fix = f"Did you mean '{match}'?" if match else "See vLLM's 'vllm serve --help=all' for the options."
+        raise config.origin.error(("vllm", name), f"unknown vLLM option. {fix}")
+    flag = "--" + name.replace("_", "-", -1 if "." not in name else name.split(".")[0].count("_"))
+    if action.nargs != 0:
+        return as_arguments(flag, value, action.nargs in ("+", "*"))
+    if not isinstance(value, bool):
+        raise config.origin.error(("vllm", name), "is a switch. Write true or false.")
+    return [flag] if value else [f"--no-{flag[2:]}"] if f"no_{name}" in actions else []
+
+
+def parse(config: Config, forced: dict[str, Any] | None = None) -> argparse.Namespace:
+    parser = compat.make_arg_parser(_Parser(add_help=False))
+    actions = {normal(flag): action for action in parser._actions for flag in action.option_strings}
+    ours: dict[str, Any] = {"model": config.model, "host": config.host, "port": config.port}
+    ours["data_parallel_size"] = config.ranks
+    if not config.stock:
+        ours["scheduler_cls"] = "fbserve.engine.scheduler.make_scheduler"
+    options = _defaults(config) | config.vllm | ours | (forced or {})
+    if config.emulate:
+        device = {"step": list(config.emulate.step), "kv_tokens": config.emulate.kv_tokens}
+        options["additional_config"] = {emulated.CONFIG_KEY: device}
+    try:
+        args = parser.parse_args([w for name, value in options.items() for w in _words(config, actions, name, value)])
+        compat.validate_parsed_serve_args(args)
+    except (_BadArgumentError, ValueError, TypeError) as error:
+        raise _blame(config, error) from None
+    if config.emulate:
+        args.distributed_executor_backend = "fbserve.engine.emulated.EmulatedExecutor"
+    args.middleware = [*args.middleware, "fbserve.server.middleware.Middleware"]
+    assert isinstance(args, argparse.Namespace)
+    return args
+
+
+def _blame(config: Config, error: BaseException) -> UserError:
+    """vLLM's complaint in one line, at the option that it names."""
+    details = getattr(error, "errors", None)
+    text = "; ".join(f"{'.'.join(map(str, e['loc']))} {e['msg']}" for e in details()) if details else str(error)
+    text = " ".join(text.replace("Value error, ", "").split())[:500].rstrip(".")
+    for name, value in config.vllm.items():
+        if redacted(value, name) != value and isinstance(value, str):
+            text = text.replace(value, "(hidden)")
+    found = {name: re.search(rf"\b{re.escape(name)}\b", text.replace("-", "_")) for name in config.vllm}
+    named = min((name for name in found if found[name]), key=lambda name: found[name].start(), default=None)  # type: ignore[union-attr]
+    if named:
+        return config.origin.error(("vllm", named), f"vLLM refuses it: {text}. Change or remove the option.")
+    return config.origin.error(("model",), f"vLLM can't serve it: {text}. Check the name, and the options under 'vllm'.")
+
+
+def engine_config(config: Config, args: argparse.Namespace) -> tuple[Any, Any]:
+    """vLLM's engine arguments and config. This reads the model's description, but no weights."""
+    try:
+        engine_args = AsyncEngineArgs.from_cli_args(args)
+        compat.propagate_flash_late_interaction(args, engine_args)
+        vllm_config = engine_args.create_engine_config(UsageContext.OPENAI_API_SERVER, headless=args.headless)
+    except Exception as error:
+        if isinstance(error, OSError) or re.search(r"[Rr]epo(sitory)? (id|ID)|config\.json", str(error)):
+            problem = f"can't find '{config.model}'. Give a Hugging Face name or a folder; a gated one needs HF_TOKEN."
+            raise config.origin.error(("model",), problem) from None
+        if "infer device type" in str(error):
+            raise UserError("vLLM finds no GPU. Install '.[cpu]' in place of '.[gpu]', or set 'emulate'.") from None
+        raise _blame(config, error) from None
+    model = vllm_config.model_config
+    chunks = vllm_config.scheduler_config.enable_chunked_prefill
+    if not config.stock and (model.runner_type != "generate" or model.is_diffusion or not chunks):
+        problem = "fbserve's schedulers need a model that generates token by token, with chunked prefill."
+        raise config.origin.error(("model",), f"{problem} Set 'scheduler: vllm' for this one.")
+    return engine_args, vllm_config

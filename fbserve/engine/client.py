@@ -1,0 +1,167 @@
+"""vLLM's engine client, with admission and routing in front and the engines' bulletins behind."""
+
+import asyncio
+import copy
+import logging
+import random
+import time
+import uuid
+from collections.abc import AsyncGenerator, Callable
+from contextlib import aclosing, suppress
+from http import HTTPStatus
+from types import SimpleNamespace
+from typing import Any
+
+from vllm import SamplingParams
+from vllm.exceptions import GracefulHTTPError
+from vllm.v1.engine.async_llm import AsyncLLM
+from vllm.v1.engine.exceptions import EngineDeadError
+
+from fbserve.engine import worker
+from fbserve.policy.coordinator import Placement, Prompt
+from fbserve.policy.fit import Sample
+from fbserve.policy.prefixes import block_hashes
+from fbserve.server import wire
+from fbserve.server.board import Board
+from fbserve.server.calibration import Wave
+from fbserve.server.gate import Gate
+from fbserve.server.ticket import TARGET_NAMES, HttpError, Ticket, current_ticket
+
+
+class _Refused(GracefulHTTPError):
+    """Unwinds a route. The middleware has the real answer on the ticket."""
+
+
+def _is_worth_logging(record: logging.LogRecord) -> bool:
+    """vLLM logs a traceback for every exception in a stream, and a refusal is no fault."""
+    return not (record.exc_info and isinstance(record.exc_info[1], _Refused))
+
+
+def _with_message(params: Any, message: dict[str, Any] | None) -> Any:
+    """Clients can write `extra_args` too, so our key is always overwritten."""
+    params = copy.copy(params)
+    extra = {key: value for key, value in (params.extra_args or {}).items() if key != wire.KEY}
+    params.extra_args = {**extra, wire.KEY: message} if message else extra or None
+    return params
+
+
+class FairClient(AsyncLLM):
+    app_started: Callable[[Any], None]
+
+    def attach(self, board: Board) -> None:
+        """Call once, before the event loop runs."""
+        self.gate = Gate(board, self._stock_choice)
+        self._board = board
+        self._samples: list[Sample] = []
+        self._next_output = self.engine_core.get_output_async
+        self.engine_core.get_output_async = self._next_output_heard
+        for handler in logging.getLogger("vllm").handlers:
+            handler.addFilter(_is_worth_logging)
+
+    async def _next_output_heard(self) -> Any:
+        outputs = await self._next_output()
+        stats, rank = outputs.scheduler_stats, outputs.engine_index
+        if stats and stats.kv_connector_stats and wire.KEY in stats.kv_connector_stats:
+            bulletin = wire.Bulletin.decode(stats.kv_connector_stats.pop(wire.KEY))
+            stats.kv_connector_stats = stats.kv_connector_stats or None
+            self._samples += bulletin.samples
+            self._board.hear(rank, bulletin, time.monotonic())
+        else:
+            self._board.ranks[rank].progress += 1
+            if stats:
+                self._board.ranks[rank].stock_load = stats.num_waiting_reqs, stats.num_running_reqs, stats.kv_cache_usage
+        return outputs
+
+    def generate(self, prompt: Any, sampling_params: Any, request_id: str, **kwargs: Any) -> AsyncGenerator[Any, None]:
+        """A plain function: a route calls it for all its prompts before it reads any, so they are admitted together."""
+        ticket = current_ticket.get()
+        if ticket is None or not isinstance(prompt, dict):
+            return self._generate(prompt, _with_message(sampling_params, None), request_id, **kwargs)
+        for name in TARGET_NAMES.intersection(sampling_params.extra_args or ()):
+            ticket.wishes.setdefault(name, sampling_params.extra_args[name])
+        ticket.prompts.append(self._describe(prompt, sampling_params.n, kwargs.get("lora_request")))
+        return self._admitted(ticket, len(ticket.prompts) - 1, prompt, sampling_params, request_id, kwargs)
+
+    def _generate(self, *args: Any, **kwargs: Any) -> AsyncGenerator[Any, None]:
+        outputs: AsyncGenerator[Any, None] = super().generate(*args, **kwargs)
+        return outputs
+
+    def _describe(self, prompt: dict[str, Any], copies: int, lora: Any) -> Prompt:
+        prompt = prompt.get("decoder_prompt", prompt)
+        tokens = prompt.get("prompt_token_ids")
+        if tokens is None:
+            return Prompt(len(prompt.get("prompt_embeds", ())) or 1, (), copies)
+        if not (self._board.coordinator and self.vllm_config.cache_config.enable_prefix_caching):
+            return Prompt(len(tokens), (), copies)
+        # Equal placeholder tokens may stand for different images.
+        salt = (prompt.get("cache_salt"), lora and lora.lora_name, str(prompt.get("mm_hashes")))
+        return Prompt(len(tokens), block_hashes(tokens, salt), copies)
+
+    async def _admitted(
+        self, ticket: Ticket, index: int, prompt: Any, params: Any, request_id: str, kwargs: dict[str, Any]
+    ) -> AsyncGenerator[Any, None]:
+        rank, tag = 0, None
+        try:
+            rank, tag = self.gate.admit(ticket, index, kwargs.get("data_parallel_rank"))
+            kwargs["data_parallel_rank"] = rank
+            params = _with_message(params, tag and {"tag": tag})
+            async with aclosing(self._generate(prompt, params, request_id, **kwargs)) as outputs:
+                async for output in outputs:
+                    if not ticket.released:
+                        if any(choice.stop_reason == wire.REFUSED for choice in output.outputs):
+                            raise self.gate.refuse_late(ticket, rank)
+                        ticket.released = True
+                    yield output
+        except HttpError as error:
+            raise _Refused(str(error), HTTPStatus(error.status)) from None
+        except EngineDeadError:
+            ticket.error = HttpError(503, "The server stopped before it could answer. Retry, or use another.", 1)
+            raise _Refused(str(ticket.error), HTTPStatus.SERVICE_UNAVAILABLE) from None
+        finally:
+            if tag and self._board.coordinator:
+                self._board.coordinator.release(Placement(rank, tag.serial))
+
+    def _stock_choice(self) -> int:
+        """Ask vLLM's balancer without sending anything, since admission needs the rank first."""
+        core = self.engine_core
+        if len(self._board.ranks) == 1:
+            return 0
+        probe = SimpleNamespace(request_id=wire.KEY, data_parallel_rank=None, pooling_params=None, resumable=False)
+        engine = core.get_core_engine_for_request(probe)
+        del core.reqs_in_flight[wire.KEY]
+        core.engine_inflight[engine] -= 1
+        return int(core.core_engines.index(engine))
+
+    def ranks_with_work(self) -> set[int]:
+        """By the requests that engines still owe, not by open connections: a client may be slow to read."""
+        owed = self.output_processor.request_states
+        if len(self._board.ranks) == 1:
+            return {0} if owed else set()
+        core = self.engine_core
+        engines = {core.reqs_in_flight.get(request_id) for request_id in owed}
+        return {rank for rank, engine in enumerate(core.core_engines) if engine in engines}
+
+    def fail_open_requests(self) -> None:
+        self.output_processor.propagate_error(EngineDeadError())
+
+    async def send(self, rank: int, message: dict[str, Any], prompt: int = 2, output: int = 1) -> None:
+        """Run a request of our own, of random tokens that no cache holds."""
+        vocabulary = self.model_config.get_vocab_size()
+        tokens = random.choices(range(vocabulary // 8, vocabulary // 2), k=prompt)
+        params = SamplingParams(max_tokens=output, ignore_eos=True, detokenize=False, extra_args={wire.KEY: message})
+        inputs = {"type": "token", "prompt_token_ids": tokens}
+        async for _ in self._generate(inputs, params, f"fbserve-{uuid.uuid4().hex}", data_parallel_rank=rank):
+            pass
+
+    async def run_wave(self, rank: int, wave: Wave, cut_off: float) -> list[Sample]:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(min(cut_off, 1e6)):
+                sends = (self.send(rank, {"chunk": wave.chunk}, wave.prompt, wave.output) for _ in range(wave.requests))
+                await asyncio.gather(*sends)
+        samples, self._samples = self._samples, []
+        return samples
+
+    async def collect_in_workers(self, rank: int, mode: str) -> list[dict[str, float]]:
+        core = self.engine_core
+        call = core._call_utility_async("collective_rpc", worker.METHOD, None, (mode,), engine=core.core_engines[rank])
+        return [stats for stats in await call if stats]

@@ -1,0 +1,30 @@
+"""Every difference between the supported versions of vLLM. Features are probed, so versions between work too."""
+
+from typing import Any
+
+import torch
+from vllm.v1 import kv_cache_interface
+
+try:
+    from vllm.entrypoints.common import cli_args
+except ImportError:  # 0.32
+    from vllm.entrypoints.launchers import cli_args
+
+make_arg_parser = cli_args.make_arg_parser
+validate_parsed_serve_args = cli_args.validate_parsed_serve_args
+propagate_flash_late_interaction = cli_args.propagate_flash_late_interaction
+
+# The worker methods that describe the KV cache's layers, in 0.32 and in 0.35.
+LAYER_METHODS = ("get_kv_cache_spec", "get_kv_cache_layer_configs")
+
+
+def attention_layer(block_size: int) -> tuple[Any, int]:
+    """The smallest full-attention layer, as those methods return it, and its bytes a block."""
+    shape = {"block_size": block_size, "num_kv_heads": 1, "head_size": 1, "dtype": torch.float16}
+    if hasattr(kv_cache_interface, "FullAttentionSpec"):  # 0.32
+        spec = kv_cache_interface.FullAttentionSpec(**shape)
+        return spec, spec.page_size_bytes
+    from vllm.v1.core.single_type_kv_cache_manager import FullAttentionManager
+
+    spec = kv_cache_interface.AttentionSpec(**shape)
+    return kv_cache_interface.KVCacheLayerConfig(FullAttentionManager.config(), spec), spec.page_size_bytes

@@ -1,0 +1,151 @@
+"""Runs the policy inside an engine: before each step it grants tokens, and afterwards it learns what happened."""
+
+from operator import attrgetter
+from typing import Any
+
+from vllm.v1.request import RequestStatus
+
+from fbserve.engine.flights import Flight, Flights
+from fbserve.engine.roster import EngineJob, Roster
+from fbserve.policy.collection import Lull
+from fbserve.policy.estimator import Estimator
+from fbserve.policy.planner import Planner
+from fbserve.policy.report import Report
+from fbserve.policy.room import Room
+from fbserve.policy.step_model import Shape, attention_pairs
+from fbserve.server.wire import ClockLink, Setup, Tag
+
+WHOLE = 1 << 40  # the grant of a decode: its token and all its drafts
+_ANSWERED = (RequestStatus.FINISHED_STOPPED, RequestStatus.FINISHED_LENGTH_CAPPED)
+_id = attrgetter("id")
+_context = attrgetter("context")
+
+
+def shape_of(scheduler: Any, scheduled: list[tuple[str, int]]) -> Shape:
+    """The shape of requests just scheduled, by vLLM's own counts."""
+    sizes = [(tokens, scheduler.requests[key].num_computed_tokens) for key, tokens in scheduled]
+    pairs = sum(attention_pairs(tokens, reached - tokens) for tokens, reached in sizes if tokens > 1)
+    return Shape(sum(tokens for tokens, _ in sizes), sum(reached for _, reached in sizes), pairs)
+
+
+class Driver:
+    def __init__(self, scheduler: Any, setup: Setup, flights: Flights, now: float) -> None:
+        self.estimator = Estimator(setup.model, setup.settings.tightest.tpot)
+        self.roster = Roster(scheduler, Planner(setup.settings, setup.model, self.estimator.margin))
+        self.seen = 0
+        self.lull = Lull()
+        self.deferrals: list[str] = []
+        self.verdicts: list[tuple[str, str | None]] = []
+        self._scheduler = scheduler
+        self._flights = flights
+        self._clock = ClockLink()
+        self._clock.local(setup.sent, setup.sent, now)
+        self._kv_tokens = scheduler.cache_config.kv_cache_size_tokens or WHOLE
+        self._offered: list[EngineJob] = []
+
+    def add(self, request: Any, tag: Tag | None, now: float) -> None:
+        if tag is None:
+            default = self.roster.planner.settings.default
+            self.roster.add(request, Tag(default.ttft, default.tpot, now, now, 0, "default", True), now, now)
+        else:
+            self.seen = max(self.seen, tag.serial)
+            self.roster.add(request, tag, self._clock.local(tag.arrived, tag.sent, now), now)
+
+    def finished(self, request: Any) -> None:
+        job = self.roster.remove(request.request_id)
+        if job and job.first_token is not None and request.status in _ANSWERED:
+            first_late = job.first_token - job.arrival > job.ttft
+            late = first_late or job.stream_late
+            self.verdicts.append((job.label, job.cause_of_miss(first_late).value if late else None))
+
+    def _room(self) -> Room:
+        scheduler = self._scheduler
+        slots = scheduler.max_num_active_reqs
+        free_kv = int((1 - scheduler.kv_cache_manager.usage) * self._kv_tokens)
+        return Room(slots - len(scheduler.running), slots, free_kv, self._kv_tokens, scheduler.max_num_scheduled_tokens)
+
+    def grant(self, now: float) -> tuple[dict[str, int], list[Any]]:
+        """Tokens by request id, and the waiting requests to offer vLLM, in order."""
+        roster, scheduler = self.roster, self._scheduler
+        roster.wake(now)
+        if scheduler.num_spec_tokens:
+            roster.sync_streams()
+        for job in roster.planner.next_to_start():
+            roster.look_up(job, now)
+        batch: Any = roster.planner.plan(self._flights.free_at(now), self._room())
+        self.deferrals += (job.label for job in batch.deferred)
+        for job in batch.evicted:
+            scheduler.evict(job.request, now)
+        grants = dict.fromkeys(map(_id, batch.decodes), WHOLE)
+        grants.update((job.id, tokens) for job, tokens in batch.chunks)
+        # One that holds blocks while it waits is in another of vLLM's queues, which vLLM walks by itself.
+        self._offered = [job for job, _ in batch.chunks if not (job.resident or scheduler.holds_blocks(job.request))]
+        return grants, [job.request for job in self._within_lora_limit(self._offered)]
+
+    def _within_lora_limit(self, jobs: list[EngineJob]) -> list[EngineJob]:
+        """vLLM 0.32 counts only the adapters of this step, and would crash when the skipped streams came back."""
+        config = self._scheduler.lora_config
+        if not config or not jobs:
+            return jobs
+        active = {request.lora_request.lora_int_id for request in self._scheduler.running if request.lora_request}
+        allowed = []
+        for job in jobs:
+            wanted = active | {job.request.lora_request.lora_int_id} if job.request.lora_request else active
+            if len(wanted) <= config.max_loras:
+                active = wanted
+                allowed.append(job)
+        return allowed
+
+    def scheduled(self, output: Any, now: float) -> None:
+        """Record the step as vLLM made it, which may be less than was granted."""
+        jobs, planner = self.roster.jobs, self.roster.planner
+        scheduled = output.num_scheduled_tokens
+        for key in output.preempted_req_ids or ():
+            if (job := jobs.get(key)) and job.resident:
+                planner.preempted(job, job.request.num_tokens)
+        self._rest_declined(scheduled, now)
+        if not scheduled:
+            return
+        decodes, others, chunks = [], [], []
+        for key, tokens in scheduled.items():
+            job = jobs.get(key)
+            if job is not None and job.streaming:
+                decodes.append(job)
+                continue
+            others.append((key, tokens))
+            if job is not None:
+                before = job.request.num_computed_tokens - tokens
+                planner.resize(job, before, job.request.num_tokens - before)
+                chunks.append((job, tokens))
+        prefill = shape_of(self._scheduler, others)
+        tokens = output.total_num_scheduled_tokens
+        context = prefill.context + sum(map(_context, decodes)) + tokens - prefill.new_tokens
+        shape = Shape(tokens, context, prefill.pairs)
+        predicted = planner.model.batch_time(shape)
+        completed = planner.commit(decodes, chunks, self._flights.free_at(now) + predicted)
+        self._flights.add(Flight(output, now, shape, predicted, decodes, completed))
+
+    def _rest_declined(self, scheduled: dict[str, int], now: float) -> None:
+        offered, self._offered = self._offered, []
+        declined = next((job for job in offered if job.id not in scheduled), None)
+        if declined:
+            free = self._room().free_kv
+            self.roster.rest(declined, now, needs_kv=free + 1 if free < 2 * declined.request.num_tokens else 0)
+
+    def landed(self, flight: Flight, seconds: float, now: float) -> None:
+        """Call before vLLM takes in the step's tokens."""
+        planner = self.roster.planner
+        self.estimator.observe(flight.shape, seconds)
+        planner.model, planner.margin = self.estimator.model, self.estimator.margin
+        for job in flight.completed:
+            if job.first_token is None:
+                job.first_token = now
+                planner.first_token_came(job, now)
+        for job in flight.decodes + flight.completed:
+            if job.first_token and now - job.first_token > job.tpot * job.request.num_output_tokens:
+                job.stream_late = True
+
+    def report(self, now: float) -> Report:
+        report = self.roster.planner.report(now, self._flights.free_at(now), self._room())
+        self.lull = Lull(report.prefilling > 0, Lull().least_slack if report.least_slack is None else report.least_slack)
+        return report

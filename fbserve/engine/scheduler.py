@@ -1,0 +1,215 @@
+"""The plug-in scheduler. The policy grants tokens, and vLLM's own `schedule()` carries the batch out."""
+
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from vllm.v1.core.sched.async_scheduler import AsyncScheduler
+from vllm.v1.core.sched.request_queue import FCFSRequestQueue
+from vllm.v1.core.sched.scheduler import Scheduler
+from vllm.v1.engine import EngineCoreOutput, EngineCoreOutputs, FinishReason
+from vllm.v1.metrics.stats import SchedulerStats
+from vllm.v1.request import RequestStatus
+
+from fbserve.engine.driver import WHOLE, Driver, shape_of
+from fbserve.engine.flights import Flight, Flights
+from fbserve.server import wire
+from fbserve.server.collector import Collector
+from fbserve.server.logs import log, set_up_logging
+
+T = TypeVar("T")
+
+_RESUME_GRANT = 64  # for a request whose KV came from a connector between two plans
+_IDLE_STEPS = 3
+
+
+class FairScheduler(Scheduler):
+    """Until the API server sends its `Setup`, this is the stock scheduler, plus timed probes for calibration."""
+
+    running: list[Any]
+    waiting: Any
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        set_up_logging()
+        self.driver: Driver | None = None
+        self._flights = Flights()
+        self._grants: dict[str, int] | None = None  # None leaves the step to vLLM
+        self._ungoverned: dict[str, int] = {}  # probes and streaming-input sessions, with their chunk sizes
+        self._refused: list[Any] = []
+        self._samples: list[tuple[float, float, float, float]] = []
+        self._gc: dict[str, float] = {}
+        self._bulletins = self._steps = self._errors = self._empty_steps = 0
+        self._seconds = 0.0
+        self._in_doubt = False
+
+    def _guarded(self, call: Callable[..., T], *args: Any) -> T | None:
+        """An exception in our code costs one stock batch, and never the model."""
+        try:
+            return call(*args)
+        except Exception:
+            self._errors += 1
+            self._in_doubt = True
+            if self._errors & (self._errors - 1) == 0:
+                log.exception("the policy failed (%d so far), so the stock scheduler forms this batch", self._errors)
+            return None
+
+    def add_request(self, request: Any) -> None:
+        super().add_request(request)
+        now = time.monotonic()
+        message = (request.sampling_params and request.sampling_params.extra_args or {}).get(wire.KEY) or {}
+        if "setup" in message:
+            setup = wire.Setup.decode(message["setup"])
+            driver = self.driver = Driver(self, setup, self._flights, now)
+            collector = Collector(setup.gc, lambda: driver.lull)
+            collector.start()
+            self._gc = collector.stats
+        if not self.driver or "setup" in message or request.resumable or request.request_id in self._ungoverned:
+            if request.request_id in self.requests:
+                self._ungoverned[request.request_id] = message.get("chunk", WHOLE)
+        else:
+            self._guarded(self.driver.add, request, wire.Tag(*message["tag"]) if "tag" in message else None, now)
+
+    def _free_request(self, request: Any, *args: Any, **kwargs: Any) -> Any:
+        self._ungoverned.pop(request.request_id, None)
+        if self.driver:
+            self._guarded(self.driver.finished, request)
+        return super()._free_request(request, *args, **kwargs)
+
+    def evict(self, request: Any, now: float) -> None:
+        self.running.remove(request)
+        self._preempt_request(request, now)
+
+    def holds_blocks(self, request: Any) -> bool:
+        return bool(self._holds_kv_blocks(request))
+
+    def schedule(self, *args: Any, **kwargs: Any) -> Any:
+        now = time.monotonic()
+        plan = self._guarded(self._plan, self.driver, now) if self.driver else None
+        self._grants, offered = plan or (None if self.driver else self._ungoverned, None)
+        if offered is None or not self.waiting:
+            output = super().schedule(*args, **kwargs)
+        else:
+            # vLLM takes waiting requests in order and stops at one with no grant, so it is shown only ours.
+            everyone, self.waiting = self.waiting, FCFSRequestQueue(offered)
+            try:
+                output = super().schedule(*args, **kwargs)
+            finally:
+                left, self.waiting = self.waiting, everyone
+            self._merge_waiting(offered, left)
+
+        scheduled = output.num_scheduled_tokens
+        self._empty_steps = 0 if scheduled or self._flights or not self.requests else self._empty_steps + 1
+        if self.driver:
+            self._guarded(self.driver.scheduled, output, now)
+        elif scheduled:
+            self._flights.add(Flight(output, now, shape_of(self, list(scheduled.items())), 0.0, [], []))
+        self._seconds += time.monotonic() - now
+        return output
+
+    def _plan(self, driver: Driver, now: float) -> tuple[dict[str, int], list[Any]] | None:
+        if self._in_doubt:
+            self._in_doubt = False
+            driver.roster.rebuild(now)
+        for job in driver.roster.refusals(now):
+            self._refused += self.finish_requests(job.id, RequestStatus.FINISHED_ABORTED)
+        if self._empty_steps % _IDLE_STEPS == _IDLE_STEPS - 1:
+            return None  # vLLM keeps declining what we grant, for a reason that only it knows
+        grants, offered = driver.grant(now)
+        for key, chunk in self._ungoverned.items():
+            grants[key] = chunk
+            request = self.requests[key]
+            if request.status != RequestStatus.RUNNING and not self.holds_blocks(request):
+                offered.append(request)
+        return grants, offered
+
+    def _merge_waiting(self, offered: list[Any], left: Any) -> None:
+        """Apply to the whole queue what vLLM did to the short one: it took some, and put back the preempted."""
+        before, after = set(offered), set(left)
+        for request in before - after:
+            self.waiting.remove_request(request)
+        for request in reversed(left):
+            if request not in before:
+                self.waiting.prepend_request(request)
+
+    def _granted(self, request: Any, computed: int, tokens: int) -> int:
+        if self._grants is None:
+            return tokens
+        grant = self._grants.get(request.request_id)
+        if grant is None:
+            grant = 0 if request.status == RequestStatus.RUNNING else _RESUME_GRANT
+        # A grant that reaches the prompt's end also covers the drafts that vLLM pads it with.
+        return tokens if grant and computed + grant >= request.num_tokens else min(tokens, grant)
+
+    def _reserve_prefill_lookahead(self, request: Any, num_computed_tokens: int, num_new_tokens: int) -> int:
+        """The hook: vLLM asks here, last of all, how many tokens each request gets."""
+        if self._grants is not None and num_new_tokens == 1 and request.request_id in self._grants:
+            return 1
+        tokens = self._granted(request, num_computed_tokens, num_new_tokens)
+        return int(super()._reserve_prefill_lookahead(request, num_computed_tokens, tokens)) if tokens else 0
+
+    def _widen(self, request: Any, tokens: int) -> None:
+        if self._grants and request.request_id in self._grants:
+            self._grants[request.request_id] = max(self._grants[request.request_id], tokens)
+
+    def _mamba_block_aligned_split(self, request: Any, num_new_tokens: int, *hits: int) -> int:
+        """Cut before vLLM aligns the chunk, and never below one block, which would schedule nothing."""
+        self._widen(request, self.cache_config.block_size)
+        tokens = self._granted(request, request.num_computed_tokens + sum(hits), num_new_tokens)
+        return int(super()._mamba_block_aligned_split(request, tokens, *hits)) if tokens else 0
+
+    def _try_schedule_encoder_inputs(self, request: Any, computed: int, tokens: int, *args: Any, **kwargs: Any) -> Any:
+        """Cut before vLLM picks the media to encode, and not inside an item that must stay whole."""
+        if self.scheduler_config.disable_chunked_mm_input:
+            end = computed + self._granted(request, computed, tokens)
+            for place in (feature.mm_position for feature in request.mm_features):
+                if place.offset < end < place.offset + place.length:
+                    self._widen(request, place.offset + place.length - computed)
+        tokens = self._granted(request, computed, tokens)
+        return super()._try_schedule_encoder_inputs(request, computed, tokens, *args, **kwargs)
+
+    def update_from_output(self, scheduler_output: Any, *args: Any, **kwargs: Any) -> dict[int, Any]:
+        now = time.monotonic()
+        landed = self._flights.land(scheduler_output, now)
+        if landed and self.driver:
+            self._guarded(self.driver.landed, *landed, now)
+        elif landed:
+            self._samples.append((*landed[0].shape, landed[1]))
+        # Waiting for a grammar to compile is no stall.
+        self._steps += bool(scheduler_output.num_scheduled_tokens or (self.driver and self.driver.roster.all_resting))
+        self._seconds += time.monotonic() - now
+
+        outputs: dict[int, Any] = super().update_from_output(scheduler_output, *args, **kwargs)
+        now = time.monotonic()
+        own = outputs.get(0) or outputs.setdefault(0, EngineCoreOutputs())
+        for request in self._refused:
+            refusal = EngineCoreOutput(request.request_id, [], finish_reason=FinishReason.ABORT, stop_reason=wire.REFUSED)
+            own.outputs.append(refusal)
+        self._refused.clear()
+        # The one free-form field of a step's output. The front end takes our part out before vLLM reads it.
+        stats = own.scheduler_stats = own.scheduler_stats or SchedulerStats()
+        stats.kv_connector_stats = {**(stats.kv_connector_stats or {}), wire.KEY: self._bulletin(now)}
+        self._seconds += time.monotonic() - now
+        return outputs
+
+    def _bulletin(self, now: float) -> wire.Bulletin:
+        self._bulletins += 1
+        samples, self._samples = self._samples, []
+        driver = self.driver
+        if not driver:
+            return wire.Bulletin(self._bulletins, 0, None, None, self._steps, self._seconds, 0, [], [], samples, {})
+        report = self._guarded(driver.report, now)
+        counts = (self._steps, self._seconds, self._errors)
+        news = (driver.deferrals, driver.verdicts, samples)
+        driver.deferrals, driver.verdicts = [], []
+        return wire.Bulletin(self._bulletins, driver.seen, report, driver.estimator.error, *counts, *news, self._gc)
+
+
+class AsyncFairScheduler(FairScheduler, AsyncScheduler):
+    pass
+
+
+def make_scheduler(*, vllm_config: Any, **kwargs: Any) -> FairScheduler:
+    """vLLM's `scheduler_cls`. Only the engine knows whether scheduling ended up async."""
+    chosen = AsyncFairScheduler if vllm_config.scheduler_config.async_scheduling else FairScheduler
+    return chosen(vllm_config=vllm_config, **kwargs)

@@ -1,0 +1,114 @@
+"""The life of the API server: ready, watching, draining and stopping."""
+
+import asyncio
+import signal
+import socket
+import time
+from argparse import Namespace
+from typing import Any
+
+from prometheus_client import REGISTRY
+from vllm.entrypoints.launchers.api_server.entry import build_and_serve
+
+from fbserve.engine import warmup
+from fbserve.engine.arguments import WORKER_EXTENSION
+from fbserve.engine.client import FairClient
+from fbserve.policy import collection
+from fbserve.server.banner import banner
+from fbserve.server.board import Board
+from fbserve.server.collector import Collector
+from fbserve.server.logs import log
+from fbserve.server.metrics import Metrics
+from fbserve.server.notify import notify
+from fbserve.server.watchdog import TICK, Watchdog
+
+_PLAIN_CHAT = "{% for m in messages %}{{ m.role }}: {{ m.content }}\n{% endfor %}assistant:"
+_LAST_WORDS = 2.0  # for errors to reach clients, and for a probe to see /health fail
+_WORKER_PAUSE = 0.02
+
+
+class Service:
+    def __init__(self, client: FairClient, board: Board, args: Namespace) -> None:
+        self._client = client
+        self._board = board
+        self._args = args
+        self._app: Any = None
+
+    async def run(self, address: str, listener: socket.socket) -> int:
+        """Serve until told to stop, or until something breaks. Returns the exit code."""
+        client, board = self._client, self._board
+        await client.reset_mm_cache()
+        profile = await warmup.prepare(client, board)
+        self._ensure_chat_template()
+        REGISTRY.register(Metrics(board))
+        client.app_started = self._take_signals
+        http = asyncio.create_task(build_and_serve(client, address, listener, self._args))
+        while not (self._app and self._app.state.server.started):
+            if http.done():
+                raise http.exception() or RuntimeError("the HTTP server did not start")
+            await asyncio.sleep(0.02)
+
+        collector = Collector(board.config.gc, board.lull)
+        collector.start()
+        board.api_gc = collector.stats
+        workers = range(board.config.ranks) if self._args.worker_extension_cls == WORKER_EXTENSION else ()
+        tasks = [asyncio.create_task(self._collect_in_workers(rank)) for rank in workers]
+        print(banner(board.config, client.model_config.served_model_name, profile), flush=True)
+        notify("READY=1", f"STATUS=Serving at {board.config.url}")
+
+        await self._watch(http)
+        for task in tasks:
+            task.cancel()
+        if board.failure:
+            log.error("%s. Exiting, so that the server can be restarted", board.failure)
+            notify(f"STATUS={board.failure}")
+        if board.failure or client.gate.open_requests:
+            client.fail_open_requests()
+            await asyncio.sleep(_LAST_WORDS if board.failure else TICK)
+        return 1 if board.failure else 0
+
+    def _ensure_chat_template(self) -> None:
+        client = self._client
+        plain = type(client.renderer).__name__ == "HfRenderer" and not client.model_config.is_multimodal_model
+        if plain and not self._args.chat_template and not getattr(client.tokenizer, "chat_template", True):
+            log.info("the model has no chat template, so chat uses plain 'role: text' lines")
+            self._args.chat_template = _PLAIN_CHAT
+
+    def _take_signals(self, app: Any) -> None:
+        """vLLM's own handlers, set just before this, would kill the engines under open streams."""
+        self._app = app
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, self._drain)
+
+    def _drain(self) -> None:
+        if not self._board.draining:
+            self._board.draining = True
+            self._stop_by = time.monotonic() + self._board.config.drain_timeout
+            log.info("stopping: letting %d request(s) finish", self._client.gate.open_requests)
+            notify("STOPPING=1")
+
+    async def _watch(self, http: "asyncio.Task[Any]") -> None:
+        board, client, watchdog = self._board, self._client, Watchdog(self._board)
+        while not (board.draining and (not client.gate.open_requests or time.monotonic() >= self._stop_by)):
+            await asyncio.sleep(TICK)
+            if client.errored:
+                board.failure = "an engine died"
+            elif http.done():
+                board.failure = "the HTTP server stopped"
+            else:
+                board.failure = watchdog.tick(client.ranks_with_work())
+            if board.failure:
+                return
+            notify("WATCHDOG=1")
+
+    async def _collect_in_workers(self, rank: int) -> None:
+        """Workers can't see slack, so they are told when their rank has some."""
+        while True:
+            while not self._board.lull(rank).absorbs(_WORKER_PAUSE):
+                await asyncio.sleep(1)
+            each = await self._client.collect_in_workers(rank, self._board.config.gc)
+            if not each:
+                return
+            # They collect at the same moment, so the rank waits for the slowest.
+            self._board.ranks[rank].worker_gc = {key: max(stats[key] for stats in each) for key in each[0]}
+            await asyncio.sleep(collection.INTERVAL + 1)

@@ -1,0 +1,79 @@
+"""From started engines to calibrated ones."""
+
+import asyncio
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from fbserve.config.profile import Profile, save_profile
+from fbserve.config.schema import Config
+from fbserve.engine import facts
+from fbserve.engine.client import FairClient
+from fbserve.policy import fit
+from fbserve.policy.coordinator import Coordinator
+from fbserve.server import calibration, wire
+from fbserve.server.banner import describe_model, target_warnings
+from fbserve.server.board import Board
+from fbserve.server.logs import log
+from fbserve.server.notify import notify
+
+
+async def _check_hooks(client: FairClient, config: Config) -> None:
+    for rank in range(config.ranks):
+        await calibration.check_hook(partial(client.run_wave, rank), facts.limits(client.vllm_config))
+
+
+async def _measure(client: FairClient, config: Config, seconds: float) -> tuple[Profile, list[fit.Sample]]:
+    log.info("calibrating the step model, for about %gs", seconds)
+    notify("STATUS=Calibrating")
+    limits = facts.limits(client.vllm_config)
+    samples = await calibration.measure(partial(client.run_wave, 0), limits, seconds)
+    parallel = client.vllm_config.parallel_config.tensor_parallel_size
+    model = calibration.fitted(samples)
+    return Profile("auto", config.model, facts.device_name(config), parallel, "measured", model, limits.kv_tokens), samples
+
+
+async def _choose_profile(client: FairClient, config: Config) -> tuple[Profile, str]:
+    if config.profile:
+        return config.profile, f"{config.profile.name}, {config.profile.source}"
+    path = calibration.cache_path(facts.timing_setup(config, client.vllm_config))
+    if cached := calibration.load_cached(path):
+        return cached, "measured earlier"
+    profile, _ = await _measure(client, config, calibration.QUICK_SECONDS)
+    calibration.save_cached(profile, path)
+    return profile, "measured now"
+
+
+async def prepare(client: FairClient, board: Board) -> str:
+    """Set every rank up for serving, and say which profile it starts from."""
+    config, ranks = board.config, range(board.config.ranks)
+    if config.stock:
+        await asyncio.gather(*(client.send(rank, {}, output=2) for rank in ranks))
+        return "none, since the stock scheduler needs none"
+    await _check_hooks(client, config)
+    profile, source = await _choose_profile(client, config)
+    for warning in target_warnings(config, profile.step):
+        log.warning(warning)
+    for rank in ranks:
+        await client.send(rank, {"setup": wire.Setup(config.settings, profile.step, config.gc, time.monotonic()).encode()})
+    reports = [state.bulletin.report for state in board.ranks if state.bulletin and state.bulletin.report]
+    board.coordinator = Coordinator(config.settings, reports, board.engine["kv_tokens"], time.monotonic())
+    return f"{source}: {describe_model(profile.step)}, refitted while serving"
+
+
+async def calibrate(client: FairClient, config: Config, seconds: float, output: Path) -> None:
+    await _check_hooks(client, config)
+    profile, samples = await _measure(client, config, seconds)
+    print(f"Timed {len(samples)} steps on {profile.device}.\nStep time: {describe_model(profile.step)}")
+    print(f"{'Held-out error':34} median    p90")
+    for name, terms in (
+        ("tokens only (a, b)", fit.TOKENS_ONLY),
+        ("with context (a, b, c)", fit.PAPER_TERMS),
+        ("with chunk attention (a, b, c, d)", fit.WITH_ATTENTION),
+    ):
+        median, p90 = np.percentile(fit.held_out_errors(samples, terms), [50, 90])
+        print(f"{name:34} {median:6.1%} {p90:6.1%}")
+    save_profile(profile, output)
+    print(f"Wrote {output}. Name it under 'profile:' in the config.")

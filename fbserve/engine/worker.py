@@ -1,0 +1,22 @@
+"""The GC controller of workers that have their own process. Mixed into vLLM's worker, and called from the API server."""
+
+import time
+
+from fbserve.policy.collection import Lull
+from fbserve.server.collector import Collector
+
+METHOD = "fbserve_collect"
+
+
+class WorkerExtension:
+    def fbserve_collect(self, mode: str) -> dict[str, float]:
+        """Called in a lull of this worker's rank. Between calls, only heap growth causes a collection."""
+        own: Collector | None = getattr(self, "_fbserve_collector", None)
+        if own is None:
+            if Collector.in_this_process:
+                return {}  # the worker shares the engine's process
+            own = self._fbserve_collector = Collector(mode, lambda: Lull(prefills_wait=True))
+            own.start()
+        if mode == "idle":
+            own.consider(Lull(), time.monotonic())
+        return own.stats

@@ -1,0 +1,142 @@
+"""What the API server knows about each rank: the source of status and metrics."""
+
+from collections import Counter, deque
+from dataclasses import dataclass, field
+from typing import Any
+
+from fbserve import __version__
+from fbserve.config.schema import Config
+from fbserve.policy.collection import Lull
+from fbserve.policy.coordinator import Coordinator
+from fbserve.policy.settings import Targets
+from fbserve.server.wire import Bulletin
+
+RECENT = 60  # seconds
+ON_TIME, DEFERRED, REFUSED, REFUSED_LATE = "on_time", "deferred", "refused", "refused_late"
+
+
+@dataclass
+class RankState:
+    bulletin: Bulletin | None = None
+    progress: int = 0  # grows while the rank gets work done
+    stalled: bool = False
+    stock_load: tuple[int, int, float] = (0, 0, 0.0)  # waiting, running and KV use, where no policy reports
+    totals: Counter[tuple[str, str]] = field(default_factory=Counter)  # by class, and by event or cause of a miss
+    worker_gc: dict[str, float] = field(default_factory=dict)
+    _seconds: deque[tuple[int, Counter[str]]] = field(default_factory=lambda: deque(maxlen=RECENT))
+
+    def note(self, label: str, event: str, now: float) -> None:
+        self.totals[label, event] += 1
+        if not self._seconds or self._seconds[-1][0] != int(now):
+            self._seconds.append((int(now), Counter()))
+        self._seconds[-1][1][event] += 1
+
+    def recent(self, now: float) -> dict[str, Any]:
+        events = sum((counts for second, counts in self._seconds if second > now - RECENT), Counter[str]())
+        ended = events.total() - events[DEFERRED]
+        return {
+            "seconds": RECENT,
+            "requests": ended,
+            "attainment": round(events[ON_TIME] / ended, 4) if ended else None,
+            "refused": events[REFUSED] + events[REFUSED_LATE],
+        }
+
+
+def _in_ms(targets: Targets) -> dict[str, float]:
+    return {"ttft_ms": round(targets.ttft * 1e3, 3), "tpot_ms": round(targets.tpot * 1e3, 3)}
+
+
+class Board:
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self.ranks = [RankState() for _ in range(config.ranks)]
+        self.coordinator: Coordinator | None = None  # None for the stock scheduler
+        self.engine: dict[str, Any] = {}  # facts that only vLLM knows
+        self.api_gc: dict[str, float] = {}
+        self.draining = False
+        self.failure: str | None = None
+
+    @property
+    def state(self) -> str:
+        return "failed" if self.failure else "draining" if self.draining else "ok"
+
+    def hear(self, rank: int, bulletin: Bulletin, now: float) -> None:
+        state = self.ranks[rank]
+        state.bulletin, state.progress = bulletin, bulletin.steps
+        for label in bulletin.deferrals:
+            state.note(label, DEFERRED, now)
+        for label, cause in bulletin.verdicts:
+            state.note(label, cause or ON_TIME, now)
+        if self.coordinator and bulletin.report:
+            self.coordinator.update(rank, bulletin.report, bulletin.number, bulletin.seen, now)
+
+    def lull(self, rank: int | None = None) -> Lull:
+        """How a pause would hurt one rank, or all."""
+        if not self.coordinator:
+            return Lull(prefills_wait=any(any(state.stock_load[:2]) for state in self.ranks))
+        accounts = self.coordinator.accounts if rank is None else [self.coordinator.accounts[rank]]
+        slacks = [account.report.least_slack for account in accounts if account.report.least_slack is not None]
+        waits = any(account.unseen or account.report.prefilling for account in accounts)
+        return Lull(waits, min(slacks, default=Lull().least_slack))
+
+    def status(self, now: float) -> dict[str, Any]:
+        config = self.config
+        return {
+            "format": 1,
+            "state": self.state,
+            "version": __version__,
+            "model": config.model,
+            "emulated": config.emulate.name if config.emulate else None,
+            "scheduler": config.scheduler,
+            "overload": config.overload,
+            "routing": config.routing,
+            "targets": _in_ms(config.slo),
+            "classes": {name: _in_ms(targets) for name, targets in config.classes.items()},
+            "engine": self.engine,
+            "gc": self.api_gc,
+            "ranks": [self._rank_status(rank, now) for rank in range(config.ranks)],
+        }
+
+    def _rank_status(self, rank: int, now: float) -> dict[str, Any]:
+        state = self.ranks[rank]
+        waiting, running, kv_used = state.stock_load
+        events: Counter[str] = Counter()
+        for (_, event), count in state.totals.items():
+            events[event] += count
+        status: dict[str, Any] = {
+            "rank": rank,
+            "state": "stalled" if state.stalled else "ok",
+            "budget_tokens": None,
+            "idle_budget_tokens": None,
+            "prefilling": waiting,
+            "decoding": running,
+            "deferred": 0,
+            "min_slack_ms": None,
+            "kv_used": round(kv_used, 4),
+            "step_model": None,
+            "recent": state.recent(now),
+            "totals": dict(events),
+            "policy_errors": 0,
+            "gc": {"engine": state.bulletin.gc if state.bulletin else {}, "workers": state.worker_gc},
+        }
+        if self.coordinator and state.bulletin:
+            account, error = self.coordinator.accounts[rank], state.bulletin.error
+            report, ttft = account.report, self.config.slo.ttft
+            status.update(
+                budget_tokens=account.budget_tokens(ttft),
+                idle_budget_tokens=min(report.model.tokens_within(report.idle_budget), self.engine["kv_tokens"]),
+                prefilling=report.prefilling,
+                decoding=report.decoding,
+                deferred=report.deferred,
+                min_slack_ms=None if report.least_slack is None else round(report.least_slack * 1e3, 1),
+                kv_used=round(report.kv_used, 4),
+                step_model={
+                    **report.model.in_ms(),
+                    "error": None if error is None else round(error, 4),
+                    "margin": round(report.margin, 3),
+                },
+                policy_errors=state.bulletin.policy_errors,
+            )
+            if not state.stalled and self.coordinator.is_silent(rank, now):
+                status["state"] = "silent"
+        return status

@@ -1,0 +1,101 @@
+"""Measuring a step model on a running engine, and remembering it."""
+
+import hashlib
+import json
+import time
+from collections.abc import Awaitable, Callable
+from itertools import cycle
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from fbserve.config.profile import Profile, load_profile, save_profile
+from fbserve.errors import UserError
+from fbserve.files import cache_dir
+from fbserve.policy import fit
+from fbserve.policy.step_model import StepModel
+from fbserve.server.logs import log
+
+QUICK_SECONDS = 10.0
+_OUTPUT = 12
+# Requests at once, the step's length in multiples of `a`, and the wave's share of a quick calibration.
+_WAVES = ((1, 3, 0.06), (4, 8, 0.08), (24, 5, 0.25), (1, 12, 0.12), (48, 3, 0.1), (8, 2, 0.06), (2, 20, 0.1))
+
+
+class Wave(NamedTuple):
+    """Requests sent together, each of whose prompts the scheduler cuts into chunks of one size."""
+
+    requests: int
+    prompt: int
+    chunk: int
+    output: int
+
+
+class Limits(NamedTuple):
+    context: int
+    kv_tokens: int
+    slots: int
+
+
+Run = Callable[[Wave, float], Awaitable[list[fit.Sample]]]  # with the seconds after which it is cut off
+
+
+async def check_hook(run: Run, limits: Limits) -> None:
+    """Warm the engine up, and prove that it cuts prompts where we say."""
+    wave = Wave(1, min(48, limits.context // 2), 8, 4)
+    samples = await run(wave, float("inf"))
+    if not samples or max(sample[0] for sample in samples) > wave.chunk:
+        raise UserError(
+            "This vLLM does not carry out fbserve's batches: it no longer calls the scheduler hook. "
+            "Install a supported version of vLLM, or set 'scheduler: vllm'."
+        )
+
+
+async def measure(run: Run, limits: Limits, seconds: float) -> list[fit.Sample]:
+    """Time steps of many shapes for about `seconds`. Each wave is sized from what the earlier ones showed."""
+    began = time.monotonic()
+    longest = limits.context - _OUTPUT - 1
+    samples = await run(Wave(1, min(160, longest), 128, _OUTPUT), float("inf"))
+    told = 0.0
+    for requests, multiple, share in cycle(_WAVES):
+        elapsed = time.monotonic() - began
+        if elapsed >= seconds:
+            break
+        if elapsed - told >= seconds / 5:
+            told = elapsed
+            log.info("calibrating: %d%%, %d steps timed", 100 * elapsed / seconds, len(samples))
+        rough = fit.fit(samples, fit.TOKENS_ONLY)
+        per_token = max(rough.b, 1e-6)
+        # Later rounds of a thorough calibration go to longer contexts.
+        work = share * QUICK_SECONDS * (1 + min(elapsed // QUICK_SECONDS, 3)) * (1 - 1 / multiple)
+        requests = min(requests, limits.slots)
+        prompt = int(min(work / per_token, limits.kv_tokens / 2) / requests)
+        chunk = int((multiple - 1) * max(rough.a, 0.002) / per_token / requests)
+        wave = Wave(requests, min(max(prompt, 4), longest), max(chunk, 2), _OUTPUT)
+        samples += await run(wave, seconds - elapsed + 2)
+    return samples
+
+
+def fitted(samples: list[fit.Sample]) -> StepModel:
+    model = fit.fit(samples, fit.best_terms(samples))
+    return model._replace(b=max(model.b, 1e-8))
+
+
+def cache_path(setup: dict[str, Any]) -> Path:
+    """Where the profile of `setup` is kept. `setup` holds everything that changes a step's time."""
+    digest = hashlib.sha256(json.dumps(setup, sort_keys=True, default=str).encode()).hexdigest()
+    return cache_dir() / "profiles" / f"{digest[:20]}.yaml"
+
+
+def load_cached(path: Path) -> Profile | None:
+    try:
+        return load_profile(path) if path.exists() else None
+    except (UserError, OSError):
+        log.warning("the cached profile %s is damaged or unreadable, so it is measured again", path)
+        return None
+
+
+def save_cached(profile: Profile, path: Path) -> None:
+    try:
+        save_profile(profile, path)
+    except UserError:
+        log.warning("can't write to %s, so every start will calibrate. Set FBSERVE_CACHE_DIR to fix that", path.parent)

@@ -1,0 +1,67 @@
+"""The GC controller of one process."""
+
+import gc
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import psutil
+
+from fbserve.policy.collection import Lull, reason_to_collect
+
+REASONS = ("idle", "forced", "automatic")
+_NEVER = 1 << 30
+_TICK = 1.0
+
+
+class Collector:
+    """Times full collections. With `mode` "idle" it also takes them from Python, and runs them in lulls."""
+
+    in_this_process: ClassVar["Collector | None"] = None
+
+    def __init__(self, mode: str, lull: Callable[[], Lull]) -> None:
+        self.stats: dict[str, float] = {**dict.fromkeys(REASONS, 0), "seconds": 0.0, "longest": 0.0}
+        self._mode = mode
+        self._lull = lull
+        self._process = psutil.Process()
+        self._reason = "automatic"
+        self._pause = 0.01
+        self._began = 0.0
+        self._last = time.monotonic()
+        self._heap = 0
+
+    def start(self) -> None:
+        Collector.in_this_process = self
+        if self._mode == "idle":
+            gc.collect()
+            gc.freeze()
+            gc.set_threshold(*gc.get_threshold()[:2], _NEVER)
+            self._heap = self._process.memory_info().rss
+            # A thread, because an idle engine blocks on its input queue.
+            threading.Thread(target=self._watch, name="fbserve-gc", daemon=True).start()
+        gc.callbacks.append(self._time)
+
+    def _watch(self) -> None:
+        while True:
+            time.sleep(_TICK)
+            self.consider(self._lull(), time.monotonic())
+
+    def consider(self, lull: Lull, now: float) -> None:
+        reason = reason_to_collect(lull, now - self._last, self._pause, self._process.memory_info().rss, self._heap)
+        if reason:
+            self._reason = reason
+            gc.collect()
+            self._reason = "automatic"
+            self._last, self._heap = now, self._process.memory_info().rss
+
+    def _time(self, phase: str, info: dict[str, Any]) -> None:
+        if info["generation"] < 2:
+            return
+        if phase == "start":
+            self._began = time.perf_counter()
+            return
+        self._pause = time.perf_counter() - self._began
+        self.stats[self._reason] += 1
+        self.stats["seconds"] += self._pause
+        self.stats["longest"] = max(self.stats["longest"], self._pause)

@@ -1,0 +1,63 @@
+"""Admitting and routing the prompts of HTTP requests."""
+
+import time
+from collections.abc import Callable
+
+from fbserve.policy.coordinator import Refusal
+from fbserve.server.board import REFUSED, REFUSED_LATE, Board
+from fbserve.server.ticket import HttpError, Ticket, resolve_targets
+from fbserve.server.wire import Tag
+
+
+class Gate:
+    def __init__(self, board: Board, stock_balancer: Callable[[], int]) -> None:
+        self.board = board
+        self.settings = board.config.settings
+        self.open_requests = 0
+        self._stock_balancer = stock_balancer
+
+    def admit(self, ticket: Ticket, index: int, pinned: int | None) -> tuple[int, Tag | None]:
+        """The rank for the ticket's `index`th prompt, and its tag. The first call decides for all its prompts."""
+        try:
+            if ticket.error:
+                raise ticket.error
+            return self._admit(ticket, index, pinned)
+        except HttpError as error:
+            ticket.error = error
+            raise
+
+    def _admit(self, ticket: Ticket, index: int, pinned: int | None) -> tuple[int, Tag | None]:
+        config, coordinator, now = self.board.config, self.board.coordinator, time.monotonic()
+        ticket.label, targets = resolve_targets(ticket.wishes, self.settings)
+        if pinned is not None and not 0 <= pinned < config.ranks:
+            raise HttpError(400, f"X-data-parallel-rank must be from 0 to {config.ranks - 1}.")
+        # Where nothing is refused, prompts need not stay together and can spread over the ranks.
+        together = config.overload != "queue"
+        if not together or index >= ticket.placed:
+            if pinned is None and config.routing == "vllm":
+                pinned = self._stock_balancer()
+            if coordinator is None:
+                ticket.rank, ticket.released = pinned, True
+                return pinned or 0, None
+            if together and ticket.placement:
+                # A later turn of a tool loop or a beam search: the client was already promised an answer.
+                coordinator.release(ticket.placement)
+                ticket.arrived, ticket.released = now, True
+            prompts = ticket.prompts[ticket.placed :] if together else [ticket.prompts[index]]
+            placed = coordinator.place(prompts, targets.ttft - (now - ticket.arrived), now, pinned, ticket.released)
+            if isinstance(placed, Refusal):
+                self.board.ranks[placed.rank].note(ticket.label, REFUSED, now)
+                raise HttpError(429, "The server can't answer this request in time. Retry later.", placed.retry_after)
+            ticket.placement, ticket.placed, ticket.rank = placed, len(ticket.prompts), placed.rank
+        assert ticket.placement
+        ticket.released |= config.overload != "defer"
+        committed = ticket.released and config.overload == "defer"
+        rank, serial = ticket.placement
+        return rank, Tag(targets.ttft, targets.tpot, ticket.arrived, now, serial, ticket.label, committed)
+
+    def refuse_late(self, ticket: Ticket, rank: int) -> HttpError:
+        if not ticket.error:
+            self.board.ranks[rank].note(ticket.label, REFUSED_LATE, time.monotonic())
+            message = "The server is overloaded, and could not begin this request within its max_wait. Retry later."
+            ticket.error = HttpError(429, message, self.settings.max_wait / 2)
+        return ticket.error

@@ -1,0 +1,96 @@
+"""Our Prometheus metrics, read from the board at each scrape. Every label value comes from the config."""
+
+import time
+from collections.abc import Iterator
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from fbserve.policy.job import Miss
+from fbserve.server.board import DEFERRED, ON_TIME, REFUSED, REFUSED_LATE, Board
+from fbserve.server.collector import REASONS
+
+_CAUSES = [cause.value for cause in Miss if cause is not Miss.OUTSIDE]
+
+
+class Metrics(Collector):
+    def __init__(self, board: Board) -> None:
+        self._board = board
+
+    def collect(self) -> Iterator[Metric]:
+        yield GaugeMetricFamily("fbserve_healthy", "1 while /health answers 200.", int(self._board.state == "ok"))
+        yield from self._requests()
+        yield from self._ranks()
+        yield from self._collections()
+
+    def _requests(self) -> Iterator[Metric]:
+        labels = ["rank", "class"]
+        on_time = CounterMetricFamily("fbserve_requests_on_time", "Requests that met their targets.", labels=labels)
+        late = CounterMetricFamily("fbserve_requests_late", "Requests served late.", labels=[*labels, "cause"])
+        deferred = CounterMetricFamily("fbserve_requests_deferred", "Requests that stepped aside.", labels=labels)
+        refused = CounterMetricFamily("fbserve_requests_refused", "Requests given a 429.", labels=[*labels, "when"])
+        for rank, state in enumerate(self._board.ranks):
+            for label in self._board.config.settings.classes:
+                where = [str(rank), label]
+                on_time.add_metric(where, state.totals[label, ON_TIME])
+                deferred.add_metric(where, state.totals[label, DEFERRED])
+                refused.add_metric([*where, "arrival"], state.totals[label, REFUSED])
+                refused.add_metric([*where, "max_wait"], state.totals[label, REFUSED_LATE])
+                for cause in _CAUSES:
+                    late.add_metric([*where, cause], state.totals[label, cause])
+        yield from (on_time, late, deferred, refused)
+
+    def _ranks(self) -> Iterator[Metric]:
+        def gauge(name: str, text: str, *labels: str) -> GaugeMetricFamily:
+            return GaugeMetricFamily(f"fbserve_{name}", text, labels=["rank", *labels])
+
+        def counter(name: str, text: str) -> CounterMetricFamily:
+            return CounterMetricFamily(f"fbserve_{name}", text, labels=["rank"])
+
+        budget = gauge("budget_tokens", "Prompt tokens that a new request could have on time.", "class")
+        active = gauge("active_requests", "Requests in the engine.", "phase")
+        slack = gauge("min_slack_seconds", "Time to the nearest deadline; absent when idle.")
+        error = gauge("prediction_error_ratio", "Median error of recent step predictions.")
+        margin = gauge("margin_ratio", "The factor by which a step may outlast its prediction.")
+        silent = gauge("rank_silent", "1 while a rank with work sends no reports.")
+        steps = counter("steps", "Steps run.")
+        seconds = counter("scheduler_seconds", "Time spent forming batches, vLLM's part included.")
+        failures = counter("policy_errors", "Exceptions in the policy, each covered by the stock scheduler.")
+        coordinator, now = self._board.coordinator, time.monotonic()
+        for rank, state in enumerate(self._board.ranks):
+            if not coordinator or not state.bulletin:
+                continue
+            account, where = coordinator.accounts[rank], [str(rank)]
+            for label, targets in self._board.config.settings.classes.items():
+                budget.add_metric([*where, label], account.budget_tokens(targets.ttft))
+            for phase in ("prefilling", "decoding", "deferred"):
+                active.add_metric([*where, phase], getattr(account.report, phase))
+            for family, value in (
+                (slack, account.report.least_slack),
+                (error, state.bulletin.error),
+                (margin, account.report.margin),
+                (silent, coordinator.is_silent(rank, now)),
+                (steps, state.bulletin.steps),
+                (seconds, state.bulletin.scheduler_seconds),
+                (failures, state.bulletin.policy_errors),
+            ):
+                if value is not None:
+                    family.add_metric(where, value)
+        yield from (budget, active, slack, error, margin, silent, steps, seconds, failures)
+
+    def _collections(self) -> Iterator[Metric]:
+        labels = ["process", "rank"]
+        count = CounterMetricFamily("fbserve_gc_collections", "Full garbage collections.", labels=[*labels, "reason"])
+        paused = CounterMetricFamily("fbserve_gc_pause_seconds", "Time spent in them.", labels=labels)
+        longest = GaugeMetricFamily("fbserve_gc_longest_pause_seconds", "The longest one so far.", labels=labels)
+        processes = [(["api", ""], self._board.api_gc)]
+        for rank, state in enumerate(self._board.ranks):
+            processes.append((["engine", str(rank)], state.bulletin.gc if state.bulletin else {}))
+            processes.append((["workers", str(rank)], state.worker_gc))
+        for where, stats in processes:
+            if stats:
+                for reason in REASONS:
+                    count.add_metric([*where, reason], stats[reason])
+                paused.add_metric(where, stats["seconds"])
+                longest.add_metric(where, stats["longest"])
+        yield from (count, paused, longest)

@@ -1,0 +1,94 @@
+"""Our layer around vLLM's routes. It is pure ASGI, since Starlette's helper class hides disconnects."""
+
+import hmac
+import time
+from collections.abc import Awaitable, Callable
+
+from fbserve.server.gate import Gate
+from fbserve.server.relay import Message, Relay, Send, send_error, send_json
+from fbserve.server.ticket import TARGET_NAMES, HttpError, Ticket, current_ticket, resolve_targets
+
+Receive = Callable[[], Awaitable[Message]]
+
+MAX_BODY = 256 * 10**6
+OPEN_PATHS = frozenset(("/health", "/ping", "/metrics"))
+_TARGET_HEADERS = frozenset(name.encode() for name in TARGET_NAMES if name.startswith("x-"))
+
+
+def _too_large() -> HttpError:
+    return HttpError(413, f"A request body may be at most {MAX_BODY // 10**6} MB. Send large media by URL.")
+
+
+class Middleware:
+    def __init__(self, app: Callable[[Message, Receive, Send], Awaitable[None]]) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Message, receive: Receive, send: Send) -> None:
+        if scope["type"] == "lifespan":
+            # vLLM builds the app and keeps it to itself, so this is where we first meet it.
+            client = scope["app"].state.engine_client
+            self._gate: Gate = client.gate
+            client.app_started(scope["app"])
+            await self._app(scope, receive, send)
+            return
+        path = scope["path"].removeprefix(scope.get("root_path") or "")
+        headers = dict(scope["headers"])
+        board = self._gate.board
+        try:
+            if path not in OPEN_PATHS:
+                self._check_key(scope, headers)
+            if path == "/fbserve/status" and scope.get("method") == "GET":
+                await send_json(send, 200, board.status(time.monotonic()))
+                return
+            if board.state != "ok" and (path in ("/health", "/ping") or scope.get("method") != "GET"):
+                raise HttpError(503, board.failure or "The server is stopping. Retry, or use another.", 1)
+            if int(headers.get(b"content-length", 0)) > MAX_BODY:
+                raise _too_large()
+            wishes = {name.decode(): headers[name].decode("latin-1") for name in _TARGET_HEADERS.intersection(headers)}
+            resolve_targets(wishes, self._gate.settings)
+        except HttpError as error:
+            await (send_error(send, error) if scope["type"] == "http" else send({"type": "websocket.close"}))
+            return
+        if scope["type"] != "http" or scope["method"] == "GET":
+            await self._app(scope, receive, send)
+        else:
+            await self._serve(Ticket(time.monotonic(), wishes), scope, receive, send)
+
+    def _check_key(self, scope: Message, headers: dict[bytes, bytes]) -> None:
+        key = self._gate.board.config.api_key
+        # Browsers send no key with a CORS preflight, which vLLM answers before any route.
+        preflight = scope.get("method") == "OPTIONS" and {b"origin", b"access-control-request-method"} <= headers.keys()
+        if key is None or preflight:
+            return
+        scheme, _, token = headers.get(b"authorization", b"").partition(b" ")
+        offered = token.strip() if scheme.lower() == b"bearer" else headers.get(b"x-api-key", b"")
+        if not hmac.compare_digest(offered, key.encode()):
+            raise HttpError(401, "The API key is missing or wrong. Send it as 'Authorization: Bearer KEY'.")
+
+    async def _serve(self, ticket: Ticket, scope: Message, receive: Receive, send: Send) -> None:
+        size = 0
+
+        async def receive_within_limit() -> Message:
+            nonlocal size
+            message = await receive()
+            if message["type"] == "http.request":
+                size += len(message.get("body", b""))
+                # The clock starts when the body is in, so that a slow upload buys no place in the queue.
+                ticket.arrived = time.monotonic()
+                if size > MAX_BODY:
+                    ticket.error = _too_large()
+                    return {"type": "http.disconnect"}
+            return message
+
+        relay = Relay(ticket, send)
+        self._gate.open_requests += 1
+        reset = current_ticket.set(ticket)
+        try:
+            await self._app(scope, receive_within_limit, relay.send)
+        except Exception:
+            if not ticket.error:
+                raise
+        finally:
+            current_ticket.reset(reset)
+            self._gate.open_requests -= 1
+        await relay.replace()

@@ -1,0 +1,162 @@
+"""Running the server in a process group of its own, so that no end leaves a process holding a GPU."""
+
+import errno
+import os
+import pickle
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import psutil
+
+from fbserve.config.schema import Config
+from fbserve.engine.versions import require_vllm
+from fbserve.errors import UserError
+
+# It leads the group and waits on a pipe from us, so it acts even if we are killed outright.
+_REAPER = "trap '' TERM INT HUP; read _; kill -s TERM 0; sleep 2; kill -s KILL 0"
+_STOP_GRACE = 8.0
+
+
+@dataclass(frozen=True)
+class Task:
+    """What the server process is to do."""
+
+    config: Config
+    action: str = "serve"  # or "check", "calibrate" or "headless"
+    output: Path | None = None
+    seconds: float = 0.0
+    first_rank: int = 0
+    local_ranks: int = 0
+
+
+def headless_task(config: Config, first_rank: int, local_ranks: int | None) -> Task:
+    count = local_ranks or config.ranks - first_rank
+    if count < 1 or first_rank + count > config.ranks:
+        problem = f"is {config.ranks}, so --headless and --local-ranks must stay within ranks 0 to {config.ranks - 1}."
+        raise config.origin.error(("ranks",), problem)
+    if "data_parallel_address" not in config.vllm:
+        raise config.origin.error(("vllm",), "a headless node needs the head's address. Add 'data_parallel_address'.")
+    return Task(config, "headless", first_rank=first_rank, local_ranks=count)
+
+
+def check_port(config: Config) -> None:
+    try:
+        family = socket.AF_INET6 if ":" in config.host else socket.AF_INET
+        with socket.socket(family) as probe:
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            probe.bind((config.host, config.port))
+    except (OSError, UnicodeError, TypeError) as error:
+        code = getattr(error, "errno", None)
+        if code in (errno.EADDRINUSE, errno.EACCES):
+            why = "is in use. Stop what listens there, or choose" if code == errno.EADDRINUSE else "needs root. Choose"
+            raise config.origin.error(("port",), f"{config.port} {why} another port.") from None
+        problem = f"'{config.host}' is no address of this machine. Use 127.0.0.1, or 0.0.0.0 for all."
+        raise config.origin.error(("host",), problem) from None
+
+
+class ServerProcess:
+    """A context manager. On leaving it, the server and everything that it started are gone."""
+
+    def __init__(self, task: Task, output: IO[bytes] | None = None) -> None:
+        require_vllm()
+        if task.action == "serve":
+            check_port(task.config)
+        self._task = task
+        self._output = output
+
+    def __enter__(self) -> "ServerProcess":
+        self._reaper = subprocess.Popen(
+            ["/bin/sh", "-c", _REAPER], stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, process_group=0
+        )
+        self.process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "fbserve.engine.main"],
+            stdin=subprocess.PIPE,
+            stdout=self._output,
+            stderr=self._output,
+            process_group=self._reaper.pid,
+        )
+        assert self.process.stdin
+        # By pipe, because the config holds secrets.
+        with suppress(BrokenPipeError), self.process.stdin as pipe:
+            pipe.write(pickle.dumps(self._task))
+        return self
+
+    def stop(self) -> None:
+        """Ask for a drain, and wait for it."""
+        self.process.terminate()
+        with suppress(subprocess.TimeoutExpired):
+            self.process.wait(self._task.config.drain_timeout + _STOP_GRACE)
+
+    def __exit__(self, *_: object) -> None:
+        group = self._reaper.pid
+        members = [process for process in psutil.process_iter() if _group_of(process) == group]
+        # The tracker frees shared memory once the rest are dead, so it goes last.
+        trackers = [process for process in members if _is_tracker(process)]
+        for process in members:
+            if process not in trackers and process.pid != group:
+                with suppress(psutil.Error):
+                    process.kill()
+        _wait_until_gone(trackers, 1.0)
+        with suppress(ProcessLookupError):
+            os.killpg(group, signal.SIGKILL)
+        self.process.wait()
+        self._reaper.communicate()
+        _wait_until_gone(members, 5.0)
+
+
+def _group_of(process: psutil.Process) -> int | None:
+    with suppress(OSError):
+        return os.getpgid(process.pid)
+    return None
+
+
+def _is_tracker(process: psutil.Process) -> bool:
+    with suppress(psutil.Error):
+        return "multiprocessing.resource_tracker" in " ".join(process.cmdline())
+    return False
+
+
+def is_alive(process: psutil.Process) -> bool:
+    with suppress(psutil.Error):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def _wait_until_gone(processes: list[psutil.Process], seconds: float) -> None:
+    deadline = time.monotonic() + seconds
+    while any(map(is_alive, processes)) and time.monotonic() < deadline:
+        time.sleep(0.02)
+
+
+def supervise(task: Task) -> int:
+    """Run `task` in the foreground and return the exit code. One signal drains the server, and a second kills it."""
+    signals: list[float] = []
+
+    def note(*_: Any) -> None:
+        signals.append(time.monotonic())
+
+    server = ServerProcess(task)
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, note)
+    with server:
+        forwarded = False
+        while (code := server.process.poll()) is None and len(signals) < 2:
+            if signals and not forwarded:
+                server.process.terminate()
+                forwarded = True
+            if signals and time.monotonic() > signals[0] + task.config.drain_timeout + _STOP_GRACE:
+                break
+            time.sleep(0.05)
+    if signals:
+        return 0 if task.action in ("serve", "headless") else 130
+    if code is not None and code < 0:
+        raise UserError(f"The server process was killed by {signal.Signals(-code).name}. If memory ran out, see dmesg.")
+    return code or 0

@@ -1,0 +1,27 @@
+"""Telling a stalled rank from an idle one."""
+
+from collections.abc import Collection
+
+from fbserve.server.board import Board
+
+TICK = 0.25
+
+
+class Watchdog:
+    """It counts ticks, not time, so that a pause of this process is not blamed on the engines."""
+
+    def __init__(self, board: Board) -> None:
+        self._board = board
+        self._progress = [0] * len(board.ranks)
+        self._still = [0.0] * len(board.ranks)
+
+    def tick(self, ranks_with_work: Collection[int]) -> str | None:
+        """Call every TICK seconds. Returns what is wrong, once a rank has stalled."""
+        timeout = self._board.config.stall_timeout
+        for rank, state in enumerate(self._board.ranks):
+            moved, self._progress[rank] = state.progress != self._progress[rank], state.progress
+            self._still[rank] = 0.0 if moved or rank not in ranks_with_work else self._still[rank] + TICK
+            if self._still[rank] > timeout:
+                state.stalled = True
+                return f"rank {rank} has work but made no progress for {timeout:g}s (stall_timeout)"
+        return None

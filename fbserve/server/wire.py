@@ -1,0 +1,79 @@
+"""What the API server and the engines tell each other. It rides on vLLM's own requests and step outputs."""
+
+from dataclasses import asdict
+from math import inf
+from typing import Any, NamedTuple
+
+from fbserve.policy.report import Report
+from fbserve.policy.settings import Settings, Targets
+from fbserve.policy.step_model import StepModel
+
+KEY = "fbserve"
+REFUSED = "fbserve: waited max_wait"  # the stop reason of a request that an engine refused
+_DRIFT = 2e-4  # more than two hosts' oscillators differ
+
+
+class Tag(NamedTuple):
+    """Sent with a request. Times are on the API server's monotonic clock."""
+
+    ttft: float
+    tpot: float
+    arrived: float
+    sent: float
+    serial: int
+    label: str
+    committed: bool
+
+
+class Setup(NamedTuple):
+    """Sent once to each engine, so that one config governs every machine."""
+
+    settings: Settings
+    model: StepModel
+    gc: str
+    sent: float
+
+    def encode(self) -> list[Any]:
+        return [asdict(self.settings), *self[1:]]
+
+    @classmethod
+    def decode(cls, fields: list[Any]) -> "Setup":
+        settings, model, *rest = fields
+        classes = {name: Targets(**targets) for name, targets in settings["classes"].items()}
+        return cls(Settings(**{**settings, "classes": classes}), StepModel(*model), *rest)
+
+
+class Bulletin(NamedTuple):
+    """Sent by an engine after every step. Counts run from its start; lists hold what is new."""
+
+    number: int
+    seen: int
+    report: Report | None
+    error: float | None
+    steps: int  # that made progress
+    scheduler_seconds: float
+    policy_errors: int
+    deferrals: list[str]  # class labels
+    verdicts: list[tuple[str, str | None]]  # a class label, and why the request was late if it was
+    samples: list[tuple[float, float, float, float]]  # timed steps, until the engine is set up
+    gc: dict[str, float]
+
+    @classmethod
+    def decode(cls, fields: list[Any]) -> "Bulletin":
+        if fields[2] is not None:
+            *plain, model, margin = fields[2]
+            fields[2] = Report._make((*plain, StepModel(*model), margin))
+        return cls._make(fields)
+
+
+class ClockLink:
+    """Turns the API server's monotonic times into this host's, by the quickest message lately. No wall clock."""
+
+    def __init__(self) -> None:
+        self._offset = inf
+        self._at = 0.0
+
+    def local(self, remote: float, sent: float, now: float) -> float:
+        self._offset = min(self._offset + _DRIFT * (now - self._at), now - sent)
+        self._at = now
+        return remote + self._offset
