@@ -6,6 +6,7 @@ from math import nan
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fbserve.bench.traces.trace import Request
 from fbserve.policy.job import Miss
@@ -34,11 +35,11 @@ class Outcome(NamedTuple):
     cause: Miss | None = None
 
 
-def judge(request: Request, ending: Ending, times: Sequence[float], targets: Targets) -> Outcome:
+def judge(request: Request, ending: Ending, times: Sequence[float] | NDArray[np.float64], targets: Targets) -> Outcome:
     """Score a request from the time of each of its tokens, on the clock of `request.time`."""
     if not len(times):
         return Outcome(request, ending)
-    ttft = times[0] - request.time
+    ttft = float(times[0]) - request.time
     worst = mean = nan
     in_envelope = ttft <= targets.ttft + _ROUNDING
     if len(times) > 1:

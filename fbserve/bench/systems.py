@@ -1,6 +1,7 @@
 """The systems that `simulate` and `compare` know."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from fbserve.errors import UserError, suggest
 
@@ -48,8 +49,6 @@ SYSTEMS = {
         System("fbserve-vllm-routing", "fair", "defer", routing="vllm"),
     )
 }
-STOCK = ("vanilla", "sarathi")
-DEFAULT_SYSTEMS = "vanilla,sarathi,fbserve"
 
 
 def parse_systems(text: str) -> list[System]:
@@ -61,9 +60,21 @@ def parse_systems(text: str) -> list[System]:
             raise UserError(f"--systems: unknown system '{name}'. {suggest(name, SYSTEMS)}")
         system = SYSTEMS[name]
         if len(numbers) > len(system.knobs) or not all(n.isdecimal() and 0 < int(n[:10]) < 10**9 for n in numbers):
-            raise UserError(f"--systems: '{name}' takes {len(system.knobs)} whole number(s) after colons, not '{word}'.")
+            raise UserError(
+                f"--systems: '{name}' takes {len(system.knobs)} whole number(s) after colons, not '{word}'."
+            )
         step_tokens, cap, *_ = (*map(int, numbers), None, None)
         systems[word] = replace(system, name=word, step_tokens=step_tokens, cap=cap)
     if not systems:
         raise UserError(f"--systems names no system. Choose from: {', '.join(SYSTEMS)}.")
     return list(systems.values())
+
+
+def name_of(status: dict[str, Any] | None) -> str:
+    """What to call a running server, from its status if it is fbserve."""
+    if not status:
+        return "server"
+    if status["scheduler"] == "vllm":
+        return "vllm"
+    alike = (s.name for s in SYSTEMS.values() if (s.scheduler, s.overload) == (status["scheduler"], status["overload"]))
+    return next(alike, f"{status['scheduler']}-{status['overload']}")

@@ -1,3 +1,26 @@
+import signal
+from pathlib import Path
+from typing import Any
+
 import click
+
+from fbserve.cli.options import config_argument, systems_option, timeout_option, workload_options
+
+
 @click.command("compare")
-def command(): pass
+@config_argument
+@workload_options(requests=200)
+@systems_option
+@timeout_option
+def command(path: Path, systems: Any, timeout: float, **options: Any) -> None:
+    """Start each system in turn from CONFIG, and bench it on the same requests."""
+    from fbserve.bench.compare import Comparison
+    from fbserve.bench.report.terminal import publish
+    from fbserve.bench.result import Workload
+    from fbserve.config.schema import load_config
+    from fbserve.engine.versions import require_vllm
+
+    config, workload = load_config(path, unset_secret_ok=True), Workload(**options)
+    require_vllm()
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    publish(Comparison(config, workload, workload.load(), timeout).run(systems), workload)

@@ -1,3 +1,24 @@
+from typing import Any
+
 import click
+
+from fbserve.cli.options import systems_option, workload_options
+
+
 @click.command("simulate")
-def command(): pass
+@workload_options(requests=700)
+@click.option("--profile", required=True, help="The device: a shipped profile's name, or a file.")
+@systems_option
+@click.option("--ranks", type=click.IntRange(1, 256), default=1, show_default=True)
+@click.option("--plan", is_flag=True, help="Find the fewest ranks that keep 90% on time at --rate.")
+def command(profile: str, systems: Any, ranks: int, plan: bool, **options: Any) -> None:
+    """Compare systems on a trace without an engine."""
+    from fbserve.bench.report.terminal import publish
+    from fbserve.bench.result import Workload
+    from fbserve.bench.sim.study import study
+    from fbserve.config.profile import find_profile
+
+    workload = Workload(**options)
+    if plan and len(workload.rates or ()) != 1:
+        raise click.UsageError("--plan needs one --rate: the requests a second that you expect.")
+    publish(study(workload, find_profile(profile), systems, ranks, plan), workload)

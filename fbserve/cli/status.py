@@ -29,7 +29,9 @@ def command(url: str, watch: bool, as_json: bool) -> None:
         sys.exit(0 if is_healthy(status) else 1)
     healthy = False
     try:
-        with Live(console=Console(quiet=True) if as_json else console, auto_refresh=False, redirect_stdout=False) as live:
+        with Live(
+            console=Console(quiet=True) if as_json else console, auto_refresh=False, redirect_stdout=False
+        ) as live:
             while True:
                 try:
                     status = remote.status()

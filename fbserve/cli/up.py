@@ -6,7 +6,9 @@ import click
 from fbserve.cli.options import config_argument
 
 headless_options = (
-    click.option("--headless", "first_rank", type=click.IntRange(0), metavar="RANK", help="Run only engines, from RANK."),
+    click.option(
+        "--headless", "first_rank", type=click.IntRange(0), metavar="RANK", help="Run only engines, from RANK."
+    ),
     click.option("--local-ranks", type=click.IntRange(1), help="With --headless: how many. By default, all the rest."),
 )
 

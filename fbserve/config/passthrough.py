@@ -24,7 +24,12 @@ _UNSUPPORTED = {
     "data_parallel_multi_port_external_lb": _ONE_FRONT,
     "enable_elastic_ep": "changes the number of ranks while serving, which 'ranks' fixes. Remove the option.",
 }
-_STOCK_ONLY = ("scheduler_cls", "cache_aware_admission_window", "max_num_inflight_kv_loads", "max_async_kv_loads_per_step")
+_STOCK_ONLY = (
+    "scheduler_cls",
+    "cache_aware_admission_window",
+    "max_num_inflight_kv_loads",
+    "max_async_kv_loads_per_step",
+)
 _NEED_A_DEVICE = ("distributed_executor", "speculative", "tensor_parallel", "pipeline_parallel", "additional_config")
 _PATHS = ("chat_template", "tokenizer", "download_dir", "ssl_keyfile", "ssl_certfile", "ssl_ca_certs")
 _SECRET_WORDS = ("token", "key", "secret", "password")
@@ -68,7 +73,9 @@ def _check(section: Section, name: str, value: Any, ours: dict[str, Any]) -> Non
     if replaces_ours and ours["scheduler"] != "vllm":
         raise section.error(name, f"can't work with 'scheduler: {ours['scheduler']}'. Remove it, or use 'vllm' there.")
     if ours["emulate"] and name.startswith(_NEED_A_DEVICE) and value != 1:
-        raise section.error(name, "contradicts 'emulate', whose profile stands for a whole rank. Remove one of the two.")
+        raise section.error(
+            name, "contradicts 'emulate', whose profile stands for a whole rank. Remove one of the two."
+        )
 
 
 def as_arguments(flag: str, value: Any, takes_list: bool) -> list[str]:

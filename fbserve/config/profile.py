@@ -53,7 +53,9 @@ def load_profile(path: Path) -> Profile:
     top = load_document(path, "profile")
     version = top.require("format", values.whole(10**6), str(FORMAT))
     if version > FORMAT:
-        raise top.error("format", f"{version} is newer than this fbserve reads ({FORMAT}). Upgrade, or calibrate again.")
+        raise top.error(
+            "format", f"{version} is newer than this fbserve reads ({FORMAT}). Upgrade, or calibrate again."
+        )
     top.allow(_KEYS)
     step = {key: top.require(key, values.non_negative, "0.21") for key in ("a_ms", "b_ms", "c_ms")}
     step["d_ms"] = top.get("d_ms", values.non_negative, 0.0)

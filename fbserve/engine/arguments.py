@@ -100,7 +100,9 @@ def _blame(config: Config, error: BaseException) -> UserError:
     named = min((name for name in found if found[name]), key=lambda name: found[name].start(), default=None)  # type: ignore[union-attr]
     if named:
         return config.origin.error(("vllm", named), f"vLLM refuses it: {text}. Change or remove the option.")
-    return config.origin.error(("model",), f"vLLM can't serve it: {text}. Check the name, and the options under 'vllm'.")
+    return config.origin.error(
+        ("model",), f"vLLM can't serve it: {text}. Check the name, and the options under 'vllm'."
+    )
 
 
 def engine_config(config: Config, args: argparse.Namespace) -> tuple[Any, Any]:

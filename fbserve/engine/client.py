@@ -69,7 +69,11 @@ class FairClient(AsyncLLM):
         else:
             self._board.ranks[rank].progress += 1
             if stats:
-                self._board.ranks[rank].stock_load = stats.num_waiting_reqs, stats.num_running_reqs, stats.kv_cache_usage
+                self._board.ranks[rank].stock_load = (
+                    stats.num_waiting_reqs,
+                    stats.num_running_reqs,
+                    stats.kv_cache_usage,
+                )
         return outputs
 
     def generate(self, prompt: Any, sampling_params: Any, request_id: str, **kwargs: Any) -> AsyncGenerator[Any, None]:

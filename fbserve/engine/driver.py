@@ -147,5 +147,7 @@ class Driver:
 
     def report(self, now: float) -> Report:
         report = self.roster.planner.report(now, self._flights.free_at(now), self._room())
-        self.lull = Lull(report.prefilling > 0, Lull().least_slack if report.least_slack is None else report.least_slack)
+        self.lull = Lull(
+            report.prefilling > 0, Lull().least_slack if report.least_slack is None else report.least_slack
+        )
         return report

@@ -83,9 +83,9 @@ class EmulatedExecutor(Executor):
             self._lengths[request_id] += samples
             sampled.append([_WORDS[reached % len(_WORDS)]] if samples else [])
 
-        ids = list(scheduled)
-        output = ModelRunnerOutput(ids, {request_id: i for i, request_id in enumerate(ids)}, sampled)
-        if ids:
+        index = {request_id: i for i, request_id in enumerate(scheduled)}
+        output = ModelRunnerOutput(req_ids=list(scheduled), req_id_to_index=index, sampled_token_ids=sampled)
+        if scheduled:
             seconds = self._model.batch_time(Shape(scheduler_output.total_num_scheduled_tokens, context, pairs))
             self._free_at = max(self._free_at, time.monotonic()) + seconds * self._random.gauss(1, NOISE)
         self._step = _Step(output, self._free_at)

@@ -57,7 +57,7 @@ class FairScheduler(Scheduler):
     def add_request(self, request: Any) -> None:
         super().add_request(request)
         now = time.monotonic()
-        message = (request.sampling_params and request.sampling_params.extra_args or {}).get(wire.KEY) or {}
+        message = ((request.sampling_params and request.sampling_params.extra_args) or {}).get(wire.KEY) or {}
         if "setup" in message:
             setup = wire.Setup.decode(message["setup"])
             driver = self.driver = Driver(self, setup, self._flights, now)
@@ -183,7 +183,9 @@ class FairScheduler(Scheduler):
         now = time.monotonic()
         own = outputs.get(0) or outputs.setdefault(0, EngineCoreOutputs())
         for request in self._refused:
-            refusal = EngineCoreOutput(request.request_id, [], finish_reason=FinishReason.ABORT, stop_reason=wire.REFUSED)
+            refusal = EngineCoreOutput(
+                request.request_id, [], finish_reason=FinishReason.ABORT, stop_reason=wire.REFUSED
+            )
             own.outputs.append(refusal)
         self._refused.clear()
         # The one free-form field of a step's output. The front end takes our part out before vLLM reads it.

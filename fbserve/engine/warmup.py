@@ -32,7 +32,9 @@ async def _measure(client: FairClient, config: Config, seconds: float) -> tuple[
     samples = await calibration.measure(partial(client.run_wave, 0), limits, seconds)
     parallel = client.vllm_config.parallel_config.tensor_parallel_size
     model = calibration.fitted(samples)
-    return Profile("auto", config.model, facts.device_name(config), parallel, "measured", model, limits.kv_tokens), samples
+    return Profile(
+        "auto", config.model, facts.device_name(config), parallel, "measured", model, limits.kv_tokens
+    ), samples
 
 
 async def _choose_profile(client: FairClient, config: Config) -> tuple[Profile, str]:
@@ -57,7 +59,9 @@ async def prepare(client: FairClient, board: Board) -> str:
     for warning in target_warnings(config, profile.step):
         log.warning(warning)
     for rank in ranks:
-        await client.send(rank, {"setup": wire.Setup(config.settings, profile.step, config.gc, time.monotonic()).encode()})
+        await client.send(
+            rank, {"setup": wire.Setup(config.settings, profile.step, config.gc, time.monotonic()).encode()}
+        )
     reports = [state.bulletin.report for state in board.ranks if state.bulletin and state.bulletin.report]
     board.coordinator = Coordinator(config.settings, reports, board.engine["kv_tokens"], time.monotonic())
     return f"{source}: {describe_model(profile.step)}, refitted while serving"

@@ -106,7 +106,9 @@ class Planner:
         budget = init_time_budget(streams[0].due - start if streams else inf, tpot, ceiling)
         limit = (budget - GUARD * min(tpot, budget)) / self.margin
         if self.settings.scheduler == "fixed-batch":
-            tokens = self.settings.fixed_tokens or max(model.tokens_within(tpot * (1 - GUARD) / self.margin - model.a), 1)
+            tokens = self.settings.fixed_tokens or max(
+                model.tokens_within(tpot * (1 - GUARD) / self.margin - model.a), 1
+            )
             limit = model.a + model.chunk_time(tokens)
             budget = limit * self.margin
         urgent, others = split_urgent(streams, start, budget, tpot)
@@ -189,7 +191,9 @@ class Planner:
         self._spare_share += weight * (self._spare_now - self._spare_share)
         self._spare_now, self._spare_at = share, now
 
-    def commit(self, decodes: Iterable[Job], chunks: Iterable[tuple[Job, int]], end: float, steps: int = 1) -> list[Job]:
+    def commit(
+        self, decodes: Iterable[Job], chunks: Iterable[tuple[Job, int]], end: float, steps: int = 1
+    ) -> list[Job]:
         """Record a step that the engine took on, predicted to finish at `end`. Returns the prefills it completes."""
         for job in decodes:
             job.context += steps

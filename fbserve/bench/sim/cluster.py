@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from itertools import accumulate, cycle
 from math import inf
 
+import numpy as np
+
 from fbserve.bench.outcome import Ending, Outcome, judge
 from fbserve.bench.scoring import Run
 from fbserve.bench.sim.fair import FairRank
@@ -116,7 +118,7 @@ def _outcome(request: Request, job: SimJob, case: Case) -> Outcome:
     if job.refused_at is not None:
         outcome = Outcome(request, Ending.REFUSED, ttft=job.refused_at - request.time)
     else:
-        outcome = judge(request._replace(time=request.time - WAY_OUT), Ending.SERVED, job.times, case.targets)
+        outcome = judge(request, Ending.SERVED, np.add(job.times, WAY_OUT), case.targets)
         if outcome.on_time[0]:
             return outcome
     if job.blocks == [] and case.model.a + case.model.chunk_time(request.prompt) > case.targets.ttft:

@@ -74,7 +74,9 @@ class TimeReader:
         except (TypeError, ValueError, OverflowError):
             seconds = self._slowly(str(value).strip())
         if not abs(seconds) < 1e20:
-            raise ValueError(f"'{str(value)[:40]}' is not a time. Write seconds, or a date such as 2024-05-12 08:30:00.")
+            raise ValueError(
+                f"'{str(value)[:40]}' is not a time. Write seconds, or a date such as 2024-05-12 08:30:00."
+            )
         return seconds
 
     def _slowly(self, text: str) -> float:

@@ -53,7 +53,9 @@ class Trace:
             return request._replace(prompt=min(max(1, int(request.prompt * own)), context - output), output=output)
 
         requests = [shrink(request) for request in self.requests]
-        how = f"scaled by {scale:.2f}, and the longest clipped," if scale < 1 else "of the longest requests were clipped"
+        how = (
+            f"scaled by {scale:.2f}, and the longest clipped," if scale < 1 else "of the longest requests were clipped"
+        )
         note = f"Lengths {'were ' if scale < 1 else ''}{how} to fit a context of {context:,} tokens."
         return replace(self, requests=requests, scale=scale, block_tokens=self.block_tokens * scale).noting(note)
 

@@ -92,7 +92,9 @@ def read_window(path: Path, size: int, window: int | None = None, name: str | No
         raise file.error(file.last_line, f"no served request ({file.skipped} failed). Add rows with both lengths.")
     windows = _windows(bins, min(size, total))
     if window is not None and window > len(windows):
-        raise UserError(f"{path} holds {len(windows)} window(s) of {size} requests. Choose --window 1 to {len(windows)}.")
+        raise UserError(
+            f"{path} holds {len(windows)} window(s) of {size} requests. Choose --window 1 to {len(windows)}."
+        )
     index = _most_typical(windows) if window is None else window - 1
     chosen = windows[index]
 

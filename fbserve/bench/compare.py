@@ -1,0 +1,124 @@
+"""Starting each system in turn from one config, and benching it on the same requests."""
+
+import socket
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+
+from fbserve.bench.endpoint import Endpoint, connect
+from fbserve.bench.live import LIVE_SWEEP, sweep
+from fbserve.bench.result import Result, Workload, served_by
+from fbserve.bench.sim.cluster import Case
+from fbserve.bench.sim.tuning import Tuner
+from fbserve.bench.systems import SYSTEMS, System
+from fbserve.bench.traces.trace import Trace
+from fbserve.config.schema import Config
+from fbserve.errors import UserError
+from fbserve.policy.settings import GPU_SLOTS
+from fbserve.remote import Remote
+from fbserve.server.supervisor import ServerProcess, Task
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])
+
+
+def configured(config: Config, system: System, slots: int = GPU_SLOTS) -> Config:
+    options = {**config.vllm, **system.tuning()}
+    if system.step_tokens:
+        options["max_num_seqs"] = min(slots, system.step_tokens)  # vLLM insists
+    return replace(config, scheduler=system.scheduler, overload=system.overload, routing=system.routing, vllm=options)
+
+
+@contextmanager
+def running(config: Config, timeout: float = 120.0) -> Iterator[Endpoint]:
+    """A private server on loopback, whose log is shown only if it fails."""
+    options = {name: value for name, value in config.vllm.items() if not name.startswith("ssl_")}
+    config = replace(config, host="127.0.0.1", port=free_port(), api_key=None, vllm=options)
+    remote = Remote(config.url)
+    with tempfile.TemporaryFile() as log, ServerProcess(Task(config), log) as server:
+        while server.process.poll() is None:
+            with suppress(UserError):
+                if remote.get("/health")[0] == 200:
+                    break
+            time.sleep(0.2)
+        else:
+            log.seek(0)
+            lines = log.read().decode(errors="replace").strip().splitlines() or ["it said nothing"]
+            clear = lines[-1].startswith(f"Error: {config.origin.path}")
+            raise UserError(lines[-1][7:] if clear else "The server did not start:\n" + "\n".join(lines[-25:]))
+        yield connect(remote, None, timeout)
+
+
+class Comparison:
+    """The first server to start tells the context, the step model and so the sweep, which all the rest share."""
+
+    def __init__(self, config: Config, workload: Workload, trace: Trace, timeout: float = 120.0) -> None:
+        self._config = replace(config, slo=workload.targets(config.slo))
+        self._workload = workload
+        self._timeout = timeout
+        self._case: Case | None = None
+        self._rates: list[float] = []
+        self.result = Result(trace, self._config.slo, "emulated" if config.emulate else "measured", {})
+
+    def run(self, systems: list[System]) -> Result:
+        if any(system.cap_counts_newcomer for system in systems):
+            raise UserError("sized-cap is not in vLLM, so it can only be simulated. Use 'fbserve simulate'.")
+        # Ours first, since they calibrate, and those to be tuned last, since tuning needs a step model.
+        order = sorted(systems, key=lambda system: (bool(system.untuned), system.stock))
+        try:
+            if order[0].untuned:
+                self._bench(SYSTEMS["fb"], only_to_learn=True)
+            for system in order:
+                if not self.result.interrupted:
+                    self._bench(self._tuned(system))
+        except KeyboardInterrupt:
+            self.result.interrupt()
+        except UserError as error:
+            if not self.result.runs:
+                raise
+            self.result.interrupted = True
+            self.result.note(f"Stopped early. {error}")
+        names = [system.name for system in systems]
+        self.result.runs.sort(key=lambda run: names.index(run.system))
+        return self.result
+
+    def _tuned(self, system: System) -> System:
+        if not system.untuned or not self._case:
+            return system
+        self.result.note("Tuned settings were chosen in the simulator, from the engine's step model.")
+        return Tuner(self._case, system).for_peak(self._rates)
+
+    def _bench(self, system: System, only_to_learn: bool = False) -> None:
+        print(f"Starting {system.name}", *(f"{k}={v}" for k, v in system.tuning().items()), file=sys.stderr)
+        slots = self._case.slots if self._case else min(self._config.vllm.get("max_num_seqs", 256), GPU_SLOTS)
+        with running(configured(self._config, system, slots), self._timeout) as endpoint:
+            if not self._case:
+                self._learn(endpoint)
+            if not only_to_learn:
+                sweep(endpoint, self.result, system.name, self._rates, {"tuning": system.tuning()})
+
+    def _learn(self, endpoint: Endpoint) -> None:
+        assert endpoint.status
+        config, result, engine = self._config, self.result, endpoint.status["engine"]
+        result.kind, setup = served_by(endpoint.status)
+        result.setup = {"model": config.model, **setup}
+        result.trace = result.trace.fitted_to(engine["context"])
+        model = config.emulate.step if config.emulate else endpoint.step_model()
+        self._case = Case(
+            result.trace,
+            model,
+            engine["kv_tokens"],
+            config.slo,
+            config.ranks,
+            self._workload.seed,
+            config.max_wait,
+            engine["step_tokens"],
+            engine["slots"],
+        )
+        self._rates = self._workload.sweep(self._case.saturation, LIVE_SWEEP)

@@ -1,0 +1,108 @@
+"""Benching a running server over a sweep of rates."""
+
+import asyncio
+import gc
+import resource
+import signal
+import time
+from collections import Counter
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import uvloop
+from prometheus_client.parser import text_string_to_metric_families
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+from fbserve.bench.client import Replay, replay
+from fbserve.bench.endpoint import Endpoint
+from fbserve.bench.outcome import Ending
+from fbserve.bench.result import Result
+from fbserve.bench.scoring import Run
+from fbserve.errors import UserError
+from fbserve.policy.job import Miss
+
+LIVE_SWEEP = (0.25, 0.5, 0.75, 1.0, 1.4)
+_TOLERABLE_LAG = 0.2  # as a share of the TPOT target
+
+
+def _counters(endpoint: Endpoint) -> tuple[Counter[str], Counter[str]]:
+    """fbserve's verdicts so far, and vLLM's prefix-cache counts. Both are empty for other servers."""
+    verdicts: Counter[str] = Counter()
+    cache: Counter[str] = Counter()
+    with suppress(UserError, ValueError):
+        for rank in endpoint.remote.status()["ranks"] if endpoint.status else ():
+            verdicts.update(rank["totals"])
+        for family in text_string_to_metric_families(endpoint.remote.get("/metrics")[1]):
+            for sample in family.samples:
+                if sample.name in ("vllm:prefix_cache_hits_total", "vllm:prefix_cache_queries_total"):
+                    cache[sample.name.split("_")[-2]] += int(sample.value)
+    return verdicts, cache
+
+
+def _misses(run: Run, verdicts: Counter[str]) -> dict[str, int]:
+    """The engine's causes, with refusals as bursts. What the engine saw on time and the client did not is outside."""
+    unexplained = sum(not outcome.on_time[0] for outcome in run.outcomes)
+    verdicts[Miss.BURST] += run.count(Ending.REFUSED)
+    misses = {}
+    for cause in Miss:
+        misses[cause.value] = unexplained if cause is Miss.OUTSIDE else min(verdicts[cause], unexplained)
+        unexplained -= misses[cause.value]
+    return misses
+
+
+async def _replay_until_ctrl_c(endpoint: Endpoint, result: Result, name: str, rate: float) -> Replay:
+    stop, loop, trace = asyncio.Event(), asyncio.get_running_loop(), result.trace
+    loop.add_signal_handler(signal.SIGINT, stop.set)
+    title = f"{name} at {rate:.3g} requests/s"
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        console.print(f"{title}: about {len(trace.requests) / rate:.0f}s", markup=False, highlight=False)
+    columns = (TextColumn(title, markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    try:
+        with Progress(*columns, console=console, refresh_per_second=2, disable=not console.is_terminal) as progress:
+            task = progress.add_task("", total=len(trace.requests))
+            requests = trace.at_rate(rate)
+            return await replay(
+                endpoint.target, requests, result.targets, trace.block_tokens, stop, lambda _: progress.advance(task)
+            )
+    finally:
+        loop.remove_signal_handler(signal.SIGINT)
+
+
+def sweep(endpoint: Endpoint, result: Result, name: str, rates: list[float], extras: dict[str, Any]) -> None:
+    """Add a run at each rate to `result`, until Ctrl-C."""
+    with suppress(ValueError, OSError):  # a burst needs a socket for each request
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    if endpoint.target.as_text:
+        result.note("The server takes no token ids, so prompts are words and their lengths are approximate.")
+    if endpoint.target.plain:
+        result.note("The server does not take ignore_eos, so answers may be shorter than the trace's.")
+    for rate in rates:
+        gc.collect()
+        gc.freeze()  # a full collection in the client would count against the server
+        verdicts_before, cache_before = _counters(endpoint)
+        replayed = uvloop.run(_replay_until_ctrl_c(endpoint, result, name, rate))
+        time.sleep(0.1)  # for the last step's report
+        verdicts, cache = _counters(endpoint)
+        verdicts, cache = verdicts - verdicts_before, cache - cache_before
+        lag = float(np.percentile(replayed.lags or [0], 99))
+        run = Run(name, rate, replayed.outcomes, extras={**extras, "client_lag_p99_ms": round(lag * 1e3, 2)})
+        if cache["queries"]:
+            run.extras["prefix_hit_rate"] = round(cache["hits"] / cache["queries"], 4)
+        if endpoint.status and endpoint.status["scheduler"] != "vllm":
+            run.misses = _misses(run, verdicts)
+            with suppress(UserError):
+                run.extras["step_model"] = endpoint.remote.status()["ranks"][0]["step_model"]
+        if run.outcomes:
+            result.runs.append(run)
+        if lag > _TOLERABLE_LAG * result.targets.tpot:
+            result.note(
+                f"The client itself fell behind at {rate:.3g} requests/s ({lag * 1e3:.0f} ms at p99), so {name}'s "
+                "figures there are too low. Give the client a core of its own."
+            )
+        if replayed.interrupted:
+            result.interrupt()
+            return

@@ -1,0 +1,50 @@
+"""The HTML report: one page that needs nothing else."""
+
+import base64
+from importlib import resources
+
+import jinja2
+import matplotlib
+
+from fbserve.bench.report import charts
+from fbserve.bench.report.terminal import COLUMNS, row
+from fbserve.bench.report.verdict import CAUSES, heading, verdict
+from fbserve.bench.result import Result
+from fbserve.bench.scoring import capacity, peak
+
+_MEANING = {
+    "simulated": "No engine ran. A model of vLLM took each step's time from a profile.",
+    "emulated": "Real vLLM ran on a timed stand-in for the device. This is not a GPU measurement.",
+    "measured on CPU": "A real model ran on a CPU. This is not a GPU measurement.",
+    "measured": "Times were taken at the client, against a running server.",
+}
+
+
+def render(result: Result) -> str:
+    systems = result.by_system()
+    # One rate for the details: the busiest at which some system still does well, or else the best peak.
+    rate = max(capacity(runs) or 0 for runs in systems.values()) or peak(result.runs).rate
+    detail = [run for run in result.runs if run.rate == rate]
+    colour = charts.colours(list(systems))
+    with matplotlib.rc_context(charts.STYLE):
+        figures = {
+            "goodput": charts.goodput(systems, colour),
+            "distributions": charts.distributions(detail, colour, result.targets.ttft, result.targets.tpot),
+            "lengths": charts.by_prompt_length(detail, colour),
+            "timeline": charts.timeline(detail),
+        }
+    images = {name: base64.b64encode(charts.as_svg(figure).encode()).decode() for name, figure in figures.items()}
+    source = resources.files(__package__).joinpath("page.html").read_text("utf-8")
+    return jinja2.Template(source, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined).render(
+        result=result,
+        verdict=verdict(result),
+        heading=heading(result),
+        meaning=_MEANING[result.kind],
+        peaks=[(name, peak(runs), capacity(runs)) for name, runs in systems.items()],
+        rate=f"{rate:.3g}",
+        explained=[run for run in detail if run.misses],
+        causes=CAUSES,
+        images=images,
+        columns=COLUMNS,
+        rows=[row(run.summary()) for run in result.runs],
+    )

@@ -1,0 +1,85 @@
+"""Handing a result to the user: a table and a sentence, or JSON, and a page if asked."""
+
+import json
+import sys
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from fbserve.bench.report.verdict import CAUSES, heading, verdict
+from fbserve.bench.result import Result, Workload
+from fbserve.bench.scoring import peak
+from fbserve.files import write_text
+
+COLUMNS = (
+    "system",
+    "rate /s",
+    "on time",
+    "goodput /s",
+    "on-time tok/s",
+    "refused",
+    "failed",
+    "TTFT ms p50/p99",
+    "TPOT ms p50/p99",
+    "on time % by prompt quartile",
+)
+
+
+def row(summary: dict[str, Any]) -> list[str]:
+    def pair(values: dict[str, float | None]) -> str:
+        return "-" if values["p50"] is None else f"{values['p50']:.0f}/{values['p99']:.0f}"
+
+    return [
+        summary["system"],
+        f"{summary['rate']:.3g}",
+        f"{summary['attainment']['worst']:.1%}",
+        f"{summary['goodput']['worst']:.2f}",
+        f"{summary['token_goodput']:,.0f}",
+        f"{summary['rejected'] / summary['offered']:.1%}",
+        str(summary["failed"]),
+        pair(summary["ttft_ms"]),
+        pair(summary["tpot_ms"]),
+        " ".join("-" if share is None else f"{share * 100:3.0f}" for share in summary["attainment_by_prompt_quartile"]),
+    ]
+
+
+def _show(result: Result) -> None:
+    console = Console(width=None if sys.stdout.isatty() else 140, highlight=False, markup=False, soft_wrap=True)
+    table = Table(box=None, pad_edge=False, padding=(0, 1, 0, 0) if console.width < 110 else (0, 1))
+    rows = [row(run.summary()) for run in result.runs]
+    for index, name in enumerate(COLUMNS):
+        width = max(len(word) for word in [*name.split(), *(cells[index] for cells in rows)])
+        if index < len(COLUMNS) - 1 or console.width >= 96:
+            table.add_column(name, justify="right" if index else "left", width=width)
+    for cells in rows:
+        table.add_row(*map(Text, cells[: len(table.columns)]))
+    console.print(heading(result), end="\n\n")
+    if rows:
+        console.print(table, soft_wrap=False)
+        console.print()
+    for name, runs in result.by_system().items():
+        best = peak(runs)
+        if tuning := best.extras.get("tuning"):
+            console.print(f"{name} ran with {', '.join(f'{key} {value}' for key, value in tuning.items())}.")
+        if best.misses and any(best.misses.values()):
+            causes = ", ".join(f"{count} {CAUSES[cause]}" for cause, count in best.misses.items() if count)
+            console.print(f"{name}'s misses at its peak: {causes}.")
+    console.print(verdict(result), style="bold")
+
+
+def publish(result: Result, workload: Workload) -> None:
+    for note in result.notes:
+        print(f"Note: {note}", file=sys.stderr)
+    if workload.as_json:
+        print(json.dumps({**result.as_json(), "verdict": verdict(result)}, indent=2))
+    else:
+        _show(result)
+    if workload.report and result.runs:
+        from fbserve.bench.report.page import render
+
+        write_text(workload.report, render(result))
+        print(f"Wrote {workload.report}", file=sys.stderr)
+    if result.interrupted:
+        sys.exit(130)

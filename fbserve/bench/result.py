@@ -1,0 +1,111 @@
+"""What bench, compare and simulate are asked, and what they find."""
+
+import os
+import platform
+import shlex
+import sys
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from fbserve import __version__
+from fbserve.bench.scoring import Run, capacity, peak
+from fbserve.bench.traces.catalog import load_trace, usual_targets
+from fbserve.bench.traces.trace import Trace
+from fbserve.files import check_writable
+from fbserve.policy.settings import Targets
+
+
+@dataclass(frozen=True)
+class Workload:
+    trace: str
+    requests: int
+    rates: list[float] | None = None
+    window: int | None = None
+    ttft: float | None = None
+    tpot: float | None = None
+    seed: int = 0
+    as_json: bool = False
+    report: Path | None = None
+
+    def load(self) -> Trace:
+        if self.report:
+            check_writable(self.report)
+        return load_trace(self.trace, self.requests, self.window, self.seed)
+
+    def targets(self, otherwise: Targets | None = None) -> Targets:
+        base = otherwise or usual_targets(self.trace)
+        return Targets(self.ttft or base.ttft, self.tpot or base.tpot)
+
+    def sweep(self, saturation: float, shares: tuple[float, ...]) -> list[float]:
+        return self.rates or [float(f"{share * saturation:.3g}") for share in shares]
+
+
+@dataclass
+class Result:
+    trace: Trace
+    targets: Targets
+    kind: str  # "simulated", "emulated", "measured on CPU" or "measured"
+    setup: dict[str, Any]
+    runs: list[Run] = field(default_factory=list)
+    ranks_needed: dict[str, int | None] = field(default_factory=dict)
+    interrupted: bool = False
+    _notes: list[str] = field(default_factory=list)
+
+    @property
+    def notes(self) -> list[str]:
+        return [*self.trace.notes, *self._notes]
+
+    def note(self, text: str) -> None:
+        if text not in self._notes:
+            self._notes.append(text)
+
+    def interrupt(self) -> None:
+        self.interrupted = True
+        self.note("Interrupted: only requests that had ended are counted, which flatters the last run.")
+
+    def by_system(self) -> dict[str, list[Run]]:
+        systems: dict[str, list[Run]] = {}
+        for run in self.runs:
+            systems.setdefault(run.system, []).append(run)
+        return systems
+
+    def environment(self) -> dict[str, Any]:
+        return {
+            "command": shlex.join(["fbserve", *sys.argv[1:]]),
+            "fbserve": __version__,
+            "python": platform.python_version(),
+            "client machine": f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores",
+            **self.setup,
+        }
+
+    def as_json(self) -> dict[str, Any]:
+        systems = {
+            name: {
+                "peak_goodput": round(peak(runs).goodput(), 4),
+                "peak_rate": peak(runs).rate,
+                "capacity": capacity(runs),
+            }
+            for name, runs in self.by_system().items()
+        }
+        return {
+            "format": 1,
+            "kind": self.kind,
+            "trace": self.trace.summary(),
+            "targets": {"ttft_ms": self.targets.ttft * 1e3, "tpot_ms": self.targets.tpot * 1e3},
+            "runs": [run.summary() for run in self.runs],
+            "systems": systems,
+            **({"ranks_needed": self.ranks_needed} if self.ranks_needed else {}),
+            "interrupted": self.interrupted,
+            "notes": self.notes,
+            "environment": self.environment(),
+        }
+
+
+def served_by(status: dict[str, Any] | None) -> tuple[str, dict[str, Any]]:
+    """A result's kind and set-up, from a server's status."""
+    if not status:
+        return "measured", {}
+    engine = status["engine"]
+    kind = "emulated" if status["emulated"] else "measured on CPU" if engine["device"].startswith("CPU") else "measured"
+    return kind, {"device": engine["device"], "ranks": len(status["ranks"]), "vLLM": engine["vllm"]}
