@@ -1,5 +1,6 @@
 """Runs the policy inside an engine: before each step it grants tokens, and afterwards it learns what happened."""
 
+from math import inf
 from operator import attrgetter
 from typing import Any
 
@@ -42,6 +43,7 @@ class Driver:
         self._clock.local(setup.sent, setup.sent, now)
         self._kv_tokens = scheduler.cache_config.kv_cache_size_tokens or WHOLE
         self._offered: list[EngineJob] = []
+        self._deadlines: dict[str, float] = {}  # of the tokens of the step that landed last
 
     def add(self, request: Any, tag: Tag | None, now: float) -> None:
         if tag is None:
@@ -141,9 +143,18 @@ class Driver:
             if job.first_token is None:
                 job.first_token = now
                 planner.first_token_came(job, now)
+        deadlines = self._deadlines = {}
         for job in flight.decodes + flight.completed:
-            if job.first_token and now - job.first_token > job.tpot * job.request.num_output_tokens:
-                job.stream_late = True
+            if index := job.request.num_output_tokens:
+                deadlines[job.id] = deadline = (job.first_token or now) + job.tpot * index
+                job.stream_late |= now > deadline
+            else:
+                deadlines[job.id] = job.arrival + job.ttft
+
+    def order_by_deadline(self, outputs: list[Any]) -> None:
+        """The API server sends a step's tokens one by one, which takes milliseconds. The most urgent go first."""
+        deadline = self._deadlines.get
+        outputs.sort(key=lambda output: deadline(output.request_id, inf))
 
     def report(self, now: float) -> Report:
         report = self.roster.planner.report(now, self._flights.free_at(now), self._room())

@@ -5,7 +5,7 @@ from typing import Any
 
 from vllm.v1.request import RequestStatus
 
-from fbserve.policy.job import Job
+from fbserve.policy.job import Job, token_ddl
 from fbserve.policy.planner import Planner
 from fbserve.server.wire import Tag
 
@@ -85,7 +85,7 @@ class Roster:
         for job in streams:
             request = job.request
             job.context, job.pending = request.num_computed_tokens, 1 + len(request.spec_token_ids)
-            job.due = job.anchor + job.tpot * (request.num_output_tokens + min(request.num_output_placeholders, 1))
+            job.due = token_ddl(job.anchor, job.tpot, request.num_output_tokens + min(request.num_output_placeholders, 1))
 
     def refusals(self, now: float) -> list[EngineJob]:
         """Overdue jobs to refuse. An HTTP request is refused whole, and only if none of it has begun."""

@@ -182,6 +182,8 @@ class FairScheduler(Scheduler):
         outputs: dict[int, Any] = super().update_from_output(scheduler_output, *args, **kwargs)
         now = time.monotonic()
         own = outputs.get(0) or outputs.setdefault(0, EngineCoreOutputs())
+        if self.driver:
+            self._guarded(self.driver.order_by_deadline, own.outputs)
         for request in self._refused:
             refusal = EngineCoreOutput(
                 request.request_id, [], finish_reason=FinishReason.ABORT, stop_reason=wire.REFUSED

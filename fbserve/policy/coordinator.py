@@ -12,8 +12,6 @@ from fbserve.policy.settings import Settings
 
 SILENCE = 2.0  # a rank with work that reports nothing for this long, or for two TTFTs, is avoided
 WORTH_FOLLOWING = 0.1  # the share of a prompt that a cached prefix must cover to decide the rank
-LOAD_HORIZON = 1.0
-HEADROOM = 1.0
 
 
 class Prompt(NamedTuple):
@@ -129,8 +127,7 @@ class Coordinator:
             free_slots, free_kv = account.free()
             fits = (left >= 0 and free_slots >= slots and free_kv >= tokens - hit) or account.idle
             follows = hit if fits and hit >= WORTH_FOLLOWING * tokens else 0
-            # Banked slack hides a rank's streams from its budget, but they will be there for the next request.
-            key = (fits, follows, left + LOAD_HORIZON * ttft * report.steady_share)
+            key = (fits, follows, left)
             if key > best_key:
                 best, best_key, best_work = candidate, key, work
 

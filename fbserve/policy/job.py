@@ -6,6 +6,8 @@ from enum import StrEnum
 from fbserve.policy.step_model import StepModel
 
 LONG_PROMPT_STRETCH = 1.5
+# Streams are kept this share of a TPOT ahead of their deadlines, for a token's way from the engine to the client.
+CUSHION = 0.6
 
 
 class Miss(StrEnum):
@@ -53,6 +55,11 @@ def ttft_allowance(ttft: float, work: float, model: StepModel) -> float:
     """The TTFT to schedule against: a prompt too long for an idle rank gets one in proportion to its work."""
     alone = model.a + work
     return ttft if alone <= ttft else LONG_PROMPT_STRETCH * alone
+
+
+def token_ddl(anchor: float, tpot: float, index: int) -> float:
+    """When the engine aims to have a stream's token `index` out, the first being 0."""
+    return anchor + tpot * (index - CUSHION)
 
 
 def token_anchor(job: Job, first_token: float, printed_rule: bool) -> float:

@@ -7,7 +7,7 @@ from operator import attrgetter
 
 from fbserve.policy.batch import LOOKAHEAD, Batch, by_due, init_time_budget, split_urgent
 from fbserve.policy.capacity import Capacity, admission_budget
-from fbserve.policy.job import Job, token_anchor, ttft_allowance
+from fbserve.policy.job import Job, token_anchor, token_ddl, ttft_allowance
 from fbserve.policy.queues import Queues
 from fbserve.policy.report import Report
 from fbserve.policy.room import RESERVED_FOR_ON_TIME, Room
@@ -15,12 +15,11 @@ from fbserve.policy.settings import Settings
 from fbserve.policy.step_model import StepModel
 from fbserve.policy.triage import set_aside
 
-CEILING = 0.3  # the longest step, as a share of the tightest TTFT
-GUARD = 0.06  # the share of a TPOT kept for a token's way from the engine to the client
+CEILING = 0.5  # the longest step, as a share of the tightest TTFT
+GUARD = 0.06  # steps fall this share of a TPOT short of their budget, by which a new stream earns its cushion
 SPARE_FILL = 0.4  # how much of a TPOT's room deferred work may fill; the rest banks slack for the next burst
-SPARE_MEMORY = 0.25  # the span over which spare time is averaged, as a share of max_wait
-FULL = 0.03  # with less time than this left over by streams, one more would make them all late
-ADMIT_SAFETY = 0.5
+SPARE_MEMORY = 0.1  # the span over which spare time is averaged, as a share of max_wait
+MAX_CAUTION = 1.15
 
 _tpot = attrgetter("tpot")
 _work = attrgetter("work")
@@ -41,6 +40,11 @@ class Planner:
         self._spare_share = self._spare_now = SPARE_FILL
         self._spare_at = -inf
         self._usual_context = 0.0
+
+    @property
+    def _caution(self) -> float:
+        """The margin on a whole TTFT. The errors of its many steps partly cancel, so it is capped."""
+        return min(self.margin, MAX_CAUTION)
 
     def add(self, job: Job) -> None:
         self.resize(job, job.context, job.pending)
@@ -148,7 +152,7 @@ class Planner:
         head = self.queues.on_time[:LOOKAHEAD]
         self._aside = set()
         if head and self._defers:
-            self._aside = set_aside(head, start, self.margin, Capacity(self.streams, start, self.model, tpot, ceiling))
+            self._aside = set_aside(head, start, self._caution, Capacity(self.streams, start, self.model, tpot, ceiling))
         return [job for job in head if job not in self._aside]
 
     def _make_room(self, prefills: list[Job], room: Room) -> list[Job]:
@@ -212,7 +216,8 @@ class Planner:
     def _start_stream(self, job: Job, end: float) -> None:
         job.resident, job.streaming, job.pending = True, True, 1
         if job.anchor is None:
-            job.due = job.anchor = token_anchor(job, end, self.settings.scheduler == "paper")
+            job.anchor = token_anchor(job, end, self.settings.scheduler == "paper")
+            job.due = token_ddl(job.anchor, job.tpot, 0)
         job.due += job.tpot
         self.streams.append(job)
 
@@ -259,5 +264,5 @@ class Planner:
                 ahead += queue
             else:
                 ahead += (job for job in islice(queue, 16 * LOOKAHEAD) if job.due <= deadline)
-        horizon = (deadline - start) / (1 + ADMIT_SAFETY * (self.margin - 1))
+        horizon = (deadline - start) / self._caution
         return admission_budget(capacity, horizon, ahead)

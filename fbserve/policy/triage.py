@@ -7,11 +7,8 @@ from math import inf
 from fbserve.policy.capacity import Capacity
 from fbserve.policy.job import Job
 
-SAFETY = 0.0
-NEW = 1.0
 
-
-def set_aside(prefills: Iterable[Job], start: float, margin: float, capacity: Capacity) -> set[Job]:
+def set_aside(prefills: Iterable[Job], start: float, caution: float, capacity: Capacity) -> set[Job]:
     """Walk prefills in deadline order. When one would be late, the one with the most work left gives way.
 
     Lower priorities and looser targets give way first, and a committed request never does.
@@ -30,8 +27,9 @@ def set_aside(prefills: Iterable[Job], start: float, margin: float, capacity: Ca
             continue
         heappush(kept, (-job.priority, -job.ttft, -job.work, -index, job))
         work += job.work
-        available = capacity.r_prefill(horizon / (1 + SAFETY * (margin - 1)), first_ends)
-        available -= NEW * (len(kept) - 1) * capacity.r_newcomer(job, horizon / 2)
+        # Those ahead of it turn into streams on the way, on average halfway.
+        available = capacity.r_prefill(horizon / caution, first_ends)
+        available -= (len(kept) - 1) * capacity.r_newcomer(job, horizon / 2)
         while work > available and job not in aside and (len(kept) > 1 or work > job.work + 1e-12):
             victim = heappop(kept)[-1]
             aside.add(victim)

@@ -1,0 +1,86 @@
+"""The cells that run real vLLM, in real time."""
+
+from dataclasses import replace
+from itertools import product
+from pathlib import Path
+
+from benchmarks.cases import DEVICES, REPEATS, TRACES, Spec, build, window
+from benchmarks.simulated import STOCK
+from benchmarks.store import Cell, Figures
+from fbserve.bench.compare import configured, running
+from fbserve.bench.endpoint import Endpoint
+from fbserve.bench.live import sweep
+from fbserve.bench.result import Result
+from fbserve.bench.scoring import peak
+from fbserve.bench.sim.cluster import Case, simulate
+from fbserve.bench.sim.tuning import SWEEP, Tuner
+from fbserve.bench.systems import SYSTEMS, System
+from fbserve.config.profile import find_profile
+from fbserve.config.schema import Config
+from fbserve.policy.settings import Targets
+
+MODEL = "distilbert/distilgpt2"
+AGREEMENT_SHARES = (0.45, 0.7, 1.2)
+
+
+def emulated_config(spec: Spec, case: Case) -> Config:
+    return Config(MODEL, emulate=find_profile(spec.device), slo=case.targets, ranks=spec.ranks)
+
+
+def bench(endpoint: Endpoint, case: Case, system: System, rates: list[float]) -> list[Figures]:
+    """Each run's figures, with the simulator's attainment beside them."""
+    result = Result(case.trace, case.targets, "measured", {})
+    sweep(endpoint, result, system.name, rates, {"tuning": system.tuning()})
+    if result.interrupted:
+        raise KeyboardInterrupt
+    return [run.summary() | {"simulated": simulate(case, system, run.rate).attainment()} for run in result.runs]
+
+
+def _simulated_best(case: Case, names: tuple[str, ...]) -> tuple[System, float]:
+    """The system, setting and rate at which the simulator puts the peak. A whole live sweep would take hours."""
+    rates = [share * case.saturation for share in SWEEP]
+    systems = {name: Tuner(case, SYSTEMS[name]).for_peak(rates) for name in names}
+    best = peak([simulate(case, system, rate) for system in systems.values() for rate in rates])
+    return systems[best.system], best.rate
+
+
+def emulated_peak(traces: Path | None, spec: Spec) -> Figures:
+    case, figures = build(traces, spec), {}
+    for label, names in (("stock", STOCK), ("fbserve", ("fbserve",))):
+        system, rate = _simulated_best(case, names)
+        with running(configured(emulated_config(spec, case), system)) as endpoint:
+            figures[label] = bench(endpoint, case, system, [rate])
+    return figures
+
+
+def agreement(traces: Path | None, spec: Spec) -> Figures:
+    case, figures = build(traces, spec), {}
+    rates = [share * case.saturation for share in AGREEMENT_SHARES]
+    for name in (*STOCK, "fb"):
+        system = Tuner(case, SYSTEMS[name]).for_peak(rates)
+        with running(configured(emulated_config(spec, case), system)) as endpoint:
+            figures[name] = bench(endpoint, case, system, rates)
+    return figures
+
+
+def real_peak(traces: Path | None, spec: Spec) -> Figures:
+    """A CPU is noisier than the simulator, so stock also gets the rate above its simulated peak."""
+    assert spec.targets
+    config = Config(MODEL, slo=spec.targets, vllm={"dtype": "bfloat16"})
+    with running(config) as endpoint:
+        assert endpoint.status
+        engine = endpoint.status["engine"]
+        case = Case(window(traces, spec).fitted_to(engine["context"]), endpoint.step_model(), engine["kv_tokens"], config.slo)
+        case = replace(case, step_tokens=engine["step_tokens"], slots=engine["slots"])
+        figures = {"fbserve": bench(endpoint, case, SYSTEMS["fbserve"], [SWEEP[-1] * case.saturation])}
+    system, rate = _simulated_best(case, STOCK)
+    with running(configured(config, system, case.slots)) as endpoint:
+        figures["stock"] = bench(endpoint, case, system, [rate, rate + 0.15 * case.saturation])
+    return figures
+
+
+EMULATED = [Cell(emulated_peak, Spec(d, t, r, requests=200)) for r, d, t in product(REPEATS, DEVICES, TRACES)]
+AGREEMENT = [Cell(agreement, Spec(DEVICES[0], "qwen", repeat, requests=200)) for repeat in REPEATS]
+# The reference targets times two for TPOT, and a TTFT in which this model can prefill its whole context.
+_REAL_TARGETS = {"azure-2023": Targets(2.0, 0.1), "burstgpt": Targets(1.0, 0.1), "qwen": Targets(1.0, 0.1)}
+REAL = [Cell(real_peak, Spec("cpu", t, r, 1, 200, _REAL_TARGETS[t])) for r, t in product(REPEATS, _REAL_TARGETS)]
