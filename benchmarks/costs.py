@@ -1,0 +1,151 @@
+"""What fbserve's own parts cost, beside stock. These are timed: run them on a quiet machine."""
+
+import asyncio
+import multiprocessing
+import random
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+from statistics import median
+from types import SimpleNamespace
+from typing import Any
+
+from benchmarks.cases import DEVICES, Spec, build
+from benchmarks.live import MODEL
+from benchmarks.store import Cell, Figures
+from fbserve.bench.sim.cluster import simulate
+from fbserve.bench.systems import SYSTEMS
+from fbserve.config.profile import find_profile
+from fbserve.config.schema import Config
+from fbserve.engine import environment
+from fbserve.policy.coordinator import Coordinator, Prompt
+from fbserve.policy.planner import Planner
+from fbserve.policy.prefixes import block_hashes
+from fbserve.policy.room import Room
+from fbserve.policy.settings import Settings, Targets
+from fbserve.server.board import Board
+from fbserve.server.gate import Gate
+from fbserve.server.middleware import Middleware
+
+RUNNING = 256
+WAITING = (100, 1000, 10_000)
+RANKS = (1, 8, 64)
+
+
+def _timed(call: Callable[..., Any], into: list[float]) -> Callable[..., Any]:
+    def timed(*args: Any, **kwargs: Any) -> Any:
+        began = time.thread_time()
+        result = call(*args, **kwargs)
+        into.append(time.thread_time() - began)
+        return result
+
+    return timed
+
+
+def _scheduler_steps() -> Figures:
+    """CPU time in `schedule` and `update_from_output`. The systems take turns, so that they meet the same noise."""
+    device = replace(find_profile(DEVICES[0]), kv_tokens=10**6)
+    device = replace(device, step=device.step._replace(a=0.001, b=1e-6, c=0.0))
+    base = Config(MODEL, emulate=device, max_wait=3600, vllm={"max_num_seqs": RUNNING})
+    environment.prepare(base, 1)
+    from fbserve.engine.rig import Rig
+
+    configs = {"stock": replace(base, scheduler="vllm"), "defer": base, "queue": replace(base, overload="queue")}
+    rigs = {name: Rig(config) for name, config in configs.items()}
+    times: dict[str, list[float]] = {name: [] for name in rigs}
+    for name, rig in rigs.items():
+        for _ in range(RUNNING):
+            rig.add(200, 100_000)
+        while len(rig.scheduler.running) < RUNNING:
+            rig.step()
+        for method in ("schedule", "update_from_output"):
+            setattr(rig.scheduler, method, _timed(getattr(rig.scheduler, method), times[name]))
+    figures: Figures = {}
+    for waiting in WAITING:
+        for name, rig in rigs.items():
+            for _ in range(waiting - len(rig.scheduler.waiting)):
+                rig.add(200, 100, age=1.0)
+            for _ in range(200):
+                rig.step()
+            times[name].clear()
+        for _ in range(8):
+            for rig in rigs.values():
+                for _ in range(64):
+                    rig.step()
+        figures[str(waiting)] = {name: 1e6 * sum(each) / (len(each) / 2) for name, each in times.items()}
+    return figures
+
+
+def scheduler_step(traces: Path | None, spec: Spec) -> Figures:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_scheduler_steps).result()
+
+
+def routing(traces: Path | None, spec: Spec) -> Figures:
+    """Microseconds to hash a 2,000-token prompt and place it. Every rank holds its first quarter."""
+    profile, settings, figures = find_profile(spec.device), Settings(), {}
+    report = Planner(settings, profile.step, 1.1).report(0, 0, Room(1024, 1024, 400_000, 430_000, 8192))
+    report = report._replace(decoding=50)
+    shared = random.choices(range(50_000), k=500)
+    for ranks in RANKS:
+        coordinator, times = Coordinator(settings, [report] * ranks, profile.kv_tokens, 0.0), []
+        for number in range(4000):
+            tokens = shared + random.choices(range(50_000), k=1500)
+            pinned = number if number < ranks else None
+            began = time.perf_counter()
+            placed = coordinator.place([Prompt(len(tokens), block_hashes(tokens))], 0.5, 0.0, pinned)
+            times.append(time.perf_counter() - began)
+            coordinator.update(placed.rank, report, number, number + 1, 0.0)
+        figures[str(ranks)] = 1e6 * median(times)
+    return figures
+
+
+def middleware(traces: Path | None, spec: Spec) -> Figures:
+    """Microseconds that our layer adds to a request, and to each chunk of its stream."""
+
+    async def nothing(*_: Any) -> Any:
+        pass
+
+    async def route(scope: Any, receive: Any, send: Any) -> None:
+        if scope["type"] == "http":
+            await send({"type": "http.response.start", "status": 200, "headers": []})
+            for _ in range(scope["chunks"]):
+                await send({"type": "http.response.body", "body": b"", "more_body": True})
+
+    async def added(layer: Middleware, chunks: int) -> float:
+        headers = [(b"authorization", b"Bearer key"), (b"x-slo-ttft-ms", b"900")]
+        scope = {"type": "http", "method": "POST", "path": "/v1/completions", "headers": headers, "chunks": chunks}
+        seconds = []
+        for app in (layer, route):
+            began = time.perf_counter()
+            for _ in range(2000):
+                await app(scope, nothing, nothing)
+            seconds.append(time.perf_counter() - began)
+        return 1e6 * (seconds[0] - seconds[1]) / 2000
+
+    async def measure() -> Figures:
+        layer = Middleware(route)
+        client = SimpleNamespace(gate=Gate(Board(Config(MODEL, api_key="key")), int), app_started=id)
+        await layer({"type": "lifespan", "app": SimpleNamespace(state=SimpleNamespace(engine_client=client))}, nothing, nothing)
+        request = await added(layer, 0)
+        return {"request": request, "chunk": (await added(layer, 500) - request) / 500}
+
+    return asyncio.run(measure())
+
+
+def simulator_speed(traces: Path | None, spec: Spec) -> Figures:
+    figures: Figures = {}
+    for requests in (1000, 10_000):
+        case, slowest = build(traces, spec._replace(requests=requests)), 0.0
+        for share in (0.1, 0.7, 1.4):
+            began = time.perf_counter()
+            simulate(case, SYSTEMS["fbserve"], share * case.saturation)
+            slowest = max(slowest, time.perf_counter() - began)
+        figures[str(requests)] = slowest
+    return figures
+
+
+_SPEC = Spec(DEVICES[0], "qwen", 0, targets=Targets())
+COSTS = [Cell(measure, _SPEC) for measure in (scheduler_step, routing, middleware, simulator_speed)]

@@ -1,0 +1,42 @@
+# Prometheus rules for a scrape job named fbserve. docs/operations.md gives the remedy for each.
+groups:
+  - name: fbserve
+    rules:
+      - alert: FbserveDown
+        expr: up{job="fbserve"} == 0 or fbserve_healthy == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $labels.instance }} is down or unhealthy"}
+      - alert: FbserveRankSilent
+        expr: fbserve_rank_silent == 1
+        for: 15s
+        labels: {severity: critical}
+        annotations: {summary: "Rank {{ $labels.rank }} has work but sends no reports"}
+      - alert: FbserveLate
+        expr: >
+          sum by (instance, class) (rate(fbserve_requests_late_total[10m]))
+          > 0.1 * (sum by (instance, class) (rate(fbserve_requests_late_total[10m]))
+          + sum by (instance, class) (rate(fbserve_requests_on_time_total[10m])))
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "Over 10% of the answers in class {{ $labels.class }} are late"}
+      - alert: FbserveRefusing
+        expr: >
+          sum by (instance) (rate(fbserve_requests_refused_total[10m]))
+          > 0.01 * sum by (instance) (rate(fbserve_requests_on_time_total[10m]))
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} keeps refusing requests"}
+      - alert: FbserveMispredicting
+        expr: fbserve_prediction_error_ratio > 0.2
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "Rank {{ $labels.rank }} predicts its steps badly"}
+      - alert: FbservePolicyErrors
+        expr: increase(fbserve_policy_errors_total[10m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "The policy failed on rank {{ $labels.rank }}, and the stock scheduler stood in"}
+      - alert: FbserveForcedCollections
+        expr: increase(fbserve_gc_collections_total{reason="forced"}[1h]) > 3
+        labels: {severity: warning}
+        annotations: {summary: "The heap of the {{ $labels.process }} process keeps growing"}

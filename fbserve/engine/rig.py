@@ -1,0 +1,63 @@
+"""A real vLLM engine core in this process, on the emulated device, for looking at single steps."""
+
+import random
+import time
+from itertools import count
+from typing import Any
+
+from vllm import SamplingParams
+from vllm.v1.engine.core import EngineCore
+from vllm.v1.request import Request
+
+from fbserve.config.schema import Config
+from fbserve.engine import arguments
+from fbserve.engine.emulated import EmulatedExecutor
+from fbserve.policy.settings import DEFAULT_CLASS, Targets
+from fbserve.server import wire
+
+
+class Rig:
+    """Call `environment.prepare` before importing this module."""
+
+    def __init__(self, config: Config) -> None:
+        assert config.emulate
+        self._config = config
+        self._serial = count(1)
+        _, vllm_config = arguments.engine_config(config, arguments.parse(config))
+        self.core = EngineCore(vllm_config, EmulatedExecutor, True)
+        self.scheduler = self.core.scheduler
+        if not config.stock:
+            setup = wire.Setup(config.settings, config.emulate.step, "python", time.monotonic())
+            self._add(2, 1, {"setup": setup.encode()}, 0)
+            self.finish()
+
+    def add(self, prompt: int, output: int, targets: Targets | None = None, priority: int = 0, age: float = 0) -> Any:
+        targets, now = targets or self._config.slo, time.monotonic()
+        tag = wire.Tag(targets.ttft, targets.tpot, now - age, now, next(self._serial), DEFAULT_CLASS, False)
+        return self._add(prompt, output, {"tag": tag}, priority)
+
+    def _add(self, prompt: int, output: int, message: dict[str, Any], priority: int) -> Any:
+        params = SamplingParams(max_tokens=output, ignore_eos=True, extra_args={wire.KEY: message})
+        request = Request(
+            request_id=f"request-{next(self._serial)}",
+            prompt_token_ids=random.choices(range(1000, 9000), k=prompt),
+            sampling_params=params,
+            pooling_params=None,
+            priority=priority,
+            block_hasher=self.core.request_block_hasher,
+        )
+        self.core.add_request(request)
+        return request
+
+    def step(self) -> list[Any]:
+        """The outputs of the step that ended, if one did."""
+        outputs, _ = self.core.step_fn()
+        return [output for batch in (outputs or {}).values() for output in batch.outputs]
+
+    def finish(self, most_steps: int = 20_000) -> list[Any]:
+        outputs: list[Any] = []
+        for _ in range(most_steps):
+            if not (self.scheduler.has_requests() or self.core.batch_queue):
+                return outputs
+            outputs += self.step()
+        raise RuntimeError(f"the engine still has work after {most_steps} steps")

@@ -1,0 +1,156 @@
+import json
+import signal
+import subprocess
+import sys
+
+import pytest
+import uvloop
+
+from fbserve.bench.client import Target, replay
+from fbserve.bench.compare import free_port
+from fbserve.bench.outcome import Ending, judge
+from fbserve.bench.prompts import Prompts
+from fbserve.bench.scoring import Run, capacity, peak
+from fbserve.bench.stream import StreamReader
+from fbserve.bench.traces.trace import Request
+from fbserve.policy.settings import Targets
+from tests.support import eventually, fbserve, fbserve_json, timed_server
+from tests.support.timed_server import TPOT, TTFT, serving
+
+TRACE = "time,prompt,output\n0,20,3\n1,30,3\n2,2000,3\n3,40,3\n"
+
+
+@pytest.mark.parametrize(
+    ("times", "on_time"),
+    [
+        ([10.4, 10.45, 10.5], (True, True, True)),
+        ([10.6, 10.61, 10.62], (False, False, False)),
+        ([10.1, 10.17, 10.18], (False, True, True)),
+        ([10.1, 10.2, 10.3], (False, False, True)),
+        ([10.49, 10.57, 10.58], (False, True, False)),
+        ([10.5], (True, True, True)),
+    ],
+)
+def test_the_three_rules(times, on_time):
+    assert judge(Request(10.0, 5, len(times)), Ending.SERVED, times, Targets()).on_time == on_time
+
+
+def test_refused_and_cut_requests_are_misses_in_every_figure():
+    def outcome(prompt, ending, times):
+        return judge(Request(0.0, prompt, 2), ending, times, Targets())
+
+    good, late = [0.1, 0.12], [3.0, 3.01]
+    endings = [(10, Ending.SERVED, good), (20, Ending.CUT_SHORT, good), (30, Ending.SERVED, late), (40, Ending.REFUSED, [])]
+    run = Run("s", 8.0, [outcome(*fields) for fields in endings])
+    summary = run.summary()
+    assert [summary[key] for key in ("offered", "served", "rejected", "failed")] == [4, 2, 1, 1]
+    assert (summary["attainment"]["worst"], summary["goodput"]["worst"], summary["token_goodput"]) == (0.25, 2.0, 24.0)
+    assert summary["attainment_by_prompt_quartile"] == [1, 0, 0, 0]
+    assert summary["ttft_ms"]["p99"] > 2900
+    light = Run("s", 1.0, run.outcomes[:1])
+    assert (peak([light, run]), capacity([light, run])) == (run, 1.0)
+
+
+def read(*chunks):
+    """Chunk i comes at time i, a byte at a time."""
+    reader = StreamReader()
+    for now, chunk in enumerate(chunks):
+        for byte in f": comment\r\ndata: {json.dumps(chunk)}\r\n\r\n".encode():
+            reader.feed(bytes([byte]), now)
+    return reader.times, reader.ending
+
+
+def chunk(total=None, finish=None, text="x", **choice):
+    return {"choices": [{"text": text, "finish_reason": finish, **choice}], "usage": total and {"completion_tokens": total}}
+
+
+def test_tokens_are_counted_and_not_chunks():
+    assert read(chunk(1), chunk(2, text=""), chunk(5, "length")) == ([0, 1, 2, 2, 2], Ending.SERVED)
+    assert read(chunk(token_ids=[1, 2]), chunk(None, "stop", token_ids=[3])) == ([0, 0, 1], Ending.SERVED)
+    only_at_the_end = {"choices": [], "usage": {"completion_tokens": 4}}
+    assert read(chunk(), chunk(None, "length"), only_at_the_end) == ([0, 0, 1, 1], Ending.SERVED)
+    assert read(chunk(), chunk(4, "length")) == ([0, 0, 1, 1], Ending.SERVED)
+
+
+def test_how_a_stream_ended():
+    assert read(chunk(1))[1] is read(chunk(1, "abort"))[1] is read(chunk(1), {"error": {}})[1] is Ending.CUT_SHORT
+    assert read({"error": {"code": 503}})[1] is Ending.REFUSED
+
+
+def test_prompts_have_the_exact_length_and_share_only_what_the_trace_says():
+    prompts = Prompts(block_tokens=16)
+    one, two = (prompts.make(Request(0, 40, 1, blocks)) for blocks in ((1, 2, 3), (1, 2, 4)))
+    assert (len(one), len(two), one[:32]) == (40, 40, two[:32])
+    assert one[32:] != two[32:]
+    assert prompts.make(Request(0, 16, 1)) != prompts.make(Request(0, 16, 1))
+    assert Prompts(16).make(Request(0, 16, 1, (1,))) != one[:16]
+
+
+def test_a_server_of_known_timing_gives_the_known_figures():
+    kinds = [10, timed_server.IN_FOURS, timed_server.REFUSED, timed_server.CUT, timed_server.SILENT, timed_server.BROKEN]
+    requests = [Request(0.01 * index, kind, 21) for index, kind in enumerate(kinds)]
+    with serving() as server:
+        outcomes = uvloop.run(replay(Target(server.url, "timed", timeout=1), requests, Targets(1, 1))).outcomes
+    assert [outcome.ending for outcome in outcomes] == ["served", "served", "refused", "cut_short", "timed_out", "error"]
+    assert [outcome.tokens for outcome in outcomes] == [21, 21, 0, 2, 2, 0]
+    for outcome in outcomes[:2]:
+        # Open loop: had the second waited for the first, its TTFT would be a second.
+        assert TTFT <= outcome.ttft < 0.6
+        assert outcome.mean_tpot == pytest.approx(TPOT, rel=0.4)
+    assert outcomes[1].worst_tpot > 2 * TPOT
+
+
+def test_bench_finds_a_sweep_and_scales_lengths_to_the_context(write):
+    with serving() as server:
+        result = fbserve_json("bench", "--url", server.url, "--trace", write(TRACE), "--tpot", "1s", "--ttft", "5s")
+    assert len({run["rate"] for run in result["runs"]}) == 5
+    assert all(run["served"] == 4 and run["attainment"]["worst"] == 1 for run in result["runs"])
+    assert max(len(body["prompt"]) + body["max_tokens"] for body in server.seen) <= 500
+    assert "to fit a context of 500 tokens" in " ".join(result["notes"])
+
+
+def test_bench_falls_back_to_text_and_warns_when_it_lags(write):
+    with serving(text_only=True) as server:
+        result = fbserve("bench", "--url", server.url, "--trace", write(TRACE), "--rate", "50", "--tpot", "1us")
+    assert "prompts are words" in result.stderr
+    assert "The client itself fell behind" in result.stderr
+
+
+def test_a_wrong_address_key_or_model_is_found_before_any_load(write, monkeypatch):
+    def error(url, *words):
+        result = fbserve("bench", "--url", url, "--trace", write(TRACE), *words)
+        assert result.exit_code == 1
+        return result.stderr
+
+    assert "No answer from" in error(f"http://127.0.0.1:{free_port()}")
+    with serving(key="right") as server:
+        assert "needs an API key" in error(server.url)
+        assert "hunter2" not in error(server.url.replace("//", "//me:hunter2@"))
+        monkeypatch.setenv("FBSERVE_API_KEY", "wrong")
+        assert "refused the API key" in error(server.url)
+        monkeypatch.setenv("FBSERVE_API_KEY", "right")
+        assert "Did you mean 'timed'?" in error(server.url, "--model", "timid")
+        assert server.seen == []
+
+
+def test_ctrl_c_gives_the_result_so_far(write):
+    trace = write("time,prompt,output\n" + "".join(f"{i},20,1\n" for i in range(500)))
+    with serving() as server:
+        words = ["bench", "--url", server.url, "--trace", trace, "--rate", "5", "--json"]
+        process = subprocess.Popen([sys.executable, "-m", "fbserve", *words], stdout=subprocess.PIPE)
+        eventually(lambda: len(server.seen) > 5)
+        process.send_signal(signal.SIGINT)
+        result = json.loads(process.communicate(timeout=30)[0])
+    assert (process.returncode, result["interrupted"]) == (130, True)
+    assert 0 < result["runs"][0]["served"] == result["runs"][0]["offered"] < 200
+
+
+def test_markup_in_names_stays_text_in_the_report(write, tmp_path):
+    trace = write(TRACE, "<img src=x onerror=alert(1)>[red]$^$.csv")
+    with serving(model="<script>alert(1)</script>") as server:
+        result = fbserve("bench", "--url", server.url, "--trace", trace, "--rate", "50", "--report", tmp_path / "r.html")
+    page = (tmp_path / "r.html").read_text()
+    assert "[red]" in result.stdout
+    assert "&lt;script&gt;" in page and "&lt;img src=x" in page
+    assert "<script" not in page and "<img src=x" not in page
+    assert page.count('src="') == page.count('src="data:') == 4

@@ -1,0 +1,132 @@
+from dataclasses import replace
+
+import pytest
+
+from fbserve.bench.ceiling import goodput_ceiling
+from fbserve.bench.outcome import Ending
+from fbserve.bench.sim import cluster
+from fbserve.bench.sim.cluster import WAY_IN, WAY_OUT, Case, simulate
+from fbserve.bench.sim.rank import Rank
+from fbserve.bench.sim.tuning import Tuner, ranks_needed
+from fbserve.bench.systems import SYSTEMS
+from fbserve.bench.traces.catalog import SOURCES
+from fbserve.bench.traces.synthetic import generate
+from fbserve.bench.traces.trace import Request, Trace
+from fbserve.policy.settings import Targets
+from fbserve.policy.step_model import StepModel
+from tests.support import fbserve, fbserve_json
+
+GPU = StepModel(0.011, 0.000075, 8e-8)
+CASE = Case(generate("t", SOURCES["burstgpt"].statistics, 300, 0), GPU, 430_000, Targets())
+FBSERVE, VANILLA = SYSTEMS["fbserve"], SYSTEMS["vanilla"]
+
+
+def run_as_given(requests, system, **fields):
+    trace = Trace("t", requests, block_tokens=100)
+    case = replace(CASE, **{"trace": trace, "model": StepModel(0.010, 0.0001, 0.0), **fields})
+    return simulate(case, system, (len(requests) - 1) / requests[-1].time)
+
+
+@pytest.fixture
+def no_noise(monkeypatch):
+    monkeypatch.setattr(cluster, "NOISE", 0.0)
+
+
+def test_stock_worked_by_hand_with_the_delay_of_async_scheduling(no_noise):
+    # Steps: 110 ms, then a decode of 10.1 ms that was decided before the second request came, then 210.1 ms.
+    first, second = run_as_given([Request(0, 1000, 3), Request(0.05, 2000, 1)], VANILLA).outcomes
+    assert first.ttft == pytest.approx(WAY_IN + 0.110 + WAY_OUT, abs=3e-4)
+    assert first.worst_tpot == pytest.approx((0.0101 + 0.2101) / 2, abs=3e-4)
+    assert second.ttft == pytest.approx(WAY_IN + 0.3302 + WAY_OUT - 0.05, abs=3e-4)
+
+
+@pytest.mark.parametrize("system", [VANILLA, FBSERVE], ids=lambda system: system.name)
+def test_a_cached_prefix_costs_nothing(no_noise, system):
+    blocks = tuple(range(20))
+    run = run_as_given([Request(0, 2000, 1, blocks), Request(5, 2000, 1, (*blocks[:15], 91, 92, 93, 94, 95))], system)
+    assert run.outcomes[0].ttft - run.outcomes[1].ttft == pytest.approx(0.15, abs=1e-3)
+    assert run.extras["prefix_hit_rate"] == 0.375
+
+
+@pytest.mark.parametrize("name", ["vanilla", "fb", "fbserve"])
+def test_a_full_kv_cache_preempts_and_every_request_still_ends(name):
+    run = run_as_given([Request(0.01 * i, 300, 600) for i in range(8)], SYSTEMS[name], kv_tokens=3000)
+    assert all(outcome.tokens == 600 for outcome in run.outcomes)
+    assert run.misses["kv_full"] > 0
+
+
+@pytest.mark.parametrize("name", ["vanilla", "fbserve"])
+def test_skipping_ahead_through_decode_steps_changes_nothing(monkeypatch, name):
+    case = replace(CASE, trace=replace(CASE.trace, requests=CASE.trace.requests[:80]))
+    quick = simulate(case, SYSTEMS[name], 4.0)
+    monkeypatch.setattr(Rank, "_decode_until", lambda rank, streams, _: rank._step(streams, [], rank.decide_at))
+    slow = simulate(case, SYSTEMS[name], 4.0)
+    assert [o.ttft for o in quick.outcomes] == pytest.approx([o.ttft for o in slow.outcomes], abs=2e-3)
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_every_system_accounts_for_every_request_and_repeats_for_a_seed(name):
+    case = replace(CASE, trace=replace(CASE.trace, requests=CASE.trace.requests[:60]), ranks=2)
+    system = replace(SYSTEMS[name], **dict(zip(SYSTEMS[name].knobs, (400, 3000), strict=False)))
+    run = simulate(case, system, 30.0)
+    assert all(o.tokens == (o.request.output if o.ending is Ending.SERVED else 0) for o in run.outcomes)
+    assert sum(run.misses.values()) == sum(not outcome.on_time[0] for outcome in run.outcomes)
+    assert run.summary() == simulate(case, system, 30.0).summary() != simulate(replace(case, seed=1), system, 30.0).summary()
+
+
+def test_fbserve_beats_tuned_stock_and_stays_under_the_ceiling():
+    rates = [share * CASE.saturation for share in (0.3, 0.5, 0.7, 1.4)]
+    tuned = Tuner(CASE, SYSTEMS["sarathi"]).for_peak(rates)
+    stock, untuned = (max(simulate(CASE, system, rate).goodput() for rate in rates) for system in (tuned, VANILLA))
+    assert untuned < stock
+    assert 1.8 * stock < simulate(CASE, FBSERVE, rates[-1]).goodput() < goodput_ceiling(CASE, rates[-1]) < rates[-1]
+
+
+def test_reject_keeps_its_promise_at_twice_the_saturation_rate():
+    run = simulate(CASE, SYSTEMS["fb-pab"], 2 * CASE.saturation)
+    assert 0.97 * run.count(Ending.SERVED) <= run.attainment() * len(run.outcomes)
+    assert run.count(Ending.REFUSED) > 30
+
+
+def test_under_steady_overload_nine_refusals_in_ten_come_on_arrival_and_nothing_waits_for_ever():
+    case = replace(CASE, trace=generate("t", SOURCES["qwen"].statistics, 1200, 0), max_wait=10)
+    run = simulate(case, FBSERVE, 2 * case.saturation)
+    summary = run.summary()
+    assert summary["rejected_late"] <= 0.1 * summary["rejected"] > 20
+    assert max(outcome.ttft for outcome in run.outcomes) < 12
+
+
+@pytest.mark.parametrize("ranks", [1, 4])
+def test_running_streams_keep_their_tpot_through_a_tenfold_burst(ranks):
+    burst = [r._replace(time=r.time + 2) for r in CASE.trace.at_rate(10 * ranks * CASE.saturation)]
+    run = run_as_given([Request(0, 100, 1500)] * 10 + burst, FBSERVE, model=GPU, ranks=ranks)
+    assert all(outcome.on_time[0] for outcome in run.outcomes[:10])
+
+
+def test_capacity_and_planning_agree_with_plain_runs():
+    case = replace(CASE, trace=replace(CASE.trace, requests=CASE.trace.requests[:150]))
+    most, _ = Tuner(case, VANILLA).capacity()
+    assert simulate(case, VANILLA, most).attainment() >= 0.9 > simulate(case, VANILLA, 1.5 * most).attainment()
+    ranks = ranks_needed(case, FBSERVE, 40.0)
+    enough, too_few = (simulate(replace(case, ranks=n), FBSERVE, 40.0).attainment() for n in (ranks, ranks - 1))
+    assert too_few < 0.9 <= enough
+    assert ranks_needed(replace(case, targets=Targets(0.02, 0.05)), FBSERVE, 1.0) is None
+
+
+def test_the_command_prints_a_table_a_verdict_and_the_agreed_json(write):
+    trace = write("time,prompt,output\n" + "".join(f"{r.time},{r.prompt},{r.output}\n" for r in CASE.trace.requests[:40]))
+    words = ("simulate", "--trace", trace, "--profile", "llama3.1-8b-a800", "--rate", "3,9")
+    assert "× the best stock set-up" in fbserve(*words).stdout.splitlines()[-1]
+    result = fbserve_json(*words, "--systems", "Sarathi:300,fbserve")
+    assert (result["format"], result["kind"], result["trace"]["synthetic"]) == (1, "simulated", False)
+    assert [(run["system"], run["rate"]) for run in result["runs"]][1:3] == [("sarathi:300", 9), ("fbserve", 3)]
+    assert result["runs"][0].keys() >= {"offered", "served", "rejected", "failed", "attainment", "goodput", "tpot_ms"}
+    plan = fbserve_json(*words[:-1], "20", "--plan", "--systems", "vanilla,fbserve")["ranks_needed"]
+    assert plan["fbserve"] < plan["vanilla"]
+    assert "Did you mean 'sarathi'?" in fbserve(*words, "--systems", "sarati").stderr
+
+
+def test_every_public_trace_runs(public_data):
+    for path in sorted((public_data / "traces").iterdir()):
+        words = ("--profile", "llama3.1-8b-a800", "--rate", "0.5", "--requests", "24", "--systems", "vanilla,fbserve")
+        assert [run["served"] for run in fbserve_json("simulate", "--trace", path, *words)["runs"]] == [24, 24]

@@ -1,0 +1,46 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from fbserve.engine.versions import installed_vllm
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+os.environ["VLLM_NO_USAGE_STATS"] = "1"
+for name in ("FBSERVE_API_KEY", "NOTIFY_SOCKET", "JOURNAL_STREAM"):
+    os.environ.pop(name, None)
+
+
+def pytest_collection_modifyitems(items):
+    installed = installed_vllm()
+    for item in items:
+        if item.get_closest_marker("real_model") and installed and not installed.cpu_build:
+            item.add_marker(pytest.mark.skip(reason="the real model runs on the CPU build of vLLM"))
+
+
+@pytest.fixture(autouse=True, scope="session")
+def private_cache(tmp_path_factory):
+    os.environ["FBSERVE_CACHE_DIR"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture
+def public_data():
+    """Other people's traces and timings, which are not part of the project."""
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not folder.is_dir():
+        pytest.skip("no folder of public data beside the checkout")
+    return folder
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(content, name="config.yaml"):
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return write

@@ -1,0 +1,107 @@
+"""A real model: scheduling must change when tokens come, and never which."""
+
+import json
+import random
+from concurrent.futures import ThreadPoolExecutor
+
+import openai
+import pytest
+import yaml
+
+from tests.support import ROOT, eventually
+from tests.support.server import MODEL, Server
+
+pytestmark = [pytest.mark.engine, pytest.mark.real_model]
+PROFILE = f"format: 1\nmodel: {MODEL}\ndevice: cpu\nsource: estimated\na_ms: 20\nb_ms: 1\nc_ms: 0.005\nkv_tokens: 9999"
+WORDS = "the ship sailed north while a storm grew and her crew counted days until they saw land again".split()
+
+
+def prompts(count, shortest, longest):
+    draw = random.Random(count)
+    return [" ".join(draw.choices(WORDS, k=draw.randint(shortest, longest))) for _ in range(count)]
+
+
+# Blocks hold 128 tokens, and there are 12. Four CHUNKED requests fit; four CROWDED ones outgrow the cache.
+CHUNKED = [(prompt, 12) for prompt in prompts(7, 130, 230)]
+CROWDED = [(prompt, 40) for prompt in prompts(5, 360, 375)]
+SMALL = {"dtype": "float32", "max_num_seqs": 4, "num_gpu_blocks_override": 13, "block_size": 128}
+MODES = {
+    "sync": {"async_scheduling": False},
+    "async": {"async_scheduling": True, "scheduling_policy": "priority"},
+    "ngram": {"speculative_config": {"method": "ngram", "num_speculative_tokens": 3, "prompt_lookup_max": 3}},
+}
+
+
+def generate(server, requests):
+    def one(request):
+        return json.load(server.complete(*request, return_token_ids=True))["choices"][0]["token_ids"]
+
+    with ThreadPoolExecutor(len(requests)) as pool:
+        return list(pool.map(one, requests))
+
+
+@pytest.fixture(scope="module")
+def stock(tmp_path_factory):
+    with Server(tmp_path_factory.mktemp("stock"), {"model": MODEL, "scheduler": "vllm", "vllm": {"dtype": "float32"}}) as server:
+        return {"chunked": generate(server.wait_for(), CHUNKED), "crowded": generate(server, CROWDED)}
+
+
+@pytest.fixture(scope="module", params=MODES)
+def server(stock, request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp(request.param)
+    (folder / "cpu.yaml").write_text(PROFILE)
+    # A TTFT that keeps steps short. Deferred work would leave the cache a reserve, so crowding it needs `queue`.
+    config = {"model": MODEL, "profile": "cpu.yaml", "slo": {"ttft": "250ms", "tpot": "100ms"}, "max_wait": "10m"}
+    with Server(folder, {**config, "overload": "queue", "vllm": SMALL | MODES[request.param]}) as server:
+        assert server.wait_for().status()["engine"]["async_scheduling"] == (request.param == "async")
+        yield server
+        assert server.rank()["policy_errors"] == 0
+        assert (server.metric("vllm:spec_decode_num_accepted_tokens_total") > 0) == (request.param == "ngram")
+
+
+def test_chunked_prompts_give_stocks_tokens_from_the_cache_too(server, stock):
+    steps = server.metric("fbserve_steps_total")
+    assert generate(server, [(CHUNKED[0][0], 1)]) == [stock["chunked"][0][:1]]
+    eventually(lambda: server.metric("fbserve_steps_total") - steps >= 2)
+    assert generate(server, CHUNKED) == stock["chunked"]
+    assert server.metric("vllm:prefix_cache_hits_total") > 0
+
+
+def test_preempted_requests_give_stocks_tokens(server, stock):
+    before = server.metric("vllm:num_preemptions_total")
+    assert generate(server, CROWDED) == stock["crowded"]
+    assert 0 < server.metric("vllm:num_preemptions_total") - before < 20
+
+
+def test_structured_output_and_copies(server):
+    answer = json.load(server.complete("Yes or no?", 8, n=6, temperature=1, ignore_eos=False, structured_outputs={"choice": ["yes", "no"]}))
+    assert [choice["text"] in ("yes", "no") for choice in answer["choices"]] == [True] * 6
+
+
+def test_a_client_that_disconnects_frees_its_slot(server):
+    before = server.metric("vllm:generation_tokens_total")
+    with server.stream(1000) as response:
+        assert response.readline().startswith(b"data:")
+    server.wait_until_idle()
+    assert server.metric("vllm:generation_tokens_total") - before < 500
+
+
+def test_the_default_example_serves_the_openai_client_on_two_ranks(tmp_path):
+    with Server(tmp_path, yaml.safe_load((ROOT / "examples/cpu.yaml").read_text()) | {"ranks": 2}) as server:
+        assert "can't be met" not in server.wait_for().log
+        for rank in "01":
+            headers = {"X-data-parallel-rank": rank}
+            client = openai.OpenAI(base_url=f"{server.url}/v1", api_key="none", default_headers=headers, max_retries=0)
+            options = {"model": MODEL, "max_tokens": 6, "temperature": 0}
+            text = client.completions.create(prompt="The sky is", **options).choices[0].text
+            chunks = client.completions.create(prompt="The sky is", stream=True, **options)
+            assert text == "".join(chunk.choices[0].text for chunk in chunks) != ""
+            options["messages"] = [{"role": "user", "content": "Hello"}]
+            text = client.chat.completions.create(**options).choices[0].message.content
+            chunks = client.chat.completions.create(stream=True, **options)
+            assert text == "".join(chunk.choices[0].delta.content or "" for chunk in chunks) != ""
+            assert eventually(lambda rank=rank: server.rank(int(rank))["gc"]["workers"]).keys() >= {"idle", "forced"}
+        workers = [process for process in server.family() if process.is_running() and "Worker" in process.name()]
+        assert len({tuple(worker.cpu_affinity()) for worker in workers}) == 2
+        server.process.terminate()
+        assert server.ends() == 0

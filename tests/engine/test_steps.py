@@ -1,0 +1,141 @@
+"""Single steps of the real vLLM scheduler, on a quick emulated device in this process."""
+
+import os
+from dataclasses import replace
+from unittest import mock
+
+import pytest
+
+from fbserve.config.profile import find_profile
+from fbserve.config.schema import Config
+from fbserve.engine import environment
+from fbserve.policy.planner import Planner
+from fbserve.policy.settings import Targets
+from fbserve.policy.step_model import StepModel
+from fbserve.server import wire
+from tests.support.server import DEVICE, MODEL
+
+pytestmark = pytest.mark.engine
+QUICK = replace(find_profile(DEVICE), step=StepModel(0.001, 0.00001, 0.0))
+BASE = Config(MODEL, emulate=QUICK, slo=Targets(0.05, 0.005))
+LOOSE = Targets(3600.0, 0.005)
+
+
+@pytest.fixture(scope="module")
+def make_rig():
+    with mock.patch.dict(os.environ):
+        environment.prepare(BASE, 1)
+        from fbserve.engine.rig import Rig
+
+        yield lambda **changes: Rig(replace(BASE, **changes))
+
+
+@pytest.fixture(params=[True, False], ids=["async", "sync"])
+def rig_for(make_rig, request):
+    rigs = []
+
+    def make(vllm=None, **changes):
+        rigs.append(make_rig(vllm={"async_scheduling": request.param, **(vllm or {})}, **changes))
+        assert (rigs[-1].core.batch_queue is not None) == request.param
+        return rigs[-1]
+
+    return make
+
+
+def policy_errors(rig):
+    return rig.scheduler._errors
+
+
+@pytest.mark.parametrize("scheduler", ["fair", "paper", "fixed-batch", "token-budget"])
+def test_the_engine_carries_out_exactly_the_policys_batch(rig_for, scheduler, monkeypatch):
+    rig = rig_for(scheduler=scheduler, overload="queue")
+    planned, compared = [], []
+    plan, schedule = Planner.plan, rig.scheduler.schedule
+
+    def recording_plan(*args):
+        planned.append(plan(*args))
+        return planned[-1]
+
+    def checked_schedule(*args):
+        output = schedule(*args)
+        batch = planned[-1]
+        # Only vLLM knows that a request's last token is already in flight.
+        ending = {r.request_id for r in requests if r.num_output_tokens + r.num_output_placeholders >= r.max_tokens}
+        expected = {job.id: 1 for job in batch.decodes} | {job.id: tokens for job, tokens in batch.chunks}
+        assert output.num_scheduled_tokens.items() <= expected.items()
+        assert expected.keys() - output.num_scheduled_tokens.keys() <= ending
+        compared.append(len(batch.chunks))
+        return output
+
+    monkeypatch.setattr(Planner, "plan", recording_plan)
+    rig.scheduler.schedule = checked_schedule
+    requests = [rig.add(prompt, 40) for prompt in (30, 3000, 7000, 500, 4000)]
+    rig.finish()
+    assert [request.num_output_tokens for request in requests] == [40] * 5
+    assert sum(compared) > 8, "prompts were cut into chunks"
+    assert policy_errors(rig) == 0
+
+
+@pytest.mark.parametrize("policy", ["fcfs", "priority"])
+def test_a_full_kv_cache_preempts_without_looping(rig_for, policy):
+    rig = rig_for({"num_gpu_blocks_override": 60, "max_model_len": 800, "scheduling_policy": policy})
+    requests = [rig.add(150, 250, priority=index % 3 if policy == "priority" else 0) for index in range(8)]
+    rig.finish()
+    assert [request.num_output_tokens for request in requests] == [250] * 8
+    assert 0 < sum(request.num_preemptions for request in requests) < 60
+    assert policy_errors(rig) == 0
+
+
+def test_with_full_slots_requests_start_by_priority(rig_for):
+    rig = rig_for({"max_num_seqs": 2, "scheduling_policy": "priority"}, slo=LOOSE)
+    requests = {rig.add(50, 5, priority=priority).request_id: priority for priority in (3, 1, 4, 0, 2, 5)}
+    first_tokens = dict.fromkeys(output.request_id for output in rig.finish())
+    assert [requests[key] for key in first_tokens] == [0, 1, 2, 3, 4, 5]
+
+
+def test_a_deferred_prefill_gives_its_slot_to_an_on_time_request(rig_for):
+    rig = rig_for({"max_num_seqs": 1})
+    late = rig.add(30_000, 2, age=10)
+    rig.step(), rig.step()
+    assert late.num_computed_tokens > 0
+    on_time = rig.add(100, 2, Targets(0.19, 0.005))
+    assert rig.finish()[0].request_id == on_time.request_id
+    assert (late.num_preemptions, late.num_output_tokens, policy_errors(rig)) == (1, 2, 0)
+
+
+def test_a_request_not_begun_within_max_wait_is_refused(rig_for):
+    rig = rig_for({"max_num_seqs": 1}, max_wait=0.02)
+    running = rig.add(10, 100, LOOSE)
+    rig.step()
+    rig.add(10, 5, age=10)
+    refusals = [output for output in rig.finish() if output.stop_reason == wire.REFUSED]
+    assert (len(refusals), refusals[0].new_token_ids, running.num_output_tokens) == (1, [], 100)
+
+
+def test_aborts_at_every_stage_leave_nothing_behind(rig_for):
+    rig = rig_for()
+    requests = [rig.add(20, 10_000), rig.add(20_000, 5), rig.add(20_000, 5), rig.add(500, 5, age=10)]
+    for _ in range(4):
+        rig.step()
+    rig.core.abort_requests([request.request_id for request in requests])
+    rig.finish()
+    roster = rig.scheduler.driver.roster
+    assert (roster.jobs, roster.planner.streams, len(roster.planner.queues), roster.planner.partial) == ({}, [], 0, {})
+    assert (rig.scheduler.kv_cache_manager.usage, policy_errors(rig)) == (0, 0)
+
+
+@pytest.mark.parametrize("method", ["add", "plan", "commit", "remove", "report"])
+def test_after_an_exception_anywhere_in_the_policy_every_request_ends_and_the_policy_resumes(rig_for, method):
+    rig = rig_for()
+    requests = [rig.add(20, 60), rig.add(20, 6), rig.add(9000, 30)]
+    rig.step(), rig.step()
+    with mock.patch.object(Planner, method, side_effect=ZeroDivisionError):
+        requests.append(rig.add(700, 30))
+        for _ in range(12):
+            rig.step()
+    errors = policy_errors(rig)
+    requests.append(rig.add(5000, 3))
+    rig.finish()
+    assert [request.num_output_tokens for request in requests] == [60, 6, 30, 30, 3]
+    assert policy_errors(rig) == errors > 0
+    assert rig.scheduler.driver.roster.planner.streams == []

@@ -1,0 +1,33 @@
+from itertools import count
+
+from fbserve.policy.job import Job
+from fbserve.policy.planner import Planner
+from fbserve.policy.room import Room
+from fbserve.policy.settings import DEFAULT_CLASS, Settings, Targets
+from fbserve.policy.step_model import StepModel
+
+# 10 ms a step and 0.1 ms a token, so that sums can be checked by eye.
+MODEL = StepModel(0.010, 0.0001, 0.0)
+_ids = count()
+
+
+def room(slots=1000, kv=10**6, used_slots=0, used_kv=0, step_tokens=8192):
+    return Room(slots - used_slots, slots, kv - used_kv, kv, step_tokens)
+
+
+def planner(model=MODEL, margin=1.0, targets=None, **settings):
+    return Planner(Settings({DEFAULT_CLASS: targets or Targets()}, **settings), model, margin)
+
+
+def prefill(tokens, arrival=0.0, ttft=0.5, tpot=0.05, into=None, **fields):
+    job = Job(str(next(_ids)), arrival, ttft, tpot, tokens, **fields)
+    if into:
+        into.add(job)
+    return job
+
+
+def stream(due, context=100, tpot=0.05, pending=1, into=None):
+    job = Job(str(next(_ids)), 0.0, 0.5, tpot, pending, context, due=due, anchor=0.0, resident=True, streaming=True)
+    if into:
+        into.streams.append(job)
+    return job

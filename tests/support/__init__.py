@@ -1,0 +1,29 @@
+import json
+import time
+from pathlib import Path
+
+from click.testing import CliRunner
+
+from fbserve.cli import main
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+def fbserve(*words):
+    """Run a command in this process. Anything but a clean exit is raised, as the user would see a traceback."""
+    return CliRunner().invoke(main, [str(word) for word in words], catch_exceptions=False)
+
+
+def fbserve_json(*words):
+    result = fbserve(*words, "--json")
+    assert result.exit_code == 0, result.output
+    return json.loads(result.stdout)
+
+
+def eventually(condition, seconds=60):
+    """The condition's first true value. The limit is there to end a hang, not to time anything."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(0.05)
+    return value

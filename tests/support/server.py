@@ -1,0 +1,130 @@
+"""A real `fbserve up`, as its own process."""
+
+import http.client
+import json
+import os
+import random
+import subprocess
+import sys
+from contextlib import suppress
+
+import psutil
+import uvloop
+import yaml
+from prometheus_client.parser import text_string_to_metric_families
+
+from fbserve.bench.client import Target, replay
+from fbserve.bench.compare import free_port
+from fbserve.policy.settings import Targets
+from fbserve.server.supervisor import is_alive
+from tests.support import eventually
+
+MODEL = "distilbert/distilgpt2"
+DEVICE = "llama3.1-8b-a800"
+EMULATED = {"model": MODEL, "emulate": DEVICE, "profile": DEVICE}
+
+
+def tokens(count):
+    return random.choices(range(1000, 9000), k=count)
+
+
+def events(response):
+    """The JSON events of a stream, as they come."""
+    for line in response:
+        if line.startswith(b"data: {"):
+            yield json.loads(line[6:])
+
+
+class Server:
+    """`sabotage` is Python that runs first in each of the server's processes."""
+
+    def __init__(self, folder, config, words=(), env=None, sabotage=None):
+        folder.mkdir(exist_ok=True)
+        self.config = {"port": free_port(), **config}
+        self.port = self.config["port"]
+        self.url = f"http://127.0.0.1:{self.port}"
+        self.key = {"Authorization": f"Bearer {config['api_key']}"} if "api_key" in config else {}
+        self.path = folder / "config.yaml"
+        self.path.write_text(yaml.safe_dump(self.config, sort_keys=False))
+        env = {**os.environ, **(env or {})}
+        if sabotage:
+            (folder / "sitecustomize.py").write_text(sabotage)
+            env["PYTHONPATH"] = os.pathsep.join(filter(None, [str(folder), env.get("PYTHONPATH")]))
+        self._log = folder / "log"
+        self._family = set()
+        with self._log.open("wb") as log:
+            command = [sys.executable, "-m", "fbserve", "up", self.path, *words]
+            self.process = subprocess.Popen(command, stdout=log, stderr=log, env=env, start_new_session=True)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for process in self.family():
+            with suppress(psutil.Error):
+                process.kill()
+        self.process.kill()
+        self.process.wait()
+        print(self.log[-6000:])
+
+    @property
+    def log(self):
+        return self._log.read_text(errors="replace")
+
+    def family(self):
+        """Every process that the server was ever seen to start."""
+        with suppress(psutil.Error):
+            self._family |= set(psutil.Process(self.process.pid).children(recursive=True))
+        return self._family
+
+    def engines(self):
+        return [process for process in self.family() if is_alive(process) and "EngineCor" in process.name()]
+
+    def wait_for(self, text="is ready"):
+        eventually(lambda: (self.family() and text in self.log) or self.process.poll() is not None, 600)
+        assert text in self.log
+        return self
+
+    def ends(self):
+        """The exit code, once nothing is left."""
+        eventually(lambda: self.family() is not None and self.process.poll() is not None, 300)
+        eventually(lambda: not any(map(is_alive, self.family())), 10)
+        return self.process.returncode
+
+    def request(self, method, path, body=None, headers=None):
+        connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=120)
+        sent = {"Content-Type": "application/json", "Connection": "close", **self.key, **(headers or {})}
+        connection.request(method, path, body and json.dumps(body), {k: v for k, v in sent.items() if v is not None})
+        return connection.getresponse()
+
+    def post(self, path, body, headers=None):
+        return self.request("POST", path, {"model": MODEL, **body}, headers)
+
+    def complete(self, prompt=8, max_tokens=4, headers=None, **more):
+        prompt = tokens(prompt) if isinstance(prompt, int) else prompt
+        body = {"prompt": prompt, "max_tokens": max_tokens, "ignore_eos": True, "temperature": 0, **more}
+        return self.post("/v1/completions", body, headers)
+
+    def stream(self, max_tokens, **more):
+        return self.complete(max_tokens=max_tokens, stream=True, **more)
+
+    def replay(self, requests, headers=None):
+        target = Target(self.url, MODEL, {**self.key, **(headers or {})})
+        return uvloop.run(replay(target, requests, Targets())).outcomes
+
+    def status(self):
+        return json.load(self.request("GET", "/fbserve/status"))
+
+    def rank(self, index=0):
+        return self.status()["ranks"][index]
+
+    def wait_until_idle(self):
+        busy = ("prefilling", "decoding", "deferred")
+        eventually(lambda: not any(rank[key] for rank in self.status()["ranks"] for key in busy))
+
+    def samples(self):
+        families = text_string_to_metric_families(self.request("GET", "/metrics").read().decode())
+        return [sample for family in families for sample in family.samples]
+
+    def metric(self, name, **labels):
+        return sum(s.value for s in self.samples() if s.name == name and labels.items() <= s.labels.items())
