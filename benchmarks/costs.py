@@ -128,7 +128,9 @@ def middleware(traces: Path | None, spec: Spec) -> Figures:
     async def measure() -> Figures:
         layer = Middleware(route)
         client = SimpleNamespace(gate=Gate(Board(Config(MODEL, api_key="key")), int), app_started=id)
-        await layer({"type": "lifespan", "app": SimpleNamespace(state=SimpleNamespace(engine_client=client))}, nothing, nothing)
+        await layer(
+            {"type": "lifespan", "app": SimpleNamespace(state=SimpleNamespace(engine_client=client))}, nothing, nothing
+        )
         request = await added(layer, 0)
         return {"request": request, "chunk": (await added(layer, 500) - request) / 500}
 

@@ -4,9 +4,12 @@ from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
+import uvloop
+
 from benchmarks.cases import DEVICES, REPEATS, TRACES, Spec, build, window
 from benchmarks.simulated import STOCK
 from benchmarks.store import Cell, Figures
+from fbserve.bench.client import replay
 from fbserve.bench.compare import configured, running
 from fbserve.bench.endpoint import Endpoint
 from fbserve.bench.live import sweep
@@ -70,7 +73,11 @@ def real_peak(traces: Path | None, spec: Spec) -> Figures:
     with running(config) as endpoint:
         assert endpoint.status
         engine = endpoint.status["engine"]
-        case = Case(window(traces, spec).fitted_to(engine["context"]), endpoint.step_model(), engine["kv_tokens"], config.slo)
+        trace = window(traces, spec).fitted_to(engine["context"])
+        # A CPU's speed wanders, so the rates and the tuning come from the model as refitted on this trace just now.
+        uvloop.run(replay(endpoint.target, trace.at_rate(4.0)[:40], config.slo))
+        endpoint.status = endpoint.remote.status()
+        case = Case(trace, endpoint.step_model(), engine["kv_tokens"], config.slo)
         case = replace(case, step_tokens=engine["step_tokens"], slots=engine["slots"])
         figures = {"fbserve": bench(endpoint, case, SYSTEMS["fbserve"], [SWEEP[-1] * case.saturation])}
     system, rate = _simulated_best(case, STOCK)
@@ -81,6 +88,5 @@ def real_peak(traces: Path | None, spec: Spec) -> Figures:
 
 EMULATED = [Cell(emulated_peak, Spec(d, t, r, requests=200)) for r, d, t in product(REPEATS, DEVICES, TRACES)]
 AGREEMENT = [Cell(agreement, Spec(DEVICES[0], "qwen", repeat, requests=200)) for repeat in REPEATS]
-# The reference targets times two for TPOT, and a TTFT in which this model can prefill its whole context.
-_REAL_TARGETS = {"azure-2023": Targets(2.0, 0.1), "burstgpt": Targets(1.0, 0.1), "qwen": Targets(1.0, 0.1)}
-REAL = [Cell(real_peak, Spec("cpu", t, r, 1, 200, _REAL_TARGETS[t])) for r, t in product(REPEATS, _REAL_TARGETS)]
+# The targets of examples/cpu.yaml.
+REAL = [Cell(real_peak, Spec("cpu", t, r, 1, 200, Targets(2.0, 0.2))) for r, t in product(REPEATS, reversed(TRACES))]

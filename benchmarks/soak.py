@@ -27,7 +27,7 @@ from fbserve.policy.settings import Targets
 ROUND = 60.0
 RATE = 9.0
 MAX_GROWTH, MAX_DRIFT = 0.05, 0.03
-_MALFORMED = (
+_MALFORMED: tuple[tuple[bytes, dict[str, str]], ...] = (
     (b"{", {}),
     (b'{"prompt": 5, "max_tokens": -1}', {}),
     (b'{"prompt": "hi"}', {"x-slo-ttft-ms": "soon"}),

@@ -34,7 +34,9 @@ def fill(page: str, store: Store) -> str:
 
 @click.command()
 @click.option("--part", "parts", type=click.Choice([*PARTS, "none"]), multiple=True, help="By default, all.")
-@click.option("--traces", type=click.Path(exists=True, file_okay=False, path_type=Path), help="Else they are downloaded.")
+@click.option(
+    "--traces", type=click.Path(exists=True, file_okay=False, path_type=Path), help="Else they are downloaded."
+)
 @click.option("--out", type=click.Path(path_type=Path), default="results", show_default=True, help="Kept, to resume.")
 @click.option("--windows", type=click.IntRange(1, len(REPEATS)), default=len(REPEATS), show_default=True)
 @click.option("--jobs", type=click.IntRange(1), default=os.cpu_count(), help="Processes for the simulated parts.")

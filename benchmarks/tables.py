@@ -13,7 +13,11 @@ Cells = dict[Spec, Figures]
 Ratio = Callable[[Figures], float | None]
 
 # As printed in the FairBatching paper, for comparison.
-_PAPER_PEAKS = {"burstgpt": (1.55, 1.55, 1.81, 2.71), "qwen": (1.22, 1.13, 1.51, 2.56), "azure-2023": (0.70, 0.77, 0.84, 1.36)}
+_PAPER_PEAKS = {
+    "burstgpt": (1.55, 1.55, 1.81, 2.71),
+    "qwen": (1.22, 1.13, 1.51, 2.56),
+    "azure-2023": (0.70, 0.77, 0.84, 1.36),
+}
 _PAPER_LATENCY = {
     "vanilla": "212 / 1061 / 1842 | 26 / 256 / 614",
     "sarathi": "377 / 2455 / 4585 | 29 / 46 / 49",
@@ -24,7 +28,14 @@ _PAPER_GRID = {
     "fb": (15.4, 7.5, 5.6, 6.1, 11.6, 8.1, 3.9, 2.8, 8.3, 4.8, 2.6, 0.6, 6.8, 4.5, 1.5, -0.4),
     "fb-pab": (112.6, 91.8, 84.9, 78.3, 76.5, 64.9, 54.7, 55.5, 63.7, 52.1, 36.2, 32.5, 59.9, 45.9, 26.5, 24.8),
 }
-_PAPER_ABLATION = {"sarathi": "0.92", "vanilla": "1.00", "fb-fixed": "1.15", "fb-tokens": "1.24", "fb": "1.27", "fb-pab": "1.93"}
+_PAPER_ABLATION = {
+    "sarathi": "0.92",
+    "vanilla": "1.00",
+    "fb-fixed": "1.15",
+    "fb-tokens": "1.24",
+    "fb": "1.27",
+    "fb-pab": "1.93",
+}
 _PAPER_ROUTING = {"qwen": "1.35", "burstgpt": "1.16", "azure-2023": "1.08"}
 
 
@@ -82,11 +93,19 @@ def headline(store: Store) -> str:
         ("Simulated, 8 ranks: `fb`, routing `pab` over `vllm`", eight, over("fb", "fb-vllm-routing"), 1.08, 1.35),
         ("Simulated, 8 ranks: `fbserve` over stock", eight, over("fbserve"), 2.1, 3.0),
         ("Simulated capacity: `fbserve` over stock", one, over("fbserve", metric="capacity"), 2.1, 3.0),
-        ("Simulated capacity: over `sized-cap` tuned for capacity", one, over("fbserve", "sized-cap", "capacity"), 1.3, 1.8),
+        (
+            "Simulated capacity: over `sized-cap` tuned for capacity",
+            one,
+            over("fbserve", "sized-cap", "capacity"),
+            1.3,
+            1.8,
+        ),
         ("Simulated capacity: over `sized-cap` tuned for its peak", one, as_for_peak, None, None),
         ("Simulated: `fbserve` over the ceiling", one, lambda f: f["fbserve"]["worst"] / f["ceiling"], None, None),
     ]
-    return table("Peak goodput or capacity | Ratio | Over windows | Cells | Target | Aim", (_ratio_row(*r) for r in rows))
+    return table(
+        "Peak goodput or capacity | Ratio | Over windows | Cells | Target | Aim", (_ratio_row(*r) for r in rows)
+    )
 
 
 def by_case(cells: Cells) -> dict[tuple[str, str], list[Figures]]:
@@ -169,13 +188,17 @@ def cost(store: Store) -> str:
     rows: list[tuple[str, str]] = []
     for waiting, us in found.get("scheduler_step", {}).items():
         ours = ", ".join(f"`{name}` {us[name] / us['stock']:.2f}×" for name in ("defer", "queue"))
-        rows.append((f"Scheduler CPU a step, 256 running and {int(waiting):,} waiting", f"stock {us['stock']:.0f} µs; {ours}"))
+        rows.append(
+            (f"Scheduler CPU a step, 256 running and {int(waiting):,} waiting", f"stock {us['stock']:.0f} µs; {ours}")
+        )
     if us := found.get("routing"):
         rows.append(("Routing a 2,000-token prompt", ", ".join(f"{n} rank(s): {t:.0f} µs" for n, t in us.items())))
     if us := found.get("middleware"):
         rows.append(("Middleware", f"{us['request']:.0f} µs a request, {us['chunk']:.2f} µs a chunk"))
     if took := found.get("simulator_speed"):
-        rows.append(("Simulator, slowest of three rates", ", ".join(f"{int(n):,} requests: {s:.1f} s" for n, s in took.items())))
+        rows.append(
+            ("Simulator, slowest of three rates", ", ".join(f"{int(n):,} requests: {s:.1f} s" for n, s in took.items()))
+        )
     if both := found.get("idle_and_saturated"):
         ratio = {key: f"{both['fbserve'][key] / value:.3f}×" for key, value in both["vanilla"].items()}
         rows.append(("Emulated: median TTFT and TPOT when idle, over stock", f"{ratio['ttft']} and {ratio['tpot']}"))
@@ -186,7 +209,9 @@ def cost(store: Store) -> str:
             f"longest {run[key]['longest'] * 1e3:.0f} ms"
             for where, key in (("API server", "api"), ("engine", "engine"))
         )
-        rows.append((f"Emulated: `gc: {mode}` at 0.8× saturation", f"{run['run']['attainment']['worst']:.1%} on time; {pauses}"))
+        rows.append(
+            (f"Emulated: `gc: {mode}` at 0.8× saturation", f"{run['run']['attainment']['worst']:.1%} on time; {pauses}")
+        )
     if kept := found.get("promises"):
         share = {key: f"{value:.1%}" for key, value in kept.items()}
         rows += [
@@ -194,7 +219,9 @@ def cost(store: Store) -> str:
             ("Emulated: running streams that keep their TPOT in a 10× burst", share["streams_kept_tpot"]),
             (
                 "Emulated: interactive requests on time, alone and beside a batch class",
-                f"{share['interactive_alone']} and {share['interactive_with_batch']}; {share['batch_finished']} of the batch served",
+                "{interactive_alone} and {interactive_with_batch}; {batch_finished} of the batch served".format(
+                    **share
+                ),
             ),
         ]
     return table("What | Figure", rows)
@@ -211,7 +238,11 @@ def paper_peaks(store: Store) -> str:
 
 def paper_latency(store: Store) -> str:
     rows = [
-        [name, *(" / ".join(f"{v:.0f}" for v in figures[name]["latency"][k].values()) for k in ("ttft_ms", "tpot_ms")), printed]
+        [
+            name,
+            *(" / ".join(f"{v:.0f}" for v in figures[name]["latency"][k].values()) for k in ("ttft_ms", "tpot_ms")),
+            printed,
+        ]
         for figures in store.finished(simulated.PAPER_ABLATION).values()
         for name, printed in _PAPER_LATENCY.items()
     ]
@@ -251,4 +282,16 @@ def paper_ranks(store: Store) -> str:
     return table("Ranks | Trace | `fb`: routing `pab` over `vllm` | `fb` over stock | `fbserve` over stock", rows)
 
 
-TABLES = (headline, cases, at_peak, engines, agreement, cost, paper_peaks, paper_latency, paper_grid, paper_ablation, paper_ranks)
+TABLES = (
+    headline,
+    cases,
+    at_peak,
+    engines,
+    agreement,
+    cost,
+    paper_peaks,
+    paper_latency,
+    paper_grid,
+    paper_ablation,
+    paper_ranks,
+)

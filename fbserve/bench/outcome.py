@@ -6,7 +6,6 @@ from math import nan
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fbserve.bench.traces.trace import Request
 from fbserve.policy.job import Miss
@@ -35,7 +34,7 @@ class Outcome(NamedTuple):
     cause: Miss | None = None
 
 
-def judge(request: Request, ending: Ending, times: Sequence[float] | NDArray[np.float64], targets: Targets) -> Outcome:
+def judge(request: Request, ending: Ending, times: Sequence[float], targets: Targets) -> Outcome:
     """Score a request from the time of each of its tokens, on the clock of `request.time`."""
     if not len(times):
         return Outcome(request, ending)

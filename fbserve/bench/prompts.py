@@ -9,9 +9,35 @@ from fbserve.bench.traces.trace import Request
 
 _FIRST_TOKEN, _TOKENS = 1000, 9000  # ordinary tokens in every common vocabulary
 # For servers that take only text. After a space, each is one token in common vocabularies.
-_WORDS = (
-    ["the", "of", "and", "to", "in", "is", "for", "on", "it", "as", "with", "was", "be", "by", "at", "not", "this", "are", "or", "from", "have", "an", "they", "which", "one", "you", "had"]
-)
+_WORDS = [
+    "the",
+    "of",
+    "and",
+    "to",
+    "in",
+    "is",
+    "for",
+    "on",
+    "it",
+    "as",
+    "with",
+    "was",
+    "be",
+    "by",
+    "at",
+    "not",
+    "this",
+    "are",
+    "or",
+    "from",
+    "have",
+    "an",
+    "they",
+    "which",
+    "one",
+    "you",
+    "had",
+]
 
 
 def _mix(values: NDArray[np.uint64]) -> NDArray[np.uint64]:

@@ -64,4 +64,5 @@ def render(status: dict[str, Any]) -> RenderableType:
         "\nBudget is prompt tokens; on time and 429s cover the last minute.\n"
         f"GC pauses of the API server: {_pauses(status['gc'])}."
     )
-    return Group(Text(title), load, *([Text(), models] if models.rows else []), *notes, Text(footer, "dim"))
+    steps = Group(Text(), models) if models.rows else Group()
+    return Group(Text(title), load, steps, *notes, Text(footer, "dim"))

@@ -1,5 +1,6 @@
 """A YAML file that remembers the line of each key."""
 
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -118,12 +119,13 @@ def load_document(path: Path, what: str) -> Section:
         if not isinstance(node, yaml.MappingNode):
             raise UserError(f"{path}:1: the {what} holds no keys. Write one 'key: value' on each line.")
         _Walk(origin).visit(node, ())
-        values = loader.construct_document(node)  # type: ignore[no-untyped-call]
+        values = loader.construct_document(node)
     except yaml.MarkedYAMLError as error:
         # The parser's own text quotes the line, which may hold a secret.
         line = error.problem_mark.line + 1 if error.problem_mark else 1
+        problem = re.sub(r" '[^']{2,}'", "", error.problem or "")
         raise UserError(
-            f"{path}:{line}: not valid YAML: {error.problem}. Indent with spaces, and quote values with special signs."
+            f"{path}:{line}: not valid YAML: {problem}. Indent with spaces, and quote values with special signs."
         ) from None
     except (yaml.YAMLError, ValueError, RecursionError):
         raise UserError(f"{path}:1: the {what} is damaged or is not YAML. Check that it is the right file.") from None

@@ -102,7 +102,7 @@ def load_config(path: Path, unset_secret_ok: bool = False, read_profile: bool = 
         "stall_timeout": parse_duration,
     }
     for key, convert in converters.items():
-        given[key] = top.get(key, convert, getattr(Config, key))  # type: ignore[arg-type]
+        given[key] = top.get(key, convert, getattr(Config, key))
     if given["scheduler"] == "vllm":
         for key, implied in (("overload", "queue"), ("routing", "vllm")):
             if top.values.get(key) is not None and given[key] != implied:

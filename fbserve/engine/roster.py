@@ -85,7 +85,9 @@ class Roster:
         for job in streams:
             request = job.request
             job.context, job.pending = request.num_computed_tokens, 1 + len(request.spec_token_ids)
-            job.due = token_ddl(job.anchor, job.tpot, request.num_output_tokens + min(request.num_output_placeholders, 1))
+            job.due = token_ddl(
+                job.anchor, job.tpot, request.num_output_tokens + min(request.num_output_placeholders, 1)
+            )
 
     def refusals(self, now: float) -> list[EngineJob]:
         """Overdue jobs to refuse. An HTTP request is refused whole, and only if none of it has begun."""

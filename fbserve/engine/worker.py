@@ -1,4 +1,4 @@
-"""The GC controller of workers that have their own process. Mixed into vLLM's worker, and called from the API server."""
+"""The GC controller of workers that have their own process. It is mixed into vLLM's worker."""
 
 import time
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from itertools import islice
 from operator import attrgetter
 
-from fbserve.policy.job import Job
+from fbserve.policy.job import CUSHION, Job
 from fbserve.policy.room import Room
 from fbserve.policy.step_model import StepModel
 
@@ -108,4 +108,4 @@ class Batch:
         slack = job.due - self._start
         if tokens == job.pending and self.seconds <= slack:
             # Its first token leaves when the step ends, so what joins after it must not make it late.
-            self.limit = min(self.limit, max(self.seconds, slack / self._margin))
+            self.limit = min(self.limit, max(self.seconds, (slack - CUSHION * job.tpot) / self._margin))

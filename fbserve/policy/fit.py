@@ -20,7 +20,8 @@ _ATTENTION_GAIN = 0.9  # the fourth term must cut the held-out error to this sha
 def _relative(samples: Samples) -> Table:
     """Rows that a perfect model maps to 1, so that least squares works on relative error."""
     table = np.asarray(samples, dtype=np.float64)
-    return np.column_stack([np.ones(len(table)), table[:, :3]]) / table[:, 3:]
+    rows: Table = np.column_stack([np.ones(len(table)), table[:, :3]]) / table[:, 3:]
+    return rows
 
 
 def fit(samples: Samples, terms: int = PAPER_TERMS, weights: Table | None = None) -> StepModel:
@@ -40,7 +41,8 @@ def fit(samples: Samples, terms: int = PAPER_TERMS, weights: Table | None = None
 
 def errors(model: StepModel, samples: Samples) -> Table:
     """Each step's error, as a share of its true time."""
-    return np.abs(_relative(samples) @ np.array(model) - 1)
+    shares: Table = np.abs(_relative(samples) @ np.array(model) - 1)
+    return shares
 
 
 def held_out_errors(samples: Samples, terms: int, folds: int = 4) -> Table:

@@ -6,7 +6,7 @@ from enum import StrEnum
 from fbserve.policy.step_model import StepModel
 
 LONG_PROMPT_STRETCH = 1.5
-# Streams are kept this share of a TPOT ahead of their deadlines, for a token's way from the engine to the client.
+# Tokens are planned this share of a TPOT ahead of their deadlines, for their way from the engine to the client.
 CUSHION = 0.6
 
 

@@ -7,7 +7,7 @@ from operator import attrgetter
 
 from fbserve.policy.batch import LOOKAHEAD, Batch, by_due, init_time_budget, split_urgent
 from fbserve.policy.capacity import Capacity, admission_budget
-from fbserve.policy.job import Job, token_anchor, token_ddl, ttft_allowance
+from fbserve.policy.job import CUSHION, Job, token_anchor, token_ddl, ttft_allowance
 from fbserve.policy.queues import Queues
 from fbserve.policy.report import Report
 from fbserve.policy.room import RESERVED_FOR_ON_TIME, Room
@@ -16,7 +16,8 @@ from fbserve.policy.step_model import StepModel
 from fbserve.policy.triage import set_aside
 
 CEILING = 0.5  # the longest step, as a share of the tightest TTFT
-GUARD = 0.06  # steps fall this share of a TPOT short of their budget, by which a new stream earns its cushion
+GUARD = 0.15  # steps fall this share of a TPOT short of their budget, by which a new stream earns its cushion
+MIN_FILL = 0.25  # the share of a TPOT's room that prefills keep, however wide the margin
 SPARE_FILL = 0.4  # how much of a TPOT's room deferred work may fill; the rest banks slack for the next burst
 SPARE_MEMORY = 0.1  # the span over which spare time is averaged, as a share of max_wait
 MAX_CAUTION = 1.15
@@ -108,7 +109,8 @@ class Planner:
 
         model = self._planning_model()
         budget = init_time_budget(streams[0].due - start if streams else inf, tpot, ceiling)
-        limit = (budget - GUARD * min(tpot, budget)) / self.margin
+        pace = min(tpot, budget)
+        limit = max((budget - GUARD * pace) / self.margin, model.a + MIN_FILL * (pace - model.a))
         if self.settings.scheduler == "fixed-batch":
             tokens = self.settings.fixed_tokens or max(
                 model.tokens_within(tpot * (1 - GUARD) / self.margin - model.a), 1
@@ -130,8 +132,8 @@ class Planner:
     def _pace(self) -> tuple[float, float]:
         """The least TPOT of running streams, and the ceiling on a step. Both leave room for work beyond `a`."""
         tpot = min(map(_tpot, self.streams), default=self.settings.default.tpot)
-        overhead = self.model.a * self.margin / (1 - GUARD)
-        return tpot if tpot > overhead else 2 * overhead, max(CEILING * self._tightest.ttft, 2 * overhead)
+        a = self.model.a
+        return tpot if tpot > a else 2 * a, max(CEILING * self._tightest.ttft, 2 * a)
 
     def _planning_model(self) -> StepModel:
         if self.settings.scheduler in ("fair", "paper"):
@@ -152,7 +154,9 @@ class Planner:
         head = self.queues.on_time[:LOOKAHEAD]
         self._aside = set()
         if head and self._defers:
-            self._aside = set_aside(head, start, self._caution, Capacity(self.streams, start, self.model, tpot, ceiling))
+            self._aside = set_aside(
+                head, start, self._caution, Capacity(self.streams, start, self.model, tpot, ceiling)
+            )
         return [job for job in head if job not in self._aside]
 
     def _make_room(self, prefills: list[Job], room: Room) -> list[Job]:
@@ -264,5 +268,5 @@ class Planner:
                 ahead += queue
             else:
                 ahead += (job for job in islice(queue, 16 * LOOKAHEAD) if job.due <= deadline)
-        horizon = (deadline - start) / self._caution
+        horizon = (deadline - start - CUSHION * self._tightest.tpot) / self._caution
         return admission_budget(capacity, horizon, ahead)

@@ -40,7 +40,12 @@ def test_refused_and_cut_requests_are_misses_in_every_figure():
         return judge(Request(0.0, prompt, 2), ending, times, Targets())
 
     good, late = [0.1, 0.12], [3.0, 3.01]
-    endings = [(10, Ending.SERVED, good), (20, Ending.CUT_SHORT, good), (30, Ending.SERVED, late), (40, Ending.REFUSED, [])]
+    endings = [
+        (10, Ending.SERVED, good),
+        (20, Ending.CUT_SHORT, good),
+        (30, Ending.SERVED, late),
+        (40, Ending.REFUSED, []),
+    ]
     run = Run("s", 8.0, [outcome(*fields) for fields in endings])
     summary = run.summary()
     assert [summary[key] for key in ("offered", "served", "rejected", "failed")] == [4, 2, 1, 1]
@@ -61,7 +66,10 @@ def read(*chunks):
 
 
 def chunk(total=None, finish=None, text="x", **choice):
-    return {"choices": [{"text": text, "finish_reason": finish, **choice}], "usage": total and {"completion_tokens": total}}
+    return {
+        "choices": [{"text": text, "finish_reason": finish, **choice}],
+        "usage": total and {"completion_tokens": total},
+    }
 
 
 def test_tokens_are_counted_and_not_chunks():
@@ -87,11 +95,25 @@ def test_prompts_have_the_exact_length_and_share_only_what_the_trace_says():
 
 
 def test_a_server_of_known_timing_gives_the_known_figures():
-    kinds = [10, timed_server.IN_FOURS, timed_server.REFUSED, timed_server.CUT, timed_server.SILENT, timed_server.BROKEN]
+    kinds = [
+        10,
+        timed_server.IN_FOURS,
+        timed_server.REFUSED,
+        timed_server.CUT,
+        timed_server.SILENT,
+        timed_server.BROKEN,
+    ]
     requests = [Request(0.01 * index, kind, 21) for index, kind in enumerate(kinds)]
     with serving() as server:
         outcomes = uvloop.run(replay(Target(server.url, "timed", timeout=1), requests, Targets(1, 1))).outcomes
-    assert [outcome.ending for outcome in outcomes] == ["served", "served", "refused", "cut_short", "timed_out", "error"]
+    assert [outcome.ending for outcome in outcomes] == [
+        "served",
+        "served",
+        "refused",
+        "cut_short",
+        "timed_out",
+        "error",
+    ]
     assert [outcome.tokens for outcome in outcomes] == [21, 21, 0, 2, 2, 0]
     for outcome in outcomes[:2]:
         # Open loop: had the second waited for the first, its TTFT would be a second.
@@ -148,7 +170,9 @@ def test_ctrl_c_gives_the_result_so_far(write):
 def test_markup_in_names_stays_text_in_the_report(write, tmp_path):
     trace = write(TRACE, "<img src=x onerror=alert(1)>[red]$^$.csv")
     with serving(model="<script>alert(1)</script>") as server:
-        result = fbserve("bench", "--url", server.url, "--trace", trace, "--rate", "50", "--report", tmp_path / "r.html")
+        result = fbserve(
+            "bench", "--url", server.url, "--trace", trace, "--rate", "50", "--report", tmp_path / "r.html"
+        )
     page = (tmp_path / "r.html").read_text()
     assert "[red]" in result.stdout
     assert "&lt;script&gt;" in page and "&lt;img src=x" in page

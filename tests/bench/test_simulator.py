@@ -4,8 +4,9 @@ import pytest
 
 from fbserve.bench.ceiling import goodput_ceiling
 from fbserve.bench.outcome import Ending
-from fbserve.bench.sim import cluster
-from fbserve.bench.sim.cluster import WAY_IN, WAY_OUT, Case, simulate
+from fbserve.bench.sim import noise
+from fbserve.bench.sim.cluster import Case, simulate
+from fbserve.bench.sim.noise import WAY_IN
 from fbserve.bench.sim.rank import Rank
 from fbserve.bench.sim.tuning import Tuner, ranks_needed
 from fbserve.bench.systems import SYSTEMS
@@ -29,15 +30,16 @@ def run_as_given(requests, system, **fields):
 
 @pytest.fixture
 def no_noise(monkeypatch):
-    monkeypatch.setattr(cluster, "NOISE", 0.0)
+    for name in ("STEP_NOISE", "PER_TOKEN", "WAY_OUT"):
+        monkeypatch.setattr(noise, name, 0.0)
 
 
 def test_stock_worked_by_hand_with_the_delay_of_async_scheduling(no_noise):
     # Steps: 110 ms, then a decode of 10.1 ms that was decided before the second request came, then 210.1 ms.
     first, second = run_as_given([Request(0, 1000, 3), Request(0.05, 2000, 1)], VANILLA).outcomes
-    assert first.ttft == pytest.approx(WAY_IN + 0.110 + WAY_OUT, abs=3e-4)
+    assert first.ttft == pytest.approx(WAY_IN + 0.110, abs=3e-4)
     assert first.worst_tpot == pytest.approx((0.0101 + 0.2101) / 2, abs=3e-4)
-    assert second.ttft == pytest.approx(WAY_IN + 0.3302 + WAY_OUT - 0.05, abs=3e-4)
+    assert second.ttft == pytest.approx(WAY_IN + 0.3302 - 0.05, abs=3e-4)
 
 
 @pytest.mark.parametrize("system", [VANILLA, FBSERVE], ids=lambda system: system.name)
@@ -50,13 +52,13 @@ def test_a_cached_prefix_costs_nothing(no_noise, system):
 
 @pytest.mark.parametrize("name", ["vanilla", "fb", "fbserve"])
 def test_a_full_kv_cache_preempts_and_every_request_still_ends(name):
-    run = run_as_given([Request(0.01 * i, 300, 600) for i in range(8)], SYSTEMS[name], kv_tokens=3000)
-    assert all(outcome.tokens == 600 for outcome in run.outcomes)
+    run = run_as_given([Request(0.01 * i, 50, 900) for i in range(20)], SYSTEMS[name], kv_tokens=2000)
+    assert all(outcome.tokens == 900 for outcome in run.outcomes)
     assert run.misses["kv_full"] > 0
 
 
 @pytest.mark.parametrize("name", ["vanilla", "fbserve"])
-def test_skipping_ahead_through_decode_steps_changes_nothing(monkeypatch, name):
+def test_skipping_ahead_through_decode_steps_changes_nothing(no_noise, monkeypatch, name):
     case = replace(CASE, trace=replace(CASE.trace, requests=CASE.trace.requests[:80]))
     quick = simulate(case, SYSTEMS[name], 4.0)
     monkeypatch.setattr(Rank, "_decode_until", lambda rank, streams, _: rank._step(streams, [], rank.decide_at))
@@ -71,7 +73,11 @@ def test_every_system_accounts_for_every_request_and_repeats_for_a_seed(name):
     run = simulate(case, system, 30.0)
     assert all(o.tokens == (o.request.output if o.ending is Ending.SERVED else 0) for o in run.outcomes)
     assert sum(run.misses.values()) == sum(not outcome.on_time[0] for outcome in run.outcomes)
-    assert run.summary() == simulate(case, system, 30.0).summary() != simulate(replace(case, seed=1), system, 30.0).summary()
+    assert (
+        run.summary()
+        == simulate(case, system, 30.0).summary()
+        != simulate(replace(case, seed=1), system, 30.0).summary()
+    )
 
 
 def test_fbserve_beats_tuned_stock_and_stays_under_the_ceiling():
@@ -114,7 +120,9 @@ def test_capacity_and_planning_agree_with_plain_runs():
 
 
 def test_the_command_prints_a_table_a_verdict_and_the_agreed_json(write):
-    trace = write("time,prompt,output\n" + "".join(f"{r.time},{r.prompt},{r.output}\n" for r in CASE.trace.requests[:40]))
+    trace = write(
+        "time,prompt,output\n" + "".join(f"{r.time},{r.prompt},{r.output}\n" for r in CASE.trace.requests[:40])
+    )
     words = ("simulate", "--trace", trace, "--profile", "llama3.1-8b-a800", "--rate", "3,9")
     assert "× the best stock set-up" in fbserve(*words).stdout.splitlines()[-1]
     result = fbserve_json(*words, "--systems", "Sarathi:300,fbserve")

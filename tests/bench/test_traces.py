@@ -40,7 +40,10 @@ SAVED = {
     "out of order": table(rows=ROWS[::-1]),
     "letter case": table("Output Length, TIME (s), Input-Length", "{o}, {t}, {p}"),
     "quoted thousands": table(form='"{t}","{p:,}","{o:,}"'),
-    "continental": table(HEADER.replace(",", ";"), "{t};{p:_};{o:_}").replace(".", ",").replace("_2", ".2").replace("_5", ".5"),
+    "continental": table(HEADER.replace(",", ";"), "{t};{p:_};{o:_}")
+    .replace(".", ",")
+    .replace("_2", ".2")
+    .replace("_5", ".5"),
     "floats": table(form="{t},{p}.0,{o}.0"),
     "burstgpt": table("Timestamp,Session ID,Elapsed time,Model,Request tokens,Response tokens", "{t},s,1,GPT,{p},{o}"),
     "azure 2023": table("TIMESTAMP,ContextTokens,GeneratedTokens", "{d:%Y-%m-%d %H:%M:%S.%f}0,{p},{o}"),
@@ -105,7 +108,10 @@ def test_a_damaged_trace_gives_valid_requests_or_a_clear_error(write, name, posi
 
 @pytest.mark.parametrize("size", [16, 512])
 def test_the_block_size_of_prefix_ids_is_found(write, size):
-    rows = [{"timestamp": t, "input_length": n, "output_length": 1, "hash_ids": [1] * -(-n // size)} for t, n in enumerate([2290, 6758, 700])]
+    rows = [
+        {"timestamp": t, "input_length": n, "output_length": 1, "hash_ids": [1] * -(-n // size)}
+        for t, n in enumerate([2290, 6758, 700])
+    ]
     assert load_trace(str(write("\n".join(map(json.dumps, rows)))), 10).block_tokens == size
 
 

@@ -120,7 +120,7 @@ def test_relative_paths_start_at_the_file(write, tmp_path):
         (PROFILE.replace("format: 1", "format: 2") + "new_key: 1", "p.yaml:1: format: 2 is newer"),
         (PROFILE.replace("b_ms: 0.2", "b_ms: -1"), "p.yaml:6: b_ms: '-1' is not a number of zero or more"),
         (PROFILE.replace("a_ms: 9", "a_ms: .nan"), "p.yaml:5: a_ms"),
-        (PROFILE[:60], "is missing"),
+        (PROFILE[:57], "is missing"),
         (PROFILE + "tensor_parallel: 2", "it is for tensor_parallel_size 2, not 1"),
         (bytes(range(256)), "damaged"),
         ("", "holds no keys"),

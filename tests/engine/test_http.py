@@ -156,7 +156,9 @@ def test_clients_that_leave_return_their_share(server):
         data = json.dumps({**body, "prompt": tokens(2500)})
         head = f"POST /v1/completions HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {KEY}\r\n"
         connections.append(socket.create_connection(("127.0.0.1", server.port)))
-        connections[-1].sendall(f"{head}Content-Type: application/json\r\nContent-Length: {len(data)}\r\n\r\n{data}".encode())
+        connections[-1].sendall(
+            f"{head}Content-Type: application/json\r\nContent-Length: {len(data)}\r\n\r\n{data}".encode()
+        )
     eventually(lambda: (rank := server.rank())["deferred"] and rank["decoding"])
     for connection in connections:
         connection.close()
@@ -228,14 +230,22 @@ def test_prometheus_scrapes_us_and_every_query_in_the_examples_names_a_metric_th
     assert [rule["alert"] for rule in rules if rule["alert"] not in manual] == []
 
     port = free_port()
-    job = {"job_name": "fbserve", "scrape_interval": "1s", "static_configs": [{"targets": [f"127.0.0.1:{server.port}"]}]}
+    job = {
+        "job_name": "fbserve",
+        "scrape_interval": "1s",
+        "static_configs": [{"targets": [f"127.0.0.1:{server.port}"]}],
+    }
     conf = write(yaml.safe_dump({"scrape_configs": [job], "rule_files": [str(alerts)]}))
 
     def ask(query):
         answer = fetch(f"http://127.0.0.1:{port}/api/v1/query?{urllib.parse.urlencode({'query': query})}")
         return answer and json.load(answer)["data"]
 
-    flags = (f"--config.file={conf}", f"--storage.tsdb.path={tmp_path / 'data'}", f"--web.listen-address=127.0.0.1:{port}")
+    flags = (
+        f"--config.file={conf}",
+        f"--storage.tsdb.path={tmp_path / 'data'}",
+        f"--web.listen-address=127.0.0.1:{port}",
+    )
     with running("prometheus", *flags), server.stream(50_000):
         subprocess.run(["promtool", "check", "rules", alerts], check=True)
         eventually(lambda: (data := ask("fbserve_min_slack_seconds")) and data["result"])

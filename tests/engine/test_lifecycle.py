@@ -81,8 +81,8 @@ def test_a_client_that_stops_reading_is_no_stall_and_cannot_hold_up_sigterm(tmp_
         server.wait_for()
         body = json.dumps({"prompt": "hi", "n": 128, "max_tokens": 150, "stream": True, "request_id": "x" * 2000})
         with socket.create_connection(("127.0.0.1", server.port)) as deaf:
-            head = f"POST /v1/completions HTTP/1.1\r\nHost: x\r\nContent-Type: application/json\r\nContent-Length: {len(body)}"
-            deaf.sendall(f"{head}\r\n\r\n{body}".encode())
+            head = "POST /v1/completions HTTP/1.1\r\nHost: x\r\nContent-Type: application/json\r\n"
+            deaf.sendall(f"{head}Content-Length: {len(body)}\r\n\r\n{body}".encode())
             eventually(lambda: server.rank()["decoding"])
             server.wait_until_idle()
             threading.Event().wait(2)

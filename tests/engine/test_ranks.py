@@ -84,7 +84,9 @@ def test_a_headless_node_with_wrong_clocks_keeps_the_same_deadlines(tmp_path):
         for rank in (0, 1):
             with ThreadPoolExecutor() as pool:
                 answer = pool.submit(head.complete, 40_000, 2, {"X-data-parallel-rank": str(rank)})
-                prefilling = eventually(lambda rank=rank: (r := head.rank(rank))["prefilling"] and r["min_slack_ms"] and r)
+                prefilling = eventually(
+                    lambda rank=rank: (r := head.rank(rank))["prefilling"] and r["min_slack_ms"] and r
+                )
                 assert 10_000 < prefilling["min_slack_ms"] < 20_000
                 assert json.load(answer.result())["usage"]["completion_tokens"] == 2
             assert eventually(lambda rank=rank: head.rank(rank)["totals"]) == {"on_time": 1}

@@ -13,12 +13,12 @@ from tests.support.server import MODEL, Server
 
 pytestmark = [pytest.mark.engine, pytest.mark.real_model]
 PROFILE = f"format: 1\nmodel: {MODEL}\ndevice: cpu\nsource: estimated\na_ms: 20\nb_ms: 1\nc_ms: 0.005\nkv_tokens: 9999"
-WORDS = "the ship sailed north while a storm grew and her crew counted days until they saw land again".split()
+TEXT = "the ship sailed north while a storm grew and her crew counted days until they saw land again"
 
 
 def prompts(count, shortest, longest):
     draw = random.Random(count)
-    return [" ".join(draw.choices(WORDS, k=draw.randint(shortest, longest))) for _ in range(count)]
+    return [" ".join(draw.choices(TEXT.split(), k=draw.randint(shortest, longest))) for _ in range(count)]
 
 
 # Blocks hold 128 tokens, and there are 12. Four CHUNKED requests fit; four CROWDED ones outgrow the cache.
@@ -42,7 +42,9 @@ def generate(server, requests):
 
 @pytest.fixture(scope="module")
 def stock(tmp_path_factory):
-    with Server(tmp_path_factory.mktemp("stock"), {"model": MODEL, "scheduler": "vllm", "vllm": {"dtype": "float32"}}) as server:
+    with Server(
+        tmp_path_factory.mktemp("stock"), {"model": MODEL, "scheduler": "vllm", "vllm": {"dtype": "float32"}}
+    ) as server:
         return {"chunked": generate(server.wait_for(), CHUNKED), "crowded": generate(server, CROWDED)}
 
 
@@ -74,7 +76,11 @@ def test_preempted_requests_give_stocks_tokens(server, stock):
 
 
 def test_structured_output_and_copies(server):
-    answer = json.load(server.complete("Yes or no?", 8, n=6, temperature=1, ignore_eos=False, structured_outputs={"choice": ["yes", "no"]}))
+    answer = json.load(
+        server.complete(
+            "Yes or no?", 8, n=6, temperature=1, ignore_eos=False, structured_outputs={"choice": ["yes", "no"]}
+        )
+    )
     assert [choice["text"] in ("yes", "no") for choice in answer["choices"]] == [True] * 6
 
 

@@ -69,7 +69,7 @@ def test_the_margin_shrinks_the_step():
 
 def test_a_step_ends_in_time_for_the_first_token_that_it_carries():
     p = planner(overload="queue")
-    nearly_late, _ = prefill(100, arrival=-0.47, into=p), prefill(4000, into=p)
+    nearly_late, _ = prefill(100, arrival=-0.47 + CUSHION * 0.05, into=p), prefill(4000, into=p)
     batch = p.plan(0.0, room())
     assert batch.chunks[0] == (nearly_late, 100)
     assert batch.seconds == pytest.approx(0.03, abs=MODEL.b)

@@ -82,7 +82,9 @@ def test_deferred_work_gets_only_spare_time_and_is_overdue_after_max_wait():
     assert p.plan(0.0, room(used_slots=1)).seconds > 0.2
 
 
-@pytest.mark.parametrize("nearly_full", [{"slots": 8, "used_slots": 6}, {"kv": 10_000, "used_slots": 1, "used_kv": 7000}])
+@pytest.mark.parametrize(
+    "nearly_full", [{"slots": 8, "used_slots": 6}, {"kv": 10_000, "used_slots": 1, "used_kv": 7000}]
+)
 def test_deferred_work_leaves_slots_and_blocks_for_on_time_requests(nearly_full):
     p = planner()
     stream(5.0, into=p), prefill(1000, arrival=-1.0, into=p)

@@ -19,7 +19,9 @@ def steps(model, count, prefill_share=0.5, seed=0):
     for _ in range(count):
         streams = draw.randint(1, 60)
         chunk, before = (draw.randint(2, 600), draw.randint(0, 20_000)) if draw.random() < prefill_share else (0, 0)
-        shape = Shape(streams + chunk, streams * draw.randint(200, 3000) + chunk + before, attention_pairs(chunk, before))
+        shape = Shape(
+            streams + chunk, streams * draw.randint(200, 3000) + chunk + before, attention_pairs(chunk, before)
+        )
         yield shape, model.batch_time(shape) * draw.gauss(1, 0.02)
 
 

@@ -130,7 +130,8 @@ def test_full_collections_leave_the_hot_path_and_are_counted():
             collector.consider(Lull(prefills_wait=True), time.monotonic() + 61)
         print(json.dumps(collector.stats))"""
     idle, python = (
-        json.loads(subprocess.check_output([sys.executable, "-c", f"MODE = {mode!r}\n{code}"])) for mode in ("idle", "python")
+        json.loads(subprocess.check_output([sys.executable, "-c", f"MODE = {mode!r}\n{code}"]))
+        for mode in ("idle", "python")
     )
     assert (idle["automatic"], idle["idle"]) == (0, 1) and idle["forced"] >= 1
     assert python["automatic"] > 0 and python["seconds"] > 0

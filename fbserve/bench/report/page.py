@@ -35,7 +35,8 @@ def render(result: Result) -> str:
         }
     images = {name: base64.b64encode(charts.as_svg(figure).encode()).decode() for name, figure in figures.items()}
     source = resources.files(__package__).joinpath("page.html").read_text("utf-8")
-    return jinja2.Template(source, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined).render(
+    templates = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    return templates.from_string(source).render(
         result=result,
         verdict=verdict(result),
         heading=heading(result),

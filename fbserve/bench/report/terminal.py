@@ -46,7 +46,7 @@ def row(summary: dict[str, Any]) -> list[str]:
 
 
 def _show(result: Result) -> None:
-    console = Console(width=None if sys.stdout.isatty() else 140, highlight=False, markup=False, soft_wrap=True)
+    console = Console(width=None if sys.stdout.isatty() else 140, highlight=False, markup=False, emoji=False)
     table = Table(box=None, pad_edge=False, padding=(0, 1, 0, 0) if console.width < 110 else (0, 1))
     rows = [row(run.summary()) for run in result.runs]
     for index, name in enumerate(COLUMNS):
@@ -57,7 +57,7 @@ def _show(result: Result) -> None:
         table.add_row(*map(Text, cells[: len(table.columns)]))
     console.print(heading(result), end="\n\n")
     if rows:
-        console.print(table, soft_wrap=False)
+        console.print(table)
         console.print()
     for name, runs in result.by_system().items():
         best = peak(runs)
@@ -66,7 +66,7 @@ def _show(result: Result) -> None:
         if best.misses and any(best.misses.values()):
             causes = ", ".join(f"{count} {CAUSES[cause]}" for cause, count in best.misses.items() if count)
             console.print(f"{name}'s misses at its peak: {causes}.")
-    console.print(verdict(result), style="bold")
+    console.print(Text(verdict(result), "bold"), soft_wrap=True)
 
 
 def publish(result: Result, workload: Workload) -> None:

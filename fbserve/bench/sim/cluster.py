@@ -1,17 +1,15 @@
 """Replaying a trace through simulated ranks behind one front end."""
 
-import random
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate, cycle
+from itertools import accumulate
 from math import inf
-
-import numpy as np
 
 from fbserve.bench.outcome import Ending, Outcome, judge
 from fbserve.bench.scoring import Run
 from fbserve.bench.sim.fair import FairRank
+from fbserve.bench.sim.noise import WAY_IN, Noise, noise
 from fbserve.bench.sim.rank import Device, Rank, SimJob
 from fbserve.bench.sim.stock import StockBalancer, StockRank
 from fbserve.bench.systems import System
@@ -23,11 +21,6 @@ from fbserve.policy.job import Miss
 from fbserve.policy.planner import Planner
 from fbserve.policy.settings import DEFAULT_CLASS, GPU_SLOTS, GPU_STEP_TOKENS, Settings, Targets
 from fbserve.policy.step_model import StepModel
-
-NOISE = 0.02
-# A request's way to the engine, and a token's way back, as on the emulated device.
-WAY_IN, WAY_OUT = 0.003, 0.001
-_NOISE_DRAWS = 8191
 
 
 @dataclass(frozen=True)
@@ -48,8 +41,8 @@ class Case:
 
 
 class _StockFront:
-    def __init__(self, case: Case, system: System, device: Device, noises: list[Iterator[float]]) -> None:
-        self.ranks: Sequence[Rank] = [StockRank(device, noise) for noise in noises]
+    def __init__(self, case: Case, system: System, device: Device, noises: list[Noise]) -> None:
+        self.ranks: Sequence[Rank] = [StockRank(device, each) for each in noises]
         self._balancer = StockBalancer(self.ranks)
         self._system = system
         self._prefilling: list[SimJob] = []
@@ -66,12 +59,12 @@ class _StockFront:
 
 
 class _FairFront:
-    def __init__(self, case: Case, system: System, device: Device, noises: list[Iterator[float]]) -> None:
+    def __init__(self, case: Case, system: System, device: Device, noises: list[Noise]) -> None:
         settings = Settings(
             {DEFAULT_CLASS: case.targets}, system.scheduler, system.overload, case.max_wait, system.step_tokens
         )
-        margin = margin_for(next(noises[0]) - 1 for _ in range(512))
-        self.ranks = [FairRank(device, noise, Planner(settings, case.model, margin)) for noise in noises]
+        margin = margin_for(next(noises[0])[0] - 1 for _ in range(512))
+        self.ranks = [FairRank(device, each, Planner(settings, case.model, margin)) for each in noises]
         self._coordinator = Coordinator(settings, [rank.report(0.0) for rank in self.ranks], case.kv_tokens, 0.0)
         self._balancer = StockBalancer(self.ranks) if system.routing == "vllm" else None
         self._decides = system.overload != "queue" or (case.ranks > 1 and not self._balancer)
@@ -100,11 +93,6 @@ class _FairFront:
         return [job.blocks[int((i + 0.999) / self._blocks_per_id)] + i for i in range(count)]
 
 
-def _noise(seed: int) -> Iterator[float]:
-    draw = random.Random(seed)
-    return cycle([max(0.5, draw.gauss(1, NOISE)) for _ in range(_NOISE_DRAWS)])
-
-
 def _job(request: Request, case: Case) -> SimJob:
     whole = int(request.prompt / case.trace.block_tokens) if request.blocks else 0
     chained = list(accumulate(request.blocks[:whole], lambda last, block: hash((last, block)), initial=0))[1:]
@@ -118,7 +106,7 @@ def _outcome(request: Request, job: SimJob, case: Case) -> Outcome:
     if job.refused_at is not None:
         outcome = Outcome(request, Ending.REFUSED, ttft=job.refused_at - request.time)
     else:
-        outcome = judge(request, Ending.SERVED, np.add(job.times, WAY_OUT), case.targets)
+        outcome = judge(request, Ending.SERVED, job.times, case.targets)
         if outcome.on_time[0]:
             return outcome
     if job.blocks == [] and case.model.a + case.model.chunk_time(request.prompt) > case.targets.ttft:
@@ -131,7 +119,7 @@ def _outcome(request: Request, job: SimJob, case: Case) -> Outcome:
 def simulate(case: Case, system: System, rate: float) -> Run:
     step_tokens = system.step_tokens or case.step_tokens
     device = Device(case.model, case.kv_tokens, step_tokens, min(case.slots, step_tokens), case.trace.block_tokens)
-    noises = [_noise(case.seed * 4096 + rank) for rank in range(case.ranks)]
+    noises = [noise(case.seed * 4096 + rank) for rank in range(case.ranks)]
     front = (_StockFront if system.stock else _FairFront)(case, system, device, noises)
     requests = case.trace.at_rate(rate)
     jobs = [_job(request, case) for request in requests]

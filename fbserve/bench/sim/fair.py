@@ -1,8 +1,8 @@
 """A simulated engine whose batches are formed by the policy."""
 
-from collections.abc import Iterator
 from typing import Any, cast
 
+from fbserve.bench.sim.noise import Noise
 from fbserve.bench.sim.rank import Chunks, Device, Rank, SimJob
 from fbserve.policy.planner import Planner
 from fbserve.policy.report import Report
@@ -10,7 +10,7 @@ from fbserve.policy.room import Room
 
 
 class FairRank(Rank):
-    def __init__(self, device: Device, noise: Iterator[float], planner: Planner) -> None:
+    def __init__(self, device: Device, noise: Noise, planner: Planner) -> None:
         super().__init__(device, noise)
         self.planner = planner
         self.seen = 0  # the last serial taken from the coordinator

@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections import OrderedDict, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from math import inf
 from operator import attrgetter
 from typing import Any
 
+from fbserve.bench.sim.noise import Noise
 from fbserve.policy.job import Job
 from fbserve.policy.step_model import Shape, StepModel, attention_pairs
 
@@ -41,7 +42,7 @@ Chunks = list[tuple[Any, int]]
 class Rank(ABC):
     """With async scheduling, a step is decided when the one before it begins, and so misses later arrivals."""
 
-    def __init__(self, device: Device, noise: Iterator[float]) -> None:
+    def __init__(self, device: Device, noise: Noise) -> None:
         self.device = device
         self.running: dict[SimJob, None] = {}  # in order of admission
         self.kv_used = 0
@@ -143,14 +144,19 @@ class Rank(ABC):
         predicted = self.device.model.batch_time(Shape(tokens, context, pairs))
         self.decide_at = max(self.decide_at, self._free_at)
         self.predicted_free_at = self.decide_at + predicted
-        end = self._free_at = self.decide_at + predicted * next(self._noise)
+        factor, delay, per_token = next(self._noise)
+        end = self._free_at = self.decide_at + predicted * factor
         self.commit(decodes, chunks, start + predicted, 1)
         for job in completed:
             self._remember(job)
             if not job.times:
                 self.first_tokens.append((end, job))
+        # vLLM takes in all of a step's tokens, a third of the work, before it sends the first.
+        arrives = end + delay + per_token * (len(decodes) + len(completed)) / 3
+        per_token *= 2 / 3
         for job in decodes + completed:
-            job.times.append(end)
+            arrives += per_token
+            job.times.append(arrives)
             job.left -= 1
             if not job.left:
                 self._finish(job)
@@ -163,10 +169,10 @@ class Rank(ABC):
         most = min(min(map(_left, streams)), (self.device.kv_tokens - self.kv_used) // count)
         end = max(self.decide_at, self._free_at)
         ends = []
-        for _, noise in zip(range(max(most, 1)), self._noise, strict=False):
+        for _, (factor, delay, per_token) in zip(range(max(most, 1)), self._noise, strict=False):
             begin = end
-            end += predicted * noise
-            ends.append(end)
+            end += predicted * factor
+            ends.append(end + delay + per_token * count * 2 / 3)  # the middle of the step's sending, for all
             predicted += growth
             if begin >= time or predicted > longest:
                 break

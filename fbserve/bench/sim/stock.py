@@ -1,14 +1,15 @@
 """A model of stock vLLM's scheduler: running requests first, then the queue in order, up to a token budget."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
+from fbserve.bench.sim.noise import Noise
 from fbserve.bench.sim.rank import Chunks, Device, Rank, SimJob
 
 
 class StockRank(Rank):
-    def __init__(self, device: Device, noise: Iterator[float]) -> None:
+    def __init__(self, device: Device, noise: Noise) -> None:
         super().__init__(device, noise)
         self._streams: list[SimJob] = []
         self._waiting: deque[SimJob] = deque()  # its head may be partly computed

@@ -13,6 +13,7 @@ MAX_TOKENS = 100_000_000
 _EPOCH = datetime(1970, 1, 1)
 _GAPS = re.compile(r"[\s'’_]")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([,.])\d{3}(\1\d{3})*")
+_NUMBER = re.compile(r"[-−+]?[\d.,]*\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)")
 _CLOCK = re.compile(r"(?<![\d+])(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?", re.IGNORECASE)
 _NOTHING = ("", "null", "none", "nan", "n/a", "na", "-", "#n/a")
@@ -25,6 +26,10 @@ def _number(text: str) -> float:
     elif "," in text or text.count(".") > 1:
         text = text.replace(".", "").replace(",", ".")
     return float(text)
+
+
+def _is_number(text: str) -> bool:
+    return not _NUMERIC_DATE.match(text.strip()) and bool(_NUMBER.fullmatch(_GAPS.sub("", text)))
 
 
 def token_count(value: Any) -> int:
@@ -66,9 +71,11 @@ class TimeReader:
     def __init__(self, column: Callable[[], Iterable[Any]]) -> None:
         self._column = column
         self._day_first: bool | None = None
-        self._numeric = True
+        self._numeric: bool | None = None  # as the first row has it
 
     def __call__(self, value: Any) -> float:
+        if self._numeric is None:
+            self._numeric = _is_number(str(value))
         try:
             seconds = float(value) if self._numeric else _seconds(datetime.fromisoformat(value))
         except (TypeError, ValueError, OverflowError):
@@ -80,14 +87,18 @@ class TimeReader:
         return seconds
 
     def _slowly(self, text: str) -> float:
+        if _is_number(text):
+            if not self._numeric:
+                raise ValueError(f"'{text[:40]}' is a number, but earlier rows have dates. Use one or the other.")
+            return _number(text)
+        seconds = self._date(text)
+        if self._numeric and not math.isnan(seconds):
+            raise ValueError(f"'{text[:40]}' is a date, but earlier rows have numbers. Use one or the other.")
+        return seconds
+
+    def _date(self, text: str) -> float:
         clock = _CLOCK.search(text)
         dated = _NUMERIC_DATE.match(text)
-        self._numeric = not clock
-        if not clock and not dated:
-            try:
-                return _number(text)
-            except ValueError:
-                pass
         day_first = self._order(text, dated) if dated else False
         try:
             if not clock:

@@ -32,7 +32,7 @@ _FAILED = re.compile(r"[45]\d\d(\.0)?|error|fail|failed|failure|timeout|cancell?
 _LAYOUT = "Name the columns timestamp, prompt_tokens and output_tokens."
 
 Row = tuple[float, int, int, Any]  # time, prompt, output, and the prefix ids as the file has them
-_Cells = tuple[int, Any, Any, Any, Any, Any]  # the line, then the three columns and the two extras
+_Cells = tuple[Any, ...]  # the line, then the three columns and the two extras
 
 
 @lru_cache(maxsize=64)

@@ -1,0 +1,26 @@
+"""What makes a simulated rank less than ideal: uneven steps, and the API server between it and its clients."""
+
+import random
+from collections.abc import Iterator
+from itertools import cycle
+
+STEP_NOISE = 0.02
+# Fitted to the emulated device. A step's tokens are sent one by one, so a large step takes longer to arrive.
+WAY_IN = 0.018
+WAY_OUT = 0.004  # the mean; a busy event loop makes it vary as much as that
+PER_TOKEN = 0.0002
+SENDING_NOISE = 0.2
+_DRAWS = 4093
+
+Noise = Iterator[tuple[float, float, float]]
+
+
+def noise(seed: int) -> Noise:
+    """For each step: a factor on its time, the delay before its tokens are sent, and the seconds that each takes."""
+    draw = random.Random(seed)
+    return cycle(
+        [
+            (draw.gauss(1, STEP_NOISE), WAY_OUT * draw.expovariate(1), PER_TOKEN * draw.gauss(1, SENDING_NOISE))
+            for _ in range(_DRAWS)
+        ]
+    )
