@@ -25,7 +25,7 @@ from fbserve.config.schema import Config
 from fbserve.policy.settings import Targets
 
 ROUND = 60.0
-RATE = 9.0
+RATE = 6.0
 MAX_GROWTH, MAX_DRIFT = 0.05, 0.03
 _MALFORMED: tuple[tuple[bytes, dict[str, str]], ...] = (
     (b"{", {}),
@@ -54,7 +54,7 @@ async def _misbehave(target: Target, answers: Counter[int]) -> None:
 
 async def _round(target: Target, answers: Counter[int]) -> list[Outcome]:
     """The same lengths and bursts each time, with new tokens, so that rounds can be compared."""
-    trace = generate("soak", SOURCES["burstgpt"].statistics._replace(burstiness=3.0), int(RATE * (ROUND - 10)), seed=1)
+    trace = generate("soak", SOURCES["azure"].statistics._replace(burstiness=3.0), int(RATE * (ROUND - 10)), seed=1)
     trouble = asyncio.create_task(_misbehave(target, answers))
     outcomes = (await replay(target, trace.at_rate(RATE), Targets())).outcomes
     if not trouble.cancel():

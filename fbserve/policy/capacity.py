@@ -6,7 +6,7 @@ from itertools import accumulate
 from math import inf
 from operator import attrgetter, mul
 
-from fbserve.policy.job import Job
+from fbserve.policy.job import CUSHION, Job
 from fbserve.policy.step_model import StepModel
 
 UNLENT_STEPS = 2
@@ -50,8 +50,9 @@ class Capacity:
         return max(0.0, horizon - self.n_batches(horizon, new_stream) * self._model.a - self.r_tasks(horizon))
 
     def r_newcomer(self, job: Job, horizon: float) -> float:
-        """Time for the decodes of a waiting prefill, if it streams for `horizon`."""
-        return max(0.0, horizon) / job.tpot * (self._model.b + self._model.c * (job.context + job.pending))
+        """Time for a waiting prefill's decodes if it streams for `horizon`, and for the short steps that it begins with."""
+        decodes = max(0.0, horizon) / job.tpot * (self._model.b + self._model.c * (job.context + job.pending))
+        return decodes + CUSHION / 2 * self._model.a
 
 
 def admission_budget(capacity: Capacity, horizon: float, waiting: Sequence[Job]) -> float:

@@ -109,9 +109,15 @@ class Coordinator:
         return self.accounts[rank].silent_for(now) > self._silence
 
     def place(
-        self, prompts: Sequence[Prompt], ttft: float, now: float, rank: int | None = None, committed: bool = False
+        self,
+        prompts: Sequence[Prompt],
+        ttft: float,
+        now: float,
+        rank: int | None = None,
+        committed: bool = False,
+        age: float = 0.0,
     ) -> Placement | Refusal:
-        """Admit all of `prompts` to one rank, or none. `ttft` is the time left, and `rank` pins the choice."""
+        """Admit all of `prompts` to one rank, or none. `rank` pins the choice, and `age` is the TTFT already used."""
         tokens = sum(prompt.tokens * (1 if prompt.blocks else prompt.copies) for prompt in prompts)
         slots = sum(prompt.copies for prompt in prompts)
         cached = self._cached(prompts)
@@ -123,7 +129,7 @@ class Coordinator:
             account = self.accounts[candidate]
             report, hit = account.report, cached.get(candidate, 0)
             work = report.model.chunk_time(tokens - hit, hit)
-            left = account.budget(ttft_allowance(ttft, work, report.model)) - work
+            left = account.budget(ttft_allowance(ttft, work, report.model) - age) - work
             free_slots, free_kv = account.free()
             fits = (left >= 0 and free_slots >= slots and free_kv >= tokens - hit) or account.idle
             follows = hit if fits and hit >= WORTH_FOLLOWING * tokens else 0

@@ -44,7 +44,7 @@ class Gate:
                 coordinator.release(ticket.placement)
                 ticket.arrived, ticket.released = now, True
             prompts = ticket.prompts[ticket.placed :] if together else [ticket.prompts[index]]
-            placed = coordinator.place(prompts, targets.ttft - (now - ticket.arrived), now, pinned, ticket.released)
+            placed = coordinator.place(prompts, targets.ttft, now, pinned, ticket.released, now - ticket.arrived)
             if isinstance(placed, Refusal):
                 self.board.ranks[placed.rank].note(ticket.label, REFUSED, now)
                 raise HttpError(429, "The server can't answer this request in time. Retry later.", placed.retry_after)

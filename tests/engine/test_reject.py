@@ -12,9 +12,9 @@ TEXT = "word " * 1900  # fits the TTFT of an idle rank, and not of one with a st
 CHAT = [{"role": "user", "content": TEXT}]
 ROUTES = {
     "/v1/completions": {"prompt": TEXT},
-    "/v1/chat/completions": {"messages": CHAT},
-    "/invocations": {"messages": CHAT},
-    "/v1/responses": {"input": TEXT},
+    "/v1/chat/completions": {"messages": CHAT, "max_tokens": 5},
+    "/invocations": {"messages": CHAT, "max_tokens": 5},
+    "/v1/responses": {"input": TEXT, "max_output_tokens": 16},
     "/v1/messages": {"messages": CHAT, "max_tokens": 5},
 }
 

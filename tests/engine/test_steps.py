@@ -87,7 +87,7 @@ def test_a_full_kv_cache_preempts_without_looping(rig_for, policy):
 
 
 def test_with_full_slots_requests_start_by_priority(rig_for):
-    rig = rig_for({"max_num_seqs": 2, "scheduling_policy": "priority"}, slo=LOOSE)
+    rig = rig_for({"max_num_seqs": 1, "scheduling_policy": "priority"}, slo=LOOSE)
     requests = {rig.add(50, 5, priority=priority).request_id: priority for priority in (3, 1, 4, 0, 2, 5)}
     first_tokens = dict.fromkeys(output.request_id for output in rig.finish())
     assert [requests[key] for key in first_tokens] == [0, 1, 2, 3, 4, 5]

@@ -37,6 +37,11 @@ def test_an_idle_rank_refuses_nothing(overload):
     assert isinstance(place(coordinator(busy(0.0), IDLE, overload=overload), 10**6), Placement)
 
 
+def test_time_already_spent_comes_off_the_budget_and_does_not_make_a_prompt_long():
+    assert isinstance(place(coordinator(busy(0.45)), 4400), Placement)
+    assert isinstance(place(coordinator(busy(0.45)), 4400, age=0.1), Refusal)
+
+
 def test_prompts_and_copies_are_admitted_whole_or_not_at_all():
     c = coordinator(busy(0.25))
     assert isinstance(c.place([Prompt(1000)] * 3, 0.5, 0.0), Refusal)

@@ -7,6 +7,8 @@ from fbserve.policy.job import Miss, ttft_allowance
 from fbserve.policy.step_model import StepModel
 from tests.policy.helpers import MODEL, planner, prefill, room, stream
 
+IDLE_BUDGET = 0.47 - 0.47 / 0.25 * 0.01  # the TTFT less the cushion, less `a` for each step of the longest length
+
 
 def test_the_budget_of_the_appendix_worked_by_hand():
     model = StepModel(0.010, 0.0001, 0.000001)
@@ -19,16 +21,16 @@ def test_the_budget_of_the_appendix_worked_by_hand():
     assert admission_budget(capacity, 0.5, []) == pytest.approx(0.5 - 0.070 - 0.016)
     assert model.tokens_within(0.414) == 4099  # 414 ms / (b + c)
 
-    # A waiting prompt of 1,000 tokens takes 101 ms. It then streams: 7.98 steps, and 7.98 decodes of 1.1 ms.
+    # A waiting prompt of 1,000 tokens takes 101 ms. It then streams: 7.98 steps and decodes of 1.1 ms, and 0.3·a.
     waiting = prefill(1000, work=model.chunk_time(1000))
-    assert admission_budget(capacity, 0.5, [waiting]) == pytest.approx(0.5 - 0.0798 - 0.016 - 0.101 - 0.008778)
+    assert admission_budget(capacity, 0.5, [waiting]) == pytest.approx(0.5 - 0.0798 - 0.016 - 0.101 - 0.011778)
 
 
 def test_the_step_in_flight_and_the_backlog_come_off_the_budget():
     p = planner()
     idle = p.report(0.0, 0.0, room())
-    assert idle.budget(0.5) == idle.idle_budget == pytest.approx(0.48)
-    assert p.report(0.0, 0.25, room()).budget(0.5) == pytest.approx(0.24)
+    assert idle.budget(0.5) == idle.idle_budget == pytest.approx(IDLE_BUDGET)
+    assert p.report(0.0, 0.25, room()).budget(0.5) == pytest.approx(0.22 - 0.01)
     prefill(3000, into=p), prefill(3000, into=p)
     assert p.report(0.0, 0.0, room()).budget(0.5) < -0.1
 
@@ -38,7 +40,7 @@ def test_a_looser_backlog_leaves_the_tight_budget_alone():
     p.remove(prefill(1, into=p))
     for _ in range(50):
         prefill(3000, ttft=60.0, into=p)
-    assert p.report(0.0, 0.0, room()).budget(0.5) == pytest.approx(0.48)
+    assert p.report(0.0, 0.0, room()).budget(0.5) == pytest.approx(IDLE_BUDGET)
 
 
 def test_the_longest_prompt_steps_aside_so_that_three_are_on_time():

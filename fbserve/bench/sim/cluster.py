@@ -79,7 +79,7 @@ class _FairFront:
         for index, rank in enumerate(self.ranks):
             if pinned in (None, index):
                 self._coordinator.update(index, rank.report(now), self._reports, rank.seen, now)
-        placed = self._coordinator.place([Prompt(job.prompt, self._blocks(job))], job.ttft - WAY_IN, now, pinned)
+        placed = self._coordinator.place([Prompt(job.prompt, self._blocks(job))], job.ttft, now, pinned, age=WAY_IN)
         if isinstance(placed, Refusal):
             return None
         job.id = str(placed.serial)
