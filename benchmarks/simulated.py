@@ -21,9 +21,15 @@ GRID = [Targets(ttft, tpot) for ttft in (0.5, 1.0, 1.5, 2.0) for tpot in (0.05, 
 _CLUSTER_REQUESTS = 1400
 
 
-def _sweep(case: Case, tuner: Tuner, shares: Sequence[float], metric: str = "worst") -> Figures:
+def _best(case: Case, tuner: Tuner, shares: Sequence[float], metric: str) -> float:
     rates = [share * case.saturation for share in shares]
     system = tuner.for_peak(rates, metric)
+    return float(getattr(tuner.score(system, rates[tuner.peak_index(system, rates, metric)]), metric))
+
+
+def _sweep(case: Case, tuner: Tuner) -> Figures:
+    rates = [share * case.saturation for share in SWEEP]
+    system = tuner.for_peak(rates)
     runs = [simulate(case, system, rate) for rate in rates]
     return {
         "worst": peak(runs).goodput(),
@@ -31,12 +37,11 @@ def _sweep(case: Case, tuner: Tuner, shares: Sequence[float], metric: str = "wor
         "tokens": max(run.token_goodput() for run in runs),
         "at_peak": peak(runs).summary(),
         "attainment": [run.attainment() for run in runs],
-        "refused": [run.count(Ending.REFUSED) / len(run.outcomes) for run in runs],
     }
 
 
 def _peaks(case: Case, names: Sequence[str]) -> Figures:
-    return {name: _sweep(case, Tuner(case, SYSTEMS[name]), COARSE_SWEEP) for name in names}
+    return {name: {"worst": _best(case, Tuner(case, SYSTEMS[name]), COARSE_SWEEP, "worst")} for name in names}
 
 
 def one_rank(traces: Path | None, spec: Spec) -> Figures:
@@ -45,9 +50,9 @@ def one_rank(traces: Path | None, spec: Spec) -> Figures:
     figures: Figures = {"saturation": case.saturation}
     for name in (*STOCK, "sarathi-capped", "sized-cap", "fb", "fb-pab", "fbserve"):
         tuner = Tuner(case, SYSTEMS[name])
-        own = figures[name] = _sweep(case, tuner, SWEEP)
+        own = figures[name] = _sweep(case, tuner)
         if name == "sarathi":
-            own |= {metric: _sweep(case, tuner, SWEEP, metric)[metric] for metric in ("mean", "tokens")}
+            own |= {metric: _best(case, tuner, SWEEP, metric) for metric in ("mean", "tokens")}
         if name in (*STOCK, "sized-cap", "fbserve"):
             own["capacity"] = tuner.capacity()[0]
         if name == "sized-cap":

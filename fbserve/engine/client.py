@@ -28,13 +28,10 @@ from fbserve.server.gate import Gate
 from fbserve.server.ticket import TARGET_NAMES, HttpError, Ticket, current_ticket
 
 
-class _Refused(GracefulHTTPError):
-    """Unwinds a route. The middleware has the real answer on the ticket."""
-
-
 def _is_worth_logging(record: logging.LogRecord) -> bool:
-    """vLLM logs a traceback for every exception in a stream, and a refusal is no fault."""
-    return not (record.exc_info and isinstance(record.exc_info[1], _Refused))
+    """vLLM's routes log tracebacks as a refusal unwinds them, and a refusal is no fault."""
+    ticket = current_ticket.get()
+    return not (record.exc_info and ticket and ticket.error)
 
 
 def _with_message(params: Any, message: dict[str, Any] | None) -> Any:
@@ -117,10 +114,11 @@ class FairClient(AsyncLLM):
                         ticket.released = True
                     yield output
         except HttpError as error:
-            raise _Refused(str(error), HTTPStatus(error.status)) from None
+            # This only unwinds the route. The middleware sends the error that is on the ticket.
+            raise GracefulHTTPError(str(error), HTTPStatus(error.status)) from None
         except EngineDeadError:
             ticket.error = HttpError(503, "The server stopped before it could answer. Retry, or use another.", 1)
-            raise _Refused(str(ticket.error), HTTPStatus.SERVICE_UNAVAILABLE) from None
+            raise GracefulHTTPError(str(ticket.error), HTTPStatus.SERVICE_UNAVAILABLE) from None
         finally:
             if tag and self._board.coordinator:
                 self._board.coordinator.release(Placement(rank, tag.serial))

@@ -6,7 +6,7 @@ from math import inf
 from typing import NamedTuple
 
 from fbserve.policy.job import ttft_allowance
-from fbserve.policy.prefixes import PrefixIndex
+from fbserve.policy.prefixes import BLOCK, PrefixIndex
 from fbserve.policy.report import Report
 from fbserve.policy.settings import Settings
 
@@ -23,6 +23,7 @@ class Prompt(NamedTuple):
 class Placement(NamedTuple):
     rank: int
     serial: int  # a report that has seen this serial includes the request
+    cached: int = 0  # tokens that the rank was thought to hold already
 
 
 class Refusal(NamedTuple):
@@ -105,6 +106,11 @@ class Coordinator:
         """Return the share of a request that ended, whether or not its rank ever saw it."""
         self.accounts[placement.rank].unseen.pop(placement.serial, None)
 
+    def never_ran(self, placement: Placement, prompts: Sequence[Prompt]) -> None:
+        """A request was refused after all, so its retry must not look cached."""
+        for prompt in prompts:
+            self._prefixes.forget(placement.rank, prompt.blocks[placement.cached // len(prompts) // BLOCK :])
+
     def is_silent(self, rank: int, now: float) -> bool:
         return self.accounts[rank].silent_for(now) > self._silence
 
@@ -150,7 +156,7 @@ class Coordinator:
         self.accounts[best].unseen[self._serial] = _Share(best_work, ttft, slots, tokens - cached.get(best, 0), now)
         for prompt in prompts:
             self._prefixes.remember(best, prompt.blocks)
-        return Placement(best, self._serial)
+        return Placement(best, self._serial, cached.get(best, 0))
 
     def _cached(self, prompts: Sequence[Prompt]) -> dict[int, int]:
         total: dict[int, int] = {}

@@ -159,11 +159,14 @@ class Planner:
             )
         return [job for job in head if job not in self._aside]
 
+    def _evictable(self) -> list[Job]:
+        return [job for job in self.partial if job.deferred_at is not None and not job.committed]
+
     def _make_room(self, prefills: list[Job], room: Room) -> list[Job]:
         """Evict half-done deferred prefills whose slots or blocks an on-time request needs."""
         if not self.partial:
             return []
-        evictable = [job for job in self.partial if job.deferred_at is not None and not job.committed]
+        evictable = self._evictable()
         room.free_kv -= sum(job.pending for job in self.partial if job not in evictable)
         newcomer = next((job for job in prefills if not job.resident and not job.blocked), None)
         evicted = []
@@ -239,7 +242,7 @@ class Planner:
         capacity = Capacity(streams, start, self.model, tpot, ceiling)
         on_time = [job for job in queues.on_time if job not in self._aside] if self._aside else queues.on_time
         budgets = tuple((ttft, self._budget(capacity, on_time, now + ttft, start)) for ttft in self._ttfts)
-        evictable = [job for job in self.partial if job.deferred_at is not None]
+        evictable = self._evictable()
         head = on_time[:LOOKAHEAD]
         deferred = len(queues.deferred) + len(self._aside)
         dues = [queue[0].due for queue in (streams, on_time, queues.background) if queue]

@@ -50,6 +50,13 @@ class PrefixIndex:
                 recent[block] = None
                 holders[block] = holders.get(block, 0) | bit
         while len(recent) > self._capacity:
-            block, _ = recent.popitem(last=False)
-            if others := holders.pop(block) ^ bit:
-                holders[block] = others
+            self._drop(recent.popitem(last=False)[0], bit)
+
+    def forget(self, rank: int, blocks: Sequence[int]) -> None:
+        for block in self._recent[rank].keys() & blocks:
+            del self._recent[rank][block]
+            self._drop(block, 1 << rank)
+
+    def _drop(self, block: int, bit: int) -> None:
+        if others := self._holders.pop(block) ^ bit:
+            self._holders[block] = others

@@ -52,12 +52,14 @@ class Gate:
         assert ticket.placement
         ticket.released |= config.overload != "defer"
         committed = ticket.released and config.overload == "defer"
-        rank, serial = ticket.placement
+        rank, serial, _ = ticket.placement
         return rank, Tag(targets.ttft, targets.tpot, ticket.arrived, now, serial, ticket.label, committed)
 
     def refuse_late(self, ticket: Ticket, rank: int) -> HttpError:
         if not ticket.error:
             self.board.ranks[rank].note(ticket.label, REFUSED_LATE, time.monotonic())
+            if self.board.coordinator and ticket.placement:
+                self.board.coordinator.never_ran(ticket.placement, ticket.prompts)
             message = "The server is overloaded, and could not begin this request within its max_wait. Retry later."
             ticket.error = HttpError(429, message, self.settings.max_wait / 2)
         return ticket.error

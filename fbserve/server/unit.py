@@ -34,6 +34,8 @@ StartLimitIntervalSec=0
 [Service]
 Type=notify
 NotifyAccess=all
+# CUDA would make its device files through this setuid helper, which the server may not run.
+ExecStartPre=-+/usr/bin/nvidia-modprobe -u -c 0
 ExecStart={exec_start}
 WorkingDirectory=%C/fbserve
 User={_plain(user)}

@@ -30,8 +30,7 @@ def run_as_given(requests, system, **fields):
 
 @pytest.fixture
 def no_noise(monkeypatch):
-    for name in ("STEP_NOISE", "PER_TOKEN", "WAY_OUT"):
-        monkeypatch.setattr(noise, name, 0.0)
+    monkeypatch.setattr(noise, "_draws", lambda seed: [(1.0, 0.0, 0.0)])
 
 
 def test_stock_worked_by_hand_with_the_delay_of_async_scheduling(no_noise):

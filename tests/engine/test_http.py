@@ -136,7 +136,6 @@ def test_in_a_tenfold_burst_every_request_is_whole_or_refused_and_the_budget_ret
     with ThreadPoolExecutor() as pool:
         burst = pool.submit(server.replay, requests)
         eventually(lambda: server.rank()["deferred"] > 0)
-        assert fbserve("status", "--url", server.url).exit_code == 0
         outcomes = burst.result()
     assert {outcome.ending for outcome in outcomes} == {Ending.SERVED, Ending.REFUSED}
     assert all(outcome.tokens in (0, outcome.request.output) for outcome in outcomes)

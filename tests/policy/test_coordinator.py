@@ -66,6 +66,14 @@ def test_a_cached_prefix_is_free_and_draws_the_request_while_its_rank_has_room()
     assert place(c, prompt(7, 2400)).rank == 1
 
 
+def test_the_retry_of_a_request_refused_late_is_not_taken_for_cached():
+    c = coordinator(busy(0.45))
+    place(c, prompt(7, 1024))
+    placed = place(c, prompt(7))
+    c.never_ran(placed, [prompt(7)])
+    assert placed.cached == place(c, prompt(7)).cached == 1024
+
+
 def test_defer_refuses_on_arrival_only_where_the_wait_would_pass_max_wait():
     def answer(deferred_work):
         return place(coordinator(busy(0.0, deferred_work=deferred_work, spare_share=0.1), overload="defer"), 100)

@@ -20,7 +20,7 @@ def fbserve_json(*words):
     return json.loads(result.stdout)
 
 
-def eventually(condition, seconds=60):
+def eventually(condition, seconds=30):
     """The condition's first true value. The limit is there to end a hang, not to time anything."""
     deadline = time.monotonic() + seconds
     while not (value := condition()):

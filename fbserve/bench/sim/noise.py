@@ -2,6 +2,7 @@
 
 import random
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import cycle
 
 STEP_NOISE = 0.02
@@ -15,12 +16,15 @@ _DRAWS = 4093
 Noise = Iterator[tuple[float, float, float]]
 
 
+@lru_cache(maxsize=64)
+def _draws(seed: int) -> list[tuple[float, float, float]]:
+    draw = random.Random(seed)
+    return [
+        (draw.gauss(1, STEP_NOISE), WAY_OUT * draw.expovariate(1), PER_TOKEN * draw.gauss(1, SENDING_NOISE))
+        for _ in range(_DRAWS)
+    ]
+
+
 def noise(seed: int) -> Noise:
     """For each step: a factor on its time, the delay before its tokens are sent, and the seconds that each takes."""
-    draw = random.Random(seed)
-    return cycle(
-        [
-            (draw.gauss(1, STEP_NOISE), WAY_OUT * draw.expovariate(1), PER_TOKEN * draw.gauss(1, SENDING_NOISE))
-            for _ in range(_DRAWS)
-        ]
-    )
+    return cycle(_draws(seed))

@@ -57,21 +57,25 @@ class Tuner:
                 system = max([system, *(replace(system, **{knob: setting}) for setting in grid)], key=value)  # type: ignore[arg-type]
         return system
 
+    def peak_index(self, system: System, rates: Sequence[float], metric: str = "worst") -> int:
+        """Where in the ascending `rates` the peak is. Goodput can't exceed the rate, so low ones need no run."""
+        best, highest = len(rates) - 1, 0.0
+        for index in reversed(range(len(rates))):
+            if metric != "tokens" and rates[index] <= highest:
+                break
+            if (value := getattr(self.score(system, rates[index]), metric)) >= highest:
+                best, highest = index, value
+        return best
+
     def for_peak(self, rates: Sequence[float], metric: str = "worst") -> System:
         """The one setting with the highest peak of `metric`, a field of Score, over `rates`."""
-        if not self._grids:
-            return self._start
-
-        def value(system: System, rate: float) -> float:
-            return float(getattr(self.score(system, rate), metric))
-
         system, before = self._start, None
-        while system != before:
+        while self._grids and system != before:
             before = system
-            best = max(range(len(rates)), key=lambda index: value(system, rates[index]))
+            best = self.peak_index(system, rates, metric)
             # A better setting often peaks at the next rate up.
             near = rates[best : best + 2]
-            system = self._scan(system, lambda other: max(value(other, rate) for rate in near))  # noqa: B023
+            system = self._scan(system, lambda other: max(getattr(self.score(other, r), metric) for r in near))  # noqa: B023
         return system
 
     def capacity(self) -> tuple[float, System]:
