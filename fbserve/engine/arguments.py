@@ -96,7 +96,9 @@ def _blame(config: Config, error: BaseException) -> UserError:
     for name, value in config.vllm.items():
         if redacted(value, name) != value and isinstance(value, str):
             text = text.replace(value, "(hidden)")
-    found = {name: re.search(rf"\b{re.escape(name)}\b", text.replace("-", "_")) for name in config.vllm}
+    found = {
+        name: re.search(rf"\b{re.escape(name)}\b", text.replace("--", " ").replace("-", "_")) for name in config.vllm
+    }
     named = min((name for name in found if found[name]), key=lambda name: found[name].start(), default=None)  # type: ignore[union-attr]
     if named:
         return config.origin.error(("vllm", named), f"vLLM refuses it: {text}. Change or remove the option.")

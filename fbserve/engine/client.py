@@ -112,6 +112,8 @@ class FairClient(AsyncLLM):
                         if any(choice.stop_reason == wire.REFUSED for choice in output.outputs):
                             raise self.gate.refuse_late(ticket, rank)
                         ticket.released = True
+                    if output.finished and any(c.finish_reason == "abort" for c in output.outputs) and self.broken:
+                        raise EngineDeadError()  # or a cut answer would pass for a whole one
                     yield output
         except HttpError as error:
             # This only unwinds the route. The middleware sends the error that is on the ticket.
@@ -142,6 +144,12 @@ class FairClient(AsyncLLM):
         core = self.engine_core
         engines = {core.reqs_in_flight.get(request_id) for request_id in owed}
         return {rank for rank, engine in enumerate(core.core_engines) if engine in engines}
+
+    @property
+    def broken(self) -> bool:
+        """When one engine dies, vLLM first stops the others, and only then admits to an error."""
+        manager = self.engine_core.resources.engine_manager
+        return bool(self.errored or (manager and manager.manager_stopped.is_set()))
 
     def fail_open_requests(self) -> None:
         self.output_processor.propagate_error(EngineDeadError())

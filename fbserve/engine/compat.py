@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from vllm.v1 import kv_cache_interface
+from vllm.v1.outputs import ModelRunnerOutput
 
 try:
     from vllm.entrypoints.common import cli_args
@@ -16,6 +17,13 @@ propagate_flash_late_interaction = cli_args.propagate_flash_late_interaction
 
 # The worker methods that describe the KV cache's layers, in 0.32 and in 0.35.
 LAYER_METHODS = ("get_kv_cache_spec", "get_kv_cache_layer_configs")
+
+
+def step_output(request_ids: list[str], sampled: list[list[int]]) -> Any:
+    fields: dict[str, Any] = {"req_ids": request_ids, "sampled_token_ids": sampled}
+    if "req_id_to_index" in ModelRunnerOutput.__dataclass_fields__:  # 0.32
+        fields["req_id_to_index"] = {request_id: index for index, request_id in enumerate(request_ids)}
+    return ModelRunnerOutput(**fields)
 
 
 def attention_layer(block_size: int) -> tuple[Any, int]:

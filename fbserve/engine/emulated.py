@@ -6,7 +6,6 @@ from concurrent.futures import Future
 from typing import Any
 
 from vllm.v1.executor.abstract import Executor
-from vllm.v1.outputs import ModelRunnerOutput
 
 from fbserve.engine import compat
 from fbserve.policy.step_model import Shape, StepModel, attention_pairs
@@ -83,8 +82,7 @@ class EmulatedExecutor(Executor):
             self._lengths[request_id] += samples
             sampled.append([_WORDS[reached % len(_WORDS)]] if samples else [])
 
-        index = {request_id: i for i, request_id in enumerate(scheduled)}
-        output = ModelRunnerOutput(req_ids=list(scheduled), req_id_to_index=index, sampled_token_ids=sampled)
+        output = compat.step_output(list(scheduled), sampled)
         if scheduled:
             seconds = self._model.batch_time(Shape(scheduler_output.total_num_scheduled_tokens, context, pairs))
             self._free_at = max(self._free_at, time.monotonic()) + seconds * self._random.gauss(1, NOISE)

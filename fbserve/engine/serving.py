@@ -91,7 +91,7 @@ class Service:
         board, client, watchdog = self._board, self._client, Watchdog(self._board)
         while not (board.draining and (not client.gate.open_requests or time.monotonic() >= self._stop_by)):
             await asyncio.sleep(TICK)
-            if client.errored:
+            if client.broken:
                 board.failure = "an engine died"
             elif http.done():
                 board.failure = "the HTTP server stopped"
