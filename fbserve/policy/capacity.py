@@ -50,7 +50,7 @@ class Capacity:
         return max(0.0, horizon - self.n_batches(horizon, new_stream) * self._model.a - self.r_tasks(horizon))
 
     def r_newcomer(self, job: Job, horizon: float) -> float:
-        """Time for a waiting prefill's decodes if it streams for `horizon`, and for the short steps that it begins with."""
+        """Time for a waiting prefill's decodes if it streams for `horizon`, and for its first short steps."""
         decodes = max(0.0, horizon) / job.tpot * (self._model.b + self._model.c * (job.context + job.pending))
         return decodes + CUSHION / 2 * self._model.a
 
