@@ -82,6 +82,7 @@ def test_failed_requests_are_skipped_and_counted(write):
         (table() + "70,5\n", ":6: the row has 2 fields"),
         (table() + "70,5,1,200\n", ":6: the row has 4 fields"),
         (table() + "nan,5,3\n", ":6: 'nan' is not a time"),
+        (table() + "# a comment\n#DIV/0!,5,3\n", ":7: '#DIV/0!' is not a time"),
         (table() + "soon,5,3\n", ":6: 'soon' is not a time"),
         (table() + "2024-05-13 10:00:00,5,3\n", ":6: '2024-05-13 10:00:00' is a date, but earlier rows have numbers"),
         (f"{HEADER}\n01/02/2024 10:00,5,3\n02/02/2024 10:00,5,3\n", ":2: the date 01/02/2024 could be day first"),
@@ -113,6 +114,11 @@ def test_the_block_size_of_prefix_ids_is_found(write, size):
         for t, n in enumerate([2290, 6758, 700])
     ]
     assert load_trace(str(write("\n".join(map(json.dumps, rows)))), 10).block_tokens == size
+
+
+def test_prefix_ids_written_as_floats_are_the_same_ids(write):
+    text = table("", '{{"time": {t}, "input": {p}, "output": {o}, "hash_ids": [7.0, 12.0]}}')
+    assert load_trace(str(write(text)), 10).requests[0].blocks == (7, 12)
 
 
 def test_the_default_window_is_typical_and_another_can_be_chosen(write):

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
 from functools import lru_cache
@@ -75,11 +76,11 @@ class TimeReader:
 
     def __call__(self, value: Any) -> float:
         if self._numeric is None:
-            self._numeric = _is_number(str(value))
+            self._numeric = _is_number(unicodedata.normalize("NFKC", str(value)))
         try:
             seconds = float(value) if self._numeric else _seconds(datetime.fromisoformat(value))
         except (TypeError, ValueError, OverflowError):
-            seconds = self._slowly(str(value).strip())
+            seconds = self._slowly(unicodedata.normalize("NFKC", str(value)).strip())
         if not abs(seconds) < 1e20:
             raise ValueError(
                 f"'{str(value)[:40]}' is not a time. Write seconds, or a date such as 2024-05-12 08:30:00."

@@ -127,7 +127,8 @@ class TraceFile:
         try:
             for row in rows:
                 if len(row) != width or not row[0] or row[0][0] in "# " or row == header:
-                    if not "".join(row).strip(" \t\x1a\xa0") or row[0].startswith("#") or row == header:
+                    # A spreadsheet's error, such as #REF!, is no comment.
+                    if not "".join(row).strip(" \t\x1a\xa0") or re.match(r"#(?![A-Z]{3}|N/A)", row[0]) or row == header:
                         continue
                     if len(row) < needed or "".join(row[width:]).strip():
                         problem = f"the row has {len(row)} fields and the header {width}. Mend or remove the row."

@@ -74,7 +74,7 @@ def _most_typical(windows: list[_Window]) -> int:
 
 
 def _block_ids(value: Any) -> tuple[int, ...]:
-    return tuple(map(int, re.findall(r"-?\d{1,30}", str(value)))) if value else ()
+    return tuple(map(int, re.findall(r"(-?\d{1,30})(?:\.0*)?", str(value)))) if value else ()
 
 
 def _block_tokens(requests: list[Request]) -> int:
