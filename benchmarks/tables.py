@@ -142,14 +142,14 @@ def at_peak(store: Store) -> str:
                 f"{1 - sum(run['rejected_late'] for run in runs) / max(refused, 1):.0%}",
                 " / ".join(f"{100 * mean(shares):.0f}" for shares in quartiles),
                 " / ".join(f"{mean(run['ttft_ms'][p] for run in runs) / 1e3:.1f}" for p in ("p50", "p99")),
-                " / ".join(str(sum(run["misses"][cause] for run in runs)) for cause in list(CAUSES)[:4]),
+                " / ".join(str(sum(run["misses"][cause] for run in runs)) for cause in CAUSES),
                 f"{max(figures['refused_at_stock_capacity'] for figures in each):.2%}",
                 f"{mean(figures['admitted_on_time'] for figures in each):.1%}",
             ]
         )
     header = (
         "Device | Trace | Refused | Of those, on arrival | On time by prompt quartile, % | TTFT p50 / p99, s | "
-        "Misses: too long / burst / mispredicted / KV | Refused at stock's capacity | `reject` at 2×: admitted on time"
+        "Misses: too long / burst / mispredicted / KV / outside the engine | Refused at stock's capacity | `reject` at 2×: admitted on time"
     )
     return table(header, rows)
 

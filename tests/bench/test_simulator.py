@@ -49,6 +49,12 @@ def test_a_cached_prefix_costs_nothing(no_noise, system):
     assert run.extras["prefix_hit_rate"] == 0.375
 
 
+def test_a_token_on_time_in_the_engine_and_late_at_the_client_is_blamed_on_the_way_out(monkeypatch):
+    monkeypatch.setattr(noise, "_draws", lambda seed: [(1.0, 0.3, 0.0)])
+    run = run_as_given([Request(0, 100, 1), Request(2, 3000, 1), Request(4, 9000, 1)], FBSERVE)
+    assert [outcome.cause for outcome in run.outcomes] == [None, "outside_engine", "too_long"]
+
+
 @pytest.mark.parametrize("name", ["vanilla", "fb", "fbserve"])
 def test_a_full_kv_cache_preempts_and_every_request_still_ends(name):
     run = run_as_given([Request(0.01 * i, 50, 900) for i in range(20)], SYSTEMS[name], kv_tokens=2000)

@@ -7,7 +7,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, PercentFormatter
 
 from fbserve.bench.outcome import Ending
 from fbserve.bench.scoring import Run
@@ -83,10 +83,10 @@ def distributions(runs: list[Run], colour: dict[str, str], ttft: float, tpot: fl
             axes.step(values[kept], shares, where="post", color=colour[run.system], label=run.system)
         axes.axvline(target * 1e3, color="black", linestyle="--", linewidth=1, label="target")
         axes.set(xscale="log", xlabel=f"{name}, ms", ylim=(0, 1.02))
-        narrow = axes.get_xlim()[1] < 10 * axes.get_xlim()[0]
-        plain = FuncFormatter(lambda value, _: f"{value:,.6g}")
-        axes.xaxis.set_major_formatter(plain)
-        axes.xaxis.set_minor_formatter(plain if narrow else NullFormatter())
+        narrow = axes.get_xlim()[1] < 100 * axes.get_xlim()[0]
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if narrow else (1,)))
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.6g}"))
+        axes.xaxis.set_minor_formatter(NullFormatter())
     left.set_ylabel("Requests offered, at or below")
     left.yaxis.set_major_formatter(PercentFormatter(1))
     figure.legend(*left.get_legend_handles_labels(), loc="outside right upper")

@@ -111,6 +111,8 @@ def _outcome(request: Request, job: SimJob, case: Case) -> Outcome:
             return outcome
     if job.blocks == [] and case.model.a + case.model.chunk_time(request.prompt) > case.targets.ttft:
         job.too_long = True
+    if job.times and not (job.late_in_engine or job.too_long):
+        return outcome._replace(cause=Miss.OUTSIDE)
     late = outcome.ending is Ending.REFUSED or outcome.ttft > case.targets.ttft
     # Stock vLLM predicts nothing: its streams fall behind because of other requests' prompts.
     return outcome._replace(cause=job.cause_of_miss(late or job.anchor is None))

@@ -25,6 +25,8 @@ class SimJob(Job):
     blocks: Sequence[int] = ()
     times: list[float] = field(default_factory=list)
     refused_at: float | None = None
+    first_end: float = 0.0  # when its first token left the engine
+    late_in_engine: bool = False
 
 
 @dataclass(frozen=True)
@@ -151,11 +153,14 @@ class Rank(ABC):
             self._remember(job)
             if not job.times:
                 self.first_tokens.append((end, job))
+                job.first_end, job.late_in_engine = end, end > job.arrival + job.ttft
         # vLLM takes in all of a step's tokens, a third of the work, before it sends the first.
         arrives = end + delay + per_token * (len(decodes) + len(completed)) / 3
         per_token *= 2 / 3
         for job in decodes + completed:
             arrives += per_token
+            if end > job.first_end + job.tpot * len(job.times):
+                job.late_in_engine = True
             job.times.append(arrives)
             job.left -= 1
             if not job.left:
@@ -182,6 +187,8 @@ class Rank(ABC):
         self.commit(streams, [], end, steps)
         for job in streams:
             job.times += ends
+            if end > job.first_end + job.tpot * (len(job.times) - 1):
+                job.late_in_engine = True
             job.left -= steps
             if not job.left:
                 self._finish(job)
