@@ -23,7 +23,7 @@ def prompts(count, shortest, longest):
 
 # Blocks hold 128 tokens, and there are 12. Four CHUNKED requests fit; four CROWDED ones outgrow the cache.
 CHUNKED = [(prompt, 12) for prompt in prompts(7, 130, 230)]
-CROWDED = [(prompt, 110) for prompt in prompts(5, 360, 375)]
+CROWDED = [(prompt, 170) for prompt in prompts(4, 235, 250)]
 SMALL = {"dtype": "float32", "max_num_seqs": 4, "num_gpu_blocks_override": 13, "block_size": 128}
 MODES = {
     "sync": {"async_scheduling": False},
