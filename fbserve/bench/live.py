@@ -77,7 +77,7 @@ def sweep(endpoint: Endpoint, result: Result, name: str, rates: list[float], ext
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     if endpoint.target.as_text:
-        result.note("The server takes no token ids, so prompts are words and their lengths are approximate.")
+        result.note("The prompts are words, not token ids, so their lengths depend on the tokeniser.")
     if endpoint.target.plain:
         result.note("The server does not take ignore_eos, so answers may be shorter than the trace's.")
     for rate in rates:

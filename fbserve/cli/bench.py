@@ -10,8 +10,9 @@ from fbserve.cli.options import timeout_option, url_option, workload_options
 @url_option
 @click.option("--model", help="By default, the first that the server lists.")
 @click.option("--context", type=click.IntRange(16), help="The model's context in tokens, if the server does not say.")
+@click.option("--text", is_flag=True, help="Send words, not token ids, so that TTFT includes the server's tokeniser.")
 @timeout_option
-def command(url: str, model: str | None, context: int | None, timeout: float, **options: Any) -> None:
+def command(url: str, model: str | None, context: int | None, text: bool, timeout: float, **options: Any) -> None:
     """Replay a trace against any OpenAI-compatible server."""
     from fbserve.bench.endpoint import connect
     from fbserve.bench.live import LIVE_SWEEP, sweep
@@ -23,6 +24,7 @@ def command(url: str, model: str | None, context: int | None, timeout: float, **
     workload = Workload(**options)
     endpoint = connect(Remote(url), model, timeout)
     endpoint.context = context or endpoint.context
+    endpoint.target.as_text |= text
     trace = workload.load()
     trace = trace.fitted_to(endpoint.context) if endpoint.context else trace
     kind, setup = served_by(endpoint.status)

@@ -138,6 +138,12 @@ def test_bench_falls_back_to_text_and_warns_when_it_lags(write):
     assert "The client itself fell behind" in result.stderr
 
 
+def test_bench_sends_words_on_request(write):
+    with serving() as server:
+        fbserve_json("bench", "--url", server.url, "--trace", write(TRACE), "--rate", "50", "--text")
+    assert len(server.seen[-1]["prompt"].split()) == 40
+
+
 def test_a_wrong_address_key_or_model_is_found_before_any_load(write, monkeypatch):
     def error(url, *words):
         result = fbserve("bench", "--url", url, "--trace", write(TRACE), *words)
