@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from statistics import median
 from types import SimpleNamespace
@@ -85,11 +86,12 @@ def scheduler_step(traces: Path | None, spec: Spec) -> Figures:
 
 def routing(traces: Path | None, spec: Spec) -> Figures:
     """Microseconds to hash a 2,000-token prompt and place it. Every rank holds its first quarter."""
-    profile, settings, figures = find_profile(spec.device), Settings(), {}
+    profile, settings = find_profile(spec.device), Settings()
+    figures: Figures = {}
     report = Planner(settings, profile.step, 1.1).report(0, 0, Room(1024, 1024, 400_000, 430_000, 8192))
-    report = report._replace(decoding=50)
+    reports = {"room": report._replace(decoding=50), "full": report._replace(decoding=50, budgets=((0.5, 0.01),))}
     shared = random.choices(range(50_000), k=500)
-    for ranks in RANKS:
+    for (state, report), ranks in product(reports.items(), RANKS):
         coordinator, times = Coordinator(settings, [report] * ranks, profile.kv_tokens, 0.0), []
         for number in range(4000):
             tokens = shared + random.choices(range(50_000), k=1500)
@@ -98,7 +100,7 @@ def routing(traces: Path | None, spec: Spec) -> Figures:
             placed = coordinator.place([Prompt(len(tokens), block_hashes(tokens))], 0.5, 0.0, pinned)
             times.append(time.perf_counter() - began)
             coordinator.update(placed.rank, report, number, number + 1, 0.0)
-        figures[str(ranks)] = 1e6 * median(times)
+        figures.setdefault(state, {})[ranks] = 1e6 * median(times)
     return figures
 
 

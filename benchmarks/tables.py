@@ -149,7 +149,8 @@ def at_peak(store: Store) -> str:
         )
     header = (
         "Device | Trace | Refused | Of those, on arrival | On time by prompt quartile, % | TTFT p50 / p99, s | "
-        "Misses: too long / burst / mispredicted / KV / outside the engine | Refused at stock's capacity | `reject` at 2×: admitted on time"
+        "Misses: too long / burst / mispredicted / KV / outside the engine | Refused at stock's capacity | "
+        "`reject` at 2×: admitted on time"
     )
     return table(header, rows)
 
@@ -191,8 +192,11 @@ def cost(store: Store) -> str:
         rows.append(
             (f"Scheduler CPU a step, 256 running and {int(waiting):,} waiting", f"stock {us['stock']:.0f} µs; {ours}")
         )
-    if us := found.get("routing"):
-        rows.append(("Routing a 2,000-token prompt", ", ".join(f"{n} rank(s): {t:.0f} µs" for n, t in us.items())))
+    for state, us in found.get("routing", {}).items():
+        title = (
+            f"Routing a 2,000-token prompt to {' / '.join(us)} ranks, {'all' if state == 'room' else 'none'} with room"
+        )
+        rows.append((title, " / ".join(f"{t:.0f}" for t in us.values()) + " µs"))
     if us := found.get("middleware"):
         rows.append(("Middleware", f"{us['request']:.0f} µs a request, {us['chunk']:.2f} µs a chunk"))
     if took := found.get("simulator_speed"):

@@ -68,6 +68,10 @@ class Account:
             tokens -= share.tokens
         return slots, tokens
 
+    def holds(self, slots: int, tokens: int) -> bool:
+        free_slots, free_kv = self.free()
+        return free_slots >= slots and free_kv >= tokens
+
     def budget_tokens(self, ttft: float) -> int:
         """The paper's PAB, capped by free slots and KV blocks."""
         slots, tokens = self.free()
@@ -127,40 +131,57 @@ class Coordinator:
         tokens = sum(prompt.tokens * (1 if prompt.blocks else prompt.copies) for prompt in prompts)
         slots = sum(prompt.copies for prompt in prompts)
         cached = self._cached(prompts)
-        everyone = range(len(self.accounts))
+        accounts, overload, max_wait = self.accounts, self._settings.overload, self._settings.max_wait
+        everyone = range(len(accounts))
         ranks = [rank] if rank is not None else [r for r in everyone if not self.is_silent(r, now)] or everyone
 
-        best, best_key, best_work = 0, (False, -1, -inf), 0.0
-        for candidate in ranks:
-            account = self.accounts[candidate]
-            report, hit = account.report, cached.get(candidate, 0)
-            work = report.model.chunk_time(tokens - hit, hit)
-            left = account.budget(ttft_allowance(ttft, work, report.model) - age) - work
-            free_slots, free_kv = account.free()
-            fits = (left >= 0 and free_slots >= slots and free_kv >= tokens - hit) or account.idle
-            follows = hit if fits and hit >= WORTH_FOLLOWING * tokens else 0
-            key = (fits, follows, left)
-            if key > best_key:
-                best, best_key, best_work = candidate, key, work
-
-        if not best_key[0] and not committed and self._settings.overload != "queue":
-            if self._settings.overload == "reject":
-                return Refusal(best, max(0.0, best_work - self.accounts[best].budget(ttft)))
-            if self.accounts[best].wait(ttft) > self._settings.max_wait:
-                wait, best = min((self.accounts[r].wait(ttft), r) for r in ranks)
-                if wait > self._settings.max_wait:
-                    return Refusal(best, min(wait - self._settings.max_wait, self._settings.max_wait))
-                best_work = self.accounts[best].report.model.chunk_time(tokens - cached.get(best, 0))
+        # Ranks are tried best first, so that in a large cluster most are never priced.
+        budgets = {r: accounts[r].budget(ttft - age) for r in ranks}
+        by_budget = sorted(ranks, key=budgets.__getitem__, reverse=True)
+        worth = WORTH_FOLLOWING * tokens
+        holders = sorted((r for r in by_budget if cached.get(r, -1) >= worth), key=cached.__getitem__, reverse=True)
+        lefts: dict[int, float] = {}
+        for best in dict.fromkeys(holders + by_budget):
+            account, hit = accounts[best], cached.get(best, 0)
+            model = account.report.model
+            work = model.chunk_time(tokens - hit, hit)
+            allowance = ttft_allowance(ttft, work, model)
+            left = lefts[best] = (budgets[best] if allowance == ttft else account.budget(allowance - age)) - work
+            if (left >= 0 and account.holds(slots, tokens - hit)) or account.idle:
+                break
+        else:
+            best = max(ranks, key=lefts.__getitem__)
+            if overload == "queue":
+                best = _least_harm(lefts, max_wait)
+            elif overload == "reject" and not committed:
+                return Refusal(best, max(0.0, -lefts[best]))
+            elif not committed and accounts[best].wait(ttft) > max_wait:
+                wait, best = min((accounts[r].wait(ttft), r) for r in ranks)
+                if wait > max_wait:
+                    return Refusal(best, min(wait - max_wait, max_wait))
 
         self._serial += 1
-        self.accounts[best].unseen[self._serial] = _Share(best_work, ttft, slots, tokens - cached.get(best, 0), now)
+        hit = cached.get(best, 0)
+        work = accounts[best].report.model.chunk_time(tokens - hit, hit)
+        accounts[best].unseen[self._serial] = _Share(work, ttft, slots, tokens - hit, now)
         for prompt in prompts:
             self._prefixes.remember(best, prompt.blocks)
-        return Placement(best, self._serial, cached.get(best, 0))
+        return Placement(best, self._serial, hit)
 
     def _cached(self, prompts: Sequence[Prompt]) -> dict[int, int]:
         total: dict[int, int] = {}
         for prompt in prompts:
+            most = prompt.tokens - 1
             for rank, hit in self._prefixes.cached_tokens(prompt.blocks).items():
-                total[rank] = total.get(rank, 0) + min(hit, prompt.tokens - 1)
+                total[rank] = total.get(rank, 0) + (hit if hit < most else most)
         return total
+
+
+def _least_harm(lefts: dict[int, float], max_wait: float) -> int:
+    """Where to queue a request that is late everywhere: on the best rank of the worse half, while that is bearable.
+
+    The better half then stays on time, and the wait is at most about twice that of an even spread.
+    """
+    order = sorted(lefts, key=lefts.__getitem__)
+    middle = order[(len(order) - 1) // 2]
+    return middle if -lefts[middle] <= max_wait else order[-1]

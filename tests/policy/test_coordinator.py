@@ -32,6 +32,14 @@ def test_requests_go_to_the_largest_budget_less_what_was_just_sent():
     assert isinstance(place(c, 1100), Refusal)
 
 
+def test_under_queue_requests_that_are_late_anyway_share_the_worse_half_of_the_ranks_up_to_max_wait():
+    c = coordinator(busy(0.04), busy(0.03), busy(0.02), busy(0.01), overload="queue")
+    assert [place(c, 1000).rank for _ in range(4)] == [2, 3, 2, 3]
+    assert place(c, 300).rank == 0
+    assert place(coordinator(busy(-1.0), busy(-29.0), overload="queue"), 1000).rank == 1
+    assert place(coordinator(busy(-1.0), busy(-31.0), overload="queue"), 1000).rank == 0
+
+
 @pytest.mark.parametrize("overload", OVERLOADS)
 def test_an_idle_rank_refuses_nothing(overload):
     assert isinstance(place(coordinator(busy(0.0), IDLE, overload=overload), 10**6), Placement)
