@@ -1,11 +1,9 @@
 """What fbserve's own parts cost, beside stock. These are timed: run them on a quiet machine."""
 
 import asyncio
-import multiprocessing
 import random
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -13,11 +11,10 @@ from statistics import median
 from types import SimpleNamespace
 from typing import Any
 
-from benchmarks.cases import DEVICES, Spec, build
+from benchmarks.cases import DEVICES, Spec
 from benchmarks.live import MODEL
 from benchmarks.store import Cell, Figures
-from fbserve.bench.sim.cluster import simulate
-from fbserve.bench.systems import SYSTEMS
+from benchmarks.tooling import in_new_process
 from fbserve.config.profile import find_profile
 from fbserve.config.schema import Config
 from fbserve.engine import environment
@@ -80,8 +77,7 @@ def _scheduler_steps() -> Figures:
 
 
 def scheduler_step(traces: Path | None, spec: Spec) -> Figures:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_scheduler_steps).result()
+    return in_new_process(_scheduler_steps)
 
 
 def routing(traces: Path | None, spec: Spec) -> Figures:
@@ -139,17 +135,5 @@ def middleware(traces: Path | None, spec: Spec) -> Figures:
     return asyncio.run(measure())
 
 
-def simulator_speed(traces: Path | None, spec: Spec) -> Figures:
-    figures: Figures = {}
-    for requests in (1000, 10_000):
-        case, slowest = build(traces, spec._replace(requests=requests)), 0.0
-        for share in (0.1, 0.7, 1.4):
-            began = time.perf_counter()
-            simulate(case, SYSTEMS["fbserve"], share * case.saturation)
-            slowest = max(slowest, time.perf_counter() - began)
-        figures[str(requests)] = slowest
-    return figures
-
-
 _SPEC = Spec(DEVICES[0], "qwen", 0, targets=Targets())
-COSTS = [Cell(measure, _SPEC) for measure in (scheduler_step, routing, middleware, simulator_speed)]
+COSTS = [Cell(measure, _SPEC) for measure in (scheduler_step, routing, middleware)]

@@ -1,9 +1,15 @@
 """The cells that run real vLLM, in real time."""
 
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
+from unittest.mock import patch
 
+import numpy as np
 import uvloop
 
 from benchmarks.cases import DEVICES, REPEATS, TRACES, Spec, build, window
@@ -20,6 +26,7 @@ from fbserve.bench.sim.tuning import SWEEP, Tuner
 from fbserve.bench.systems import SYSTEMS, System
 from fbserve.config.profile import find_profile
 from fbserve.config.schema import Config
+from fbserve.policy import fit
 from fbserve.policy.settings import Targets
 
 MODEL = "distilbert/distilgpt2"
@@ -66,11 +73,31 @@ def agreement(traces: Path | None, spec: Spec) -> Figures:
     return figures
 
 
+@contextmanager
+def _logging_steps() -> Iterator[Path]:
+    with tempfile.NamedTemporaryFile() as log:
+        path = os.pathsep.join(filter(None, [str(Path(__file__).with_name("step_log")), os.environ.get("PYTHONPATH")]))
+        with patch.dict(os.environ, PYTHONPATH=path, STEP_LOG=log.name):
+            yield Path(log.name)
+
+
+def _step_errors(log: Path) -> Figures:
+    """The median error while serving, and that of the best fit made afterwards on the same steps."""
+    table = np.loadtxt(log)
+    steps = table[:, :4]
+    offline = (fit.errors(fit.fit(steps, terms), steps) for terms in (fit.PAPER_TERMS, fit.WITH_ATTENTION))
+    return {
+        "online": float(np.median(np.abs(table[:, 4] / table[:, 3] - 1))),
+        "offline": min(float(np.median(errors)) for errors in offline),
+        "margin": float(np.median(table[:, 5])),
+    }
+
+
 def real_peak(traces: Path | None, spec: Spec) -> Figures:
     """A CPU is noisier than the simulator, so stock also gets the rate above its simulated peak."""
     assert spec.targets
     config = Config(MODEL, slo=spec.targets, vllm={"dtype": "bfloat16"})
-    with running(config) as endpoint:
+    with _logging_steps() as log, running(config) as endpoint:
         assert endpoint.status
         engine = endpoint.status["engine"]
         trace = window(traces, spec).fitted_to(engine["context"])
@@ -79,7 +106,9 @@ def real_peak(traces: Path | None, spec: Spec) -> Figures:
         endpoint.status = endpoint.remote.status()
         case = Case(trace, endpoint.step_model(), engine["kv_tokens"], config.slo)
         case = replace(case, step_tokens=engine["step_tokens"], slots=engine["slots"])
-        figures = {"fbserve": bench(endpoint, case, SYSTEMS["fbserve"], [SWEEP[-1] * case.saturation])}
+        log.write_text("")
+        figures: Figures = {"fbserve": bench(endpoint, case, SYSTEMS["fbserve"], [SWEEP[-1] * case.saturation])}
+        figures["step_errors"] = _step_errors(log)
     system, rate = _simulated_best(case, STOCK)
     with running(configured(config, system, case.slots)) as endpoint:
         figures["stock"] = bench(endpoint, case, system, [rate, rate + 0.15 * case.saturation])

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,8 +13,10 @@ from benchmarks.live import bench, emulated_config
 from benchmarks.store import Cell, Figures
 from fbserve.bench.client import replay
 from fbserve.bench.compare import configured, running
+from fbserve.bench.endpoint import Endpoint
 from fbserve.bench.outcome import Ending
 from fbserve.bench.scoring import Run
+from fbserve.bench.sim.cluster import Case
 from fbserve.bench.systems import SYSTEMS
 from fbserve.bench.traces.trace import Request
 from fbserve.policy.settings import Targets
@@ -49,6 +52,18 @@ def collection(traces: Path | None, spec: Spec) -> Figures:
     return figures
 
 
+def _in_lasting_overload(endpoint: Endpoint, case: Case) -> Figures:
+    rate, slowest = 2 * case.saturation, 0.0
+    with ThreadPoolExecutor() as pool:
+        load = pool.submit(uvloop.run, replay(endpoint.target, case.trace.at_rate(rate), case.targets))
+        while wait([load], timeout=1).not_done:
+            began = time.perf_counter()
+            endpoint.remote.status()
+            slowest = max(slowest, time.perf_counter() - began)
+    run = Run("", rate, load.result().outcomes).summary()
+    return {"refused_on_arrival": 1 - run["rejected_late"] / run["rejected"], "status_seconds": slowest}
+
+
 def promises(traces: Path | None, spec: Spec) -> Figures:
     case, figures = build(traces, spec), {}
     config = replace(emulated_config(spec, case), classes={"batch": Targets(60.0, 0.5)})
@@ -58,6 +73,8 @@ def promises(traces: Path | None, spec: Spec) -> Figures:
         figures["admitted_on_time"] = Run("", 0, admitted).attainment()
 
     with running(config) as endpoint:
+        figures |= _in_lasting_overload(endpoint, build(traces, spec._replace(requests=4 * spec.requests)))
+
         streams = [Request(0.0, 200, 1200)] * 16
         burst = [r._replace(time=r.time + 2) for r in case.trace.at_rate(10 * case.saturation)]
         outcomes = uvloop.run(replay(endpoint.target, streams + burst, case.targets)).outcomes

@@ -5,7 +5,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.cases import DEVICES, TRACES
-from benchmarks.tables import Cells, by_case
+from benchmarks.tables.common import Cells, by_case
 from fbserve.bench.report import charts
 from fbserve.bench.sim.tuning import SWEEP
 

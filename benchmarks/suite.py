@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import costs, live, overheads, plot, simulated, tables
+from benchmarks import costs, live, overheads, peers, plot, simulated, tables, tooling
 from benchmarks.cases import REPEATS
 from benchmarks.store import Store
 from fbserve.errors import UserError
@@ -15,9 +15,10 @@ from fbserve.files import write_text
 PARTS = {
     "simulated": simulated.ONE_RANK + simulated.EIGHT_RANKS,
     "paper": simulated.PAPER_ABLATION + simulated.PAPER_PEAKS + simulated.PAPER_GRID + simulated.PAPER_RANKS,
-    "costs": costs.COSTS + overheads.OVERHEADS,
+    "costs": costs.COSTS + tooling.TOOLING + overheads.OVERHEADS,
     "emulated": live.AGREEMENT + live.EMULATED,
     "real": live.REAL,
+    "peers": peers.runnable(),
 }
 _UNTIMED = ("simulated", "paper")
 _DOCS = Path(__file__).parent.parent / "docs"
@@ -53,7 +54,7 @@ def main(parts: tuple[str, ...], traces: Path | None, out: Path, windows: int, j
             write_text(folder / "goodput.svg", plot.goodput_plot(finished))
     except UserError as error:
         raise click.ClickException(str(error)) from None
-    click.echo(f"{tables.headline(store)}\n\nWrote {folder / 'results.md'}")
+    click.echo(f"{tables.goodput.headline(store)}\n\nWrote {folder / 'results.md'}")
 
 
 if __name__ == "__main__":

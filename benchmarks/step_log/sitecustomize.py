@@ -1,0 +1,17 @@
+"""On a server's PYTHONPATH, this logs each step's shape, its time and its prediction to the file named in STEP_LOG."""
+
+import os
+
+from fbserve.policy.estimator import Estimator
+from fbserve.policy.step_model import Shape
+
+_observe = Estimator.observe
+
+
+def _logged(self: Estimator, shape: Shape, seconds: float) -> None:
+    with open(os.environ["STEP_LOG"], "a") as log:
+        print(*shape, seconds, self.model.batch_time(shape), self.margin, file=log)
+    _observe(self, shape, seconds)
+
+
+Estimator.observe = _logged  # type: ignore[method-assign]

@@ -1,0 +1,21 @@
+"""The suite's figures as Markdown tables. A table covers the cells that are finished."""
+
+from benchmarks.tables import checks, goodput, paper
+
+TABLES = (
+    goodput.headline,
+    goodput.cases,
+    goodput.at_peak,
+    goodput.engines,
+    checks.agreement,
+    checks.cost,
+    checks.promises,
+    checks.other_clients,
+    checks.router,
+    checks.tools,
+    paper.paper_peaks,
+    paper.paper_latency,
+    paper.paper_grid,
+    paper.paper_ablation,
+    paper.paper_ranks,
+)
