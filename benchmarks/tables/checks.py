@@ -79,7 +79,6 @@ def other_clients(store: Store) -> str:
 
 
 def router(store: Store) -> str:
-    endings = ("served", "rejected", "failed")
     rows = [
         [
             title,

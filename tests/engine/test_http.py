@@ -140,9 +140,8 @@ def test_in_a_tenfold_burst_every_request_is_whole_or_refused_and_the_budget_ret
     assert {outcome.ending for outcome in outcomes} == {Ending.SERVED, Ending.REFUSED}
     assert all(outcome.tokens in (0, outcome.request.output) for outcome in outcomes)
     assert [outcome.tokens for outcome in outcomes[:4]] == [300] * 4
-    server.wait_until_idle()
-    rank = server.rank()
-    assert (rank["budget_tokens"], rank["kv_used"]) == (pytest.approx(rank["idle_budget_tokens"], abs=2), 0)
+    server.budgets_return()
+    assert server.rank()["kv_used"] == 0
     assert server.metric("fbserve_requests_refused_total") == sum(o.ending is Ending.REFUSED for o in outcomes)
     assert "Traceback" not in server.log
 
@@ -161,8 +160,8 @@ def test_clients_that_leave_return_their_share(server):
     eventually(lambda: (rank := server.rank())["deferred"] and rank["decoding"])
     for connection in connections:
         connection.close()
-    server.wait_until_idle()
-    assert server.rank()["budget_tokens"] == pytest.approx(server.rank()["idle_budget_tokens"], abs=2)
+    server.budgets_return()
+    assert server.rank()["kv_used"] == 0
 
 
 def test_status_as_a_table_and_as_json(server, monkeypatch):

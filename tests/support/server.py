@@ -122,6 +122,11 @@ class Server:
         busy = ("prefilling", "decoding", "deferred")
         eventually(lambda: not any(rank[key] for rank in self.status()["ranks"] for key in busy))
 
+    def budgets_return(self):
+        """A step may still be in flight when the last request leaves, and counts against the budget until it lands."""
+        self.wait_until_idle()
+        eventually(lambda: all(abs(r["budget_tokens"] - r["idle_budget_tokens"]) <= 2 for r in self.status()["ranks"]))
+
     def samples(self):
         families = text_string_to_metric_families(self.request("GET", "/metrics").read().decode())
         return [sample for family in families for sample in family.samples]
