@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import chain, filterfalse
 from math import inf
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from fbserve.policy.settings import Settings
 
 SILENCE = 2.0  # a rank with work that reports nothing for this long, or for two TTFTs, is avoided
 WORTH_FOLLOWING = 0.1  # the share of a prompt that a cached prefix must cover to decide the rank
+SHORTLIST = 8  # how many of the ranks that hold a prefix are tried for its sake
 
 
 class Prompt(NamedTuple):
@@ -133,26 +135,29 @@ class Coordinator:
         cached = self._cached(prompts)
         accounts, overload, max_wait = self.accounts, self._settings.overload, self._settings.max_wait
         everyone = range(len(accounts))
-        ranks = [rank] if rank is not None else [r for r in everyone if not self.is_silent(r, now)] or everyone
+        lately = now - self._silence
+        heard = [r for r in everyone if accounts[r].heard_at >= lately or not self.is_silent(r, now)]
+        ranks = [rank] if rank is not None else heard or everyone
 
         # Ranks are tried best first, so that in a large cluster most are never priced.
         budgets = {r: accounts[r].budget(ttft - age) for r in ranks}
         by_budget = sorted(ranks, key=budgets.__getitem__, reverse=True)
         worth = WORTH_FOLLOWING * tokens
-        holders = sorted((r for r in by_budget if cached.get(r, -1) >= worth), key=cached.__getitem__, reverse=True)
+        holders = sorted([r for r in by_budget if cached.get(r, -1) >= worth], key=cached.__getitem__, reverse=True)
         lefts: dict[int, float] = {}
-        for best in dict.fromkeys(holders + by_budget):
+        for best in chain(holders[:SHORTLIST], filterfalse(lefts.__contains__, by_budget)):
             account, hit = accounts[best], cached.get(best, 0)
             model = account.report.model
             work = model.chunk_time(tokens - hit, hit)
             allowance = ttft_allowance(ttft, work, model)
             left = lefts[best] = (budgets[best] if allowance == ttft else account.budget(allowance - age)) - work
-            if (left >= 0 and account.holds(slots, tokens - hit)) or account.idle:
+            fits = (left >= 0 and account.holds(slots, tokens - hit)) or account.idle
+            if fits or (left < 0 and len(lefts) > SHORTLIST):  # the rest have smaller budgets still
                 break
-        else:
-            best = max(ranks, key=lefts.__getitem__)
+        if not fits:
+            best = max(lefts, key=lefts.__getitem__)
             if overload == "queue":
-                best = _least_harm(lefts, max_wait)
+                best = _least_harm(by_budget, budgets, max_wait)
             elif overload == "reject" and not committed:
                 return Refusal(best, max(0.0, -lefts[best]))
             elif not committed and accounts[best].wait(ttft) > max_wait:
@@ -169,19 +174,18 @@ class Coordinator:
         return Placement(best, self._serial, hit)
 
     def _cached(self, prompts: Sequence[Prompt]) -> dict[int, int]:
-        total: dict[int, int] = {}
-        for prompt in prompts:
-            most = prompt.tokens - 1
-            for rank, hit in self._prefixes.cached_tokens(prompt.blocks).items():
-                total[rank] = total.get(rank, 0) + (hit if hit < most else most)
+        # The last token is always computed.
+        total, *others = (self._prefixes.cached_tokens(prompt.blocks, prompt.tokens - 1) for prompt in prompts)
+        for hits in others:
+            for rank, hit in hits.items():
+                total[rank] = total.get(rank, 0) + hit
         return total
 
 
-def _least_harm(lefts: dict[int, float], max_wait: float) -> int:
+def _least_harm(by_budget: Sequence[int], budgets: dict[int, float], max_wait: float) -> int:
     """Where to queue a request that is late everywhere: on the best rank of the worse half, while that is bearable.
 
     The better half then stays on time, and the wait is at most about twice that of an even spread.
     """
-    order = sorted(lefts, key=lefts.__getitem__)
-    middle = order[(len(order) - 1) // 2]
-    return middle if -lefts[middle] <= max_wait else order[-1]
+    middle = by_budget[len(by_budget) // 2]
+    return middle if -budgets[middle] <= max_wait else by_budget[0]

@@ -9,11 +9,8 @@ _USABLE = 0.8  # outputs take KV blocks too
 
 def block_hashes(tokens: Sequence[int], salt: Hashable = None) -> list[int]:
     """One hash for each whole block, covering everything up to its end."""
-    hashes, last = [], hash(salt)
-    for end in range(BLOCK, len(tokens) + 1, BLOCK):
-        last = hash((last, *tokens[end - BLOCK : end]))
-        hashes.append(last)
-    return hashes
+    whole, last = tuple(tokens), hash(salt)
+    return [last := hash((last, whole[end - BLOCK : end])) for end in range(BLOCK, len(whole) + 1, BLOCK)]
 
 
 class PrefixIndex:
@@ -24,19 +21,17 @@ class PrefixIndex:
         self._recent: list[OrderedDict[int, None]] = [OrderedDict() for _ in range(ranks)]
         self._holders: dict[int, int] = {}  # block -> a bit for each rank
 
-    def cached_tokens(self, blocks: Sequence[int]) -> dict[int, int]:
-        """By rank, how many leading tokens it holds. Ranks with none are left out."""
+    def cached_tokens(self, blocks: Sequence[int], most: int) -> dict[int, int]:
+        """By rank, how many leading tokens it holds, up to `most`. Ranks with none are left out."""
         found: dict[int, int] = {}
         alive = self._holders.get(blocks[0], 0) if blocks else 0
         depth = 0
         while alive:
             depth += 1
             still = alive & self._holders.get(blocks[depth], 0) if depth < len(blocks) else 0
-            ended = alive ^ still
-            while ended:
-                rank = ended.bit_length() - 1
-                found[rank] = depth * BLOCK
-                ended ^= 1 << rank
+            if ended := alive ^ still:
+                ranks = [rank for rank, bit in enumerate(reversed(f"{ended:b}")) if bit == "1"]
+                found |= dict.fromkeys(ranks, min(depth * BLOCK, most))
             alive = still
         return found
 

@@ -74,6 +74,15 @@ def test_a_cached_prefix_is_free_and_draws_the_request_while_its_rank_has_room()
     assert place(c, prompt(7, 2400)).rank == 1
 
 
+@pytest.mark.parametrize("no_room", [busy(0.01), busy(0.45, free_slots=0)])
+def test_the_one_rank_with_room_is_found_behind_many_that_hold_the_prefix(no_room):
+    c = coordinator(*[IDLE] * 63, busy(0.3))
+    for rank in range(63):
+        c.update(rank, no_room, 1, place(c, prompt(7, 1024), rank=rank).serial, 0.0)
+    assert place(c, prompt(7)) == Placement(63, 64, 0)
+    assert isinstance(place(c, prompt(7, 4096)), Refusal)
+
+
 def test_the_retry_of_a_request_refused_late_is_not_taken_for_cached():
     c = coordinator(busy(0.45))
     place(c, prompt(7, 1024))
@@ -101,9 +110,9 @@ def test_a_rank_whose_reports_stopped_is_avoided_but_an_idle_one_is_not():
 def test_the_prefix_index_forgets_the_least_recently_used():
     index = PrefixIndex(2, kv_tokens=3000)
     index.remember(0, prompt(1).blocks), index.remember(1, prompt(1, 1024).blocks)
-    assert index.cached_tokens(prompt(1).blocks) == {0: 2048, 1: 1024}
+    assert index.cached_tokens(prompt(1).blocks, 2047) == {0: 2047, 1: 1024}
     index.remember(0, prompt(2).blocks)
-    assert index.cached_tokens(prompt(1).blocks) == {0: 320, 1: 1024}
+    assert index.cached_tokens(prompt(1).blocks, 2047) == {0: 320, 1: 1024}
     assert block_hashes([1] * 64, "salt") != block_hashes([1] * 64)
 
 
