@@ -3,5 +3,3 @@ model: distilbert/distilgpt2
 slo: {ttft: 2s, tpot: 200ms}
 classes:
   batch: {ttft: 60s, tpot: 1s}
-vllm:
-  dtype: bfloat16

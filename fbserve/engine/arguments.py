@@ -4,6 +4,7 @@ import argparse
 import re
 from typing import Any, NoReturn
 
+import torch
 from vllm.engine.arg_utils import AsyncEngineArgs
 from vllm.platforms import current_platform
 from vllm.usage.usage_lib import UsageContext
@@ -46,6 +47,9 @@ def _defaults(config: Config) -> dict[str, Any]:
         }
     if current_platform.is_cpu():
         options["enforce_eager"] = True  # compiling on a CPU takes minutes, and needs a compiler
+        cpu = torch.cpu.get_capabilities()
+        if cpu.get("architecture") == "x86_64" and not cpu.get("avx512_bf16"):
+            options["dtype"] = "float32"  # vLLM would pick bfloat16, which is many times slower without hardware for it
     if not config.stock:
         options["worker_extension_cls"] = WORKER_EXTENSION
     return options

@@ -19,6 +19,8 @@ def prepare(config: Config, local_ranks: int) -> None:
         raise UserError("VLLM_USE_RUST_FRONTEND is set, and that front end would bypass fbserve. Unset it.")
     environ.setdefault("VLLM_NO_USAGE_STATS", "1")
     environ.setdefault("VLLM_LOGGING_LEVEL", "WARNING")
+    # Workers are killed at the end, and the tracker then frees their shared memory, which is no leak.
+    environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker:UserWarning")
     # An emulated engine holds no device, so it can be forked: quicker, and its memory is shared.
     environ.setdefault("VLLM_WORKER_MULTIPROC_METHOD", "fork" if config.emulate else "spawn")
     environ.pop("PROMETHEUS_MULTIPROC_DIR", None)

@@ -35,6 +35,7 @@ def summary(config: Config, vllm_config: Any) -> dict[str, Any]:
     return {
         "vllm": vllm.__version__,
         "device": device_name(config),
+        "dtype": str(vllm_config.model_config.dtype).removeprefix("torch."),
         **limits(vllm_config)._asdict(),
         "step_tokens": vllm_config.scheduler_config.max_num_batched_tokens,
         "async_scheduling": bool(vllm_config.scheduler_config.async_scheduling),

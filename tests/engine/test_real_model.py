@@ -3,6 +3,7 @@
 import json
 import random
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import openai
 import pytest
@@ -95,6 +96,9 @@ def test_a_client_that_disconnects_frees_its_slot(server):
 def test_the_default_example_serves_the_openai_client_on_two_ranks(tmp_path):
     with Server(tmp_path, yaml.safe_load((ROOT / "examples/cpu.yaml").read_text()) | {"ranks": 2}) as server:
         assert "can't be met" not in server.wait_for().log
+        flags = Path("/proc/cpuinfo").read_text().split()
+        native = "avx512_bf16" in flags or "sse2" not in flags
+        assert server.status()["engine"]["dtype"] == ("bfloat16" if native else "float32")
         for rank in "01":
             headers = {"X-data-parallel-rank": rank}
             client = openai.OpenAI(base_url=f"{server.url}/v1", api_key="none", default_headers=headers, max_retries=0)
@@ -111,3 +115,4 @@ def test_the_default_example_serves_the_openai_client_on_two_ranks(tmp_path):
         assert len({tuple(worker.cpu_affinity()) for worker in workers}) == 2
         server.process.terminate()
         assert server.ends() == 0
+        assert "leaked" not in server.log
