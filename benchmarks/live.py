@@ -30,6 +30,7 @@ from fbserve.policy import fit
 from fbserve.policy.settings import Targets
 
 MODEL = "distilbert/distilgpt2"
+CPU_CONTEXT = 512  # lengths are scaled to it; the model's own 1,024 would double the time of a run
 AGREEMENT_SHARES = (0.45, 0.7, 1.2)
 
 
@@ -96,7 +97,7 @@ def _step_errors(log: Path) -> Figures:
 def real_peak(traces: Path | None, spec: Spec) -> Figures:
     """A CPU is noisier than the simulator, so stock also gets the rate above its simulated peak."""
     assert spec.targets
-    config = Config(MODEL, slo=spec.targets, vllm={"dtype": "bfloat16"})
+    config = Config(MODEL, slo=spec.targets, vllm={"max_model_len": CPU_CONTEXT})
     with _logging_steps() as log, running(config) as endpoint:
         assert endpoint.status
         engine = endpoint.status["engine"]
@@ -118,4 +119,4 @@ def real_peak(traces: Path | None, spec: Spec) -> Figures:
 EMULATED = [Cell(emulated_peak, Spec(d, t, r, requests=200)) for r, d, t in product(REPEATS, DEVICES, TRACES)]
 AGREEMENT = [Cell(agreement, Spec(DEVICES[0], "qwen", repeat, requests=200)) for repeat in REPEATS]
 # The targets of examples/cpu.yaml.
-REAL = [Cell(real_peak, Spec("cpu", t, r, 1, 200, Targets(2.0, 0.2))) for r, t in product(REPEATS, reversed(TRACES))]
+REAL = [Cell(real_peak, Spec("cpu", t, r, 1, 120, Targets(2.0, 0.2))) for r, t in product(REPEATS, reversed(TRACES))]

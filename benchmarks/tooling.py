@@ -4,7 +4,6 @@ import asyncio
 import json
 import multiprocessing
 import random
-import resource
 import tempfile
 import time
 from collections.abc import Callable
@@ -83,11 +82,15 @@ def client_speed(traces: Path | None, spec: Spec) -> Figures:
         server.kill()
 
 
+def _peak_megabytes() -> float:
+    """Not from getrusage, whose peak a process inherits from its parent."""
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1e3
+
+
 def _load(path: str) -> Figures:
-    before, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+    before, began = _peak_megabytes(), time.perf_counter()
     load_trace(path, 700)
-    grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-    return {"seconds": time.perf_counter() - began, "megabytes": grown / 1e3}
+    return {"seconds": time.perf_counter() - began, "megabytes": _peak_megabytes() - before}
 
 
 def trace_reading(traces: Path | None, spec: Spec) -> Figures:
