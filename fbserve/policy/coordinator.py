@@ -13,6 +13,7 @@ from fbserve.policy.settings import Settings
 
 SILENCE = 2.0  # a rank with work that reports nothing for this long, or for two TTFTs, is avoided
 WORTH_FOLLOWING = 0.1  # the share of a prompt that a cached prefix must cover to decide the rank
+LEAST_SPARE_SHARE = 0.04  # a burst takes all spare time for a moment, which must not read as an endless wait
 SHORTLIST = 8  # how many of the ranks that hold a prefix are tried for its sake
 
 
@@ -82,7 +83,7 @@ class Account:
     def wait(self, ttft: float) -> float:
         """How long a request deferred now would wait to begin."""
         backlog = self.report.deferred_work + max(0.0, -self.budget(ttft))
-        return backlog / max(self.report.spare_share, 1e-3)
+        return backlog / max(self.report.spare_share, LEAST_SPARE_SHARE)
 
     def silent_for(self, now: float) -> float:
         """How long the rank has had work without reporting."""

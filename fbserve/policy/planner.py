@@ -103,6 +103,7 @@ class Planner:
         streams.sort(key=by_due)
         queues.surface(start)
         tpot, ceiling = self._pace()
+        ceiling = self._lifted(start, ceiling)
         lost = self._defer_lost(start)
         prefills = self._triage(start, tpot, ceiling)
         evicted = self._make_room(prefills, room)
@@ -134,6 +135,17 @@ class Planner:
         tpot = min(map(_tpot, self.streams), default=self.settings.default.tpot)
         a = self.model.a
         return tpot if tpot > a else 2 * a, max(CEILING * self._tightest.ttft, 2 * a)
+
+    def _lifted(self, start: float, ceiling: float) -> float:
+        """The ceiling, lifted for a lone prefill that is on time in one step but not with the `a` of several."""
+        if len(self.queues.on_time) != 1:
+            return ceiling
+        job, a = self.queues.on_time[0], self.model.a
+        whole, left = a + job.work, job.due - start
+        chunked = (whole + a * (whole / ceiling + 1)) * self.margin
+        if job.too_long or not whole <= left < chunked + CUSHION * job.tpot:
+            return ceiling
+        return max(ceiling, whole * self.margin + GUARD * job.tpot + 1e-3)
 
     def _planning_model(self) -> StepModel:
         if self.settings.scheduler in ("fair", "paper"):

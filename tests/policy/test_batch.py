@@ -58,6 +58,21 @@ def test_no_step_passes_the_ceiling_however_long_the_prompt():
     assert 0.9 * CEILING * 0.5 < p.plan(0.0, room()).seconds <= CEILING * 0.5
 
 
+@pytest.mark.parametrize(("tokens", "others", "steps"), [(4850, 0, 1), (3000, 0, 2), (4850, 1, 3)])
+def test_a_lone_prompt_passes_the_ceiling_only_where_chunks_would_make_it_late(tokens, others, steps):
+    p = planner(overload="queue")
+    job = prefill(tokens, into=p)
+    for _ in range(others):
+        prefill(100, arrival=1e-6, into=p)
+    ends = [0.0]
+    while not job.streaming:
+        batch = p.plan(ends[-1], room())
+        ends.append(ends[-1] + batch.seconds)
+        p.commit(batch.decodes, batch.chunks, ends[-1])
+    assert len(ends) - 1 == steps
+    assert (ends[-1] <= job.ttft) == (steps < 3)
+
+
 def test_the_margin_shrinks_the_step():
     def seconds(margin):
         p = planner(margin=margin)

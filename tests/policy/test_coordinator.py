@@ -99,6 +99,14 @@ def test_defer_refuses_on_arrival_only_where_the_wait_would_pass_max_wait():
     assert answer(3.5) == Refusal(0, pytest.approx(5.0))
 
 
+def test_a_moment_without_spare_time_does_not_refuse_a_short_backlog():
+    def answer(deferred_work):
+        return place(coordinator(busy(0.0, deferred_work=deferred_work, spare_share=0.0), overload="defer"), 100)
+
+    assert isinstance(answer(1.0), Placement)
+    assert isinstance(answer(1.5), Refusal)
+
+
 def test_a_rank_whose_reports_stopped_is_avoided_but_an_idle_one_is_not():
     c = coordinator(busy(0.45), busy(0.2), IDLE._replace(budgets=((0.5, 0.3),)))
     c.update(1, busy(0.2), 1, 0, 10.0)
