@@ -41,20 +41,20 @@ def _program(name: str) -> str | None:
     return shutil.which(name, path=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]))
 
 
-def _run_tool(name: str, words: str) -> Figures:
+def _run_tool(program: str, words: str) -> Figures:
     """Run a load client that writes `result.json`."""
     with tempfile.TemporaryDirectory() as folder:
-        done = subprocess.run([str(_program(name)), *words.split()], cwd=folder, capture_output=True, text=True)
+        done = subprocess.run([program, *words.split()], cwd=folder, capture_output=True, text=True)
         if done.returncode:
-            raise UserError(f"{name} failed:\n{done.stderr[-2000:]}")
+            raise UserError(f"{program} failed:\n{done.stderr[-2000:]}")
         return dict(json.loads(Path(folder, "result.json").read_text()))
 
 
 def _vllm_bench(url: str, requests: int, rate: float, words: str) -> Figures:
     return _run_tool(
-        "vllm",
-        f"bench serve --base-url {url} --model {MODEL} --dataset-name random --ignore-eos --temperature 0 "
-        f"--num-prompts {requests} --request-rate {rate} --save-result --result-filename result.json {words}",
+        sys.executable,
+        f"-m fbserve.engine.bench_serve --base-url {url} --model {MODEL} --dataset-name random --ignore-eos {words} "
+        f"--temperature 0 --num-prompts {requests} --request-rate {rate} --save-result --result-filename result.json",
     )
 
 
@@ -88,7 +88,7 @@ def _by_guidellm(url: str, case: Case, rate: float, seed: int) -> float:
         for name, mean in (("prompt", PROMPT), ("output", OUTPUT))
     )
     result = _run_tool(
-        "guidellm",
+        str(_program("guidellm")),
         f"run --backend kind=openai_http,target={url},model={MODEL},request_format=/v1/completions "
         f"--data kind=synthetic_text,{data} --profile kind=poisson,rate={rate} --seed kind=static,value={seed} "
         f"--constraint kind=max_requests,count={len(case.trace.requests)} --output kind=json,path=result.json "
@@ -168,5 +168,5 @@ ROUTER = Cell(router, Spec(DEVICES[0], "qwen", 0, 2, 300))
 
 def runnable() -> list[Cell]:
     """The cells whose tools are installed."""
-    needs = {CLIENT_AGREEMENT: "vllm", OTHER_CLIENTS: "guidellm", ROUTER: "vllm-router"}
-    return [cell for cell, name in needs.items() if _program(name)]
+    needs = {OTHER_CLIENTS: "guidellm", ROUTER: "vllm-router"}
+    return [CLIENT_AGREEMENT, *(cell for cell, name in needs.items() if _program(name))]

@@ -32,7 +32,7 @@ def prepare(config: Config, local_ranks: int) -> None:
     elif cpu_build:
         _prepare_cpu(config, local_ranks)
     if cpu_build:
-        _hide_broken_packages()
+        hide_broken_packages()
 
 
 def _use_platform(name: str) -> None:
@@ -58,7 +58,7 @@ def share_cores(cores: list[int], workers: int) -> str:
     return "|".join(",".join(str(cores[(w * each + i) % len(cores)]) for i in range(each)) for w in range(workers))
 
 
-def _hide_broken_packages() -> None:
+def hide_broken_packages() -> None:
     """PyPI's torchvision is built for the CUDA torch and fails beside the CPU one, taking vLLM with it."""
     hidden = []
     for name in _MEDIA_PACKAGES:
