@@ -1,6 +1,7 @@
 """How fast the simulator, the load client and the trace reader are. These are timed: run them on a quiet machine."""
 
 import asyncio
+import gc
 import json
 import multiprocessing
 import random
@@ -8,7 +9,10 @@ import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
+from statistics import median
+from timeit import repeat
 from typing import Any
 
 import uvloop
@@ -37,12 +41,9 @@ def in_new_process(measure: Callable[..., Figures], *args: Any) -> Figures:
 def simulator_speed(traces: Path | None, spec: Spec) -> Figures:
     figures: Figures = {}
     for requests in (1000, 10_000):
-        case, slowest = build(traces, spec._replace(requests=requests)), 0.0
-        for share in (0.1, 0.7, 1.4):
-            began = time.perf_counter()
-            simulate(case, SYSTEMS["fbserve"], share * case.saturation)
-            slowest = max(slowest, time.perf_counter() - began)
-        figures[str(requests)] = slowest
+        case = build(traces, spec._replace(requests=requests))
+        runs = [partial(simulate, case, SYSTEMS["fbserve"], share * case.saturation) for share in (0.1, 0.7, 1.4)]
+        figures[str(requests)] = max(median(repeat(run, gc.enable, number=1, repeat=3)) for run in runs)
     return figures
 
 

@@ -96,8 +96,8 @@ def router(store: Store) -> str:
 def tools(store: Store) -> str:
     found, rows = _by_name(store, [*tooling.TOOLING, peers.CLIENT_AGREEMENT]), []
     if took := found.get("simulator_speed"):
-        each = ", ".join(f"{int(count):,} requests in {seconds:.1f} s" for count, seconds in took.items())
-        rows.append(("The simulator, at the slowest of three rates", each))
+        each = ", ".join(f"{int(count):,} requests in {seconds:.2f} s" for count, seconds in took.items())
+        rows.append(("The simulator, at the slowest of three rates (median of three runs)", each))
     if speed := found.get("client_speed"):
         each = f"{speed['wall']:,.0f} tokens a second, which is {speed['cpu']:,.0f} for each second of CPU"
         rows.append(("The load client, with one token in each chunk", each))
