@@ -125,10 +125,19 @@ def simulate(case: Case, system: System, rate: float) -> Run:
     front = (_StockFront if system.stock else _FairFront)(case, system, device, noises)
     requests = case.trace.at_rate(rate)
     jobs = [_job(request, case) for request in requests]
+    outcomes: list[Outcome] = []
+
+    def judge_ended() -> None:
+        """As the run goes, since a long one would otherwise hold millions of token times."""
+        while (i := len(outcomes)) < len(jobs) and (not jobs[i].left or jobs[i].refused_at is not None):
+            outcomes.append(_outcome(requests[i], jobs[i], case))
+            del jobs[i].times[1:]
+
     for job in jobs:
         now = job.arrival + WAY_IN
         for rank in front.ranks:
             rank.run_until(now)
+        judge_ended()
         index = front.place(job, now)
         if index is None:
             job.refused_at = now
@@ -136,8 +145,8 @@ def simulate(case: Case, system: System, rate: float) -> Run:
             front.ranks[index].submit(job, now)
     for rank in front.ranks:
         rank.run_until(inf)
+    judge_ended()
 
-    outcomes = [_outcome(request, job, case) for request, job in zip(requests, jobs, strict=True)]
     causes = Counter(outcome.cause for outcome in outcomes)
     prompts = sum(job.prompt for job in jobs if job.times)
     hit_rate = sum(rank.cached_tokens for rank in front.ranks) / max(prompts, 1)
