@@ -1,7 +1,7 @@
 """Keeping the step model and its margin true while serving."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -15,6 +15,9 @@ _WINDOW = 256
 _REFIT_EVERY = 64
 _RECHOOSE_TERMS_EVERY = 16 * _REFIT_EVERY
 _ANCHOR_WEIGHT = 0.25
+_PACE_STEPS = 9
+_PACE_NOISE = 0.03  # following anything smaller would only add jitter
+_PACE_LIMIT = 1.2  # a run of compilations says nothing of the next step, and the refit takes up a larger change
 
 
 def margin_for(overruns: Iterable[float]) -> float:
@@ -22,6 +25,17 @@ def margin_for(overruns: Iterable[float]) -> float:
     ordered = sorted(overruns)
     tail = ordered[int(_TAIL * (len(ordered) - 1))] if ordered else 0.0
     return min(max(1 + _TAIL_FACTOR * tail, MIN_MARGIN), MAX_MARGIN)
+
+
+def _paced(model: StepModel, recent: Sequence[tuple[Shape, float]]) -> StepModel:
+    """The model at the pace of the last few steps, since a device's speed wanders between refits."""
+    if len(recent) < _PACE_STEPS:
+        return model
+    share = sorted(model.batch_time(shape) / seconds for shape, seconds in recent)[_PACE_STEPS // 2]
+    if abs(share - 1) <= _PACE_NOISE:
+        return model
+    share = min(max(share, 1 / _PACE_LIMIT), _PACE_LIMIT)
+    return StepModel(*(term / share for term in model))
 
 
 def _anchors(model: StepModel) -> list[fit.Sample]:
@@ -34,7 +48,7 @@ def _anchors(model: StepModel) -> list[fit.Sample]:
 
 class Estimator:
     def __init__(self, model: StepModel, tpot: float, margin: float = 1.15) -> None:
-        self.model = model
+        self.model = self._fitted = model
         self.margin = margin
         self.error: float | None = None  # median, of predictions made before the step ran
         self._tpot = tpot
@@ -45,6 +59,7 @@ class Estimator:
         self._decode_steps: deque[fit.Sample] = deque(maxlen=_WINDOW)
         self._overruns: deque[float] = deque(maxlen=2 * _WINDOW)
         self._errors: deque[float] = deque(maxlen=2 * _WINDOW)
+        self._recent: deque[tuple[Shape, float]] = deque(maxlen=_PACE_STEPS)
         self._steps = 0
 
     def observe(self, shape: Shape, seconds: float) -> None:
@@ -58,6 +73,8 @@ class Estimator:
         self._steps += 1
         if self._steps % _REFIT_EVERY == 0:
             self._refit()
+        self._recent.append((shape, seconds))
+        self.model = _paced(self._fitted, self._recent)
 
     def _refit(self) -> None:
         table = np.array([*self._anchors, *self._prefill_steps, *self._decode_steps], dtype=np.float64)
@@ -66,6 +83,6 @@ class Estimator:
             self._terms = fit.best_terms(table[anchors:], folds=2)
         weights = np.ones(len(table))
         weights[:anchors] = _ANCHOR_WEIGHT
-        self.model = fit.fit(table, self._terms, weights)
+        self._fitted = fit.fit(table, self._terms, weights)
         self.margin = margin_for(self._overruns)
         self.error = sorted(self._errors)[len(self._errors) // 2]

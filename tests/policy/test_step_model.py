@@ -74,6 +74,20 @@ def test_b_survives_a_compilation_and_a_long_run_of_decode_only_steps():
     assert estimator.model.b == pytest.approx(TRUE.b, rel=0.15)
 
 
+@pytest.mark.parametrize(("pace", "followed"), [(1.1, 1.1), (0.9, 0.9), (1.02, 1.0), (300, 1.2), (0.1, 1 / 1.2)])
+def test_a_change_of_pace_is_followed_within_a_few_steps_and_within_limits(pace, followed):
+    estimator, shapes = Estimator(TRUE, tpot=0.05), [shape for shape, _ in steps(TRUE, 30)]
+    for shape in shapes[:20]:
+        estimator.observe(shape, TRUE.batch_time(shape))
+    for shape in shapes[20:25]:
+        assert estimator.model == TRUE
+        estimator.observe(shape, pace * TRUE.batch_time(shape))
+    assert estimator.model == pytest.approx([followed * term for term in TRUE])
+    for shape in shapes[25:]:
+        estimator.observe(shape, TRUE.batch_time(shape))
+    assert estimator.model == TRUE
+
+
 def test_the_margin_follows_the_far_tail_but_not_one_pause():
     assert margin_for([0.0] * 500 + [50.0]) == MIN_MARGIN
     assert margin_for([0.0] * 480 + [0.2] * 20) == pytest.approx(1.3)
