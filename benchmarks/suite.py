@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import costs, live, overheads, peers, plot, simulated, tables, tooling
+from benchmarks import costs, live, overheads, peers, plot, real_model, simulated, tables, tooling
 from benchmarks.cases import REPEATS
 from benchmarks.store import Store
 from fbserve.errors import UserError
@@ -17,7 +17,7 @@ PARTS = {
     "paper": simulated.PAPER_ABLATION + simulated.PAPER_PEAKS + simulated.PAPER_GRID + simulated.PAPER_RANKS,
     "costs": costs.COSTS + tooling.TOOLING + overheads.OVERHEADS,
     "emulated": live.AGREEMENT + live.EMULATED,
-    "real": live.REAL,
+    "real": real_model.REAL,
     "peers": peers.runnable(),
 }
 _UNTIMED = ("simulated", "paper")

@@ -2,7 +2,7 @@
 
 from statistics import geometric_mean, mean
 
-from benchmarks import live, simulated
+from benchmarks import live, real_model, simulated
 from benchmarks.cases import REPEATS
 from benchmarks.store import Figures, Store
 from benchmarks.tables.common import Cells, Ratio, by_case, over, stock, table
@@ -40,7 +40,7 @@ def headline(store: Store) -> str:
         ("Simulated: `fbserve` over stock, rule `mean`", one, over("fbserve", metric="mean"), 1.7, 2.1),
         ("Simulated: `fbserve` over stock, weighted by tokens", one, over("fbserve", metric="tokens"), 1.7, None),
         ("Emulated: `fbserve` over stock", store.finished(live.EMULATED), _live_ratio, 1.9, 2.5),
-        ("Measured on CPU: `fbserve` over stock", store.finished(live.REAL), _live_ratio, 1.4, 2.0),
+        ("Measured on CPU: `fbserve` over stock", store.finished(real_model.REAL), _live_ratio, 1.4, 2.0),
         ("Simulated, 8 ranks: `fb`, routing `pab` over `vllm`", eight, over("fb", "fb-vllm-routing"), 1.08, 1.35),
         ("Simulated, 8 ranks: `fbserve` over stock", eight, over("fbserve"), 2.1, 3.0),
         ("Simulated capacity: `fbserve` over stock", one, over("fbserve", metric="capacity"), 2.1, 3.0),
@@ -115,7 +115,7 @@ def engines(store: Store) -> str:
             if "step_errors" in figures
             else f"{figures['fbserve'][0]['step_model']['error']:.1%}",
         ]
-        for spec, figures in (store.finished(live.EMULATED) | store.finished(live.REAL)).items()
+        for spec, figures in (store.finished(live.EMULATED) | store.finished(real_model.REAL)).items()
     ]
     pair = "goodput at rate | On time (simulated)"
     return table(f"Device | Trace, window | Stock: {pair} | fbserve: {pair} | Step error (best offline fit)", rows)

@@ -1,0 +1,105 @@
+"""The cells that run a real model on the CPU."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import product
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+import uvloop
+
+from benchmarks.cases import REPEATS, TRACES, Spec, window
+from benchmarks.climb import climb
+from benchmarks.live import MODEL, bench, simulated_best
+from benchmarks.simulated import STOCK
+from benchmarks.store import Cell, Figures
+from fbserve.bench.client import replay
+from fbserve.bench.compare import configured, running
+from fbserve.bench.sim.cluster import Case
+from fbserve.bench.sim.tuning import SWEEP
+from fbserve.bench.systems import SYSTEMS, System
+from fbserve.config.schema import Config
+from fbserve.policy import fit
+from fbserve.policy.settings import Targets
+
+CONTEXT = 512  # lengths are scaled to it; the model's own 1,024 would double the time of a run
+_SIZE_FACTORS = (0.85, 1 / 0.85)
+
+
+@contextmanager
+def _logging_steps() -> Iterator[Path]:
+    with tempfile.NamedTemporaryFile() as log:
+        path = os.pathsep.join(filter(None, [str(Path(__file__).with_name("step_log")), os.environ.get("PYTHONPATH")]))
+        with patch.dict(os.environ, PYTHONPATH=path, STEP_LOG=log.name):
+            yield Path(log.name)
+
+
+def _step_errors(log: Path) -> Figures:
+    """The median error while serving, and that of the best fit made afterwards on the same steps."""
+    table = np.loadtxt(log)
+    steps = table[:, :4]
+    offline = (fit.errors(fit.fit(steps, terms), steps) for terms in (fit.PAPER_TERMS, fit.WITH_ATTENTION))
+    return {
+        "online": float(np.median(np.abs(table[:, 4] / table[:, 3] - 1))),
+        "offline": min(float(np.median(errors)) for errors in offline),
+        "margin": float(np.median(table[:, 5])),
+    }
+
+
+def _best(runs: list[Figures]) -> Figures:
+    return max(runs, key=lambda run: run["goodput"]["worst"])
+
+
+def _climbed(config: Config, case: Case, system: System, start: float, to_beat: float = 0.0) -> list[Figures]:
+    runs: list[Figures] = []
+    with running(configured(config, system, case.slots)) as endpoint:
+
+        def goodput(rate: float) -> float:
+            runs.extend(run | {"rate": rate} for run in bench(endpoint, case, system, [rate]))
+            return float(runs[-1]["goodput"]["worst"])
+
+        climb(goodput, [share * case.saturation for share in SWEEP], start, to_beat)
+    return runs
+
+
+def _tuned_stock(config: Config, case: Case) -> list[Figures]:
+    """Stock is tuned on the engine itself: at the simulator's setting, a slightly slower CPU makes most of it late."""
+    system, rate = simulated_best(case, STOCK)
+    runs = _climbed(config, case, system, rate)
+    for factor in _SIZE_FACTORS:
+        first = system
+        while system.step_tokens:
+            best, other = _best(runs), replace(system, step_tokens=round(factor * system.step_tokens))
+            runs += _climbed(config, case, other, best["rate"], best["goodput"]["worst"])
+            if _best(runs) is best:
+                break
+            system = other
+        if system != first:
+            break
+    return runs
+
+
+def real_peak(traces: Path | None, spec: Spec) -> Figures:
+    assert spec.targets
+    config = Config(MODEL, slo=spec.targets, vllm={"max_model_len": CONTEXT})
+    with _logging_steps() as log, running(config) as endpoint:
+        assert endpoint.status
+        engine = endpoint.status["engine"]
+        trace = window(traces, spec).fitted_to(engine["context"])
+        # A CPU's speed wanders, so the rates and the tuning come from the model as refitted on this trace just now.
+        uvloop.run(replay(endpoint.target, trace.at_rate(4.0)[:40], config.slo))
+        endpoint.status = endpoint.remote.status()
+        case = Case(trace, endpoint.step_model(), engine["kv_tokens"], config.slo)
+        case = replace(case, step_tokens=engine["step_tokens"], slots=engine["slots"])
+        log.write_text("")
+        figures: Figures = {"fbserve": bench(endpoint, case, SYSTEMS["fbserve"], [SWEEP[-1] * case.saturation])}
+        figures["step_errors"] = _step_errors(log)
+    return figures | {"stock": _tuned_stock(config, case)}
+
+
+# The targets of examples/cpu.yaml.
+REAL = [Cell(real_peak, Spec("cpu", t, r, 1, 120, Targets(2.0, 0.2))) for r, t in product(REPEATS, reversed(TRACES))]
