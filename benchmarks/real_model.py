@@ -17,6 +17,7 @@ from benchmarks.climb import climb
 from benchmarks.live import MODEL, bench, simulated_best
 from benchmarks.simulated import STOCK
 from benchmarks.store import Cell, Figures
+from fbserve.bench.batch_size import climb_size
 from fbserve.bench.client import replay
 from fbserve.bench.compare import configured, running
 from fbserve.bench.sim.cluster import Case
@@ -27,7 +28,6 @@ from fbserve.policy import fit
 from fbserve.policy.settings import Targets
 
 CONTEXT = 512  # lengths are scaled to it; the model's own 1,024 would double the time of a run
-_SIZE_FACTORS = (0.85, 1 / 0.85)
 
 
 @contextmanager
@@ -67,19 +67,16 @@ def _climbed(config: Config, case: Case, system: System, start: float, to_beat: 
 
 
 def _tuned_stock(config: Config, case: Case) -> list[Figures]:
-    """Stock is tuned on the engine itself: at the simulator's setting, a slightly slower CPU makes most of it late."""
     system, rate = simulated_best(case, STOCK)
     runs = _climbed(config, case, system, rate)
-    for factor in _SIZE_FACTORS:
-        first = system
-        while system.step_tokens:
-            best, other = _best(runs), replace(system, step_tokens=round(factor * system.step_tokens))
-            runs += _climbed(config, case, other, best["rate"], best["goodput"]["worst"])
-            if _best(runs) is best:
-                break
-            system = other
-        if system != first:
-            break
+
+    def is_best_yet(size: int) -> bool:
+        best = _best(runs)
+        runs.extend(_climbed(config, case, replace(system, step_tokens=size), best["rate"], best["goodput"]["worst"]))
+        return _best(runs) is not best
+
+    if system.step_tokens:
+        climb_size(system.step_tokens, is_best_yet)
     return runs
 
 

@@ -5,12 +5,14 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
 
+from fbserve.bench.batch_size import climb_size
 from fbserve.bench.endpoint import Endpoint, connect
 from fbserve.bench.live import LIVE_SWEEP, sweep
 from fbserve.bench.result import Result, Workload, served_by
+from fbserve.bench.scoring import peak
 from fbserve.bench.sim.cluster import Case
 from fbserve.bench.sim.tuning import Tuner
 from fbserve.bench.systems import SYSTEMS, System
@@ -73,10 +75,15 @@ class Comparison:
         order = sorted(systems, key=lambda system: (bool(system.untuned), system.stock))
         try:
             if order[0].untuned:
-                self._bench(SYSTEMS["fb"], only_to_learn=True)
+                with self._started(SYSTEMS["fb"]) as endpoint:
+                    self._learn(endpoint)
             for system in order:
-                if not self.result.interrupted:
-                    self._bench(self._tuned(system))
+                if self.result.interrupted:
+                    break
+                if system.untuned:
+                    self._tune_and_bench(system)
+                else:
+                    self._bench(system)
         except KeyboardInterrupt:
             self.result.interrupt()
         except UserError as error:
@@ -88,20 +95,47 @@ class Comparison:
         self.result.runs.sort(key=lambda run: names.index(run.system))
         return self.result
 
-    def _tuned(self, system: System) -> System:
-        if not system.untuned or not self._case:
-            return system
-        self.result.note("Tuned settings were chosen in the simulator, from the engine's step model.")
-        return Tuner(self._case, system).for_peak(self._rates)
-
-    def _bench(self, system: System, only_to_learn: bool = False) -> None:
+    def _started(self, system: System) -> AbstractContextManager[Endpoint]:
         print(f"Starting {system.name}", *(f"{k}={v}" for k, v in system.tuning().items()), file=sys.stderr)
         slots = self._case.slots if self._case else min(self._config.vllm.get("max_num_seqs", 256), GPU_SLOTS)
-        with running(configured(self._config, system, slots), self._timeout) as endpoint:
+        return running(configured(self._config, system, slots), self._timeout)
+
+    def _bench(self, system: System) -> None:
+        with self._started(system) as endpoint:
             if not self._case:
                 self._learn(endpoint)
-            if not only_to_learn:
-                sweep(endpoint, self.result, system.name, self._rates, {"tuning": system.tuning()})
+            sweep(endpoint, self.result, system.name, self._rates, {"tuning": system.tuning()})
+
+    def _tune_and_bench(self, system: System) -> None:
+        assert self._case
+        self.result.note("Tuned settings were chosen in the simulator, from the engine's step model.")
+        tuned = Tuner(self._case, system).for_peak(self._rates)
+        self._bench(tuned)
+        if tuned.step_tokens and not system.step_tokens:
+            climb_size(tuned.step_tokens, lambda size: self._adopt_if_better(replace(tuned, step_tokens=size)))
+
+    def _adopt_if_better(self, system: System) -> bool:
+        """Bench another setting of a system. If its peak is higher, its runs replace those so far."""
+        result, extras = self.result, {"tuning": system.tuning()}
+        if result.interrupted:
+            return False
+        best = peak(result.by_system()[system.name]).goodput()
+        hopeful = [rate for rate in self._rates if rate > best]  # goodput can't exceed the rate
+        if not hopeful:
+            return False
+        trial = Result(result.trace, result.targets, result.kind, result.setup)
+        with self._started(system) as endpoint:
+            sweep(endpoint, trial, system.name, hopeful, extras)
+            better = not trial.interrupted and peak(trial.runs).goodput() > best
+            if better:
+                sweep(endpoint, trial, system.name, [rate for rate in self._rates if rate <= best], extras)
+        if trial.interrupted:
+            raise KeyboardInterrupt
+        result.note("Nearby batch sizes were then tried on the engine, and the best is shown.")
+        if better:
+            trial.runs.sort(key=lambda run: self._rates.index(run.rate))
+            result.replace_runs(trial)
+        return better
 
     def _learn(self, endpoint: Endpoint) -> None:
         assert endpoint.status

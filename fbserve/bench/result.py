@@ -60,6 +60,12 @@ class Result:
         if text not in self._notes:
             self._notes.append(text)
 
+    def replace_runs(self, other: "Result") -> None:
+        """For the systems in `other`, take its runs and notes."""
+        self.runs = [run for run in self.runs if run.system not in other.by_system()] + other.runs
+        for text in other._notes:
+            self.note(text)
+
     def interrupt(self) -> None:
         self.interrupted = True
         self.note("Interrupted: only requests that had ended are counted, which flatters the last run.")

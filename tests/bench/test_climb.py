@@ -1,6 +1,7 @@
 import pytest
 
 from benchmarks.climb import climb
+from fbserve.bench.batch_size import climb_size
 
 RATES = [float(rate) for rate in range(1, 15)]
 
@@ -33,3 +34,21 @@ def test_a_start_that_loses_ends_the_walk():
     runs = []
     assert climb(cliff_at(7, runs), RATES, 5.0, to_beat=6.0) == 5
     assert runs == [5]
+
+
+@pytest.mark.parametrize(
+    ("best", "tried"), [(100, [85, 118]), (72, [85, 72, 61]), (139, [85, 118, 139, 164]), (85, [85, 72])]
+)
+def test_the_batch_size_walks_to_the_best_one_and_no_further(best, tried):
+    sizes = [100]
+
+    def is_best_yet(size):
+        sizes.append(size)
+        return size == min(sizes, key=lambda other: abs(other - best))
+
+    assert climb_size(100, is_best_yet) == best
+    assert sizes[1:] == tried
+
+
+def test_a_walk_on_which_smaller_always_wins_ends_above_zero():
+    assert climb_size(100, lambda size: True) == 3

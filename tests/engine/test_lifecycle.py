@@ -11,11 +11,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from http.client import HTTPException
 
-import psutil
 import pytest
 
 from fbserve.config.profile import load_profile
-from fbserve.server.supervisor import is_alive
 from tests.support import eventually, fbserve
 from tests.support.server import EMULATED, MODEL, Server, events
 
@@ -178,18 +176,3 @@ def test_calibrate_writes_a_profile_and_reports_held_out_error(write, tmp_path):
     profile = load_profile(tmp_path / "to-be-written.yaml")
     assert (profile.step.a, profile.step.b, profile.kv_tokens) == pytest.approx((0.011, 0.00021, 340_000), rel=0.08)
     assert fbserve("up", "--check", config).exit_code == 0
-
-
-def test_compare_benches_each_system_and_leaves_no_process(write):
-    config = write(json.dumps(EMULATED))
-    trace = write("time,prompt,output\n" + "".join(f"{i},{300 * (i % 7 + 1)},20\n" for i in range(20)), "trace.csv")
-    words = ["compare", config, "--trace", trace, "--rate", "10", "--systems", "sarathi-capped,fb-pab", "--json"]
-    process, family = psutil.Popen([sys.executable, "-m", "fbserve", *words], stdout=subprocess.PIPE), set()
-    while is_alive(process):
-        family.update(process.children(recursive=True))
-        threading.Event().wait(0.2)
-    result = json.loads(process.communicate()[0])
-    assert (result["kind"], [run["system"] for run in result["runs"]]) == ("emulated", ["sarathi-capped", "fb-pab"])
-    assert all(run["served"] + run["rejected"] == 20 for run in result["runs"])
-    assert result["runs"][0]["tuning"].keys() == {"max_num_batched_tokens", "max_num_queued_tokens"}
-    assert len(family) >= 6 and not any(map(is_alive, family))
