@@ -7,9 +7,9 @@ from itertools import cycle
 
 STEP_NOISE = 0.02
 # Fitted to the emulated device. A step's tokens are sent one by one, so a large step takes longer to arrive.
-WAY_IN = 0.018
-WAY_OUT = 0.004  # the mean; a busy event loop makes it vary as much as that
-PER_TOKEN = 0.0002
+WAY_IN = 0.010
+WAY_OUT = 0.002  # the mean; a busy event loop makes it vary as much as that
+PER_TOKEN = 0.0001
 SENDING_NOISE = 0.2
 _DRAWS = 4093
 
