@@ -13,7 +13,7 @@ from fbserve.policy.settings import Settings
 
 SILENCE = 2.0  # a rank with work that reports nothing for this long, or for two TTFTs, is avoided
 WORTH_FOLLOWING = 0.1  # the share of a prompt that a cached prefix must cover to decide the rank
-LEAST_SPARE_SHARE = 0.04  # a burst takes all spare time for a moment, which must not read as an endless wait
+LEAST_SPARE_SHARE = 0.05  # a burst takes all spare time for a moment, which must not read as an endless wait
 SHORTLIST = 8  # how many of the ranks that hold a prefix are tried for its sake
 
 

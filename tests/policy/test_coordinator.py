@@ -103,8 +103,8 @@ def test_a_moment_without_spare_time_does_not_refuse_a_short_backlog():
     def answer(deferred_work):
         return place(coordinator(busy(0.0, deferred_work=deferred_work, spare_share=0.0), overload="defer"), 100)
 
-    assert isinstance(answer(1.0), Placement)
-    assert isinstance(answer(1.5), Refusal)
+    assert isinstance(answer(1.4), Placement)
+    assert isinstance(answer(1.6), Refusal)
 
 
 def test_a_rank_whose_reports_stopped_is_avoided_but_an_idle_one_is_not():
