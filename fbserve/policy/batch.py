@@ -33,6 +33,7 @@ class Batch:
     def __init__(self, start: float, limit: float, model: StepModel, margin: float, room: Room) -> None:
         self.decodes: list[Job] = []
         self.chunks: list[tuple[Job, int]] = []
+        self.loads: list[Job] = []  # to begin loading their KV, which takes none of the step's time
         self.deferred: list[Job] = []  # by this plan
         self.evicted: list[Job] = []  # to be preempted before the step
         self.seconds = model.a
@@ -83,21 +84,24 @@ class Batch:
 
         A request that finds no room is passed over, unless `in_order`: then nothing starts ahead of it.
         """
-        closed = False
-        for job in islice(jobs, LOOKAHEAD):
-            if job.blocked:
+        room, closed, full = self._room, False, False
+        for job in islice(room.runnable(jobs), LOOKAHEAD):
+            if (full and not job.loads_first) or not room.has_adapter_for(job):
                 continue
-            if not job.resident and (closed or not self._room.holds(job, reserve)):
+            if not job.resident and (closed or not room.holds(job, reserve)):
                 closed = closed or in_order or job.committed
-                job.short_of_kv = job.short_of_kv or not self._room.holds(job)
+                job.short_of_kv = job.short_of_kv or not room.holds(job)
+                continue
+            if job.loads_first:
+                room.take(job)
+                self.loads.append(job)
                 continue
             fits = self._model.tokens_within(min(fill, self.limit) - self.seconds, job.context)
             # Every step makes progress, however small its budget.
-            tokens = min(job.pending, fits if self else max(fits, 1), self._room.step_tokens - self.tokens)
+            tokens = min(job.pending, fits if self else max(fits, 1), room.step_tokens - self.tokens)
             if tokens > 0:
                 self._add_chunk(job, tokens)
-            if tokens < job.pending:
-                return
+            full = tokens < job.pending
 
     def _add_chunk(self, job: Job, tokens: int) -> None:
         if not job.resident:

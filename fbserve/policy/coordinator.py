@@ -6,7 +6,7 @@ from itertools import chain, filterfalse
 from math import inf
 from typing import NamedTuple
 
-from fbserve.policy.job import ttft_allowance
+from fbserve.policy.job import Job, ttft_allowance
 from fbserve.policy.prefixes import BLOCK, PrefixIndex
 from fbserve.policy.report import Report
 from fbserve.policy.settings import Settings
@@ -38,7 +38,7 @@ class _Share(NamedTuple):
     work: float
     ttft: float
     slots: int
-    tokens: int
+    blocks: int
     sent_at: float
 
 
@@ -64,21 +64,41 @@ class Account:
         return budget
 
     def free(self) -> tuple[int, int]:
-        """Sequence slots and KV tokens."""
-        slots, tokens = self.report.free_slots, self.report.free_kv
+        """Sequence slots and KV blocks."""
+        slots, blocks = self.report.free_slots, self.report.free_kv
         for share in self.unseen.values():
             slots -= share.slots
-            tokens -= share.tokens
-        return slots, tokens
+            blocks -= share.blocks
+        return slots, blocks
 
     def holds(self, slots: int, tokens: int) -> bool:
+        """Whether there is room for `slots` sequences with `tokens` between them."""
         free_slots, free_kv = self.free()
-        return free_slots >= slots and free_kv >= tokens
+        return free_slots >= slots and free_kv >= self.blocks(slots, tokens)
+
+    def blocks(self, slots: int, tokens: int) -> int:
+        """Each sequence rounds up to whole blocks, and has a Mamba state of its own."""
+        layout = self.report.layout
+        return layout.blocks(tokens) if slots == 1 else slots * layout.blocks(-(-tokens // slots))
 
     def budget_tokens(self, ttft: float) -> int:
         """The paper's PAB, capped by free slots and KV blocks."""
-        slots, tokens = self.free()
-        return max(0, min(self.report.model.tokens_within(self.budget(ttft)), tokens)) if slots > 0 else 0
+        slots, blocks = self.free()
+        in_time = self.report.model.tokens_within(self.budget(ttft))
+        return self.report.layout.tokens_within(blocks, in_time) if slots > 0 else 0
+
+    def left_after(self, work: float, ttft: float, age: float) -> float:
+        """What a prefill of `work` seconds would leave of the budget, with `age` of its TTFT already used."""
+        return self.budget(ttft_allowance(ttft, work, self.report.model) - age) - work
+
+    def fits(self, left: float, slots: int, tokens: int) -> bool:
+        return (left >= 0 and self.holds(slots, tokens)) or self.idle
+
+    def refuses(self, job: Job, settings: Settings, now: float) -> bool:
+        """The rule of `Coordinator.place`, for a rank that has measured a job itself."""
+        if self.fits(self.left_after(job.work, job.ttft, now - job.arrival), 1, job.to_load + job.pending):
+            return False
+        return settings.overload == "reject" or self.wait(job.ttft) > settings.max_wait
 
     def wait(self, ttft: float) -> float:
         """How long a request deferred now would wait to begin."""
@@ -118,6 +138,14 @@ class Coordinator:
         for prompt in prompts:
             self._prefixes.forget(placement.rank, prompt.blocks[placement.cached // len(prompts) // BLOCK :])
 
+    def others_bear(self, rank: int, now: float) -> float:
+        """How long from now the other ranks could wait for one step. A prefill may be a stream at any moment."""
+        others = [account for index, account in enumerate(self.accounts) if index != rank and not account.idle]
+        if any(account.unseen or account.report.prefilling or account.report.deferred for account in others):
+            return 0.0
+        slacks = [account.heard_at + (account.report.least_slack or 0.0) - now for account in others]
+        return min([self._silence, *slacks])  # no report is trusted for longer
+
     def is_silent(self, rank: int, now: float) -> bool:
         return self.accounts[rank].silent_for(now) > self._silence
 
@@ -148,11 +176,8 @@ class Coordinator:
         lefts: dict[int, float] = {}
         for best in chain(holders[:SHORTLIST], filterfalse(lefts.__contains__, by_budget)):
             account, hit = accounts[best], cached.get(best, 0)
-            model = account.report.model
-            work = model.chunk_time(tokens - hit, hit)
-            allowance = ttft_allowance(ttft, work, model)
-            left = lefts[best] = (budgets[best] if allowance == ttft else account.budget(allowance - age)) - work
-            fits = (left >= 0 and account.holds(slots, tokens - hit)) or account.idle
+            left = lefts[best] = account.left_after(account.report.model.chunk_time(tokens - hit, hit), ttft, age)
+            fits = account.fits(left, slots, tokens - hit)
             if fits or (left < 0 and len(lefts) > SHORTLIST):  # the rest have smaller budgets still
                 break
         if not fits:
@@ -167,9 +192,9 @@ class Coordinator:
                     return Refusal(best, min(wait - max_wait, max_wait))
 
         self._serial += 1
-        hit = cached.get(best, 0)
-        work = accounts[best].report.model.chunk_time(tokens - hit, hit)
-        accounts[best].unseen[self._serial] = _Share(work, ttft, slots, tokens - hit, now)
+        account, hit = accounts[best], cached.get(best, 0)
+        work = account.report.model.chunk_time(tokens - hit, hit)
+        account.unseen[self._serial] = _Share(work, ttft, slots, account.blocks(slots, tokens - hit), now)
         for prompt in prompts:
             self._prefixes.remember(best, prompt.blocks)
         return Placement(best, self._serial, hit)

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from math import inf
 
 from fbserve.policy.step_model import StepModel
 
 LONG_PROMPT_STRETCH = 1.5
 # Tokens are planned this share of a TPOT ahead of their deadlines, for their way from the engine to the client.
 CUSHION = 0.6
+YIELD_WEIGHT = 0.1  # of the latest decode: more follows a change of text sooner, and less is steadier
 
 
 class Miss(StrEnum):
@@ -37,11 +39,23 @@ class Job:
     order: tuple[int, float, int] = (0, 0.0, 0)
     resident: bool = False  # holds a sequence slot and KV blocks
     streaming: bool = False  # resident, and past its prefill
-    needs_kv: int = 0  # free KV tokens to wait for, where the engine found `pending` too few
-    blocked: bool = False  # the engine can't start it yet
+    needs_kv: int = 0  # free KV blocks to wait for, where the engine found our count too low
+    blocked: bool = False  # the engine can't work on it in this step
     deferred_at: float | None = None
     too_long: bool = False
     short_of_kv: bool = False
+
+    others_bear: float = -inf  # in lockstep: until when the other ranks could wait for a step, as of its arrival
+    adapter: int = 0  # of LoRA
+    to_load: int = 0  # the part of `context` that a KV connector has yet to bring, which takes blocks but no prefill
+    loads_first: bool = False  # that load runs between steps, and the prefill can only follow it
+    drafts: float = 0.0  # what speculation has been adding to each of its decodes
+    step_yield: float = 1.0  # the tokens that each has been giving
+
+    def decoded(self, drafts: float, tokens: float) -> None:
+        """Learn from a decode that checked `drafts` and gave `tokens`."""
+        self.drafts += YIELD_WEIGHT * (drafts - self.drafts)
+        self.step_yield += YIELD_WEIGHT * (tokens - self.step_yield)
 
     def cause_of_miss(self, first_token_late: bool) -> Miss:
         if self.too_long:

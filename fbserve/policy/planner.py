@@ -21,9 +21,11 @@ MIN_FILL = 0.25  # the share of a TPOT's room that prefills keep, however wide t
 SPARE_FILL = 0.4  # how much of a TPOT's room deferred work may fill; the rest banks slack for the next burst
 SPARE_MEMORY = 0.1  # the span over which spare time is averaged, as a share of max_wait
 MAX_CAUTION = 1.15
+NEARLY = 0.9  # lower learns from more steps in lockstep, and takes more of other ranks' time for our own
 
 _tpot = attrgetter("tpot")
 _work = attrgetter("work")
+_order = attrgetter("order")
 
 
 class Planner:
@@ -105,20 +107,19 @@ class Planner:
         tpot, ceiling = self._pace()
         ceiling = self._lifted(start, ceiling)
         lost = self._defer_lost(start)
-        prefills = self._triage(start, tpot, ceiling)
+        prefills = self._triage(start, tpot, ceiling, room)
         evicted = self._make_room(prefills, room)
 
-        model = self._planning_model()
+        model, stages = self._planning_model(), self.settings.stages
         budget = init_time_budget(streams[0].due - start if streams else inf, tpot, ceiling)
-        pace = min(tpot, budget)
-        limit = max((budget - GUARD * pace) / self.margin, model.a + MIN_FILL * (pace - model.a))
+        limit = self._limit(budget, tpot, model.a)
         if self.settings.scheduler == "fixed-batch":
             tokens = self.settings.fixed_tokens or max(
-                model.tokens_within(tpot * (1 - GUARD) / self.margin - model.a), 1
+                model.tokens_within(tpot * (1 - GUARD) / self.margin / stages - model.a), 1
             )
             limit = model.a + model.chunk_time(tokens)
-            budget = limit * self.margin
-        urgent, others = split_urgent(streams, start, budget, tpot)
+            budget = limit * self.margin * stages
+        urgent, others = split_urgent(list(room.runnable(streams)), start, budget, tpot)
 
         batch = Batch(start, limit, model, self.margin, room)
         batch.deferred, batch.evicted = lost, evicted
@@ -133,16 +134,35 @@ class Planner:
     def _pace(self) -> tuple[float, float]:
         """The least TPOT of running streams, and the ceiling on a step. Both leave room for work beyond `a`."""
         tpot = min(map(_tpot, self.streams), default=self.settings.default.tpot)
-        a = self.model.a
-        return tpot if tpot > a else 2 * a, max(CEILING * self._tightest.ttft, 2 * a)
+        a = self.model.a * self.settings.stages
+        ceiling = max(CEILING * self._tightest.ttft, 2 * a)
+        if self.settings.lockstep and self._tightest.tpot > a:
+            ceiling = min(ceiling, self._tightest.tpot)  # any rank may have a stream with no slack to lend
+        return tpot if tpot > a else 2 * a, ceiling
+
+    def _limit(self, budget: float, tpot: float, a: float) -> float:
+        """The longest step to plan, if its tokens are to pass every stage within `budget`."""
+        pace, stages = min(tpot, budget), self.settings.stages
+        return max((budget - GUARD * pace) / self.margin / stages, a + MIN_FILL * (pace / stages - a))
+
+    def timed_own_work(self, predicted: float, seconds: float) -> bool:
+        """In lockstep, a step may have waited for another rank, unless it was as full as any, or clearly quick."""
+        if not self.settings.lockstep:
+            return True
+        ceiling = self._pace()[1]
+        return predicted >= NEARLY * self._limit(ceiling, ceiling, self.model.a) or seconds < NEARLY * predicted
 
     def _lifted(self, start: float, ceiling: float) -> float:
         """The ceiling, lifted for a lone prefill that is on time in one step but not with the `a` of several."""
-        if len(self.queues.on_time) != 1:
+        if len(self.queues.on_time) != 1 or self.settings.stages > 1:
             return ceiling
         job, a = self.queues.on_time[0], self.model.a
-        whole, left = a + job.work, job.due - start
-        chunked = (whole + a * (whole / ceiling + 1)) * self.margin
+        whole, left, steps = a + job.work, job.due - start, (a + job.work) / ceiling + 1
+        if self.settings.lockstep:
+            if start + whole * self.margin > job.others_bear:
+                return ceiling
+            steps = job.work / (self._limit(ceiling, ceiling, a) - a)
+        chunked = (whole + a * steps) * self.margin
         if job.too_long or not whole <= left < chunked + CUSHION * job.tpot:
             return ceiling
         return max(ceiling, whole * self.margin + GUARD * job.tpot + 1e-3)
@@ -161,15 +181,16 @@ class Planner:
             self.queues.defer(job, start)
         return lost
 
-    def _triage(self, start: float, tpot: float, ceiling: float) -> list[Job]:
+    def _triage(self, start: float, tpot: float, ceiling: float, room: Room) -> list[Job]:
         """The prefills to work on now, in order. Those set aside are weighed again at the next step."""
-        head = self.queues.on_time[:LOOKAHEAD]
+        head = list(islice(room.runnable(self.queues.on_time), LOOKAHEAD))
         self._aside = set()
         if head and self._defers:
-            self._aside = set_aside(
-                head, start, self._caution, Capacity(self.streams, start, self.model, tpot, ceiling)
-            )
+            self._aside = set_aside(head, start, self._caution, self._capacity(self.streams, start, tpot, ceiling))
         return [job for job in head if job not in self._aside]
+
+    def _capacity(self, streams: Sequence[Job], start: float, tpot: float, ceiling: float) -> Capacity:
+        return Capacity(streams, start, self.model, tpot, ceiling, self.settings.stages)
 
     def _evictable(self) -> list[Job]:
         return [job for job in self.partial if job.deferred_at is not None and not job.committed]
@@ -179,8 +200,8 @@ class Planner:
         if not self.partial:
             return []
         evictable = self._evictable()
-        room.free_kv -= sum(job.pending for job in self.partial if job not in evictable)
-        newcomer = next((job for job in prefills if not job.resident and not job.blocked), None)
+        room.free_kv -= sum(room.need(job) for job in self.partial if job not in evictable)
+        newcomer = next((job for job in prefills if not job.resident), None)
         evicted = []
         while newcomer and evictable and not room.holds(newcomer):
             job = evictable.pop()
@@ -193,11 +214,12 @@ class Planner:
         """Give deferred and background work what on-time work leaves, short of the slack that a burst will need."""
         queues, a = self.queues, self.model.a
         whole = min(tpot, ceiling) if self.streams else max(min(self._tightest.tpot, ceiling), ceiling / 2)
+        whole /= self.settings.stages
         fill = a + SPARE_FILL * (whole - a) if self.streams else whole
         before = batch.seconds
         waiting = self._aside or queues.deferred
         if waiting and not batch.evicted:
-            late = chain((job for job in queues.on_time[:LOOKAHEAD] if job in self._aside), queues.deferred)
+            late = chain(sorted(self._aside, key=_order), queues.deferred)
             batch.add_prefills(late, fill, RESERVED_FOR_ON_TIME, in_order=True)
         got = batch.seconds - before if waiting else max(0.0, fill - before)
         self._note_spare(got / max(batch.seconds, before + got, 1e-9), start)
@@ -224,7 +246,7 @@ class Planner:
         completed = []
         for job, tokens in chunks:
             self.resize(job, job.context + tokens, job.pending - tokens)
-            job.resident, job.needs_kv = True, 0
+            job.resident, job.needs_kv, job.to_load, job.loads_first = True, 0, 0, False
             self.partial[job] = None
             if job.pending <= 0:
                 self.remove(job)
@@ -251,19 +273,20 @@ class Planner:
         streams, queues = self.streams, self.queues
         streams.sort(key=by_due)
         tpot, ceiling = self._pace()
-        capacity = Capacity(streams, start, self.model, tpot, ceiling)
+        capacity = self._capacity(streams, start, tpot, ceiling)
         on_time = [job for job in queues.on_time if job not in self._aside] if self._aside else queues.on_time
-        budgets = tuple((ttft, self._budget(capacity, on_time, now + ttft, start)) for ttft in self._ttfts)
+        waiting = [list(room.runnable(queue)) for queue in (on_time, queues.background)]
+        budgets = tuple((ttft, self._budget(capacity, waiting, now + ttft, start)) for ttft in self._ttfts)
         evictable = self._evictable()
-        head = on_time[:LOOKAHEAD]
+        head = waiting[0][:LOOKAHEAD]
         deferred = len(queues.deferred) + len(self._aside)
         dues = [queue[0].due for queue in (streams, on_time, queues.background) if queue]
         return Report(
             budgets=budgets,
             steady_share=capacity.steady_share,
-            idle_budget=self._budget(Capacity((), 0.0, self.model, tpot, ceiling), (), self.settings.default.ttft, 0.0),
+            idle_budget=self._budget(self._capacity((), 0.0, tpot, ceiling), (), self.settings.default.ttft, 0.0),
             free_slots=room.free_slots + len(evictable) - sum(not job.resident for job in head),
-            free_kv=room.free_kv + sum(job.context for job in evictable) - sum(job.pending for job in head),
+            free_kv=room.free_kv + sum(room.layout.blocks(j.context) for j in evictable) - sum(map(room.need, head)),
             deferred_work=sum(map(_work, chain(queues.deferred, self._aside))),
             spare_share=self._spare_share,
             prefilling=len(queues) - deferred,
@@ -273,12 +296,13 @@ class Planner:
             kv_used=1 - room.free_kv / room.kv,
             model=self.model,
             margin=self.margin,
+            layout=room.layout,
         )
 
-    def _budget(self, capacity: Capacity, on_time: Sequence[Job], deadline: float, start: float) -> float:
+    def _budget(self, capacity: Capacity, waiting: Sequence[list[Job]], deadline: float, start: float) -> float:
         """The admission budget for a request due at `deadline`, which waits only for prefills due before it."""
         ahead: list[Job] = []
-        for queue in (on_time, self.queues.background):
+        for queue in waiting:
             if queue and queue[-1].due <= deadline and queue[0].priority == queue[-1].priority:
                 ahead += queue
             else:

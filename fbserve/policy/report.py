@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from fbserve.policy.room import KvLayout
 from fbserve.policy.step_model import StepModel
 
 
@@ -10,7 +11,7 @@ class Report(NamedTuple):
     steady_share: float  # how the budget grows with a longer TTFT
     idle_budget: float  # for the default TTFT, were the rank idle
     free_slots: int
-    free_kv: int
+    free_kv: int  # in the layout's blocks
     deferred_work: float  # seconds
     spare_share: float  # the share of time that deferred work has been getting
     prefilling: int
@@ -20,6 +21,7 @@ class Report(NamedTuple):
     kv_used: float
     model: StepModel
     margin: float
+    layout: KvLayout = KvLayout()
 
     @property
     def idle(self) -> bool:

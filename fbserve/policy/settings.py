@@ -26,6 +26,8 @@ class Settings:
     overload: str = "defer"
     max_wait: float = 30.0
     fixed_tokens: int | None = None  # the batch size of `fixed-batch`; by default what fits in one TPOT
+    lockstep: bool = False  # every step lasts as long as the slowest rank's
+    stages: int = 1  # of a pipeline. The step model gives one stage's time
 
     @property
     def default(self) -> Targets:
