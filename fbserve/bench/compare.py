@@ -154,5 +154,6 @@ class Comparison:
             config.max_wait,
             engine["step_tokens"],
             engine["slots"],
+            engine["lockstep"],
         )
         self._rates = self._workload.sweep(self._case.saturation, LIVE_SWEEP)

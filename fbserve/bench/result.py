@@ -114,4 +114,5 @@ def served_by(status: dict[str, Any] | None) -> tuple[str, dict[str, Any]]:
         return "measured", {}
     engine = status["engine"]
     kind = "emulated" if status["emulated"] else "measured on CPU" if engine["device"].startswith("CPU") else "measured"
-    return kind, {"device": engine["device"], "ranks": len(status["ranks"]), "vLLM": engine["vllm"]}
+    setup = {"device": engine["device"], "ranks": len(status["ranks"]), "vLLM": engine["vllm"]}
+    return kind, setup | ({"lockstep": True} if engine.get("lockstep") else {})

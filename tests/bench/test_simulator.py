@@ -66,7 +66,7 @@ def test_a_full_kv_cache_preempts_and_every_request_still_ends(name):
 def test_skipping_ahead_through_decode_steps_changes_nothing(no_noise, monkeypatch, name):
     case = replace(CASE, trace=replace(CASE.trace, requests=CASE.trace.requests[:80]))
     quick = simulate(case, SYSTEMS[name], 4.0)
-    monkeypatch.setattr(Rank, "_decode_until", lambda rank, streams, _: rank._step(streams, [], rank.decide_at))
+    monkeypatch.setattr(Rank, "_only_decodes", lambda *_: False)
     slow = simulate(case, SYSTEMS[name], 4.0)
     assert [o.ttft for o in quick.outcomes] == pytest.approx([o.ttft for o in slow.outcomes], abs=2e-3)
 
@@ -140,6 +140,38 @@ def test_the_command_prints_a_table_a_verdict_and_the_agreed_json(write):
 
 
 def test_every_public_trace_runs(public_data):
-    for path in sorted((public_data / "traces").iterdir()):
+    paths = [path for pattern in ("*.csv", "*.jsonl") for path in (public_data / "traces").glob(pattern)]
+    # Conversations have pauses in place of arrival times, which the reader does not take.
+    for path in sorted(path for path in paths if path.name != "agent-sessions.csv"):
         words = ("--profile", "llama3.1-8b-a800", "--rate", "0.5", "--requests", "24", "--systems", "vanilla,fbserve")
         assert [run["served"] for run in fbserve_json("simulate", "--trace", path, *words)["runs"]] == [24, 24]
+
+
+def test_in_lockstep_a_long_step_on_one_rank_stalls_the_stream_on_another(no_noise):
+    requests = [Request(0, 100, 9), Request(0.025, 3000, 1)]
+    apart, together = (run_as_given(requests, VANILLA, ranks=2, lockstep=on).outcomes[0] for on in (False, True))
+    assert apart.worst_tpot == pytest.approx(0.0101, abs=1e-4)
+    assert together.worst_tpot == pytest.approx((2 * 0.0101 + 0.310) / 3, abs=1e-3)
+    assert all(outcome.on_time[0] for outcome in run_as_given(requests, FBSERVE, ranks=2, lockstep=True).outcomes)
+
+
+@pytest.mark.parametrize(("load", "least_gain"), [(0.2, -0.02), (1.4, 0.1)])
+def test_in_lockstep_fbserve_holds_its_own_at_light_load_and_gains_in_overload(load, least_gain):
+    case = replace(CASE, ranks=4, lockstep=True)
+    rate = load * case.saturation
+    stock = simulate(case, Tuner(case, SYSTEMS["sarathi"]).for_peak([rate]), rate)
+    assert simulate(case, FBSERVE, rate).attainment() - stock.attainment() >= least_gain
+
+
+def test_lockstep_is_never_implied_but_a_mixture_of_experts_gets_a_note(write):
+    profile = write(
+        "format: 1\nmodel: Qwen/Qwen3-30B-A3B\ndevice: x\nsource: estimated\n"
+        "a_ms: 18\nb_ms: 0.02\nc_ms: 0\nkv_tokens: 200000",
+        "moe.yaml",
+    )
+    log = write("timestamp,prompt_tokens,output_tokens\n0,100,50\n1,9000,5\n2,100,5", "log.csv")
+    words = ("simulate", "--trace", log, "--profile", profile, "--ranks", "2", "--rate", "9", "--systems", "vanilla")
+    apart, together = fbserve_json(*words), fbserve_json(*words, "--lockstep")
+    assert ["Add --lockstep" in " ".join(result["notes"]) for result in (apart, together)] == [True, False]
+    assert together["environment"]["lockstep"]
+    assert together["runs"][0]["tpot_ms"]["p99"] > 1.5 * apart["runs"][0]["tpot_ms"]["p99"]

@@ -34,6 +34,7 @@ class Case:
     max_wait: float = 30.0
     step_tokens: int = GPU_STEP_TOKENS
     slots: int = GPU_SLOTS
+    lockstep: bool = False  # every step lasts as long as the slowest rank's
 
     @property
     def saturation(self) -> float:
@@ -61,7 +62,12 @@ class _StockFront:
 class _FairFront:
     def __init__(self, case: Case, system: System, device: Device, noises: list[Noise]) -> None:
         settings = Settings(
-            {DEFAULT_CLASS: case.targets}, system.scheduler, system.overload, case.max_wait, system.step_tokens
+            {DEFAULT_CLASS: case.targets},
+            system.scheduler,
+            system.overload,
+            case.max_wait,
+            system.step_tokens,
+            lockstep=case.lockstep and case.ranks > 1,
         )
         margin = margin_for(next(noises[0])[0] - 1 for _ in range(512))
         self.ranks = [FairRank(device, each, Planner(settings, case.model, margin)) for each in noises]
@@ -69,20 +75,23 @@ class _FairFront:
         self._balancer = StockBalancer(self.ranks) if system.routing == "vllm" else None
         self._decides = system.overload != "queue" or (case.ranks > 1 and not self._balancer)
         self._blocks_per_id = device.block_tokens / prefixes.BLOCK
+        self._lockstep = settings.lockstep
         self._reports = 0
 
     def place(self, job: SimJob, now: float) -> int | None:
         pinned = self._balancer.choose() if self._balancer else None
-        if not self._decides:
+        if not (self._decides or self._lockstep):
             return pinned or 0
         self._reports += 1
         for index, rank in enumerate(self.ranks):
-            if pinned in (None, index):
+            if pinned in (None, index) or self._lockstep:
                 self._coordinator.update(index, rank.report(now), self._reports, rank.seen, now)
         placed = self._coordinator.place([Prompt(job.prompt, self._blocks(job))], job.ttft, now, pinned, age=WAY_IN)
         if isinstance(placed, Refusal):
             return None
         job.id = str(placed.serial)
+        if self._lockstep:
+            job.others_bear = now + self._coordinator.others_bear(placed.rank, now)
         return placed.rank
 
     def _blocks(self, job: SimJob) -> list[int]:
@@ -123,6 +132,8 @@ def simulate(case: Case, system: System, rate: float) -> Run:
     device = Device(case.model, case.kv_tokens, step_tokens, min(case.slots, step_tokens), case.trace.block_tokens)
     noises = [noise(case.seed * 4096 + rank) for rank in range(case.ranks)]
     front = (_StockFront if system.stock else _FairFront)(case, system, device, noises)
+    for rank in front.ranks if case.lockstep else ():
+        rank.peers = front.ranks
     requests = case.trace.at_rate(rate)
     jobs = [_job(request, case) for request in requests]
     outcomes: list[Outcome] = []

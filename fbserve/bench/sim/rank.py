@@ -2,11 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections import OrderedDict, deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from math import inf
-from operator import attrgetter
-from typing import Any
+from operator import attrgetter, itemgetter
+from typing import Any, NamedTuple
 
 from fbserve.bench.sim.noise import Noise
 from fbserve.policy.job import Job
@@ -14,6 +14,7 @@ from fbserve.policy.step_model import Shape, StepModel, attention_pairs
 
 _context = attrgetter("context")
 _left = attrgetter("left")
+_seconds = itemgetter(1)
 
 
 @dataclass(slots=True, eq=False)
@@ -41,6 +42,12 @@ class Device:
 Chunks = list[tuple[Any, int]]
 
 
+class Step(NamedTuple):
+    decodes: list[Any]
+    chunks: Chunks
+    start: float  # as the rank predicts it
+
+
 class Rank(ABC):
     """With async scheduling, a step is decided when the one before it begins, and so misses later arrivals."""
 
@@ -53,7 +60,8 @@ class Rank(ABC):
         self.decide_at = 0.0
         self.predicted_free_at = 0.0
         self.first_tokens: deque[tuple[float, SimJob]] = deque()  # in flight
-        self._free_at = 0.0
+        self.free_at = 0.0
+        self.peers: Sequence[Rank] = (self,)  # the ranks that step together, this one among them
         self._noise = noise
         self._inbox: list[SimJob] = []
         self._cache: OrderedDict[int, None] = OrderedDict()
@@ -84,29 +92,42 @@ class Rank(ABC):
         return inf
 
     def submit(self, job: SimJob, now: float) -> None:
-        if not self.unfinished:
-            self.decide_at = max(now, self._free_at)
+        if not any(rank.unfinished for rank in self.peers):
+            for rank in self.peers:
+                rank.decide_at = max(now, rank.free_at)
         self.unfinished += 1
         self._inbox.append(job)
 
     def run_until(self, time: float) -> None:
-        while self.unfinished and self.decide_at < time:
-            while self.first_tokens and self.first_tokens[0][0] <= self.decide_at:
-                self.first_token_came(*reversed(self.first_tokens.popleft()))  # type: ignore[arg-type]
-            for job in self._inbox:
-                self.enqueue(job)
-            self._inbox.clear()
-            start = max(self.decide_at, self.predicted_free_at)
-            decodes, chunks = self.form(start)
-            self._preempt_to_fit(decodes, chunks)
-            if not decodes and not chunks:
-                self.decide_at = max(self._free_at, self.decide_at + 0.001)
-            elif chunks or self.first_tokens or len(decodes) < self.unfinished:
-                self._step(decodes, chunks, start)
+        """Run this rank and its peers, which share one clock."""
+        while self.decide_at < time and (busy := [rank for rank in self.peers if rank.unfinished]):
+            steps = {rank: step for rank in busy if (step := rank._decide())}
+            begin = max(self.decide_at, self.free_at)
+            if not steps:
+                begin, end = max(self.free_at, self.decide_at + 0.001), self.free_at
+            elif len(steps) == len(busy) and all(rank._only_decodes(step) for rank, step in steps.items()):
+                begin, end = _decode_until(steps, begin, time)
             else:
-                self._decode_until(decodes, time)
-            if not self.unfinished:
-                self.form(self._free_at)  # as in vLLM, an empty step follows the last request
+                end = _run_step(steps, begin)
+            for rank in self.peers:
+                rank.decide_at, rank.free_at = begin, end
+            for rank in busy:
+                if not rank.unfinished:
+                    rank.form(end)  # as in vLLM, an empty step follows the last request
+
+    def _decide(self) -> Step | None:
+        while self.first_tokens and self.first_tokens[0][0] <= self.decide_at:
+            self.first_token_came(*reversed(self.first_tokens.popleft()))  # type: ignore[arg-type]
+        for job in self._inbox:
+            self.enqueue(job)
+        self._inbox.clear()
+        start = max(self.decide_at, self.predicted_free_at)
+        decodes, chunks = self.form(start)
+        self._preempt_to_fit(decodes, chunks)
+        return Step(decodes, chunks, start) if decodes or chunks else None
+
+    def _only_decodes(self, step: Step) -> bool:
+        return not (step.chunks or self.first_tokens or len(step.decodes) < self.unfinished)
 
     def cache_hit(self, job: SimJob) -> int:
         depth = next((i for i, block in enumerate(job.blocks) if block not in self._cache), len(job.blocks))
@@ -130,7 +151,9 @@ class Rank(ABC):
             self.evict(victim)
             self.requeue(victim)
 
-    def _step(self, decodes: list[Any], chunks: Chunks, start: float) -> None:
+    def _launch(self, step: Step, begin: float) -> tuple[float, list[Any]]:
+        """Take a step on. Returns the seconds of this rank's own work, and the prefills that it completes."""
+        decodes, chunks, start = step
         tokens, context, pairs = len(decodes), sum(map(_context, decodes)) + len(decodes), 0.0
         completed = []
         for job, count in chunks:
@@ -144,11 +167,11 @@ class Rank(ABC):
                 completed.append(job)
         self.kv_used += tokens
         predicted = self.device.model.batch_time(Shape(tokens, context, pairs))
-        self.decide_at = max(self.decide_at, self._free_at)
-        self.predicted_free_at = self.decide_at + predicted
-        factor, delay, per_token = next(self._noise)
-        end = self._free_at = self.decide_at + predicted * factor
+        self.predicted_free_at = begin + predicted
         self.commit(decodes, chunks, start + predicted, 1)
+        return predicted, completed
+
+    def _land(self, decodes: list[Any], completed: list[Any], end: float, delay: float, per_token: float) -> None:
         for job in completed:
             self._remember(job)
             if not job.times:
@@ -166,24 +189,21 @@ class Rank(ABC):
             if not job.left:
                 self._finish(job)
 
-    def _decode_until(self, streams: list[Any], time: float) -> None:
-        """Run many equal steps at once, up to the next arrival, the first stream's end or a full cache."""
+    def _repeats(self, streams: list[Any]) -> Iterator[tuple[float, float, float]]:
+        """Equal steps, up to the first stream's end or a full cache: predicted and true seconds, and the way out."""
         model, count = self.device.model, len(streams)
         predicted = model.batch_time(Shape(count, sum(map(_context, streams)) + count))
         growth, longest = model.c * count, self.repeats_below()
         most = min(min(map(_left, streams)), (self.device.kv_tokens - self.kv_used) // count)
-        end = max(self.decide_at, self._free_at)
-        ends = []
         for _, (factor, delay, per_token) in zip(range(max(most, 1)), self._noise, strict=False):
-            begin = end
-            end += predicted * factor
-            ends.append(end + delay + per_token * count * 2 / 3)  # the middle of the step's sending, for all
+            yield predicted, predicted * factor, delay + per_token * count * 2 / 3  # the middle of the sending, for all
             predicted += growth
-            if begin >= time or predicted > longest:
-                break
-        self.decide_at, self._free_at, self.predicted_free_at = begin, end, begin + predicted - growth
+            if predicted > longest:
+                return
+
+    def _land_repeats(self, streams: list[Any], ends: list[float], end: float) -> None:
         steps = len(ends)
-        self.kv_used += steps * count
+        self.kv_used += steps * len(streams)
         self.commit(streams, [], end, steps)
         for job in streams:
             job.times += ends
@@ -205,3 +225,28 @@ class Rank(ABC):
             self._cache.move_to_end(block)
         while len(self._cache) * self.device.block_tokens > self.device.kv_tokens:
             self._cache.popitem(last=False)
+
+
+def _run_step(steps: dict[Rank, Step], begin: float) -> float:
+    """One step of ranks that wait for the slowest among them. Returns its end."""
+    launched = [(rank, step, *rank._launch(step, begin), next(rank._noise)) for rank, step in steps.items()]
+    end = begin + max(predicted * noise[0] for _, _, predicted, _, noise in launched)
+    for rank, step, _, completed, (_, delay, per_token) in launched:
+        rank._land(step.decodes, completed, end, delay, per_token)
+    return end
+
+
+def _decode_until(steps: dict[Rank, Step], end: float, time: float) -> tuple[float, float]:
+    """Run many equal steps at once, up to the next arrival. Returns when the last begins and ends."""
+    ends, draws = [], []
+    for each in zip(*(rank._repeats(step.decodes) for rank, step in steps.items()), strict=False):
+        begin = end
+        end += max(map(_seconds, each))
+        ends.append(end)
+        draws.append(each)
+        if begin >= time:
+            break
+    for (rank, step), own in zip(steps.items(), zip(*draws, strict=True), strict=True):
+        rank.predicted_free_at = begin + own[-1][0]
+        rank._land_repeats(step.decodes, [left + draw[2] for left, draw in zip(ends, own, strict=True)], end)
+    return begin, end

@@ -1,5 +1,6 @@
 """What `fbserve simulate` does: every system over a sweep, or each at the size that it needs."""
 
+import re
 from dataclasses import replace
 
 from rich.console import Console
@@ -11,19 +12,31 @@ from fbserve.bench.sim.tuning import SWEEP, Tuner, ranks_needed
 from fbserve.bench.systems import System
 from fbserve.config.profile import Profile
 
+# A profile has only the model's name to tell by.
+_EXPERTS = re.compile(
+    r"moe|mixtral|gpt-oss|deepseek-[vr]\d(?!.*distill)|kimi-k|llama-4|-a\d+(\.\d+)?b\b", re.IGNORECASE
+)
 
-def study(workload: Workload, profile: Profile, systems: list[System], ranks: int, plan: bool) -> Result:
+
+def study(
+    workload: Workload, profile: Profile, systems: list[System], ranks: int, plan: bool, lockstep: bool = False
+) -> Result:
     trace = workload.load().fitted_to(profile.kv_tokens)
-    case = Case(trace, profile.step, profile.kv_tokens, workload.targets(), ranks, workload.seed)
+    case = Case(trace, profile.step, profile.kv_tokens, workload.targets(), ranks, workload.seed, lockstep=lockstep)
     setup = {
         "model": profile.model,
         "device": f"simulated {profile.device}",
         "profile": f"{profile.name}, {profile.source}",
+        **({"lockstep": True} if lockstep else {}),
     }
     rates = workload.sweep(case.saturation, SWEEP)
     result = Result(
         trace, case.targets, "simulated", setup | ({"planned rate": rates[0]} if plan else {"ranks": ranks})
     )
+    if not lockstep and (ranks > 1 or plan) and _EXPERTS.search(profile.model):
+        result.note(
+            f"{profile.model} looks like a mixture of experts, whose ranks vLLM steps together. Add --lockstep."
+        )
     console = Console(stderr=True)
     try:
         for system in track(systems, "Simulating", console=console, transient=True, disable=not console.is_terminal):
