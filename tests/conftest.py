@@ -14,9 +14,15 @@ for name in ("FBSERVE_API_KEY", "NOTIFY_SOCKET", "JOURNAL_STREAM"):
     os.environ.pop(name, None)
 
 
-def pytest_collection_modifyitems(items):
+def pytest_addoption(parser):
+    parser.addoption("--models", action="store_true", help="also start the slower half of the models")
+
+
+def pytest_collection_modifyitems(config, items):
     installed = installed_vllm()
     for item in items:
+        if item.get_closest_marker("more_models") and not config.getoption("--models"):
+            item.add_marker(pytest.mark.skip(reason="runs with scripts/test --models"))
         if item.get_closest_marker("real_model") and installed and not installed.cpu_build:
             item.add_marker(pytest.mark.skip(reason="the real model runs on the CPU build of vLLM"))
 

@@ -21,8 +21,4 @@ def command(path: Path, output: Path, duration: float) -> None:
     check_writable(output)
     if output.exists() and output.samefile(path):
         raise click.UsageError("-o names the config itself. Choose another file.")
-    # A mixture of experts spread over the ranks can't run on one.
-    if not config.vllm.get("enable_expert_parallel"):
-        options = {name: value for name, value in config.vllm.items() if not name.startswith("data_parallel")}
-        config = replace(config, ranks=1, vllm=options)
     sys.exit(supervise(Task(replace(config, scheduler="fair"), "calibrate", output, duration)))

@@ -7,11 +7,12 @@ from rich.table import Table
 from rich.text import Text
 
 _BAR = 8
+_HEALTHY = {"ok": "green", "paused": "yellow"}
 _COLUMNS = "rank state budget · prefill decode defer slack KV on_time 429s"
 
 
 def is_healthy(status: dict[str, Any]) -> bool:
-    return status["state"] == "ok" and all(rank["state"] == "ok" for rank in status["ranks"])
+    return status["state"] == "ok" and all(rank["state"] in _HEALTHY for rank in status["ranks"])
 
 
 def _shown(value: float | None, form: str) -> str:
@@ -39,7 +40,7 @@ def render(status: dict[str, Any]) -> RenderableType:
     for rank in status["ranks"]:
         load.add_row(
             str(rank["rank"]),
-            Text(rank["state"], "green" if rank["state"] == "ok" else "red"),
+            Text(rank["state"], _HEALTHY.get(rank["state"], "red")),
             _shown(rank["budget_tokens"], "{:,}"),
             _bar(rank),
             *(str(rank[phase]) for phase in ("prefilling", "decoding", "deferred")),

@@ -17,7 +17,7 @@ def command(path: Path, user: str, first_rank: int | None, local_ranks: int | No
     """Print a systemd unit for this installation."""
     from fbserve.config.schema import load_config
     from fbserve.server.supervisor import headless_task
-    from fbserve.server.unit import render_unit
+    from fbserve.server.unit import outside_folders, render_unit, uses_ray
 
     if user in ("root", "0") or not re.fullmatch(r"\w[\w.-]*", user):
         raise click.BadParameter("name an ordinary account, such as fbserve.", param_hint="--user")
@@ -26,4 +26,6 @@ def command(path: Path, user: str, first_rank: int | None, local_ranks: int | No
     if first_rank is not None:
         task = headless_task(config, first_rank, local_ranks)
         words += ["--headless", str(task.first_rank), "--local-ranks", str(task.local_ranks)]
-    click.echo(render_unit(words, user, config.drain_timeout, watchdog=first_rank is None), nl=False)
+    # A running Ray is found through /tmp.
+    unit = render_unit(words, user, config.drain_timeout, first_rank is None, outside_folders(config), uses_ray(config))
+    click.echo(unit, nl=False)

@@ -1,6 +1,8 @@
 """The `vllm:` section: which options clash with ours, and how the rest become arguments."""
 
 import json
+import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -30,8 +32,21 @@ _STOCK_ONLY = (
     "max_num_inflight_kv_loads",
     "max_async_kv_loads_per_step",
 )
-_NEED_A_DEVICE = ("distributed_executor", "speculative", "tensor_parallel", "pipeline_parallel", "additional_config")
+_NEED_A_DEVICE = ("distributed_executor", "tensor_parallel", "additional_config")
 _PATHS = ("chat_template", "tokenizer", "download_dir", "ssl_keyfile", "ssl_certfile", "ssl_ca_certs")
+# These may as well be a name on a hub, or of a module. A field of a mapping goes by its dotted key.
+_PATHS_OR_NAMES = (
+    "speculative_config.model",
+    "spec_model",
+    "lora_modules",
+    "lora_modules.path",
+    "tool_parser_plugin",
+    "reasoning_parser_plugin",
+    "structured_outputs_config.reasoning_parser_plugin",
+    "hf_config_path",
+    "allowed_local_media_path",
+    "log_config_file",
+)
 _SECRET_WORDS = ("token", "key", "secret", "password")
 
 
@@ -60,8 +75,28 @@ def read_options(section: Section, ours: dict[str, Any], base: Path) -> dict[str
             continue
         _check(section, name, value, ours)
         if name != "api_server_count":
-            options[name] = local_path(value, base) if name in _PATHS and isinstance(value, str) else value
+            options[name] = _with_local_paths(name, value, base)
     return options
+
+
+def _with_local_paths(key: str, value: Any, base: Path) -> Any:
+    if isinstance(value, list):
+        return [_with_local_paths(key, item, base) for item in value]
+    if isinstance(value, dict):
+        return {name: _with_local_paths(f"{key}.{name}", item, base) for name, item in value.items()}
+    if not isinstance(value, str):
+        return value
+    if key in _PATHS:
+        return local_path(value, base)
+    if value.lstrip().startswith("{") and any(name.startswith(f"{key}.") for name in _PATHS_OR_NAMES):
+        with suppress(ValueError):
+            return _with_local_paths(key, json.loads(value), base)
+    if key not in _PATHS_OR_NAMES:
+        return value
+    adapter, equals, name = value.partition("=") if key == "lora_modules" else ("", "", value)
+    path = local_path(name, base) if name else name
+    exists = os.path.isfile if key.endswith("_plugin") else os.path.exists  # a folder would be a package's name
+    return adapter + equals + path if exists(path) else value
 
 
 def _check(section: Section, name: str, value: Any, ours: dict[str, Any]) -> None:

@@ -50,7 +50,13 @@ class Config:
             overload=self.overload,
             max_wait=self.max_wait,
             fixed_tokens=fixed if isinstance(fixed, int) else None,
+            stages=self.count("pipeline_parallel_size"),
         )
+
+    def count(self, option: str) -> int:
+        """One of vLLM's sizes that default to 1. A bad value counts as that, until vLLM's parser names it."""
+        text = str(self.vllm.get(option, 1)).strip()
+        return max(int(text[:9]), 1) if text.isdecimal() else 1
 
     @property
     def url(self) -> str:

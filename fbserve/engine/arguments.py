@@ -1,8 +1,10 @@
 """From our config to vLLM's arguments and its own config."""
 
 import argparse
+import errno
 import re
-from typing import Any, NoReturn
+from dataclasses import replace
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 from vllm.engine.arg_utils import AsyncEngineArgs
@@ -13,9 +15,10 @@ from vllm.utils.argparse_utils import FlexibleArgumentParser
 from fbserve.config.document import normal
 from fbserve.config.passthrough import as_arguments, redacted
 from fbserve.config.schema import Config
-from fbserve.engine import compat, emulated
+from fbserve.engine import compat, emulated, plugins
 from fbserve.errors import UserError, nearest
 from fbserve.policy.settings import GPU_SLOTS, GPU_STEP_TOKENS
+from fbserve.server.logs import log
 
 WORKER_EXTENSION = "fbserve.engine.worker.WorkerExtension"
 _EMULATED_CONTEXT = 131_072
@@ -43,10 +46,11 @@ def _defaults(config: Config) -> dict[str, Any]:
             "max_num_seqs": min(GPU_SLOTS, step_tokens) if isinstance(step_tokens, int) else GPU_SLOTS,
             "block_size": 16,
             "enforce_eager": True,
-            "async_scheduling": True,
         }
     if current_platform.is_cpu():
-        options["enforce_eager"] = True  # compiling on a CPU takes minutes, and needs a compiler
+        pipelined = config.count("pipeline_parallel_size") > 1
+        # Compiling on a CPU takes minutes, and needs a compiler. A pipeline's buffers are made only while tracing.
+        options |= {"compilation_config": {"mode": 2, "backend": "eager"}} if pipelined else {"enforce_eager": True}
         cpu = torch.cpu.get_capabilities()
         if cpu.get("architecture") == "x86_64" and not cpu.get("avx512_bf16"):
             options["dtype"] = "float32"  # vLLM would pick bfloat16, which is many times slower without hardware for it
@@ -62,6 +66,8 @@ def _words(config: Config, actions: dict[str, argparse.Action], name: str, value
         fix = f"Did you mean '{match}'?" if match else "See vLLM's 'vllm serve --help=all' for the options."
         raise config.origin.error(("vllm", name), f"unknown vLLM option. {fix}")
     flag = "--" + name.replace("_", "-", -1 if "." not in name else name.split(".")[0].count("_"))
+    if isinstance(action, argparse._AppendAction) and isinstance(value, list):
+        return [word for item in value for word in as_arguments(flag, item, False)]
     if action.nargs != 0:
         return as_arguments(flag, value, action.nargs in ("+", "*"))
     if not isinstance(value, bool):
@@ -76,7 +82,10 @@ def parse(config: Config, forced: dict[str, Any] | None = None) -> argparse.Name
     ours["data_parallel_size"] = config.ranks
     if not config.stock:
         ours["scheduler_cls"] = "fbserve.engine.scheduler.make_scheduler"
-    options = _defaults(config) | config.vllm | ours | (forced or {})
+    defaults = _defaults(config)
+    options = defaults | config.vllm | ours | (forced or {})
+    if isinstance(options.get("hf_overrides"), dict):
+        options["hf_overrides"] = defaults.get("hf_overrides", {}) | options["hf_overrides"]
     if config.emulate:
         device = {"step": list(config.emulate.step), "kv_tokens": config.emulate.kv_tokens}
         options["additional_config"] = {emulated.CONFIG_KEY: device}
@@ -86,7 +95,8 @@ def parse(config: Config, forced: dict[str, Any] | None = None) -> argparse.Name
     except (_BadArgumentError, ValueError, TypeError) as error:
         raise _blame(config, error) from None
     if config.emulate:
-        args.distributed_executor_backend = "fbserve.engine.emulated.EmulatedExecutor"
+        args.distributed_executor_backend = emulated.EmulatedExecutor
+    plugins.load(config, args)
     args.middleware = [*args.middleware, "fbserve.server.middleware.Middleware"]
     assert isinstance(args, argparse.Namespace)
     return args
@@ -118,15 +128,54 @@ def engine_config(config: Config, args: argparse.Namespace) -> tuple[Any, Any]:
         compat.propagate_flash_late_interaction(args, engine_args)
         vllm_config = engine_args.create_engine_config(UsageContext.OPENAI_API_SERVER, headless=args.headless)
     except Exception as error:
-        if isinstance(error, OSError) or re.search(r"[Rr]epo(sitory)? (id|ID)|config\.json", str(error)):
-            problem = f"can't find '{config.model}'. Give a Hugging Face name or a folder; a gated one needs HF_TOKEN."
-            raise config.origin.error(("model",), problem) from None
         if "infer device type" in str(error):
             raise UserError("vLLM finds no GPU. Install '.[cpu]' in place of '.[gpu]', or set 'emulate'.") from None
-        raise _blame(config, error) from None
-    model = vllm_config.model_config
-    chunks = vllm_config.scheduler_config.enable_chunked_prefill
-    if not config.stock and (model.runner_type != "generate" or model.is_diffusion or not chunks):
-        problem = "fbserve's schedulers need a model that generates token by token, with chunked prefill."
-        raise config.origin.error(("model",), f"{problem} Set 'scheduler: vllm' for this one.")
+        raise _missing_files(config, args, error) or _blame(config, error) from None
+    speculation = vllm_config.speculative_config
+    if config.emulate and speculation and not speculation.synthetic_acceptance_rates:
+        fix = "Add 'rejection_sample_method: synthetic' and a 'synthetic_acceptance_length', such as 2.5."
+        raise config.origin.error(("vllm", "speculative_config"), f"the emulated device can't check drafts. {fix}")
     return engine_args, vllm_config
+
+
+def _missing_files(config: Config, args: argparse.Namespace, error: Exception) -> UserError | None:
+    for cause in (error, error.__cause__):
+        if isinstance(cause, OSError) and cause.errno in (errno.EROFS, errno.EACCES):
+            fix = "Give this user access, or set HF_HOME elsewhere. Under systemd, then run 'fbserve systemd' again."
+            return config.origin.error(("model",), f"can't use {cause.filename}: {cause.strerror}. {fix}")
+    if not (isinstance(error, OSError) or re.search(r"[Rr]epo(sitory)? (id|ID)|config\.json", str(error))):
+        return None
+    names: dict[tuple[str, ...], Any] = {
+        ("vllm", "speculative_config"): (args.speculative_config or {}).get("model"),
+        ("vllm", "spec_model"): args.spec_model,
+        ("vllm", "hf_config_path"): args.hf_config_path,
+    }
+    # The longest name in the complaint, since a draft's name often contains its model's.
+    names = {("model",): config.model, **{key: name for key, name in names.items() if name}}
+    key = max(names, key=lambda key: len(names[key]) if names[key] in str(error) else 0)
+    problem = f"can't find '{names[key]}'. Give a Hugging Face name or a folder; a gated one needs HF_TOKEN."
+    return config.origin.error(key, problem)
+
+
+class Resolved(NamedTuple):
+    config: Config
+    args: argparse.Namespace
+    engine_args: Any
+    vllm_config: Any
+
+
+def resolve(config: Config, forced: dict[str, Any] | None = None) -> Resolved:
+    """All that a start needs. A model whose work can't be cut into steps gets the stock scheduler."""
+    args = parse(config, forced)
+    engine_args, vllm_config = engine_config(config, args)
+    model = vllm_config.model_config
+    if config.stock:
+        unfit = None
+    elif model.runner_type != "generate" or model.is_diffusion:
+        unfit = f"is a {'diffusion' if model.is_diffusion else 'pooling'} model"
+    else:
+        unfit = None if vllm_config.scheduler_config.enable_chunked_prefill else "can't have its prompts chunked here"
+    if not unfit:
+        return Resolved(config, args, engine_args, vllm_config)
+    log.info("%s %s, so it gets vLLM's stock scheduler, and the targets don't apply", config.model, unfit)
+    return resolve(replace(config, scheduler="vllm", overload="queue", routing="vllm"), forced)

@@ -14,10 +14,10 @@ from typing import Any
 
 from vllm import SamplingParams
 from vllm.exceptions import GracefulHTTPError
-from vllm.v1.engine.async_llm import AsyncLLM
 from vllm.v1.engine.exceptions import EngineDeadError
 
 from fbserve.engine import worker
+from fbserve.engine.pauses import PauseAwareClient
 from fbserve.policy.coordinator import Placement, Prompt
 from fbserve.policy.fit import Sample
 from fbserve.policy.prefixes import block_hashes
@@ -42,8 +42,9 @@ def _with_message(params: Any, message: dict[str, Any] | None) -> Any:
     return params
 
 
-class FairClient(AsyncLLM):
+class FairClient(PauseAwareClient):
     app_started: Callable[[Any], None]
+    serving = False
 
     def attach(self, board: Board) -> None:
         """Call once, before the event loop runs."""
@@ -73,6 +74,11 @@ class FairClient(AsyncLLM):
                 )
         return outputs
 
+    def check_admission(self, *args: Any, **kwargs: Any) -> None:
+        """vLLM's queue caps are for clients. Calibration's waves would pass them."""
+        if self.serving:
+            super().check_admission(*args, **kwargs)
+
     def generate(self, prompt: Any, sampling_params: Any, request_id: str, **kwargs: Any) -> AsyncGenerator[Any, None]:
         """A plain function: a route calls it for all its prompts before it reads any, so they are admitted together."""
         ticket = current_ticket.get()
@@ -101,21 +107,33 @@ class FairClient(AsyncLLM):
     async def _admitted(
         self, ticket: Ticket, index: int, prompt: Any, params: Any, request_id: str, kwargs: dict[str, Any]
     ) -> AsyncGenerator[Any, None]:
-        rank, tag = 0, None
+        rank, tag, pinned = 0, None, kwargs.get("data_parallel_rank")
         try:
-            rank, tag = self.gate.admit(ticket, index, kwargs.get("data_parallel_rank"))
+            rank, tag = self.gate.admit(ticket, index, pinned)
             kwargs["data_parallel_rank"] = rank
-            params = _with_message(params, tag and {"tag": tag})
-            async with aclosing(self._generate(prompt, params, request_id, **kwargs)) as outputs:
-                async for output in outputs:
-                    if not ticket.released:
-                        if any(choice.stop_reason == wire.REFUSED for choice in output.outputs):
-                            raise self.gate.refuse_late(ticket, rank)
-                        ticket.released = True
-                    if output.finished and any(c.finish_reason == "abort" for c in output.outputs) and self.broken:
-                        raise EngineDeadError()  # or a cut answer would pass for a whole one
-                    yield output
+            while True:
+                tagged = _with_message(params, tag and {"tag": tag})
+                async with aclosing(self._generate(prompt, tagged, request_id, **kwargs)) as outputs:
+                    may_be_refused = tag is not None
+                    async for output in outputs:
+                        if may_be_refused:
+                            reasons = wire.REFUSALS.intersection(choice.stop_reason for choice in output.outputs)
+                            if reasons and not ticket.released:
+                                raise self.gate.refuse_late(ticket, rank, on_arrival=wire.TURNED_AWAY in reasons)
+                            if reasons:
+                                break
+                            may_be_refused, ticket.released = False, True
+                        if output.finished and any(c.finish_reason == "abort" for c in output.outputs) and self.broken:
+                            raise EngineDeadError()  # or a cut answer would pass for a whole one
+                        yield output
+                    else:
+                        return
+                # Too late for a 429: the client has been promised an answer, as of a background response.
+                assert tag
+                tag = tag._replace(committed=True, provisional=False, sent=time.monotonic(), others_bear=0.0)
         except HttpError as error:
+            if not tag:
+                await self._release_remote_blocks(params, request_id, pinned)
             # This only unwinds the route. The middleware sends the error that is on the ticket.
             raise GracefulHTTPError(str(error), HTTPStatus(error.status)) from None
         except EngineDeadError:
@@ -124,6 +142,13 @@ class FairClient(AsyncLLM):
         finally:
             if tag and self._board.coordinator:
                 self._board.coordinator.release(Placement(rank, tag.serial))
+
+    async def _release_remote_blocks(self, params: Any, request_id: str, rank: int | None) -> None:
+        """A prefill node keeps blocks for a request that no engine here will see. vLLM forgets that in a stream."""
+        transfer = (params.extra_args or {}).get("kv_transfer_params")
+        if self._board.engine["kv_connector"] and transfer and transfer.get("do_remote_prefill"):
+            rank = rank if rank in range(len(self._board.ranks)) else None
+            await self.notify_kv_transfer_request_rejected(request_id, transfer, data_parallel_rank=rank)
 
     def _stock_choice(self) -> int:
         """Ask vLLM's balancer without sending anything, since admission needs the rank first."""
@@ -137,8 +162,9 @@ class FairClient(AsyncLLM):
         return int(core.core_engines.index(engine))
 
     def ranks_with_work(self) -> set[int]:
-        """By the requests that engines still owe, not by open connections: a client may be slow to read."""
-        owed = self.output_processor.request_states
+        """By the requests that engines still owe, not by open connections: a client may be slow to read or to speak."""
+        states = self.output_processor.request_states
+        owed = [key for key, state in states.items() if not (state.streaming_input and state.input_chunk_queue is None)]
         if len(self._board.ranks) == 1:
             return {0} if owed else set()
         core = self.engine_core
@@ -159,6 +185,7 @@ class FairClient(AsyncLLM):
         vocabulary = self.model_config.get_vocab_size()
         tokens = random.choices(range(vocabulary // 8, vocabulary // 2), k=prompt)
         params = SamplingParams(max_tokens=output, ignore_eos=True, detokenize=False, extra_args={wire.KEY: message})
+        params.skip_reading_prefix_cache = True  # a KV connector may claim to hold anything
         inputs = {"type": "token", "prompt_token_ids": tokens}
         async for _ in self._generate(inputs, params, f"fbserve-{uuid.uuid4().hex}", data_parallel_rank=rank):
             pass

@@ -11,6 +11,7 @@ try:
 except ImportError:  # 0.32
     from vllm.entrypoints.launchers import cli_args
 
+FrontendArgs = cli_args.FrontendArgs
 make_arg_parser = cli_args.make_arg_parser
 validate_parsed_serve_args = cli_args.validate_parsed_serve_args
 propagate_flash_late_interaction = cli_args.propagate_flash_late_interaction
@@ -24,6 +25,17 @@ def step_output(request_ids: list[str], sampled: list[list[int]]) -> Any:
     if "req_id_to_index" in ModelRunnerOutput.__dataclass_fields__:  # 0.32
         fields["req_id_to_index"] = {request_id: index for index, request_id in enumerate(request_ids)}
     return ModelRunnerOutput(**fields)
+
+
+def lengths_at_start(scheduler_output: Any) -> dict[str, int]:
+    """The tokens of each request that starts in a step, or starts again after a preemption."""
+    lengths = {
+        request.req_id: len(request.prefill_token_ids or request.prompt_token_ids)
+        for request in scheduler_output.scheduled_new_reqs
+    }
+    cached = scheduler_output.scheduled_cached_reqs
+    resumed = getattr(cached, "resumed_req_ids", ())  # 0.32
+    return lengths | {key: len(cached.all_token_ids[key]) for key in resumed if key in cached.all_token_ids}
 
 
 def attention_layer(block_size: int) -> tuple[Any, int]:

@@ -1,15 +1,19 @@
 """Runs the policy inside an engine: before each step it grants tokens, and afterwards it learns what happened."""
 
+from collections.abc import Container
 from math import inf
 from operator import attrgetter
 from typing import Any
 
 from vllm.v1.request import RequestStatus
 
+from fbserve.engine.caches import kv_layout
 from fbserve.engine.flights import Flight, Flights
 from fbserve.engine.roster import EngineJob, Roster
 from fbserve.policy.collection import Lull
+from fbserve.policy.coordinator import Account
 from fbserve.policy.estimator import Estimator
+from fbserve.policy.job import Miss
 from fbserve.policy.planner import Planner
 from fbserve.policy.report import Report
 from fbserve.policy.room import Room
@@ -22,18 +26,17 @@ _id = attrgetter("id")
 _context = attrgetter("context")
 
 
-def shape_of(scheduler: Any, scheduled: list[tuple[str, int]]) -> Shape:
-    """The shape of requests just scheduled, by vLLM's own counts."""
-    sizes = [(tokens, scheduler.requests[key].num_computed_tokens) for key, tokens in scheduled]
-    pairs = sum(attention_pairs(tokens, reached - tokens) for tokens, reached in sizes if tokens > 1)
-    return Shape(sum(tokens for tokens, _ in sizes), sum(reached for _, reached in sizes), pairs)
+def shape_of(scheduler: Any, scheduled: list[tuple[str, int]], drafted: Container[str] = ()) -> Shape:
+    """The shape of requests just scheduled, by vLLM's own counts. One with drafts is a decode, and no chunk."""
+    sizes = [(key, tokens, scheduler.requests[key].num_computed_tokens) for key, tokens in scheduled]
+    pairs = sum(attention_pairs(new, reached - new) for key, new, reached in sizes if new > 1 and key not in drafted)
+    return Shape(sum(new for _, new, _ in sizes), sum(reached for _, _, reached in sizes), pairs)
 
 
 class Driver:
     def __init__(self, scheduler: Any, setup: Setup, flights: Flights, now: float) -> None:
         self.estimator = Estimator(setup.model, setup.settings.tightest.tpot)
         self.roster = Roster(scheduler, Planner(setup.settings, setup.model, self.estimator.margin))
-        self.seen = 0
         self.lull = Lull()
         self.deferrals: list[str] = []
         self.verdicts: list[tuple[str, str | None]] = []
@@ -41,39 +44,58 @@ class Driver:
         self._flights = flights
         self._clock = ClockLink()
         self._clock.local(setup.sent, setup.sent, now)
-        self._kv_tokens = scheduler.cache_config.kv_cache_size_tokens or WHOLE
+        self._layout = kv_layout(scheduler)
         self._offered: list[EngineJob] = []
         self._deadlines: dict[str, float] = {}  # of the tokens of the step that landed last
+
+    @property
+    def seen(self) -> int:
+        return self.roster.last_serial
 
     def add(self, request: Any, tag: Tag | None, now: float) -> None:
         if tag is None:
             default = self.roster.planner.settings.default
             self.roster.add(request, Tag(default.ttft, default.tpot, now, now, 0, "default", True), now, now)
         else:
-            self.seen = max(self.seen, tag.serial)
             self.roster.add(request, tag, self._clock.local(tag.arrived, tag.sent, now), now)
 
     def finished(self, request: Any) -> None:
         job = self.roster.remove(request.request_id)
         if job and job.first_token is not None and request.status in _ANSWERED:
             first_late = job.first_token - job.arrival > job.ttft
-            late = first_late or job.stream_late
-            self.verdicts.append((job.label, job.cause_of_miss(first_late).value if late else None))
+            cause = job.cause_of_miss(first_late) if first_late or job.stream_late else job.held_late and Miss.OUTSIDE
+            self.verdicts.append((job.label, cause.value if cause else None))
 
     def _room(self) -> Room:
         scheduler = self._scheduler
-        slots = scheduler.max_num_active_reqs
-        free_kv = int((1 - scheduler.kv_cache_manager.usage) * self._kv_tokens)
-        return Room(slots - len(scheduler.running), slots, free_kv, self._kv_tokens, scheduler.max_num_scheduled_tokens)
+        slots, pool = scheduler.max_num_active_reqs, scheduler.kv_cache_manager.block_pool
+        free_slots = slots - len(scheduler.running) - scheduler.num_waiting_for_streaming_input
+        blocks = max(pool.num_gpu_blocks - 1, 1)  # vLLM keeps one as a placeholder
+        room = Room(free_slots, slots, pool.get_num_free_blocks(), blocks, scheduler.max_num_scheduled_tokens)
+        room.layout = self._layout
+        if scheduler.lora_config:
+            # Skipped streams count too. vLLM 0.32 overlooks them, and would crash when they came back.
+            room.adapters = frozenset(each.lora_request.lora_int_id for each in scheduler.running if each.lora_request)
+            room.adapter_slots = scheduler.lora_config.max_loras
+        return room
+
+    def refusals(self, now: float) -> list[EngineJob]:
+        planner = self.roster.planner
+
+        def refuses(job: EngineJob) -> bool:
+            report = planner.report(now, self._flights.free_at(now), self._room())
+            return Account(report).refuses(job, planner.settings, now)
+
+        return self.roster.admit(now, refuses) + self.roster.refusals(now)
 
     def grant(self, now: float) -> tuple[dict[str, int], list[Any]]:
         """Tokens by request id, and the waiting requests to offer vLLM, in order."""
         roster, scheduler = self.roster, self._scheduler
-        roster.wake(now)
         if scheduler.num_spec_tokens:
             roster.sync_streams()
         for job in roster.planner.next_to_start():
             roster.look_up(job, now)
+        roster.wake(now)
         batch: Any = roster.planner.plan(self._flights.free_at(now), self._room())
         self.deferrals += (job.label for job in batch.deferred)
         for job in batch.evicted:
@@ -81,22 +103,9 @@ class Driver:
         grants = dict.fromkeys(map(_id, batch.decodes), WHOLE)
         grants.update((job.id, tokens) for job, tokens in batch.chunks)
         # One that holds blocks while it waits is in another of vLLM's queues, which vLLM walks by itself.
-        self._offered = [job for job, _ in batch.chunks if not (job.resident or scheduler.holds_blocks(job.request))]
-        return grants, [job.request for job in self._within_lora_limit(self._offered)]
-
-    def _within_lora_limit(self, jobs: list[EngineJob]) -> list[EngineJob]:
-        """vLLM 0.32 counts only the adapters of this step, and would crash when the skipped streams came back."""
-        config = self._scheduler.lora_config
-        if not config or not jobs:
-            return jobs
-        active = {request.lora_request.lora_int_id for request in self._scheduler.running if request.lora_request}
-        allowed = []
-        for job in jobs:
-            wanted = active | {job.request.lora_request.lora_int_id} if job.request.lora_request else active
-            if len(wanted) <= config.max_loras:
-                active = wanted
-                allowed.append(job)
-        return allowed
+        starting = batch.loads + [job for job, _ in batch.chunks if not job.resident]
+        self._offered = [job for job in starting if not scheduler.holds_blocks(job.request)]
+        return grants, [job.request for job in self._offered]
 
     def scheduled(self, output: Any, now: float) -> None:
         """Record the step as vLLM made it, which may be less than was granted."""
@@ -116,28 +125,34 @@ class Driver:
                 continue
             others.append((key, tokens))
             if job is not None:
+                self.roster.enter(job)
                 before = job.request.num_computed_tokens - tokens
                 planner.resize(job, before, job.request.num_tokens - before)
                 chunks.append((job, tokens))
-        prefill = shape_of(self._scheduler, others)
+        prefill = shape_of(self._scheduler, others, output.scheduled_spec_decode_tokens)
         tokens = output.total_num_scheduled_tokens
         context = prefill.context + sum(map(_context, decodes)) + tokens - prefill.new_tokens
         shape = Shape(tokens, context, prefill.pairs)
         predicted = planner.model.batch_time(shape)
-        completed = planner.commit(decodes, chunks, self._flights.free_at(now) + predicted)
+        completed = planner.commit(decodes, chunks, self._flights.end_of_next(now, predicted))
         self._flights.add(Flight(output, now, shape, predicted, decodes, completed))
 
     def _rest_declined(self, scheduled: dict[str, int], now: float) -> None:
         offered, self._offered = self._offered, []
-        declined = next((job for job in offered if job.id not in scheduled), None)
-        if declined:
-            free = self._room().free_kv
-            self.roster.rest(declined, now, needs_kv=free + 1 if free < 2 * declined.request.num_tokens else 0)
+        for job in offered:
+            if self._scheduler.holds_blocks(job.request) and job.id not in scheduled:
+                self.roster.loading(job, now)
+            elif job.id not in scheduled:
+                free = self._room().free_kv
+                short = free < 2 * self._layout.blocks(job.request.num_tokens)
+                self.roster.rest(job, now, needs_kv=free + 1 if short else 0)
+                return  # vLLM looked no further
 
     def landed(self, flight: Flight, seconds: float, now: float) -> None:
         """Call before vLLM takes in the step's tokens."""
         planner = self.roster.planner
-        self.estimator.observe(flight.shape, seconds)
+        if planner.timed_own_work(flight.predicted, seconds):
+            self.estimator.observe(flight.shape, seconds)
         planner.model, planner.margin = self.estimator.model, self.estimator.margin
         for job in flight.completed:
             if job.first_token is None:
@@ -148,6 +163,10 @@ class Driver:
             if index := job.request.num_output_tokens:
                 deadlines[job.id] = deadline = (job.first_token or now) + job.tpot * index
                 job.stream_late |= now > deadline
+                if job.stream_interval > 1:
+                    if not job.sent or index - job.sent >= job.stream_interval:
+                        job.sent = index
+                    job.held_late |= now > deadline - job.tpot * (index - job.sent)
             else:
                 deadlines[job.id] = job.arrival + job.ttft
 

@@ -5,9 +5,12 @@ import time
 from concurrent.futures import Future
 from typing import Any
 
+import torch
 from vllm.v1.executor.abstract import Executor
+from vllm.v1.outputs import DraftTokenIds
 
 from fbserve.engine import compat
+from fbserve.policy.pipeline import Pipeline
 from fbserve.policy.step_model import Shape, StepModel, attention_pairs
 
 CONFIG_KEY = "fbserve_emulate"
@@ -32,6 +35,8 @@ class _Step(Future[Any]):
 
 
 class EmulatedExecutor(Executor):
+    supports_pp = True
+
     def _init_executor(self) -> None:
         device = self.vllm_config.additional_config[CONFIG_KEY]
         self._model = StepModel(*device["step"])
@@ -46,7 +51,13 @@ class EmulatedExecutor(Executor):
         }
         self._random = random.Random()
         self._lengths: dict[str, int] = {}
-        self._free_at = 0.0
+        self._token_at: dict[str, float] = {}  # when each request's last token leaves the device
+        self._sampling: list[str] = []
+        parallel, speculation = self.parallel_config, self.speculative_config
+        self._device = Pipeline(parallel.pipeline_parallel_size)
+        self._acceptance: list[float] = speculation.synthetic_acceptance_rates if speculation else []
+        # vLLM tells an independent rank that it is the only one.
+        self._peers = parallel.stateless_init_dp_group() if parallel.data_parallel_size > 1 else None
         self._step = _Step(None, 0.0)
 
     @classmethod
@@ -54,40 +65,70 @@ class EmulatedExecutor(Executor):
         return True
 
     def collective_rpc(self, method: Any, *_: Any, non_block: bool = False, **__: Any) -> Any:
-        answer = [self._answers.get(method)]
+        answer = [self._answers.get(method)] * self.parallel_config.pipeline_parallel_size
         return _Step(answer, 0.0) if non_block else answer
 
     def compile_or_warm_up_model(self) -> list[Any]:
         return []
 
+    def get_kv_connector_handshake_metadata(self) -> None:
+        """There is no memory for other machines to read, so a connector opens no port."""
+
     def check_health(self) -> None:
         pass
+
+    def _run(self, shape: Shape, ready: float = 0.0) -> float:
+        """Start a step, and return its end. In lockstep, a rank first meets the others, and takes the longest time."""
+        seconds = self._model.batch_time(shape) * self._random.gauss(1, NOISE)
+        if self._peers:
+            longest = torch.tensor([seconds], dtype=torch.float64)
+            torch.distributed.all_reduce(longest, torch.distributed.ReduceOp.MAX, self._peers)
+            seconds = longest.item()
+        return self._device.run(max(ready, time.monotonic()), seconds)
+
+    def execute_dummy_batch(self) -> None:
+        """What a rank with no work runs, so that the others can."""
+        previous = _Step(None, self._device.free_at)
+        self._run(Shape(1, 1))
+        previous.result()
 
     def execute_model(self, scheduler_output: Any, non_block: bool = False) -> Any:
         for request_id in scheduler_output.finished_req_ids:
             self._lengths.pop(request_id, None)
+            self._token_at.pop(request_id, None)
+        self._lengths |= compat.lengths_at_start(scheduler_output)
         cached = scheduler_output.scheduled_cached_reqs
         computed = dict(zip(cached.req_ids, cached.num_computed_tokens, strict=True))
-        for request in scheduler_output.scheduled_new_reqs:
-            computed[request.req_id] = request.num_computed_tokens
-            self._lengths.setdefault(request.req_id, len(request.prompt_token_ids))
+        computed |= {request.req_id: request.num_computed_tokens for request in scheduler_output.scheduled_new_reqs}
 
         scheduled, context, pairs = scheduler_output.num_scheduled_tokens, 0, 0.0
         sampled: list[list[int]] = []
         for request_id, tokens in scheduled.items():
             reached = computed[request_id] + tokens
             context += reached
-            pairs += attention_pairs(tokens, computed[request_id]) if tokens > 1 else 0.0
-            samples = reached >= self._lengths[request_id]
-            self._lengths[request_id] += samples
-            sampled.append([_WORDS[reached % len(_WORDS)]] if samples else [])
+            drafts = len(scheduler_output.scheduled_spec_decode_tokens.get(request_id, ()))
+            pairs += attention_pairs(tokens, computed[request_id]) if tokens > 1 and not drafts else 0.0
+            length = self._lengths[request_id]
+            if reached >= length:
+                self._lengths[request_id] += 1 + self._accepted(drafts)
+            sampled.append([_WORDS[place % len(_WORDS)] for place in range(length, self._lengths[request_id])])
 
-        output = compat.step_output(list(scheduled), sampled)
+        end = self._device.free_at
+        self._sampling = [request_id for request_id, tokens in zip(scheduled, sampled, strict=True) if tokens]
         if scheduled:
-            seconds = self._model.batch_time(Shape(scheduler_output.total_num_scheduled_tokens, context, pairs))
-            self._free_at = max(self._free_at, time.monotonic()) + seconds * self._random.gauss(1, NOISE)
-        self._step = _Step(output, self._free_at)
+            inputs_at = max(self._token_at.get(request_id, 0.0) for request_id in scheduled)
+            end = self._run(Shape(scheduler_output.total_num_scheduled_tokens, context, pairs), inputs_at)
+            self._token_at |= dict.fromkeys(self._sampling, end)
+        self._step = _Step(compat.step_output(list(scheduled), sampled), end)
         return self.sample_tokens(None, non_block)
+
+    def _accepted(self, drafts: int) -> int:
+        """Each rate is the chance that a draft and all before it are accepted."""
+        draw = self._random.random()
+        return sum(draw < rate for rate in self._acceptance[:drafts])
+
+    def take_draft_token_ids(self) -> Any:
+        return DraftTokenIds(self._sampling, [[_WORDS[0]] * len(self._acceptance) for _ in self._sampling])
 
     def sample_tokens(self, grammar_output: Any, non_block: bool = False) -> Any:
         return self._step if non_block else self._step.result()

@@ -3,20 +3,30 @@
 import importlib
 import os
 import sys
+import sysconfig
 from pathlib import Path
+from types import ModuleType
 
 from fbserve.config.schema import Config
 from fbserve.engine import PLATFORM_VARIABLE
 from fbserve.engine.versions import require_vllm
 from fbserve.errors import UserError
 
-_MEDIA_PACKAGES = ("torchvision", "torchaudio", "torchcodec")
+GIVEN = dict(os.environ)  # before we and vLLM add to it
+# Each with its modules that only describe compiled operators. Resizing an image needs none of those.
+_MEDIA_PACKAGES = {
+    "torchvision": ("_meta_registrations", "_autograd_registrations"),
+    "torchaudio": (),
+    "torchcodec": (),
+}
 
 
 def prepare(config: Config, local_ranks: int) -> None:
     environ = os.environ
     if environ.get("VLLM_USE_RUST_FRONTEND", "0") != "0":
         raise UserError("VLLM_USE_RUST_FRONTEND is set, and that front end would bypass fbserve. Unset it.")
+    # As activating the venv would. Without its ninja, vLLM turns FlashInfer's kernels off.
+    environ["PATH"] = os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()])
     environ.setdefault("VLLM_NO_USAGE_STATS", "1")
     environ.setdefault("VLLM_LOGGING_LEVEL", "WARNING")
     # Workers are killed at the end, and the tracker then frees their shared memory, which is no leak.
@@ -47,29 +57,45 @@ def _prepare_cpu(config: Config, local_ranks: int) -> None:
         os.environ.setdefault("VLLM_CPU_KVCACHE_SPACE", "2")  # GiB; vLLM would take most of the machine's memory
     if config.vllm.get("async_scheduling"):
         _use_platform("AsyncCpuPlatform")
-    workers = local_ranks * int(config.vllm.get("tensor_parallel_size", 1))
-    if local_ranks > 1 and hasattr(os, "sched_getaffinity"):
-        os.environ.setdefault("VLLM_CPU_OMP_THREADS_BIND", share_cores(sorted(os.sched_getaffinity(0)), workers))
+    workers = local_ranks * config.count("tensor_parallel_size") * config.count("pipeline_parallel_size")
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    nodes = {node.name for core in cores for node in Path(f"/sys/devices/system/cpu/cpu{core}").glob("node*")}
+    # vLLM binds every rank to the same cores, and wants a NUMA node for each of a rank's workers.
+    if cores and (local_ranks > 1 or workers > max(len(nodes), 1)):
+        os.environ.setdefault("VLLM_CPU_OMP_THREADS_BIND", share_cores(cores, workers))
 
 
 def share_cores(cores: list[int], workers: int) -> str:
-    """Different cores for each worker, as far as they go. vLLM would bind every rank to the same ones."""
+    """Different cores for each worker, as far as they go."""
     each = max(1, (len(cores) - 1) // workers)
     return "|".join(",".join(str(cores[(w * each + i) % len(cores)]) for i in range(each)) for w in range(workers))
 
 
 def hide_broken_packages() -> None:
-    """PyPI's torchvision is built for the CUDA torch and fails beside the CPU one, taking vLLM with it."""
-    hidden = []
-    for name in _MEDIA_PACKAGES:
-        try:
-            importlib.import_module(name)
-        except Exception:
-            for loaded in [module for module in sys.modules if module.startswith(f"{name}.")]:
-                del sys.modules[loaded]
+    """PyPI's media packages are built for the CUDA torch and fail beside the CPU one, taking vLLM with them."""
+    hidden, emptied = [], []
+    for name, parts in _MEDIA_PACKAGES.items():
+        modules = [f"{name}.{part}" for part in parts]
+        if _imports(name):
+            continue
+        sys.modules.update({module: ModuleType(module) for module in modules})
+        if modules and _imports(name):
+            emptied += modules
+        else:
             sys.modules[name] = None  # type: ignore[assignment]
             hidden.append(name)
-    if hidden:
+    if hidden or emptied:
         os.environ["FBSERVE_HIDDEN_MODULES"] = " ".join(hidden)
+        os.environ["FBSERVE_EMPTY_MODULES"] = " ".join(emptied)
         path = [str(Path(__file__).with_name("startup")), os.environ.get("PYTHONPATH")]
         os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, path))
+
+
+def _imports(name: str) -> bool:
+    try:
+        importlib.import_module(name)
+    except Exception:
+        for loaded in [module for module in sys.modules if module.startswith(f"{name}.")]:
+            del sys.modules[loaded]
+        return False
+    return True

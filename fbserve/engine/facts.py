@@ -3,14 +3,29 @@
 import os
 import platform
 from contextlib import suppress
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import vllm
+from vllm import envs
 from vllm.platforms import current_platform
 
 from fbserve.config.schema import Config
+from fbserve.engine import compat, environment
 from fbserve.server.calibration import Limits
+
+_FRONT_END = frozenset(field.name for field in fields(compat.FrontendArgs))
+# Any other option of the engine may change a step's time. These don't, or are in the key by their resolved value.
+_NOT_IN_THE_KEY = frozenset(
+    """
+    served_model_name tokenizer tokenizer_mode tokenizer_revision trust_remote_code hf_token download_dir load_format
+    seed max_model_len gpu_memory_utilization kv_cache_memory_bytes num_gpu_blocks_override scheduling_policy
+    stream_interval max_num_queued_reqs max_num_queued_tokens reasoning_parser reasoning_parser_plugin disable_log_stats
+    data_parallel_address data_parallel_rpc_port revision hf_overrides dtype kv_cache_dtype quantization enforce_eager
+    async_scheduling tensor_parallel_size pipeline_parallel_size enable_expert_parallel
+    """.split()  # noqa: SIM905
+)
 
 
 def device_name(config: Config) -> str:
@@ -31,6 +46,11 @@ def limits(vllm_config: Any) -> Limits:
     return Limits(context, vllm_config.cache_config.kv_cache_size_tokens or context * slots, slots)
 
 
+def in_lockstep(vllm_config: Any) -> bool:
+    """vLLM steps the ranks of any mixture of experts together, with or without expert parallelism."""
+    return bool(vllm_config.model_config.is_moe and vllm_config.parallel_config.data_parallel_size > 1)
+
+
 def summary(config: Config, vllm_config: Any) -> dict[str, Any]:
     return {
         "vllm": vllm.__version__,
@@ -39,6 +59,8 @@ def summary(config: Config, vllm_config: Any) -> dict[str, Any]:
         **limits(vllm_config)._asdict(),
         "step_tokens": vllm_config.scheduler_config.max_num_batched_tokens,
         "async_scheduling": bool(vllm_config.scheduler_config.async_scheduling),
+        "lockstep": in_lockstep(vllm_config),
+        "kv_connector": vllm_config.kv_transfer_config and vllm_config.kv_transfer_config.kv_connector,
     }
 
 
@@ -46,6 +68,15 @@ def timing_setup(config: Config, vllm_config: Any) -> dict[str, Any]:
     """Everything that changes how long a step takes: the key of a cached profile."""
     model, parallel = vllm_config.model_config, vllm_config.parallel_config
     on_cpu = current_platform.is_cpu() and not config.emulate
+    compiled_with = envs.compile_factors()  # vLLM's own list of the variables that choose kernels
+    extras = {
+        "folder": not config.emulate and _folder_description(config.model),
+        "variables": {
+            name: value
+            for name, value in environment.GIVEN.items()
+            if (name.startswith("VLLM_") and name in compiled_with) or name.startswith(("NCCL_", "OMP_NUM_THREADS"))
+        },
+    }
     return {
         "model": [config.model, model.revision, config.vllm.get("hf_overrides")],
         "device": [device_name(config), config.emulate and config.emulate.step],
@@ -55,9 +86,17 @@ def timing_setup(config: Config, vllm_config: Any) -> dict[str, Any]:
         "dtype": [model.dtype, vllm_config.cache_config.cache_dtype, model.quantization],
         "vllm": vllm.__version__,
         "execution": [model.enforce_eager, vllm_config.scheduler_config.async_scheduling],
-        "options": {
-            name: value
-            for name, value in config.vllm.items()
-            if name.startswith(("speculative", "compilation", "attention", "enable_lora", "decode_context"))
-        },
-    }
+        "options": {name: value for name, value in config.vllm.items() if _may_change_timing(name)},
+    } | {name: value for name, value in extras.items() if value}  # only where set, so that stored keys stay valid
+
+
+def _may_change_timing(option: str) -> bool:
+    name = option.split(".")[0]
+    return name not in _NOT_IN_THE_KEY and name not in _FRONT_END
+
+
+def _folder_description(model: str) -> str | None:
+    """A folder can come to hold another model."""
+    with suppress(OSError):
+        return (Path(model) / "config.json").read_text(errors="replace")
+    return None

@@ -1,6 +1,7 @@
 """Starting vLLM for a task."""
 
 import signal
+from dataclasses import replace
 from typing import Any
 
 import uvloop
@@ -9,6 +10,7 @@ from vllm.entrypoints.launchers.launcher import setup_server
 from vllm.usage.usage_lib import UsageContext
 from vllm.v1.engine.exceptions import EngineDeadError
 
+from fbserve.config.schema import Config
 from fbserve.engine import arguments, facts, warmup
 from fbserve.engine.client import FairClient
 from fbserve.engine.serving import Service
@@ -23,10 +25,12 @@ def run(task: Task) -> int:
     config = task.config
     if task.action == "headless":
         return _run_headless(task)
-    args = arguments.parse(config)
     if task.action == "check":
+        arguments.parse(config)
         return 0
-    engine_args, vllm_config = arguments.engine_config(config, args)
+    config, args, engine_args, vllm_config = (_for_calibration if task.action == "calibrate" else arguments.resolve)(
+        config
+    )
     log.info("starting %d %sengine(s) for %s", config.ranks, "emulated " if config.emulate else "", config.model)
     notify("STATUS=Loading the model")
     try:
@@ -56,11 +60,21 @@ def run(task: Task) -> int:
         raise UserError("vLLM's engine died while warming up. Its own messages above give the cause.") from None
 
 
+def _for_calibration(config: Config) -> arguments.Resolved:
+    """One rank will do, unless the ranks share a model's experts."""
+    resolved = arguments.resolve(config)
+    if resolved.config.stock:
+        raise config.origin.error(("model",), "the stock scheduler needs no profile. Just run 'fbserve up'.")
+    if config.ranks == 1 or facts.in_lockstep(resolved.vllm_config):
+        return resolved
+    options = {name: value for name, value in config.vllm.items() if not name.startswith("data_parallel")}
+    return arguments.resolve(replace(config, ranks=1, vllm=options))
+
+
 def _run_headless(task: Task) -> int:
     """Engines only. The head sends them its settings, and decides when a drain is over."""
     forced: dict[str, Any] = {"headless": True, "api_server_count": 0, "data_parallel_start_rank": task.first_rank}
-    args = arguments.parse(task.config, forced | {"data_parallel_size_local": task.local_ranks})
-    arguments.engine_config(task.config, args)
+    args = arguments.resolve(task.config, forced | {"data_parallel_size_local": task.local_ranks}).args
     log.info("running rank(s) %d to %d for the head", task.first_rank, task.first_rank + task.local_ranks - 1)
     notify("READY=1")
     try:

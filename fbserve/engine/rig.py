@@ -28,30 +28,43 @@ class Rig:
         self.scheduler = self.core.scheduler
         if not config.stock:
             setup = wire.Setup(config.settings, config.emulate.step, "python", time.monotonic())
-            self._add(2, 1, {"setup": setup.encode()}, 0)
+            self._add(2, 1, {wire.KEY: {"setup": setup.encode()}})
             self.finish()
 
-    def add(self, prompt: int, output: int, targets: Targets | None = None, priority: int = 0, age: float = 0) -> Any:
+    def add(
+        self,
+        prompt: int,
+        output: int,
+        targets: Targets | None = None,
+        priority: int = 0,
+        age: float = 0,
+        provisional: bool = False,
+        extra_args: dict[str, Any] | None = None,
+        **fields: Any,
+    ) -> Any:
+        """`fields` are those of vLLM's request."""
         targets, now = targets or self._config.slo, time.monotonic()
-        tag = wire.Tag(targets.ttft, targets.tpot, now - age, now, next(self._serial), DEFAULT_CLASS, False)
-        return self._add(prompt, output, {"tag": tag}, priority)
+        tag = wire.Tag(
+            targets.ttft, targets.tpot, now - age, now, next(self._serial), DEFAULT_CLASS, False, provisional
+        )
+        return self._add(prompt, output, {wire.KEY: {"tag": tag}, **(extra_args or {})}, priority=priority, **fields)
 
-    def _add(self, prompt: int, output: int, message: dict[str, Any], priority: int) -> Any:
-        params = SamplingParams(max_tokens=output, ignore_eos=True, extra_args={wire.KEY: message})
+    def _add(self, prompt: int, output: int, extra_args: dict[str, Any], **fields: Any) -> Any:
         request = Request(
             request_id=f"request-{next(self._serial)}",
             prompt_token_ids=random.choices(range(1000, 9000), k=prompt),
-            sampling_params=params,
+            sampling_params=SamplingParams(max_tokens=output, ignore_eos=True, extra_args=extra_args),
             pooling_params=None,
-            priority=priority,
             block_hasher=self.core.request_block_hasher,
+            **fields,
         )
         self.core.add_request(request)
         return request
 
     def step(self) -> list[Any]:
         """The outputs of the step that ended, if one did."""
-        outputs, _ = self.core.step_fn()
+        outputs, executed = self.core.step_fn()
+        self.core.post_step(executed)
         return [output for batch in (outputs or {}).values() for output in batch.outputs]
 
     def finish(self, most_steps: int = 20_000) -> list[Any]:

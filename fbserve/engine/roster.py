@@ -1,10 +1,14 @@
 """The policy's jobs, kept in step with vLLM's requests."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from vllm.sampling_params import RequestOutputKind
 from vllm.v1.request import RequestStatus
 
+from fbserve.engine import caches, obstacles
+from fbserve.engine.flights import Flight
 from fbserve.policy.job import Job, token_ddl
 from fbserve.policy.planner import Planner
 from fbserve.server.wire import Tag
@@ -22,15 +26,26 @@ class EngineJob(Job):
     looked_up_at: float = 0.0
     first_token: float | None = None
     stream_late: bool = False
+    provisional: bool = False
+    stream_interval: int = 1  # the API server holds tokens back until it has this many
+    sent: int = 0
+    held_late: bool = False
 
 
 class Roster:
     def __init__(self, scheduler: Any, planner: Planner) -> None:
         self.planner = planner
         self.jobs: dict[str, EngineJob] = {}
+        self.last_serial = 0
         self._scheduler = scheduler
         self._groups: dict[int, list[EngineJob]] = {}
+        self._arriving: dict[
+            EngineJob, None
+        ] = {}  # not in the planner: their price is unknown, or they are provisional
         self._resting: dict[EngineJob, float] = {}
+        self._with_media: set[EngineJob] = set()
+        self._held_back: list[Any] = []  # blocked for this step
+        self._usual = Job("", 0.0, 0.0, 0.0, 0, drafts=scheduler.num_spec_tokens)  # what a new stream will be like
 
     def add(self, request: Any, tag: Tag, arrival: float, now: float) -> None:
         priority = request.priority if self._scheduler.scheduler_config.policy == "priority" else 0
@@ -38,29 +53,67 @@ class Roster:
         job.request, job.label, job.serial = request, tag.label, tag.serial
         job.group = self._groups.setdefault(tag.serial, []) if tag.serial else []
         job.group.append(job)
+        # Where the rest of its HTTP request has come and gone, the client may have had an answer.
+        job.provisional = tag.provisional and (len(job.group) > 1 or tag.serial > self.last_serial)
+        self.last_serial = max(self.last_serial, tag.serial)
+        job.others_bear = arrival + tag.sent - tag.arrived + tag.others_bear
+        job.adapter = request.lora_request.lora_int_id if request.lora_request else 0
+        job.drafts, job.step_yield = self._usual.drafts, self._usual.step_yield
+        if (params := request.sampling_params).output_kind != RequestOutputKind.FINAL_ONLY:
+            job.stream_interval = max(self._scheduler.scheduler_config.stream_interval, params.stream_interval or 1)
+        if request.mm_features:
+            self._with_media.add(job)
         self.jobs[job.id] = job
-        self.look_up(job, now)
-        self.planner.add(job)
+        if self.look_up(job, now) and not job.provisional:
+            self.planner.add(job)
+        else:
+            self._arriving[job] = None
         if request.status != RequestStatus.WAITING:
             job.blocked, self._resting[job] = True, now
+
+    def admit(self, now: float, refuses: Callable[[EngineJob], bool]) -> list[EngineJob]:
+        """Pass on the arriving jobs whose price is now known. Returns those to refuse."""
+        refused: list[EngineJob] = []
+        for job in list(self._arriving):
+            if job in self._arriving and self.look_up(job, now):
+                if job.provisional and refuses(job):
+                    refused += self._refuse_group(job)
+                self.enter(job)
+        return refused
+
+    def enter(self, job: EngineJob) -> None:
+        if job in self._arriving:
+            del self._arriving[job]
+            job.provisional = False
+            self.planner.add(job)
 
     def remove(self, request_id: str) -> EngineJob | None:
         job = self.jobs.pop(request_id, None)
         if job:
+            self._arriving.pop(job, None)
             self._resting.pop(job, None)
+            self._with_media.discard(job)
             if job.group and not any(member.id in self.jobs for member in reversed(job.group)):
                 self._groups.pop(job.serial, None)
                 job.group.clear()  # a cycle would wait for a full collection, prompt and all
             self.planner.remove(job)
         return job
 
-    def look_up(self, job: Any, now: float) -> None:
-        """Size a waiting job by what the prefix cache holds now."""
+    def look_up(self, job: Any, now: float) -> bool:
+        """Size a waiting job by what the caches hold now. False while a KV connector has no answer yet."""
         if now - job.looked_up_at >= _LOOKUP_LASTS:
-            request = job.request
-            hit = request.num_computed_tokens or self._scheduler.kv_cache_manager.get_computed_blocks(request)[1]
-            job.looked_up_at = now
-            self.planner.resize(job, hit, max(request.num_tokens - hit, 1))
+            hit = caches.find(self._scheduler, job.request)
+            if hit is None:
+                return False
+            job.looked_up_at, job.to_load, job.loads_first = now, hit.to_load, hit.loads_first
+            self.planner.resize(job, hit.tokens, max(job.request.num_tokens - hit.tokens, 1))
+        return True
+
+    def loading(self, job: EngineJob, now: float) -> None:
+        """A connector has begun to fill the job's blocks."""
+        job.looked_up_at = 0.0
+        self.look_up(job, now)
+        job.blocked, self._resting[job] = True, now
 
     def rest(self, job: EngineJob, now: float, needs_kv: int = 0) -> None:
         """vLLM declined to start `job`, so spend no budget on it for a moment."""
@@ -68,16 +121,28 @@ class Roster:
         self._resting[job] = now + _REST
 
     def wake(self, now: float) -> None:
+        """Mark as blocked just the jobs that vLLM could not work on in the next step."""
+        scheduler = self._scheduler
+        for job in self._held_back:
+            job.blocked = job in self._resting and not job.needs_kv
         for job, until in list(self._resting.items()):
-            request = job.request
-            compiling = request.status == RequestStatus.WAITING_FOR_STRUCTURED_OUTPUT_GRAMMAR
-            if until <= now and not (compiling and request.structured_output_request.grammar is None):
+            if until <= now and not obstacles.is_being_prepared(scheduler, job.request):
                 job.blocked, job.needs_kv = False, 0
                 del self._resting[job]
+        self._held_back = [
+            job
+            for job in self._with_media
+            if not job.streaming and obstacles.waits_for_encoder(scheduler, job.request, job.context)
+        ]
+        if self.planner.settings.stages > 1:
+            streams: list[Any] = self.planner.streams
+            self._held_back += (job for job in streams if obstacles.is_in_the_pipeline(scheduler, job.request))
+        for job in self._held_back:
+            job.blocked = True
 
     @property
     def all_resting(self) -> bool:
-        return len(self._resting) == len(self.jobs)
+        return len(self._resting.keys() | self._arriving.keys()) == len(self.jobs)
 
     def sync_streams(self) -> None:
         """With speculation, a step takes drafts and gives any number of tokens, so counting steps won't do."""
@@ -89,25 +154,48 @@ class Roster:
                 job.anchor, job.tpot, request.num_output_tokens + min(request.num_output_placeholders, 1)
             )
 
+    def decoded(self, flight: Flight, outputs: list[Any]) -> None:
+        """Learn what speculation gave each stream in a step."""
+        drafts, decodes = flight.output.scheduled_spec_decode_tokens, {job.id: job for job in flight.decodes}
+        checked = given = count = 0
+        for output in outputs:
+            if (job := decodes.get(output.request_id)) and job.streaming and (tokens := len(output.new_token_ids)):
+                drafted = len(drafts.get(job.id, ()))
+                job.decoded(drafted, tokens)
+                job.due += (tokens - 1) * job.tpot
+                checked, given, count = checked + drafted, given + tokens, count + 1
+        if count:
+            self._usual.decoded(checked / count, given / count)
+
     def refusals(self, now: float) -> list[EngineJob]:
-        """Overdue jobs to refuse. An HTTP request is refused whole, and only if none of it has begun."""
+        """Overdue jobs to refuse."""
         refused: list[EngineJob] = []
         while overdue := self.planner.overdue(now):
-            group = list(self.jobs[overdue.id].group or ())
-            if any(job.resident or job.anchor is not None for job in group):
-                self.planner.keep(overdue)
+            if group := self._refuse_group(self.jobs[overdue.id]):
+                refused += group
             else:
-                refused += filter(None, (self.remove(job.id) for job in group))
+                self.planner.keep(overdue)
         return refused
+
+    def _refuse_group(self, job: EngineJob) -> list[EngineJob]:
+        """An HTTP request is refused whole, and only if none of it has begun."""
+        group = [member for member in job.group or () if member.id in self.jobs or member.anchor is not None]
+        if any(member.resident or member.anchor is not None for member in group):
+            return []
+        for member in group:
+            member.provisional = job.provisional
+            self.remove(member.id)
+        return group
 
     def rebuild(self, now: float) -> None:
         """Start the planner afresh from vLLM's own state, after an exception left ours in doubt."""
         old = self.planner
         self.planner = Planner(old.settings, old.model, old.margin)
         self.jobs = {key: job for key, job in self.jobs.items() if not job.request.is_finished()}
+        self._arriving.clear()
         for job in self.jobs.values():
             request = job.request
-            job.resident = job.streaming = False
+            job.resident = job.streaming = job.provisional = False
             job.deferred_at, job.committed = None, job.committed or job.anchor is not None
             job.context, job.pending = 0, request.num_tokens
             self.planner.add(job)

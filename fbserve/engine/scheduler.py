@@ -28,15 +28,17 @@ class FairScheduler(Scheduler):
 
     running: list[Any]
     waiting: Any
+    max_num_scheduled_tokens: int
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         set_up_logging()
         self.driver: Driver | None = None
-        self._flights = Flights()
+        self._flights = Flights(self.parallel_config.pipeline_parallel_size)
         self._grants: dict[str, int] | None = None  # None leaves the step to vLLM
         self._ungoverned: dict[str, int] = {}  # probes and streaming-input sessions, with their chunk sizes
-        self._refused: list[Any] = []
+        self._answers: dict[str, int] = {}  # what the hook told vLLM in this step, until the engine is set up
+        self._refused: list[tuple[str, str]] = []  # request ids, with their stop reasons
         self._samples: list[tuple[float, float, float, float]] = []
         self._gc: dict[str, float] = {}
         self._bulletins = self._steps = self._errors = self._empty_steps = 0
@@ -67,7 +69,7 @@ class FairScheduler(Scheduler):
         if not self.driver or "setup" in message or request.resumable or request.request_id in self._ungoverned:
             if request.request_id in self.requests:
                 self._ungoverned[request.request_id] = message.get("chunk", WHOLE)
-        else:
+        elif not request.abort_immediately:  # which only tells a KV connector of a refusal
             self._guarded(self.driver.add, request, wire.Tag(*message["tag"]) if "tag" in message else None, now)
 
     def _free_request(self, request: Any, *args: Any, **kwargs: Any) -> Any:
@@ -102,8 +104,11 @@ class FairScheduler(Scheduler):
         self._empty_steps = 0 if scheduled or self._flights or not self.requests else self._empty_steps + 1
         if self.driver:
             self._guarded(self.driver.scheduled, output, now)
-        elif scheduled:
-            self._flights.add(Flight(output, now, shape_of(self, list(scheduled.items())), 0.0, [], []))
+        elif scheduled and scheduled.items() <= self._answers.items():
+            # A step that vLLM did not form as told goes untimed, which is how start-up finds a broken hook.
+            shape = shape_of(self, list(scheduled.items()), output.scheduled_spec_decode_tokens)
+            self._flights.add(Flight(output, now, shape, 0.0, [], []))
+        self._answers.clear()
         self._seconds += time.monotonic() - now
         return output
 
@@ -111,8 +116,10 @@ class FairScheduler(Scheduler):
         if self._in_doubt:
             self._in_doubt = False
             driver.roster.rebuild(now)
-        for job in driver.roster.refusals(now):
-            self._refused += self.finish_requests(job.id, RequestStatus.FINISHED_ABORTED)
+        for job in driver.refusals(now):
+            # As after a client's abort, so that a KV connector lets go of what it holds for the request.
+            if self.finish_requests(job.id, RequestStatus.FINISHED_ABORTED):
+                self._refused.append((job.id, wire.TURNED_AWAY if job.provisional else wire.REFUSED))
         if self._empty_steps % _IDLE_STEPS == _IDLE_STEPS - 1:
             return None  # vLLM keeps declining what we grant, for a reason that only it knows
         grants, offered = driver.grant(now)
@@ -138,25 +145,33 @@ class FairScheduler(Scheduler):
         grant = self._grants.get(request.request_id)
         if grant is None:
             grant = 0 if request.status == RequestStatus.RUNNING else _RESUME_GRANT
-        # A grant that reaches the prompt's end also covers the drafts that vLLM pads it with.
-        return tokens if grant and computed + grant >= request.num_tokens else min(tokens, grant)
+        # A grant that reaches the prompt's end also covers the drafts that vLLM pads it with. So does one that ends
+        # among the tokens that a drafter reads ahead, where vLLM would cut it back, perhaps to nothing.
+        reaches = computed + grant + max(self.num_prefill_lookahead - 1, 0) >= request.num_tokens
+        return tokens if grant and reaches else min(tokens, grant)
 
     def _reserve_prefill_lookahead(self, request: Any, num_computed_tokens: int, num_new_tokens: int) -> int:
         """The hook: vLLM asks here, last of all, how many tokens each request gets."""
-        if self._grants is not None and num_new_tokens == 1 and request.request_id in self._grants:
+        if self.driver and self._grants is not None and num_new_tokens == 1 and request.request_id in self._grants:
             return 1
         tokens = self._granted(request, num_computed_tokens, num_new_tokens)
-        return int(super()._reserve_prefill_lookahead(request, num_computed_tokens, tokens)) if tokens else 0
+        tokens = int(super()._reserve_prefill_lookahead(request, num_computed_tokens, tokens)) if tokens else 0
+        if not self.driver:
+            self._answers[request.request_id] = tokens
+        return tokens
 
     def _widen(self, request: Any, tokens: int) -> None:
         if self._grants and request.request_id in self._grants:
             self._grants[request.request_id] = max(self._grants[request.request_id], tokens)
 
     def _mamba_block_aligned_split(self, request: Any, num_new_tokens: int, *hits: int) -> int:
-        """Cut before vLLM aligns the chunk, and never below one block, which would schedule nothing."""
-        self._widen(request, self.cache_config.block_size)
+        """Cut before vLLM aligns the chunk. It allows one of less than a block only where that is the cap on a step."""
         tokens = self._granted(request, request.num_computed_tokens + sum(hits), num_new_tokens)
-        return int(super()._mamba_block_aligned_split(request, tokens, *hits)) if tokens else 0
+        cap, self.max_num_scheduled_tokens = self.max_num_scheduled_tokens, tokens
+        try:
+            return int(super()._mamba_block_aligned_split(request, tokens, *hits)) if tokens else 0
+        finally:
+            self.max_num_scheduled_tokens = cap
 
     def _try_schedule_encoder_inputs(self, request: Any, computed: int, tokens: int, *args: Any, **kwargs: Any) -> Any:
         """Cut before vLLM picks the media to encode, and not inside an item that must stay whole."""
@@ -168,12 +183,17 @@ class FairScheduler(Scheduler):
         tokens = self._granted(request, computed, tokens)
         return super()._try_schedule_encoder_inputs(request, computed, tokens, *args, **kwargs)
 
+    def get_grammar_bitmask(self, *args: Any, **kwargs: Any) -> Any:
+        """The first thing that the engine asks once it has launched a step."""
+        self._flights.launched(time.monotonic())
+        return super().get_grammar_bitmask(*args, **kwargs)
+
     def update_from_output(self, scheduler_output: Any, *args: Any, **kwargs: Any) -> dict[int, Any]:
         now = time.monotonic()
         landed = self._flights.land(scheduler_output, now)
         if landed and self.driver:
             self._guarded(self.driver.landed, *landed, now)
-        elif landed:
+        elif landed and landed[1]:
             self._samples.append((*landed[0].shape, landed[1]))
         # Waiting for a grammar to compile is no stall.
         self._steps += bool(scheduler_output.num_scheduled_tokens or (self.driver and self.driver.roster.all_resting))
@@ -184,11 +204,10 @@ class FairScheduler(Scheduler):
         own = outputs.get(0) or outputs.setdefault(0, EngineCoreOutputs())
         if self.driver:
             self._guarded(self.driver.order_by_deadline, own.outputs)
-        for request in self._refused:
-            refusal = EngineCoreOutput(
-                request.request_id, [], finish_reason=FinishReason.ABORT, stop_reason=wire.REFUSED
-            )
-            own.outputs.append(refusal)
+            if landed and self.num_spec_tokens:
+                self._guarded(self.driver.roster.decoded, landed[0], own.outputs)
+        for key, reason in self._refused:
+            own.outputs.append(EngineCoreOutput(key, [], finish_reason=FinishReason.ABORT, stop_reason=reason))
         self._refused.clear()
         # The one free-form field of a step's output. The front end takes our part out before vLLM reads it.
         stats = own.scheduler_stats = own.scheduler_stats or SchedulerStats()

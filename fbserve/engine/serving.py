@@ -5,6 +5,7 @@ import signal
 import socket
 import time
 from argparse import Namespace
+from contextlib import suppress
 from typing import Any
 
 from prometheus_client import REGISTRY
@@ -33,12 +34,14 @@ class Service:
         self._board = board
         self._args = args
         self._app: Any = None
+        self._hurry = asyncio.Event()
 
     async def run(self, address: str, listener: socket.socket) -> int:
         """Serve until told to stop, or until something breaks. Returns the exit code."""
         client, board = self._client, self._board
         await client.reset_mm_cache()
         profile = await warmup.prepare(client, board)
+        client.serving = True
         self._ensure_chat_template()
         REGISTRY.register(Metrics(board))
         client.app_started = self._take_signals
@@ -53,7 +56,8 @@ class Service:
         board.api_gc = collector.stats
         workers = range(board.config.ranks) if self._args.worker_extension_cls == WORKER_EXTENSION else ()
         tasks = [asyncio.create_task(self._collect_in_workers(rank)) for rank in workers]
-        print(banner(board.config, client.model_config.served_model_name, profile), flush=True)
+        offered = await client.get_supported_tasks()
+        print(banner(board.config, client.model_config.served_model_name, profile, offered), flush=True)
         notify("READY=1", f"STATUS=Serving at {board.config.url}")
 
         await self._watch(http)
@@ -62,9 +66,12 @@ class Service:
         if board.failure:
             log.error("%s. Exiting, so that the server can be restarted", board.failure)
             notify(f"STATUS={board.failure}")
-        if board.failure or client.gate.open_requests:
+        if board.failure or self._unfinished():
             client.fail_open_requests()
-            await asyncio.sleep(_LAST_WORDS if board.failure else TICK)
+            await asyncio.sleep(TICK)
+        if board.failure:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._hurry.wait(), _LAST_WORDS)
         return 1 if board.failure else 0
 
     def _ensure_chat_template(self) -> None:
@@ -80,16 +87,24 @@ class Service:
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, self._drain)
 
+    def _unfinished(self) -> int:
+        """Open connections, and background responses, which have none."""
+        responses = getattr(self._app.state, "openai_serving_responses", None)
+        return self._client.gate.open_requests + (len(responses.background_tasks) if responses else 0)
+
     def _drain(self) -> None:
-        if not self._board.draining:
+        if self._board.draining:
+            self._stop_by = 0.0
+            self._hurry.set()
+        else:
             self._board.draining = True
             self._stop_by = time.monotonic() + self._board.config.drain_timeout
-            log.info("stopping: letting %d request(s) finish", self._client.gate.open_requests)
+            log.info("stopping: letting %d request(s) finish", self._unfinished())
             notify("STOPPING=1")
 
     async def _watch(self, http: "asyncio.Task[Any]") -> None:
         board, client, watchdog = self._board, self._client, Watchdog(self._board)
-        while not (board.draining and (not client.gate.open_requests or time.monotonic() >= self._stop_by)):
+        while not (board.draining and (not self._unfinished() or time.monotonic() >= self._stop_by)):
             await asyncio.sleep(TICK)
             if client.broken:
                 board.failure = "an engine died"

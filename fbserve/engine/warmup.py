@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -43,8 +44,13 @@ async def _choose_profile(client: FairClient, config: Config) -> tuple[Profile, 
     path = calibration.cache_path(facts.timing_setup(config, client.vllm_config))
     if cached := calibration.load_cached(path):
         return cached, "measured earlier"
-    profile, _ = await _measure(client, config, calibration.QUICK_SECONDS)
-    calibration.save_cached(profile, path)
+    profile, samples = await _measure(client, config, calibration.QUICK_SECONDS)
+    if doubt := calibration.doubt(samples):
+        log.warning(
+            "%s, so the profile is not kept. It is refitted while serving, and measured at the next start", doubt
+        )
+    else:
+        calibration.save_cached(profile, path)
     return profile, "measured now"
 
 
@@ -52,18 +58,19 @@ async def prepare(client: FairClient, board: Board) -> str:
     """Set every rank up for serving, and say which profile it starts from."""
     config, ranks = board.config, range(board.config.ranks)
     if config.stock:
-        await asyncio.gather(*(client.send(rank, {}, output=2) for rank in ranks))
+        if "generate" in await client.get_supported_tasks():
+            await asyncio.gather(*(client.send(rank, {}, output=2) for rank in ranks))
         return "none, since the stock scheduler needs none"
     await _check_hooks(client, config)
     profile, source = await _choose_profile(client, config)
     for warning in target_warnings(config, profile.step):
         log.warning(warning)
+    stages = client.vllm_config.parallel_config.pipeline_parallel_size
+    settings = replace(config.settings, lockstep=board.engine["lockstep"], stages=stages)
     for rank in ranks:
-        await client.send(
-            rank, {"setup": wire.Setup(config.settings, profile.step, config.gc, time.monotonic()).encode()}
-        )
+        await client.send(rank, {"setup": wire.Setup(settings, profile.step, config.gc, time.monotonic()).encode()})
     reports = [state.bulletin.report for state in board.ranks if state.bulletin and state.bulletin.report]
-    board.coordinator = Coordinator(config.settings, reports, board.engine["kv_tokens"], time.monotonic())
+    board.coordinator = Coordinator(settings, reports, board.engine["kv_tokens"], time.monotonic())
     return f"{source}: {describe_model(profile.step)}, refitted while serving"
 
 
@@ -79,5 +86,7 @@ async def calibrate(client: FairClient, config: Config, seconds: float, output: 
     ):
         median, p90 = np.percentile(fit.held_out_errors(samples, terms), [50, 90])
         print(f"{name:34} {median:6.1%} {p90:6.1%}")
+    if doubt := calibration.doubt(samples):
+        log.warning("%s. Look for other work on the device, and measure again with a longer --duration", doubt)
     save_profile(profile, output)
     print(f"Wrote {output}. Name it under 'profile:' in the config.")

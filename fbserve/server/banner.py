@@ -3,10 +3,28 @@
 import ipaddress
 import json
 import shlex
+from collections.abc import Collection
 
 from fbserve.config.schema import Config
 from fbserve.policy.step_model import StepModel
 from fbserve.units import format_duration
+
+# vLLM's options that override the policy, each with its harmless value and what is lost with any other.
+_OVERRIDES = {
+    "stream_interval": (1, "holds tokens back until that many are ready, so streams miss their TPOT at the client"),
+    "long_prefill_token_threshold": (
+        0,
+        "cuts the planned chunks short, so long prompts miss TTFTs that they would meet",
+    ),
+    "prefill_schedule_interval": (1, "skips planned prefills, so budgets are too high and first tokens come late"),
+    "disable_chunked_mm_input": (False, "keeps each image or sound in one step, which may make running streams late"),
+}
+# A request to try, for the first of these tasks that the model has.
+_EXAMPLES: dict[str, tuple[str, dict[str, object]]] = {
+    "generate": ("/v1/chat/completions", {"messages": [{"role": "user", "content": "Hello"}], "max_tokens": 16}),
+    "embed": ("/v1/embeddings", {"input": "Hello"}),
+    "classify": ("/classify", {"input": "Hello"}),
+}
 
 
 def describe_model(model: StepModel) -> str:
@@ -23,23 +41,31 @@ def is_loopback(host: str) -> bool:
 
 
 def config_warnings(config: Config) -> list[str]:
-    if config.api_key or is_loopback(config.host):
-        return []
-    return [f"anyone who can reach {config.host}:{config.port} can use the model. Set 'api_key', or 'host: 127.0.0.1'"]
+    warnings = [
+        f"vllm.{option} {loss}. Remove it, unless you have measured a gain"
+        for option, (harmless, loss) in _OVERRIDES.items()
+        if not config.stock and str(config.vllm.get(option, harmless)) != str(harmless)
+    ]
+    if not (config.api_key or is_loopback(config.host)):
+        address = f"{config.host}:{config.port}"
+        warnings.append(f"anyone who can reach {address} can use the model. Set 'api_key', or 'host: 127.0.0.1'")
+    return warnings
 
 
 def target_warnings(config: Config, model: StepModel) -> list[str]:
+    least = model.a * config.settings.stages
     return [
         f"the {kind.upper()} target of {format_duration(target)} for class '{name}' can't be met: "
-        f"an empty step alone takes {model.a * 1e3:.1f}ms. Raise the target"
+        f"an empty step alone takes {least * 1e3:.1f}ms. Raise the target"
         for name, targets in config.settings.classes.items()
         for kind, target in (("ttft", targets.ttft), ("tpot", targets.tpot))
-        if target <= model.a
+        if target <= least
     ]
 
 
-def banner(config: Config, served_name: str, profile: str) -> str:
-    body = json.dumps({"model": served_name, "messages": [{"role": "user", "content": "Hello"}], "max_tokens": 16})
+def banner(config: Config, served_name: str, profile: str, tasks: Collection[str] = ("generate",)) -> str:
+    route, fields = next((example for task, example in _EXAMPLES.items() if task in tasks), ("/v1/models", {}))
+    body = shlex.quote(json.dumps({"model": served_name, **fields}))
     key = ' -H "Authorization: Bearer $FBSERVE_API_KEY"' if config.api_key else ""
     targets = "; ".join(
         f"{name}: TTFT {format_duration(t.ttft)}, TPOT {format_duration(t.tpot)}"
@@ -53,6 +79,6 @@ def banner(config: Config, served_name: str, profile: str) -> str:
         "policy": f"scheduler {config.scheduler}, overload {config.overload}, "
         f"{config.ranks} rank(s), routing {config.routing}",
         "profile": profile,
-        "try": f"curl {config.url}/v1/chat/completions{key} -H 'Content-Type: application/json' -d {shlex.quote(body)}",
+        "try": f"curl {config.url}{route}{key}" + (f" -H 'Content-Type: application/json' -d {body}" if fields else ""),
     }
     return "\n".join([f"fbserve is ready at {config.url}", *(f"  {k:8} {v}" for k, v in rows.items() if v)])

@@ -54,11 +54,19 @@ class Board:
         self.engine: dict[str, Any] = {}  # facts that only vLLM knows
         self.api_gc: dict[str, float] = {}
         self.draining = False
+        self.paused = False  # or asleep, on an operator's call
         self.failure: str | None = None
 
     @property
     def state(self) -> str:
         return "failed" if self.failure else "draining" if self.draining else "ok"
+
+    def rank_state(self, rank: int, now: float) -> str:
+        if self.ranks[rank].stalled:
+            return "stalled"
+        if self.paused:
+            return "paused"
+        return "silent" if self.coordinator and self.coordinator.is_silent(rank, now) else "ok"
 
     def hear(self, rank: int, bulletin: Bulletin, now: float) -> None:
         state = self.ranks[rank]
@@ -105,7 +113,7 @@ class Board:
             events[event] += count
         status: dict[str, Any] = {
             "rank": rank,
-            "state": "stalled" if state.stalled else "ok",
+            "state": self.rank_state(rank, now),
             "budget_tokens": None,
             "idle_budget_tokens": None,
             "prefilling": waiting,
@@ -121,10 +129,10 @@ class Board:
         }
         if self.coordinator and state.bulletin:
             account, error = self.coordinator.accounts[rank], state.bulletin.error
-            report, ttft = account.report, self.config.slo.ttft
+            report, ttft, most = account.report, self.config.slo.ttft, self.engine["kv_tokens"]
             status.update(
-                budget_tokens=account.budget_tokens(ttft),
-                idle_budget_tokens=min(report.model.tokens_within(report.idle_budget), self.engine["kv_tokens"]),
+                budget_tokens=min(account.budget_tokens(ttft), most),
+                idle_budget_tokens=min(report.model.tokens_within(report.idle_budget), most),
                 prefilling=report.prefilling,
                 decoding=report.decoding,
                 deferred=report.deferred,
@@ -137,6 +145,4 @@ class Board:
                 },
                 policy_errors=state.bulletin.policy_errors,
             )
-            if not state.stalled and self.coordinator.is_silent(rank, now):
-                status["state"] = "silent"
         return status

@@ -5,8 +5,11 @@ import json
 import time
 from collections.abc import Awaitable, Callable
 from itertools import cycle
+from math import inf
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from fbserve.config.profile import Profile, load_profile, save_profile
 from fbserve.errors import UserError
@@ -17,6 +20,10 @@ from fbserve.server.logs import log
 
 QUICK_SECONDS = 10.0
 _OUTPUT = 12
+_PATIENCE = 180.0  # for compilations and slow devices
+_STALL, _STALL_FACTOR = 0.5, 5.0  # a step that takes this long, plus this many times its rough estimate, compiled
+_LEAST_STEPS, _LEAST_PREFILLS = 48, 10
+_POOR_FIT = 0.3  # the best linear fit to a mixture of experts on a GPU is off by about a quarter
 # Requests at once, the step's length in multiples of `a`, and the wave's share of a quick calibration.
 _WAVES = ((1, 3, 0.06), (4, 8, 0.08), (24, 5, 0.25), (1, 12, 0.12), (48, 3, 0.1), (8, 2, 0.06), (2, 20, 0.1))
 
@@ -40,29 +47,33 @@ Run = Callable[[Wave, float], Awaitable[list[fit.Sample]]]  # with the seconds a
 
 
 async def check_hook(run: Run, limits: Limits) -> None:
-    """Warm the engine up, and prove that it cuts prompts where we say."""
-    wave = Wave(1, min(48, limits.context // 2), 8, 4)
-    samples = await run(wave, float("inf"))
-    if not samples or max(sample[0] for sample in samples) > wave.chunk:
+    """Warm the engine up, and prove that it cuts prompts where we say: it times only the steps in which it did."""
+    wave = Wave(1, min(48, limits.context // 2), 8, 1)
+    if not await run(wave, inf):
         raise UserError(
             "This vLLM does not carry out fbserve's batches: it no longer calls the scheduler hook. "
             "Install a supported version of vLLM, or set 'scheduler: vllm'."
         )
+    await run(wave._replace(prompt=2, output=4), inf)
 
 
 async def measure(run: Run, limits: Limits, seconds: float) -> list[fit.Sample]:
-    """Time steps of many shapes for about `seconds`. Each wave is sized from what the earlier ones showed."""
-    began = time.monotonic()
+    """Time steps of many shapes for about `seconds`. Each wave is sized from what the earlier ones showed.
+
+    A step that stops to compile a kernel is left out, and its time is made up for.
+    """
     longest = limits.context - _OUTPUT - 1
-    samples = await run(Wave(1, min(160, longest), 128, _OUTPUT), float("inf"))
-    told = 0.0
+    first = Wave(1, min(160, longest), 128, _OUTPUT)
+    # With no estimate yet to tell a compilation by, the quicker of two runs is the one without.
+    samples = min([await run(first, inf) for _ in range(2)], key=_seconds)
+    elapsed = told = _seconds(samples)
+    give_up_at = time.monotonic() + seconds + _PATIENCE
     for requests, multiple, share in cycle(_WAVES):
-        elapsed = time.monotonic() - began
-        if elapsed >= seconds:
+        if (elapsed >= seconds and not _too_few(samples)) or time.monotonic() >= give_up_at:
             break
         if elapsed - told >= seconds / 5:
             told = elapsed
-            log.info("calibrating: %d%%, %d steps timed", 100 * elapsed / seconds, len(samples))
+            log.info("calibrating: %d%%, %d steps timed", min(100 * elapsed / seconds, 99), len(samples))
         rough = fit.fit(samples, fit.TOKENS_ONLY)
         per_token = max(rough.b, 1e-6)
         # Later rounds of a thorough calibration go to longer contexts.
@@ -71,8 +82,29 @@ async def measure(run: Run, limits: Limits, seconds: float) -> list[fit.Sample]:
         prompt = int(min(work / per_token, limits.kv_tokens / 2) / requests)
         chunk = int((multiple - 1) * max(rough.a, 0.002) / per_token / requests)
         wave = Wave(requests, min(max(prompt, 4), longest), max(chunk, 2), _OUTPUT)
-        samples += await run(wave, seconds - elapsed + 2)
+        timed = await run(wave, give_up_at - time.monotonic())
+        timed = [sample for sample in timed if sample[3] < _STALL + _STALL_FACTOR * (rough.a + rough.b * sample[0])]
+        samples += timed
+        elapsed += _seconds(timed)
     return samples
+
+
+def _seconds(samples: list[fit.Sample]) -> float:
+    return sum(sample[3] for sample in samples)
+
+
+def _too_few(samples: list[fit.Sample]) -> bool:
+    return len(samples) < _LEAST_STEPS or sum(sample[2] > 0 for sample in samples) < _LEAST_PREFILLS
+
+
+def doubt(samples: list[fit.Sample]) -> str | None:
+    """Why a profile fitted to `samples` should not be kept, if there is a reason."""
+    if _too_few(samples):
+        return f"calibration timed only {len(samples)} steps"
+    model = fitted(samples)
+    # Decodes are most of the steps, and would hide a poor fit of the prefills.
+    error = max(np.median(fit.errors(model, each)) for each in (samples, [s for s in samples if s[2]]))
+    return f"the step model misses a typical step by {error:.0%}" if error > _POOR_FIT else None
 
 
 def fitted(samples: list[fit.Sample]) -> StepModel:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 
 from fbserve.policy.coordinator import Refusal
 from fbserve.server.board import REFUSED, REFUSED_LATE, Board
@@ -44,22 +45,38 @@ class Gate:
                 coordinator.release(ticket.placement)
                 ticket.arrived, ticket.released = now, True
             prompts = ticket.prompts[ticket.placed :] if together else [ticket.prompts[index]]
-            placed = coordinator.place(prompts, targets.ttft, now, pinned, ticket.released, now - ticket.arrived)
+            place = partial(coordinator.place, prompts, targets.ttft, now, age=now - ticket.arrived)
+            placed, ticket.refusal = place(pinned, ticket.released), None
             if isinstance(placed, Refusal):
-                self.board.ranks[placed.rank].note(ticket.label, REFUSED, now)
-                raise HttpError(429, "The server can't answer this request in time. Retry later.", placed.retry_after)
+                ticket.refusal = placed
+                if not self.board.engine.get("kv_connector"):
+                    raise self._refuse(ticket, placed)
+                placed = place(placed.rank, True)  # only its engine can tell how much of the prompt needs no prefill
+                assert not isinstance(placed, Refusal)
             ticket.placement, ticket.placed, ticket.rank = placed, len(ticket.prompts), placed.rank
-        assert ticket.placement
-        ticket.released |= config.overload != "defer"
+        assert ticket.placement and coordinator
+        provisional = ticket.refusal is not None and not ticket.released
+        ticket.released |= config.overload != "defer" and not provisional
         committed = ticket.released and config.overload == "defer"
         rank, serial, _ = ticket.placement
-        return rank, Tag(targets.ttft, targets.tpot, ticket.arrived, now, serial, ticket.label, committed)
+        bear = coordinator.others_bear(rank, now) if self.board.engine.get("lockstep") else 0.0
+        times = (targets.ttft, targets.tpot, ticket.arrived, now)
+        return rank, Tag(*times, serial, ticket.label, committed, provisional, bear)
 
-    def refuse_late(self, ticket: Ticket, rank: int) -> HttpError:
-        if not ticket.error:
+    def _refuse(self, ticket: Ticket, refusal: Refusal) -> HttpError:
+        self.board.ranks[refusal.rank].note(ticket.label, REFUSED, time.monotonic())
+        return HttpError(429, "The server can't answer this request in time. Retry later.", refusal.retry_after)
+
+    def refuse_late(self, ticket: Ticket, rank: int, on_arrival: bool = False) -> HttpError:
+        """An engine has refused the request: after `max_wait`, or at once if it was provisional."""
+        if ticket.error:
+            return ticket.error
+        if self.board.coordinator and ticket.placement:
+            self.board.coordinator.never_ran(ticket.placement, ticket.prompts)
+        if on_arrival and ticket.refusal:
+            ticket.error = self._refuse(ticket, ticket.refusal)
+        else:
             self.board.ranks[rank].note(ticket.label, REFUSED_LATE, time.monotonic())
-            if self.board.coordinator and ticket.placement:
-                self.board.coordinator.never_ran(ticket.placement, ticket.prompts)
             message = "The server is overloaded, and could not begin this request within its max_wait. Retry later."
             ticket.error = HttpError(429, message, self.settings.max_wait / 2)
         return ticket.error

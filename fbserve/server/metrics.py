@@ -10,7 +10,7 @@ from fbserve.policy.job import Miss
 from fbserve.server.board import DEFERRED, ON_TIME, REFUSED, REFUSED_LATE, Board
 from fbserve.server.collector import REASONS
 
-_CAUSES = [cause.value for cause in Miss if cause is not Miss.OUTSIDE]
+_CAUSES = [cause.value for cause in Miss]
 
 
 class Metrics(Collector):
@@ -62,14 +62,16 @@ class Metrics(Collector):
                 continue
             account, where = coordinator.accounts[rank], [str(rank)]
             for label, targets in self._board.config.settings.classes.items():
-                budget.add_metric([*where, label], account.budget_tokens(targets.ttft))
+                budget.add_metric(
+                    [*where, label], min(account.budget_tokens(targets.ttft), self._board.engine["kv_tokens"])
+                )
             for phase in ("prefilling", "decoding", "deferred"):
                 active.add_metric([*where, phase], getattr(account.report, phase))
             for family, value in (
                 (slack, account.report.least_slack),
                 (error, state.bulletin.error),
                 (margin, account.report.margin),
-                (silent, coordinator.is_silent(rank, now)),
+                (silent, coordinator.is_silent(rank, now) and not self._board.paused),
                 (steps, state.bulletin.steps),
                 (seconds, state.bulletin.scheduler_seconds),
                 (failures, state.bulletin.policy_errors),

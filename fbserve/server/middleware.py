@@ -11,7 +11,8 @@ from fbserve.server.ticket import TARGET_NAMES, HttpError, Ticket, current_ticke
 Receive = Callable[[], Awaitable[Message]]
 
 MAX_BODY = 256 * 10**6
-OPEN_PATHS = frozenset(("/health", "/ping", "/metrics"))
+_HEALTH_PATHS = frozenset(("/health", "/health_generate", "/ping"))
+OPEN_PATHS = _HEALTH_PATHS | {"/metrics"}
 _TARGET_HEADERS = frozenset(name.encode() for name in TARGET_NAMES if name.startswith("x-"))
 
 
@@ -40,7 +41,7 @@ class Middleware:
             if path == "/fbserve/status" and scope.get("method") == "GET":
                 await send_json(send, 200, board.status(time.monotonic()))
                 return
-            if board.state != "ok" and (path in ("/health", "/ping") or scope.get("method") != "GET"):
+            if board.state != "ok" and (path in _HEALTH_PATHS or scope.get("method") != "GET"):
                 raise HttpError(503, board.failure or "The server is stopping. Retry, or use another.", 1)
             if int(headers.get(b"content-length", 0)) > MAX_BODY:
                 raise _too_large()
@@ -49,10 +50,15 @@ class Middleware:
         except HttpError as error:
             await (send_error(send, error) if scope["type"] == "http" else send({"type": "websocket.close"}))
             return
-        if scope["type"] != "http" or scope["method"] == "GET":
-            await self._app(scope, receive, send)
-        else:
-            await self._serve(Ticket(time.monotonic(), wishes), scope, receive, send)
+        holds_a_drain = path not in OPEN_PATHS
+        self._gate.open_requests += holds_a_drain
+        try:
+            if scope["type"] != "http" or scope["method"] == "GET":
+                await self._app(scope, receive, send)
+            else:
+                await self._serve(Ticket(time.monotonic(), wishes), scope, receive, send)
+        finally:
+            self._gate.open_requests -= holds_a_drain
 
     def _check_key(self, scope: Message, headers: dict[bytes, bytes]) -> None:
         key = self._gate.board.config.api_key
@@ -81,7 +87,6 @@ class Middleware:
             return message
 
         relay = Relay(ticket, send)
-        self._gate.open_requests += 1
         reset = current_ticket.set(ticket)
         try:
             await self._app(scope, receive_within_limit, relay.send)
@@ -90,5 +95,4 @@ class Middleware:
                 raise
         finally:
             current_ticket.reset(reset)
-            self._gate.open_requests -= 1
         await relay.replace()

@@ -10,6 +10,7 @@ import sys
 import time
 from contextlib import suppress
 from dataclasses import dataclass
+from math import inf
 from pathlib import Path
 from typing import IO, Any
 
@@ -22,6 +23,7 @@ from fbserve.errors import UserError
 # It leads the group and waits on a pipe from us, so it acts even if we are killed outright.
 _REAPER = "trap '' TERM INT HUP; read _; kill -s TERM 0; sleep 2; kill -s KILL 0"
 _STOP_GRACE = 8.0
+_LAST_CHANCE = 1.5  # after a second signal, for the server to tell by its exit code whether it had failed
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,7 @@ def _wait_until_gone(processes: list[psutil.Process], seconds: float) -> None:
 
 
 def supervise(task: Task) -> int:
-    """Run `task` in the foreground and return the exit code. One signal drains the server, and a second kills it."""
+    """Run `task` in the foreground and return the exit code. One signal drains the server, and a second ends it."""
     signals: list[float] = []
 
     def note(*_: Any) -> None:
@@ -147,15 +149,16 @@ def supervise(task: Task) -> int:
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, note)
     with server:
-        forwarded = False
-        while (code := server.process.poll()) is None and len(signals) < 2:
-            if signals and not forwarded:
+        forwarded, give_up_at = 0, inf
+        while (code := server.process.poll()) is None and time.monotonic() < give_up_at:
+            if forwarded < min(len(signals), 2):
                 server.process.terminate()
-                forwarded = True
-            if signals and time.monotonic() > signals[0] + task.config.drain_timeout + _STOP_GRACE:
-                break
+                forwarded += 1
+                patience = task.config.drain_timeout + _STOP_GRACE if forwarded == 1 else _LAST_CHANCE
+                give_up_at = min(give_up_at, time.monotonic() + patience)
             time.sleep(0.05)
-    if signals:
+    # A failure stays one, whatever signal follows it.
+    if signals and code in (None, 0, -signal.SIGTERM):
         return 0 if task.action in ("serve", "headless") else 130
     if code is not None and code < 0:
         raise UserError(f"The server process was killed by {signal.Signals(-code).name}. If memory ran out, see dmesg.")

@@ -8,7 +8,7 @@ from typing import Any
 
 from fbserve.config.document import normal
 from fbserve.errors import suggest
-from fbserve.policy.coordinator import Placement, Prompt
+from fbserve.policy.coordinator import Placement, Prompt, Refusal
 from fbserve.policy.settings import DEFAULT_CLASS, Settings, Targets
 from fbserve.units import MAX_DURATION
 
@@ -39,6 +39,7 @@ class Ticket:
     label: str = DEFAULT_CLASS
     released: bool = False  # it can no longer be refused, so its response may begin
     error: HttpError | None = None
+    refusal: Refusal | None = None  # the coordinator's, which the engine may yet overrule
 
 
 current_ticket: ContextVar[Ticket | None] = ContextVar("fbserve_ticket", default=None)

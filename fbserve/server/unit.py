@@ -1,12 +1,26 @@
 """A systemd unit for one installation."""
 
 import math
+import os
 from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 
+from fbserve.config.schema import Config
 from fbserve.errors import UserError
 
 ENVIRONMENT_FILE = "/etc/fbserve/env"
 _STOP_GRACE = 15
+_MODEL_VARIABLES = ("HF_HOME", "HF_HUB_CACHE")
+_CACHE_VARIABLES = (
+    *_MODEL_VARIABLES,
+    "XDG_CACHE_HOME",
+    "FBSERVE_CACHE_DIR",
+    "VLLM_CACHE_ROOT",
+    "TRITON_CACHE_DIR",
+    "TORCHINDUCTOR_CACHE_DIR",
+    "FLASHINFER_WORKSPACE_BASE",
+)
 
 
 def _plain(text: str) -> str:
@@ -20,10 +34,34 @@ def _quoted(text: str) -> str:
     return '"' + _plain(text).replace("\\", "\\\\").replace('"', '\\"') + '"'
 
 
-def render_unit(command: Sequence[str], user: str, drain_timeout: float, watchdog: bool = True) -> str:
+def outside_folders(config: Config) -> list[str]:
+    """Other places for models and caches than the unit's own, by the config, this shell or the unit's variables."""
+    folders = [config.vllm.get("download_dir"), *map(os.environ.get, _MODEL_VARIABLES)]
+    with suppress(OSError):
+        for line in Path(ENVIRONMENT_FILE).read_text(errors="replace").splitlines():
+            name, _, value = line.partition("=")
+            if name.strip() in _CACHE_VARIABLES:
+                folders.append(value.strip().strip("\"'"))
+    return list(dict.fromkeys(folder for folder in folders if isinstance(folder, str) and folder.startswith("/")))
+
+
+def uses_ray(config: Config) -> bool:
+    return "ray" in (config.vllm.get("data_parallel_backend"), config.vllm.get("distributed_executor_backend"))
+
+
+def render_unit(
+    command: Sequence[str],
+    user: str,
+    drain_timeout: float,
+    watchdog: bool = True,
+    writable: Sequence[str] = (),
+    shared_tmp: bool = False,
+) -> str:
     """`command` starts the server. Home folders stay readable, since installations and models often live there."""
     program, *arguments = map(_quoted, command)
     exec_start = " ".join([program, *(argument.replace("$", "$$") for argument in arguments)])
+    # The dash lets a folder be absent.
+    paths = "".join(f"\nReadWritePaths={_quoted('-' + path)}" for path in [*writable, *(["/tmp"] * shared_tmp)])
     return f"""\
 [Unit]
 Description=fbserve: vLLM against latency targets
@@ -62,7 +100,7 @@ NoNewPrivileges=yes
 CapabilityBoundingSet=
 ProtectSystem=strict
 ProtectHome=read-only
-PrivateTmp=yes
+PrivateTmp={"no" if shared_tmp else "yes"}{paths}
 ProtectKernelTunables=yes
 ProtectControlGroups=yes
 RestrictSUIDSGID=yes

@@ -1,4 +1,4 @@
-"""Telling a stalled rank from an idle one."""
+"""Telling a stalled rank from an idle or a paused one."""
 
 from collections.abc import Collection
 
@@ -20,7 +20,8 @@ class Watchdog:
         timeout = self._board.config.stall_timeout
         for rank, state in enumerate(self._board.ranks):
             moved, self._progress[rank] = state.progress != self._progress[rank], state.progress
-            self._still[rank] = 0.0 if moved or rank not in ranks_with_work else self._still[rank] + TICK
+            excused = moved or self._board.paused or rank not in ranks_with_work
+            self._still[rank] = 0.0 if excused else self._still[rank] + TICK
             if self._still[rank] > timeout:
                 state.stalled = True
                 return f"rank {rank} has work but made no progress for {timeout:g}s (stall_timeout)"

@@ -5,11 +5,14 @@ from math import inf
 from typing import Any, NamedTuple
 
 from fbserve.policy.report import Report
+from fbserve.policy.room import KvGroup, KvLayout
 from fbserve.policy.settings import Settings, Targets
 from fbserve.policy.step_model import StepModel
 
 KEY = "fbserve"
 REFUSED = "fbserve: waited max_wait"  # the stop reason of a request that an engine refused
+TURNED_AWAY = "fbserve: no room on arrival"  # the same, of a provisional one
+REFUSALS = frozenset((REFUSED, TURNED_AWAY))
 _DRIFT = 2e-4  # more than two hosts' oscillators differ
 
 
@@ -23,6 +26,10 @@ class Tag(NamedTuple):
     serial: int
     label: str
     committed: bool
+    provisional: bool = (
+        False  # refused by the coordinator, which can't see a KV connector's hits, so the engine decides
+    )
+    others_bear: float = 0.0  # seconds after `sent`; see `Coordinator.others_bear`
 
 
 class Setup(NamedTuple):
@@ -61,8 +68,8 @@ class Bulletin(NamedTuple):
     @classmethod
     def decode(cls, fields: list[Any]) -> "Bulletin":
         if fields[2] is not None:
-            *plain, model, margin = fields[2]
-            fields[2] = Report._make((*plain, StepModel(*model), margin))
+            *plain, model, margin, (groups,) = fields[2]
+            fields[2] = Report._make((*plain, StepModel(*model), margin, KvLayout(tuple(map(KvGroup._make, groups)))))
         return cls._make(fields)
 
 

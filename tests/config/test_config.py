@@ -172,3 +172,22 @@ def test_any_value_gives_a_config_or_a_clear_error(write, key, value):
     lines = {"model": "m", key: value}
     with contextlib.suppress(UserError):
         assert list(load_config(write("".join(f"{k}: {v}\n" for k, v in lines.items()))).resolved()) == KEYS
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("speculative_config: {model: draft}", {"model": "@"}),
+        ("""speculative_config: '{"model": "./draft"}'""", {"model": "@"}),
+        ("speculative_config: {model: org/draft}", {"model": "org/draft"}),
+        ("speculative_config.model: draft", "@"),
+        ("lora_modules: [a=draft, b=org/b, {name: c, path: ./draft}]", ["a=@", "b=org/b", {"name": "c", "path": "@"}]),
+        ("""lora_modules: ['{"name": "c", "path": "draft"}']""", [{"name": "c", "path": "@"}]),
+        ("tool_parser_plugin: ./in-the-working-folder.py", "./in-the-working-folder.py"),
+        ("served_model_name: draft", "draft"),
+    ],
+)
+def test_paths_inside_vllms_options_start_at_the_file(write, written, meant):
+    draft = write("{}", "draft/config.json").parent.resolve()
+    (value,) = load_config(write(f"model: m\nvllm:\n  {written}")).vllm.values()
+    assert repr(value).replace(str(draft), "@") == repr(meant)

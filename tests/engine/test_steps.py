@@ -1,45 +1,15 @@
 """Single steps of the real vLLM scheduler, on a quick emulated device in this process."""
 
-import os
-from dataclasses import replace
 from unittest import mock
 
 import pytest
 
-from fbserve.config.profile import find_profile
-from fbserve.config.schema import Config
-from fbserve.engine import environment
 from fbserve.policy.planner import Planner
 from fbserve.policy.settings import Targets
-from fbserve.policy.step_model import StepModel
 from fbserve.server import wire
-from tests.support.server import DEVICE, MODEL
 
 pytestmark = pytest.mark.engine
-QUICK = replace(find_profile(DEVICE), step=StepModel(0.001, 0.00001, 0.0))
-BASE = Config(MODEL, emulate=QUICK, slo=Targets(0.05, 0.005))
 LOOSE = Targets(3600.0, 0.005)
-
-
-@pytest.fixture(scope="module")
-def make_rig():
-    with mock.patch.dict(os.environ):
-        environment.prepare(BASE, 1)
-        from fbserve.engine.rig import Rig
-
-        yield lambda **changes: Rig(replace(BASE, **changes))
-
-
-@pytest.fixture(params=[True, False], ids=["async", "sync"])
-def rig_for(make_rig, request):
-    rigs = []
-
-    def make(vllm=None, **changes):
-        rigs.append(make_rig(vllm={"async_scheduling": request.param, **(vllm or {})}, **changes))
-        assert (rigs[-1].core.batch_queue is not None) == request.param
-        return rigs[-1]
-
-    return make
 
 
 def policy_errors(rig):

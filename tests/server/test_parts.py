@@ -180,10 +180,36 @@ def test_the_unit_keeps_odd_paths_whole_and_holds_no_secret(write):
     verify(write(unit, "fbserve.service"))
 
 
-def test_the_template_unit_is_valid_and_says_what_the_command_does(write):
+def test_the_template_unit_is_valid_and_says_what_the_command_does(write, monkeypatch):
+    monkeypatch.setattr("fbserve.server.unit.outside_folders", lambda config: [])  # whatever this machine sets
+
     def settings(unit):
         return [line for line in unit.splitlines() if not line.startswith(("#", "ExecStart"))]
 
     template = (ROOT / "examples/fbserve@.service").read_text()
     assert settings(template) == settings(fbserve("systemd", write("model: m")).stdout)
     verify(write(template.replace("/opt/fbserve/.venv/bin/python", sys.executable), "fbserve@.service"))
+
+
+def test_the_unit_lets_the_server_write_its_models_and_see_a_running_ray(write, monkeypatch):
+    monkeypatch.setattr(
+        "fbserve.server.unit.ENVIRONMENT_FILE", write('HF_TOKEN=/secret\nVLLM_CACHE_ROOT="/fast/vllm"', "env")
+    )
+    monkeypatch.setenv("HF_HOME", "/data/100% hf")
+    monkeypatch.delenv("HF_HUB_CACHE", raising=False)
+    unit = fbserve("systemd", write("model: m\nvllm: {download_dir: /models, data_parallel_backend: ray}")).stdout
+    paths = [line.partition("=")[2] for line in unit.splitlines() if line.startswith("ReadWritePaths")]
+    assert paths == ['"-/models"', '"-/data/100%% hf"', '"-/fast/vllm"', '"-/tmp"']
+    assert "PrivateTmp=no" in unit and "secret" not in unit
+    verify(write(unit, "fbserve.service"))
+
+
+@pytest.mark.parametrize(
+    ("option", "harmless", "harmful"),
+    [("stream_interval", 1, 20), ("long_prefill_token_threshold", 0, 512), ("prefill_schedule_interval", "1", 4)],
+)
+def test_an_option_that_overrides_the_policy_gets_a_warning(option, harmless, harmful):
+    (warning,) = config_warnings(Config("m", vllm={option: harmful}))
+    assert warning.startswith(f"vllm.{option} ")
+    assert config_warnings(Config("m", vllm={option: harmless})) == []
+    assert config_warnings(Config("m", scheduler="vllm", vllm={option: harmful})) == []

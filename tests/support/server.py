@@ -42,6 +42,7 @@ class Server:
         folder.mkdir(exist_ok=True)
         self.config = {"port": free_port(), **config}
         self.port = self.config["port"]
+        self.model = str(folder.resolve()) if config["model"] == "." else config["model"]
         self.url = f"http://127.0.0.1:{self.port}"
         self.key = {"Authorization": f"Bearer {config['api_key']}"} if "api_key" in config else {}
         self.path = folder / "config.yaml"
@@ -98,7 +99,7 @@ class Server:
         return connection.getresponse()
 
     def post(self, path, body, headers=None):
-        return self.request("POST", path, {"model": MODEL, **body}, headers)
+        return self.request("POST", path, {"model": self.model, **body}, headers)
 
     def complete(self, prompt=8, max_tokens=4, headers=None, **more):
         prompt = tokens(prompt) if isinstance(prompt, int) else prompt
@@ -109,7 +110,7 @@ class Server:
         return self.complete(max_tokens=max_tokens, stream=True, **more)
 
     def replay(self, requests, headers=None):
-        target = Target(self.url, MODEL, {**self.key, **(headers or {})})
+        target = Target(self.url, self.model, {**self.key, **(headers or {})})
         return uvloop.run(replay(target, requests, Targets())).outcomes
 
     def status(self):
