@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import costs, live, overheads, peers, plot, real_model, simulated, tables, tooling
+from benchmarks import costs, kinds, live, overheads, peers, plot, real_model, simulated, tables, tooling
 from benchmarks.cases import REPEATS
 from benchmarks.store import Store
 from fbserve.errors import UserError
@@ -15,12 +15,14 @@ from fbserve.files import write_text
 PARTS = {
     "simulated": simulated.ONE_RANK + simulated.EIGHT_RANKS,
     "paper": simulated.PAPER_ABLATION + simulated.PAPER_PEAKS + simulated.PAPER_GRID + simulated.PAPER_RANKS,
+    "lockstep": kinds.LOCKSTEP,
+    "kinds": [*kinds.LOCKSTEP_EMULATED, kinds.SPECULATION, kinds.PIPELINE],
     "costs": costs.COSTS + tooling.TOOLING + overheads.OVERHEADS,
     "emulated": live.AGREEMENT + live.EMULATED,
     "real": real_model.REAL,
     "peers": peers.runnable(),
 }
-_UNTIMED = ("simulated", "paper")
+_UNTIMED = ("simulated", "paper", "lockstep")
 _DOCS = Path(__file__).parent.parent / "docs"
 
 

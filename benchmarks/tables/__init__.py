@@ -1,6 +1,6 @@
 """The suite's figures as Markdown tables. A table covers the cells that are finished."""
 
-from benchmarks.tables import checks, goodput, paper
+from benchmarks.tables import checks, goodput, kinds, paper
 
 TABLES = (
     goodput.headline,
@@ -8,6 +8,10 @@ TABLES = (
     goodput.at_peak,
     goodput.engines,
     checks.agreement,
+    kinds.lockstep,
+    kinds.lockstep_emulated,
+    kinds.speculation,
+    kinds.pipeline,
     checks.cost,
     checks.promises,
     checks.other_clients,

@@ -17,46 +17,41 @@ def _live_ratio(figures: Figures) -> float | None:
     return _live_peak(figures["fbserve"]) / _live_peak(figures["stock"]) if _live_peak(figures["stock"]) else None
 
 
-def _ratio_row(title: str, cells: Cells, ratio: Ratio, must: float | None, aim: float | None) -> list[str]:
+def _ratio_row(title: str, cells: Cells, ratio: Ratio) -> list[str]:
     values = {spec: value for spec, figures in cells.items() if (value := ratio(figures))}
     if not values:
-        return [title, "not run", "", "0", f"{must or ''}", f"{aim or ''}"]
+        return [title, "not run", "", "0"]
     overall = geometric_mean(values.values())
     windows = [geometric_mean(each) for r in REPEATS if (each := [v for s, v in values.items() if s.repeat == r])]
     spread = f"{min(windows):.2f}–{max(windows):.2f}" if len(windows) > 1 else "one window"
-    goals = [f"{goal:g} {'met' if overall >= goal else 'missed'}" if goal else "" for goal in (must, aim)]
-    return [title, f"**{overall:.2f}×**", spread, str(len(values)), *goals]
+    return [title, f"**{overall:.2f}×**", spread, str(len(values))]
 
 
 def headline(store: Store) -> str:
     one, eight = store.finished(simulated.ONE_RANK), store.finished(simulated.EIGHT_RANKS)
     as_for_peak = over("fbserve", "sized-cap", "capacity", "capacity_as_tuned_for_peak")
     rows = [
-        ("Simulated: `fb` over stock", one, over("fb"), 1.1, 1.25),
-        ("Simulated: `fb-pab` over stock", one, over("fb-pab"), 2.0, 2.4),
-        ("Simulated: `fbserve` over stock", one, over("fbserve"), 2.1, 2.5),
-        ("Simulated: `fbserve` over `sarathi-capped`", one, over("fbserve", "sarathi-capped"), 1.3, 1.6),
-        ("Simulated: `fbserve` over `sized-cap`", one, over("fbserve", "sized-cap"), 1.0, 1.2),
-        ("Simulated: `fbserve` over stock, rule `mean`", one, over("fbserve", metric="mean"), 1.7, 2.1),
-        ("Simulated: `fbserve` over stock, weighted by tokens", one, over("fbserve", metric="tokens"), 1.7, None),
-        ("Emulated: `fbserve` over stock", store.finished(live.EMULATED), _live_ratio, 1.9, 2.5),
-        ("Measured on CPU: `fbserve` over stock", store.finished(real_model.REAL), _live_ratio, 1.4, 2.0),
-        ("Simulated, 8 ranks: `fb`, routing `pab` over `vllm`", eight, over("fb", "fb-vllm-routing"), 1.08, 1.35),
-        ("Simulated, 8 ranks: `fbserve` over stock", eight, over("fbserve"), 2.1, 3.0),
-        ("Simulated capacity: `fbserve` over stock", one, over("fbserve", metric="capacity"), 2.1, 3.0),
+        ("Simulated: `fb` over stock", one, over("fb")),
+        ("Simulated: `fb-pab` over stock", one, over("fb-pab")),
+        ("Simulated: `fbserve` over stock", one, over("fbserve")),
+        ("Simulated: `fbserve` over `sarathi-capped`", one, over("fbserve", "sarathi-capped")),
+        ("Simulated: `fbserve` over `sized-cap`", one, over("fbserve", "sized-cap")),
+        ("Simulated: `fbserve` over stock, rule `mean`", one, over("fbserve", metric="mean")),
+        ("Simulated: `fbserve` over stock, weighted by tokens", one, over("fbserve", metric="tokens")),
+        ("Emulated: `fbserve` over stock", store.finished(live.EMULATED), _live_ratio),
+        ("Measured on CPU: `fbserve` over stock", store.finished(real_model.REAL), _live_ratio),
+        ("Simulated, 8 ranks: `fb`, routing `pab` over `vllm`", eight, over("fb", "fb-vllm-routing")),
+        ("Simulated, 8 ranks: `fbserve` over stock", eight, over("fbserve")),
+        ("Simulated capacity: `fbserve` over stock", one, over("fbserve", metric="capacity")),
         (
             "Simulated capacity: over `sized-cap` tuned for capacity",
             one,
             over("fbserve", "sized-cap", "capacity"),
-            1.3,
-            1.8,
         ),
-        ("Simulated capacity: over `sized-cap` tuned for its peak", one, as_for_peak, None, None),
-        ("Simulated: `fbserve` over the ceiling", one, lambda f: f["fbserve"]["worst"] / f["ceiling"], None, None),
+        ("Simulated capacity: over `sized-cap` tuned for its peak", one, as_for_peak),
+        ("Simulated: `fbserve` over the ceiling", one, lambda f: f["fbserve"]["worst"] / f["ceiling"]),
     ]
-    return table(
-        "Peak goodput or capacity | Ratio | Over windows | Cells | Target | Aim", (_ratio_row(*r) for r in rows)
-    )
+    return table("Peak goodput or capacity | Ratio | Over windows | Cells", (_ratio_row(*r) for r in rows))
 
 
 def cases(store: Store) -> str:
