@@ -6,6 +6,7 @@ from concurrent.futures import Future
 from typing import Any
 
 import torch
+from vllm.distributed.utils import stateless_init_torch_distributed_process_group
 from vllm.v1.executor.abstract import Executor
 from vllm.v1.outputs import DraftTokenIds
 
@@ -34,6 +35,16 @@ class _Step(Future[Any]):
         return self._output
 
 
+def _meet(parallel: Any) -> Any:
+    """Join the other ranks on the port that vLLM keeps for workers.
+
+    `stateless_init_dp_group` is safe only once in a process: a second call can read the port of the first, and hang.
+    """
+    address = parallel.data_parallel_master_ip, parallel.get_next_dp_init_port()
+    place = parallel.data_parallel_rank, parallel.data_parallel_size
+    return stateless_init_torch_distributed_process_group(*address, *place, backend="gloo")
+
+
 class EmulatedExecutor(Executor):
     supports_pp = True
 
@@ -57,7 +68,7 @@ class EmulatedExecutor(Executor):
         self._device = Pipeline(parallel.pipeline_parallel_size)
         self._acceptance: list[float] = speculation.synthetic_acceptance_rates if speculation else []
         # vLLM tells an independent rank that it is the only one.
-        self._peers = parallel.stateless_init_dp_group() if parallel.data_parallel_size > 1 else None
+        self._peers = _meet(parallel) if parallel.data_parallel_size > 1 else None
         self._step = _Step(None, 0.0)
 
     @classmethod
