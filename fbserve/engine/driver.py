@@ -151,8 +151,7 @@ class Driver:
     def landed(self, flight: Flight, seconds: float, now: float) -> None:
         """Call before vLLM takes in the step's tokens."""
         planner = self.roster.planner
-        if planner.timed_own_work(flight.predicted, seconds):
-            self.estimator.observe(flight.shape, seconds)
+        self.estimator.observe(flight.shape, planner.time_to_learn(flight.shape, flight.predicted, seconds))
         planner.model, planner.margin = self.estimator.model, self.estimator.margin
         for job in flight.completed:
             if job.first_token is None:

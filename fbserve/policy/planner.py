@@ -8,11 +8,12 @@ from operator import attrgetter
 from fbserve.policy.batch import LOOKAHEAD, Batch, by_due, init_time_budget, split_urgent
 from fbserve.policy.capacity import Capacity, admission_budget
 from fbserve.policy.job import CUSHION, Job, token_anchor, token_ddl, ttft_allowance
+from fbserve.policy.lockstep import own_seconds
 from fbserve.policy.queues import Queues
 from fbserve.policy.report import Report
 from fbserve.policy.room import RESERVED_FOR_ON_TIME, Room
 from fbserve.policy.settings import Settings
-from fbserve.policy.step_model import StepModel
+from fbserve.policy.step_model import Shape, StepModel
 from fbserve.policy.triage import set_aside
 
 CEILING = 0.5  # the longest step, as a share of the tightest TTFT
@@ -21,7 +22,6 @@ MIN_FILL = 0.25  # the share of a TPOT's room that prefills keep, however wide t
 SPARE_FILL = 0.4  # how much of a TPOT's room deferred work may fill; the rest banks slack for the next burst
 SPARE_MEMORY = 0.1  # the span over which spare time is averaged, as a share of max_wait
 MAX_CAUTION = 1.15
-NEARLY = 0.9  # lower learns from more steps in lockstep, and takes more of other ranks' time for our own
 
 _tpot = attrgetter("tpot")
 _work = attrgetter("work")
@@ -31,7 +31,7 @@ _order = attrgetter("order")
 class Planner:
     def __init__(self, settings: Settings, model: StepModel, margin: float) -> None:
         self.settings = settings
-        self.model = model
+        self.model = self._calibrated = model
         self.margin = margin
         self.streams: list[Job] = []
         self.queues = Queues()
@@ -145,12 +145,14 @@ class Planner:
         pace, stages = min(tpot, budget), self.settings.stages
         return max((budget - GUARD * pace) / self.margin / stages, a + MIN_FILL * (pace / stages - a))
 
-    def timed_own_work(self, predicted: float, seconds: float) -> bool:
-        """In lockstep, a step may have waited for another rank, unless it was as full as any, or clearly quick."""
+    def time_to_learn(self, shape: Shape, predicted: float, seconds: float) -> float:
+        """A step's seconds, less any wait for other ranks."""
         if not self.settings.lockstep:
-            return True
-        ceiling = self._pace()[1]
-        return predicted >= NEARLY * self._limit(ceiling, ceiling, self.model.a) or seconds < NEARLY * predicted
+            return seconds
+        ceiling = self._pace()[1] / self.settings.stages
+        return own_seconds(
+            shape, seconds, predicted, self._calibrated.batch_time(shape), (1 - GUARD) * ceiling, ceiling
+        )
 
     def _lifted(self, start: float, ceiling: float) -> float:
         """The ceiling, lifted for a lone prefill that is on time in one step but not with the `a` of several."""

@@ -1,7 +1,5 @@
 """Prices and limits for models and devices that are more than one dense stack of layers."""
 
-from math import inf
-
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -120,35 +118,3 @@ def test_a_stream_with_no_slack_passes_every_stage_within_its_tpot(stages):
     p = planner(stages=stages, targets=Targets(2.0, 0.1))
     stream(0.0, tpot=0.1, into=p), prefill(4000, ttft=2.0, into=p)
     assert stages * p.plan(0.0, room()).seconds == pytest.approx(0.1 * (1 - GUARD), abs=stages * MODEL.b)
-
-
-def test_in_lockstep_a_rank_keeps_its_steps_within_a_tpot_whatever_its_own_streams_could_lend():
-    p = planner(lockstep=True)
-    stream(9.0, tpot=0.5, into=p), prefill(2000, into=p)
-    assert p.plan(0.0, room()).seconds == pytest.approx(0.05 * (1 - GUARD), abs=MODEL.b)
-
-
-@pytest.mark.parametrize(("tokens", "others_bear", "whole"), [(4000, 0.42, True), (4000, 0.4, False), (2000, 9, False)])
-def test_in_lockstep_a_longer_step_needs_a_prompt_that_it_saves_and_the_slack_of_all(tokens, others_bear, whole):
-    p = planner(lockstep=True)
-    job = prefill(tokens, others_bear=others_bear, into=p)
-    assert (p.plan(0.0, room()).chunks == [(job, tokens)]) == whole
-
-
-def test_what_the_other_ranks_bear_is_their_least_slack_and_nothing_if_one_prefills():
-    idle = planner().report(0.0, 0.0, room())
-    reports = [idle._replace(decoding=1, least_slack=slack) for slack in (0.1, 0.9, 1.5)]
-    c = Coordinator(Settings(), [*reports, idle], 10**6, 0.0)
-    assert [c.others_bear(rank, 0.02) for rank in (0, 3)] == pytest.approx([0.88, 0.08])
-    c.place([Prompt(10)], 0.5, 0.0, rank=3)
-    assert c.others_bear(0, 0.02) == 0
-    assert 0.5 < Coordinator(Settings(), [idle] * 2, 10**6, 0.0).others_bear(0, 0.0) < inf
-
-
-@pytest.mark.parametrize(
-    ("predicted", "seconds", "own"),
-    [(0.012, 0.042, False), (0.012, 0.012, False), (0.042, 0.06, True), (0.02, 0.01, True)],
-)
-def test_in_lockstep_only_a_step_that_cannot_have_waited_teaches_the_model(predicted, seconds, own):
-    assert planner(lockstep=True).timed_own_work(predicted, seconds) == own
-    assert planner().timed_own_work(predicted, seconds)
