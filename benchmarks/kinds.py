@@ -84,7 +84,7 @@ def _poisson(count: int, prompts: tuple[int, int], outputs: tuple[int, int]) -> 
 
 
 def speculation(traces: Path | None, spec: Spec) -> Figures:
-    """Short prompts and long answers, so that the price of a decode decides. The last rate is past saturation."""
+    """Short prompts and long answers, so that the price of a decode decides."""
     case = replace(build(traces, spec), trace=_poisson(spec.requests, (50, 350), (200, 600)), targets=Targets())
     config = replace(emulated_config(spec, case), vllm={"speculative_config": _DRAFTS})
     systems = {
@@ -95,7 +95,7 @@ def speculation(traces: Path | None, spec: Spec) -> Figures:
     figures = {}
     for name, system in systems.items():
         with running(configured(config, system)) as endpoint:
-            figures[name] = bench(endpoint, case, system, [2.0, 2.5, 3.0, 3.5, 4.5])
+            figures[name] = bench(endpoint, case, system, [1.0, 2.0, 2.5, 3.0, 3.5, 4.5, 6.0])
     return figures
 
 
