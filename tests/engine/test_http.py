@@ -72,9 +72,10 @@ def test_an_idle_server_serves_a_prompt_far_too_long_for_its_ttft(server):
     assert eventually(lambda: server.metric("fbserve_requests_late_total", cause="too_long")) == 1
 
 
-def test_every_route_needs_the_key_except_the_three_probes(server):
+def test_every_route_needs_the_key_except_the_probes(server):
     routes = [*json.loads(server.path.with_name("routes.json").read_text()), ("/fbserve/status", ["GET"])]
-    assert {"/invocations", "/v1/completions", *OPEN_PATHS} <= {path for path, _ in routes}
+    in_every_version = OPEN_PATHS - {"/health_generate"}
+    assert {"/invocations", "/v1/completions", *in_every_version} <= {path for path, _ in routes}
     for path, methods in routes:
         for method in methods:
             for key in (NO_KEY, {"Authorization": "Bearer wrong"}):
