@@ -34,7 +34,7 @@ def in_background(server, tokens):
     return "/v1/responses/" + json.load(server.post("/v1/responses", body))["id"]
 
 
-@pytest.mark.parametrize("scheduler", ["fair", "vllm"])
+@pytest.mark.parametrize("scheduler", ["fair", pytest.param("vllm", marks=pytest.mark.more_models)])
 def test_a_pause_a_sleep_and_a_silent_client_are_no_stall_but_a_hang_is(tmp_path, scheduler):
     with Server(tmp_path, {**CONFIG, "scheduler": scheduler}, env=ENV) as server:
         server.wait_for()
@@ -88,7 +88,7 @@ def test_a_background_response_is_never_refused_and_a_drain_waits_for_it_and_for
         assert server.ends() == 0
 
 
-@pytest.mark.parametrize("signals", [1, 2])
+@pytest.mark.parametrize("signals", [1, pytest.param(2, marks=pytest.mark.more_models)])
 def test_a_signal_does_not_hide_that_an_engine_died(tmp_path, signals):
     with Server(tmp_path, EMULATED) as server:
         server.wait_for().engines()[0].kill()
