@@ -12,12 +12,12 @@ from fbserve.bench.scoring import peak
 from fbserve.bench.sim.cluster import Case, simulate
 from fbserve.bench.sim.tuning import SWEEP, Tuner
 from fbserve.bench.systems import SYSTEMS
-from fbserve.config.profile import shipped_names
 from fbserve.policy.settings import Targets
 
 STOCK = ("vanilla", "sarathi")
 COARSE_SWEEP = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.2, 1.4)
 GRID = [Targets(ttft, tpot) for ttft in (0.5, 1.0, 1.5, 2.0) for tpot in (0.05, 0.1, 0.15, 0.2)]
+ESTIMATES = (*DEVICES, "qwen3-32b-2xh20", "llama3.3-70b-4xh20")  # the paper's four set-ups
 _CLUSTER_REQUESTS = 1400
 
 
@@ -88,7 +88,7 @@ def ablation(traces: Path | None, spec: Spec) -> Figures:
 _SIX = list(product(REPEATS, DEVICES, TRACES))
 ONE_RANK = [Cell(one_rank, Spec(device, trace, repeat)) for repeat, device, trace in _SIX]
 EIGHT_RANKS = [Cell(cluster, Spec(device, trace, repeat, 8, _CLUSTER_REQUESTS)) for repeat, device, trace in _SIX]
-PAPER_PEAKS = [Cell(four_systems, Spec(device, trace, 0)) for trace in TRACES for device in shipped_names()]
+PAPER_PEAKS = [Cell(four_systems, Spec(device, trace, 0)) for trace in TRACES for device in ESTIMATES]
 PAPER_GRID = [Cell(four_systems, Spec(DEVICES[1], "qwen", 0, targets=targets)) for targets in GRID]
 PAPER_ABLATION = [Cell(ablation, Spec(DEVICES[1], "qwen", 0))]
 PAPER_RANKS = [Cell(cluster, Spec(DEVICES[1], t, 0, ranks, _CLUSTER_REQUESTS)) for ranks in (2, 4, 8) for t in TRACES]

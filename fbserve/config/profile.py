@@ -1,18 +1,32 @@
-"""Profiles: a step model, and the set-up that it describes."""
+"""Profiles: a step model, perhaps tables of kernel times, and the set-up that they describe."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import yaml
 
 from fbserve.config import values
-from fbserve.config.document import load_document
+from fbserve.config.document import Section, load_document
+from fbserve.config.tables import Curve, Grid, Linear, StepTables, Timing
 from fbserve.errors import UserError, suggest
 from fbserve.files import write_text
 from fbserve.policy.step_model import StepModel
 
-FORMAT = 1
+FORMAT = 2
+_SOURCES = ("measured", "estimated", "kernels")
 _KEYS = ("format", "model", "device", "tensor_parallel", "source", "a_ms", "b_ms", "c_ms", "d_ms", "kv_tokens")
+_AXES = {
+    "tokens": ("tokens",),
+    "head": ("sequences",),
+    "decode": ("batch", "context"),
+    "prefill": ("chunk", "prior"),
+    "decode_mixed": ("batch", "context"),
+}
+_EXPERTS = re.compile(
+    r"moe|mixtral|gpt-oss|deepseek-[vr]\d(?!.*distill)|kimi-k|llama-4|-a\d+(\.\d+)?b\b", re.IGNORECASE
+)
 _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel carries the profiles inside the package; a checkout keeps them beside it.
 SHIPPED = _PACKAGE / "profiles" if (_PACKAGE / "profiles").is_dir() else _PACKAGE.parent / "profiles"
@@ -27,6 +41,17 @@ class Profile:
     source: str
     step: StepModel
     kv_tokens: int
+    tables: StepTables | None = None
+    experts: bool = False
+
+    @property
+    def timing(self) -> Timing:
+        return self.tables or Linear(self.step)
+
+    @property
+    def looks_like_experts(self) -> bool:
+        """Format 1 has only the model's name to tell by."""
+        return self.experts or bool(_EXPERTS.search(self.model))
 
     def describes(self, model: str) -> bool:
         """The same weights go by a hub name on one machine and by a folder on another."""
@@ -49,6 +74,41 @@ def find_profile(reference: str, base: Path = Path()) -> Profile:
     return load_profile(path)
 
 
+def _table(tables: Section, name: str) -> Any:
+    axes = _AXES[name]
+    table = tables.section(name, f"{{{': […], '.join(axes)}: […], ms: […]}}")
+    table.allow((*axes, "ms"))
+    points = [table.require(axis, values.ascending, "[1, 2, 4]") for axis in axes]
+    # No step may take no time at all.
+    times = values.list_of(values.positive if name == "tokens" else values.non_negative, len(points[-1]), axes[-1])
+    if len(axes) == 1:
+        return Curve(points[0], table.require("ms", times, "[5.1, 5.2, 5.4]"))
+    rows = values.list_of(times, len(points[0]), axes[0])
+    return Grid(points[0], points[1], table.require("ms", rows, "[[0.4, 0.5], [0.5, 0.7]]"))
+
+
+def read_tables(tables: Section) -> StepTables:
+    tables.allow(_AXES)
+    given = [name for name in _AXES if name != "decode_mixed" or name in tables.values]
+    return StepTables(*(_table(tables, name) for name in given))
+
+
+def tables_as_data(tables: StepTables) -> dict[str, Any]:
+    def plain(value: Any) -> Any:
+        return [plain(item) for item in value] if isinstance(value, tuple) else int(value) if value % 1 == 0 else value
+
+    given = {name: table for name in _AXES if (table := getattr(tables, name))}
+    return {name: dict(zip((*_AXES[name], "ms"), plain(table), strict=True)) for name, table in given.items()}
+
+
+def _step_model(top: Section) -> StepModel:
+    step = {key: top.require(key, values.non_negative, "0.21") for key in ("a_ms", "b_ms", "c_ms")}
+    step["d_ms"] = top.get("d_ms", values.non_negative, 0.0)
+    if not step["b_ms"]:
+        raise top.error("b_ms", "must be above zero. Measure it with 'fbserve calibrate'.")
+    return StepModel.from_ms(step)
+
+
 def load_profile(path: Path) -> Profile:
     top = load_document(path, "profile")
     version = top.require("format", values.whole(10**6), str(FORMAT))
@@ -56,30 +116,37 @@ def load_profile(path: Path) -> Profile:
         raise top.error(
             "format", f"{version} is newer than this fbserve reads ({FORMAT}). Upgrade, or calibrate again."
         )
-    top.allow(_KEYS)
-    step = {key: top.require(key, values.non_negative, "0.21") for key in ("a_ms", "b_ms", "c_ms")}
-    step["d_ms"] = top.get("d_ms", values.non_negative, 0.0)
-    if not step["b_ms"]:
-        raise top.error("b_ms", "must be above zero. Measure it with 'fbserve calibrate'.")
+    top.allow((*_KEYS, "experts", "tables"))
+    tables = read_tables(top.section("tables", "'head: {…}'")) if "tables" in top.values else None
+    kv_tokens = top.require("kv_tokens", values.whole(10**12), "340000")
+    has_model = any(key.endswith("_ms") for key in top.values)
     return Profile(
         name=path.stem,
         model=top.require("model", values.text, "Qwen/Qwen3-14B"),
         device=top.require("device", values.text, "NVIDIA H20"),
         tensor_parallel=top.get("tensor_parallel", values.whole(1024), 1),
-        source=top.require("source", values.one_of(("measured", "estimated")), "measured"),
-        step=StepModel.from_ms(step),
-        kv_tokens=top.require("kv_tokens", values.whole(10**12), "340000"),
+        source=top.require("source", values.one_of(_SOURCES), "measured"),
+        step=tables.nearest_model(kv_tokens) if tables and not has_model else _step_model(top),
+        kv_tokens=kv_tokens,
+        tables=tables,
+        experts=top.get("experts", values.one_of(("true", "false")), "false") == "true",
     )
 
 
-def save_profile(profile: Profile, path: Path) -> None:
+def save_profile(profile: Profile, path: Path, comment: str = "") -> None:
+    """In the oldest format that holds it, so that a cache outlives a step back to an earlier release."""
     fields = {
-        "format": FORMAT,
+        "format": 2 if profile.tables or profile.experts or profile.source == "kernels" else 1,
         "model": profile.model,
         "device": profile.device,
         "tensor_parallel": profile.tensor_parallel,
         "source": profile.source,
         **{key: value for key, value in profile.step.in_ms().items() if value or key != "d_ms"},
         "kv_tokens": profile.kv_tokens,
+        **({"experts": True} if profile.experts else {}),
     }
-    write_text(path, yaml.safe_dump(fields, sort_keys=False))
+    text = "".join(f"# {line}\n" for line in comment.splitlines()) + yaml.safe_dump(fields, sort_keys=False)
+    if profile.tables:
+        tables = {"tables": tables_as_data(profile.tables)}
+        text += yaml.safe_dump(tables, sort_keys=False, default_flow_style=None, width=112)
+    write_text(path, text)

@@ -4,9 +4,12 @@ import math
 import os
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
+from itertools import pairwise
+from typing import Any, TypeVar
 
 from fbserve.errors import suggest
+
+T = TypeVar("T")
 
 _VARIABLE = re.compile(r"\$(\$?)\{([A-Za-z_]\w*)\}")
 
@@ -53,6 +56,28 @@ def non_negative(value: Any) -> float:
     if not 0 <= number < math.inf:
         raise ValueError(f"'{value}' is not a number of zero or more. Write one such as 0.21.")
     return number
+
+
+def positive(value: Any) -> float:
+    if not 0 < (number := non_negative(value)) < 1e9:
+        raise ValueError(f"'{value}' is out of range. Write a time above zero, in milliseconds.")
+    return number
+
+
+def ascending(value: Any) -> tuple[float, ...]:
+    points = tuple(map(non_negative, value)) if isinstance(value, list) else ()
+    if len(points) < 2 or any(low >= high for low, high in pairwise(points)):
+        raise ValueError("must list two or more numbers, each above the one before, such as [1, 2, 4].")
+    return points
+
+
+def list_of(item: Callable[[Any], T], count: int, axis: str) -> Callable[[Any], tuple[T, ...]]:
+    def convert(value: Any) -> tuple[T, ...]:
+        if not isinstance(value, list) or len(value) != count:
+            raise ValueError(f"needs a list of {count} entries, one for each under '{axis}'. Add or remove some.")
+        return tuple(map(item, value))
+
+    return convert
 
 
 def one_of(options: Sequence[str]) -> Callable[[Any], str]:

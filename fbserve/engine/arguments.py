@@ -87,8 +87,7 @@ def parse(config: Config, forced: dict[str, Any] | None = None) -> argparse.Name
     if isinstance(options.get("hf_overrides"), dict):
         options["hf_overrides"] = defaults.get("hf_overrides", {}) | options["hf_overrides"]
     if config.emulate:
-        device = {"step": list(config.emulate.step), "kv_tokens": config.emulate.kv_tokens}
-        options["additional_config"] = {emulated.CONFIG_KEY: device}
+        options["additional_config"] = emulated.additional_config(config.emulate)
     try:
         args = parser.parse_args([w for name, value in options.items() for w in _words(config, actions, name, value)])
         compat.validate_parsed_serve_args(args)

@@ -1,5 +1,6 @@
 """The emulated device: an executor that loads no weights, and takes a profile's time for each step."""
 
+import json
 import random
 import time
 from concurrent.futures import Future
@@ -10,13 +11,22 @@ from vllm.distributed.utils import stateless_init_torch_distributed_process_grou
 from vllm.v1.executor.abstract import Executor
 from vllm.v1.outputs import DraftTokenIds
 
+from fbserve.config.document import Origin, Section
+from fbserve.config.profile import Profile, read_tables, tables_as_data
+from fbserve.config.tables import Chunk, Linear
 from fbserve.engine import compat
 from fbserve.policy.pipeline import Pipeline
-from fbserve.policy.step_model import Shape, StepModel, attention_pairs
+from fbserve.policy.step_model import StepModel
 
 CONFIG_KEY = "fbserve_emulate"
 NOISE = 0.02
 _WORDS = range(1000, 1050)  # ordinary tokens in common vocabularies
+
+
+def additional_config(profile: Profile) -> dict[str, Any]:
+    """The option of vLLM that brings the device to the engines."""
+    tables = profile.tables and json.dumps(tables_as_data(profile.tables), separators=(",", ":"))
+    return {CONFIG_KEY: {"step": list(profile.step), "kv_tokens": profile.kv_tokens, "tables": tables}}
 
 
 class _Step(Future[Any]):
@@ -50,7 +60,8 @@ class EmulatedExecutor(Executor):
 
     def _init_executor(self) -> None:
         device = self.vllm_config.additional_config[CONFIG_KEY]
-        self._model = StepModel(*device["step"])
+        tables = device.get("tables") and read_tables(Section(Origin(), (), json.loads(device["tables"])))
+        self._timing = tables or Linear(StepModel(*device["step"]))
         block_size = self.cache_config.block_size
         layer, block_bytes = compat.attention_layer(block_size)
         self._answers: dict[str, Any] = {
@@ -88,9 +99,9 @@ class EmulatedExecutor(Executor):
     def check_health(self) -> None:
         pass
 
-    def _run(self, shape: Shape, ready: float = 0.0) -> float:
+    def _run(self, seconds: float, ready: float = 0.0) -> float:
         """Start a step, and return its end. In lockstep, a rank first meets the others, and takes the longest time."""
-        seconds = self._model.batch_time(shape) * self._random.gauss(1, NOISE)
+        seconds *= self._random.gauss(1, NOISE)
         if self._peers:
             longest = torch.tensor([seconds], dtype=torch.float64)
             torch.distributed.all_reduce(longest, torch.distributed.ReduceOp.MAX, self._peers)
@@ -100,7 +111,7 @@ class EmulatedExecutor(Executor):
     def execute_dummy_batch(self) -> None:
         """What a rank with no work runs, so that the others can."""
         previous = _Step(None, self._device.free_at)
-        self._run(Shape(1, 1))
+        self._run(self._timing.seconds(1, 0))
         previous.result()
 
     def execute_model(self, scheduler_output: Any, non_block: bool = False) -> Any:
@@ -112,13 +123,16 @@ class EmulatedExecutor(Executor):
         computed = dict(zip(cached.req_ids, cached.num_computed_tokens, strict=True))
         computed |= {request.req_id: request.num_computed_tokens for request in scheduler_output.scheduled_new_reqs}
 
-        scheduled, context, pairs = scheduler_output.num_scheduled_tokens, 0, 0.0
+        scheduled, context, all_drafts = scheduler_output.num_scheduled_tokens, 0, 0
+        chunks: list[Chunk] = []
         sampled: list[list[int]] = []
         for request_id, tokens in scheduled.items():
             reached = computed[request_id] + tokens
-            context += reached
             drafts = len(scheduler_output.scheduled_spec_decode_tokens.get(request_id, ()))
-            pairs += attention_pairs(tokens, computed[request_id]) if tokens > 1 and not drafts else 0.0
+            if tokens > 1 and not drafts:
+                chunks.append((tokens, computed[request_id]))
+            else:
+                context, all_drafts = context + computed[request_id], all_drafts + tokens - 1
             length = self._lengths[request_id]
             if reached >= length:
                 self._lengths[request_id] += 1 + self._accepted(drafts)
@@ -128,7 +142,7 @@ class EmulatedExecutor(Executor):
         self._sampling = [request_id for request_id, tokens in zip(scheduled, sampled, strict=True) if tokens]
         if scheduled:
             inputs_at = max(self._token_at.get(request_id, 0.0) for request_id in scheduled)
-            end = self._run(Shape(scheduler_output.total_num_scheduled_tokens, context, pairs), inputs_at)
+            end = self._run(self._timing.seconds(len(scheduled) - len(chunks), context, chunks, all_drafts), inputs_at)
             self._token_at |= dict.fromkeys(self._sampling, end)
         self._step = _Step(compat.step_output(list(scheduled), sampled), end)
         return self.sample_tokens(None, non_block)

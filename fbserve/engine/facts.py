@@ -71,6 +71,7 @@ def timing_setup(config: Config, vllm_config: Any) -> dict[str, Any]:
     compiled_with = envs.compile_factors()  # vLLM's own list of the variables that choose kernels
     extras = {
         "folder": not config.emulate and _folder_description(config.model),
+        "tables": config.emulate and config.emulate.tables,
         "variables": {
             name: value
             for name, value in environment.GIVEN.items()

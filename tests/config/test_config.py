@@ -1,11 +1,9 @@
 import contextlib
-from dataclasses import replace
 
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from fbserve.config.profile import find_profile, load_profile, save_profile, shipped_names
 from fbserve.config.schema import KEYS, load_config
 from fbserve.errors import UserError
 from fbserve.files import replacing
@@ -117,7 +115,7 @@ def test_relative_paths_start_at_the_file(write, tmp_path):
 @pytest.mark.parametrize(
     ("profile", "message"),
     [
-        (PROFILE.replace("format: 1", "format: 2") + "new_key: 1", "p.yaml:1: format: 2 is newer"),
+        (PROFILE.replace("format: 1", "format: 3") + "new_key: 1", "p.yaml:1: format: 3 is newer"),
         (PROFILE.replace("b_ms: 0.2", "b_ms: -1"), "p.yaml:6: b_ms: '-1' is not a number of zero or more"),
         (PROFILE.replace("a_ms: 9", "a_ms: .nan"), "p.yaml:5: a_ms"),
         (PROFILE[:57], "is missing"),
@@ -129,14 +127,6 @@ def test_relative_paths_start_at_the_file(write, tmp_path):
 def test_a_bad_profile_is_refused(write, profile, message):
     write(profile, "p.yaml")
     assert message in refusal(write("model: org/m\nprofile: p.yaml"))
-
-
-def test_shipped_profiles_are_labelled_estimates_and_survive_a_round_trip(tmp_path):
-    assert len(shipped_names()) == 4
-    for name in shipped_names():
-        profile = find_profile(name)
-        save_profile(profile, tmp_path / "copy.yaml")
-        assert (profile.source, load_profile(tmp_path / "copy.yaml")) == ("estimated", replace(profile, name="copy"))
 
 
 def test_an_interrupted_write_leaves_the_old_file(write):

@@ -1,0 +1,159 @@
+import csv
+import importlib.util
+import json
+import random
+from dataclasses import replace
+from importlib import metadata
+
+import pytest
+import yaml
+
+from fbserve.bench import kernels
+from fbserve.config.profile import find_profile, load_profile, save_profile, shipped_names
+from fbserve.errors import UserError
+from tests.support import ROOT, fbserve
+
+PROFILE = """\
+format: 2
+model: org/m
+device: x
+source: kernels
+kv_tokens: 100000
+tables:
+  tokens: {tokens: [1, 1024], ms: [5, 25.46]}
+  head: {sequences: [1, 101], ms: [1, 2]}
+  decode: {batch: [1, 11], context: [0, 1000], ms: [[0.5, 1.5], [0.5, 11.5]]}
+  prefill: {chunk: [2, 1002], prior: [0, 1000], ms: [[0.5, 1], [10.5, 21]]}
+"""
+MIXED = "  decode_mixed: {batch: [1, 11], context: [0, 1000], ms: [[3, 3], [3, 3]]}\n"
+REFERENCES = {
+    "llama3.1-8b-h100": "llama3-8b-h100",
+    "qwen3-32b-h200": "qwen3-32b-h200",
+    "llama3.1-70b-4xh100": "llama3-70b-h100-tp4",
+    "qwen3-30b-a3b-h100": "qwen3-30b-a3b-h100",
+}
+needs_extra = pytest.mark.skipif(not importlib.util.find_spec("aiconfigurator_core"), reason="no extra 'profiles'")
+
+
+@pytest.mark.parametrize(
+    ("step", "ms"),
+    [
+        ((1, 1000), 5 + 1 + 1.5),
+        ((0, 0, [(1, 1000)]), 5 + 1 + 1.5),
+        ((6, 3000), 5.14 + 1.05 + 3.5),  # padded to 8 tokens
+        ((0, 0, [(502, 500)]), 15.22 + 1 + 8.25),  # padded to 512
+        ((0, 0, [(1002, 0), (1002, 0)]), 25.46 * 2004 / 1024 + 1.01 + 20.5),
+        ((1, 1000, [], 3), 5.06 + 1.03 + 1.5),
+    ],
+)
+def test_steps_worked_by_hand(write, step, ms):
+    assert load_profile(write(PROFILE)).timing.seconds(*step) == pytest.approx(ms / 1e3)
+
+
+def test_decodes_beside_a_chunk_have_their_own_table_where_there_is_one(write):
+    plain, mixed = (load_profile(write(text)).timing for text in (PROFILE, PROFILE + MIXED))
+    assert mixed.seconds(1, 1000) == plain.seconds(1, 1000)
+    assert mixed.seconds(1, 1000, [(64, 0)]) - plain.seconds(1, 1000, [(64, 0)]) == pytest.approx(0.0015)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("[1, 1024]", "[1024, 1]", ":7: tables.tokens.tokens: must list two or more numbers"),
+        ("[5, 25.46]", "[5]", ":7: tables.tokens.ms: needs a list of 2 entries, one for each under 'tokens'"),
+        ("[0.5, 11.5]]", "[0.5]]", ":9: tables.decode.ms: needs a list of 2 entries, one for each under 'context'"),
+        ("[5, 25.46]", "[5, 0]", ":7: tables.tokens.ms: '0' is out of range"),
+        ("[1, 2]}", "[1, .nan]}", ":8: tables.head.ms: 'nan' is not a number"),
+        ("  head:", "  haed:", ":8: tables.haed: unknown key. Did you mean 'head'?"),
+        ("  head:", "  #", ":6: tables.head.sequences: is missing"),
+    ],
+)
+def test_bad_tables_are_refused_with_their_line(write, old, new, message):
+    with pytest.raises(UserError) as caught:
+        load_profile(write(PROFILE.replace(old, new)))
+    assert message in str(caught.value)
+
+
+@pytest.mark.parametrize("name", shipped_names())
+def test_a_shipped_profile_says_what_it_is_and_survives_a_round_trip(tmp_path, name):
+    profile, copy = find_profile(name), tmp_path / "copy.yaml"
+    save_profile(profile, copy)
+    assert load_profile(copy) == replace(profile, name="copy")
+    expected = ("kernels", "format: 2") if name in REFERENCES else ("estimated", "format: 1")
+    assert (profile.source, copy.read_text()[:9]) == expected
+    assert profile.experts == ("a3b" in name)
+
+
+def reference_device(public_data, name):
+    spec = importlib.util.spec_from_file_location("device", public_data / "gpu-tables/device.py")
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    return module.load(name)
+
+
+def errors_on_a_mix_of_steps(profile, device):
+    draw = random.Random(0)
+    for _ in range(1500):
+        streams = int(2 ** draw.uniform(-1, 9))
+        context = min(int(2 ** draw.uniform(5, 17)), device.kv_tokens // max(streams, 1))
+        count = draw.randint(0 if streams else 1, 3)
+        chunks = [(int(2 ** draw.uniform(1, 12)), int(2 ** draw.uniform(-4, 17))) for _ in range(count)]
+        expected = device.step_seconds([(1, context)] * streams + chunks)
+        yield abs(profile.timing.seconds(streams, streams * context, chunks) / expected - 1)
+
+
+@pytest.mark.parametrize("name", REFERENCES)
+def test_shipped_tables_agree_with_the_reference(public_data, name):
+    profile, device = find_profile(name), reference_device(public_data, REFERENCES[name])
+    assert max(errors_on_a_mix_of_steps(profile, device)) < 0.05
+    assert profile.kv_tokens == pytest.approx(device.kv_tokens, rel=0.05)
+
+
+@pytest.mark.parametrize("name", ["llama3-8b-a100", "llama3-8b-rtxpro6000"])
+def test_tables_from_other_sources_can_be_written_as_profiles(public_data, write, name):
+    folder, tables = public_data / "gpu-tables/tables" / name, {}
+    for path in folder.glob("*.csv"):
+        header, *rows = csv.reader(path.read_text().splitlines())
+        axes, rows = header[0].split("\\"), [list(map(float, row)) for row in rows]
+        table = tables[path.stem] = {axes[0]: [row[0] for row in rows], "ms": [row[1] for row in rows]}
+        if len(axes) == 2:
+            table |= {axes[1]: list(map(float, header[1:])), "ms": [row[1:] for row in rows]}
+    fields = yaml.safe_load(PROFILE) | {"kv_tokens": json.loads((folder / "meta.json").read_text())["kv_tokens"]}
+    path = write(yaml.safe_dump(fields | {"tables": tables}))
+    assert max(errors_on_a_mix_of_steps(load_profile(path), reference_device(public_data, name))) < 1e-6
+    words = ("--trace", public_data / "traces/qwen-5min.csv", "--requests", 50, "--rate", 1, "--systems", "fbserve")
+    assert "keeps 90% on time up to 1" in fbserve("simulate", "--profile", path, *words).stdout
+
+
+@needs_extra
+def test_the_command_writes_the_shipped_profile(tmp_path):
+    path = tmp_path / "qwen3-30b-a3b-h100.yaml"
+    assert fbserve("profile", "--model", "qwen/qwen3-30b-a3b", "--gpu", "NVIDIA H100", "-o", path).exit_code == 0
+    assert load_profile(path) == find_profile(path.stem)
+    assert "NVIDIA, Apache-2.0" in path.read_text()
+
+
+@needs_extra
+@pytest.mark.parametrize(
+    ("model", "gpu", "message"),
+    [
+        ("Qwen/Qwen3-32B", "h20", "no kernel times for 'h20'. Choose from: a100, b200,"),
+        ("Qwen/Qwen3-32", "h100", "Did you mean 'Qwen/Qwen3-32B'?"),
+        ("meta-llama/Meta-Llama-3.1-70B", "h100", "does not fit on H100. Give --tp 2 or more"),
+        (ROOT / "tests/models/gemma3", "h100", "can't use"),
+        (ROOT / "docs", "h100", "Give a folder that holds the model's config.json"),
+    ],
+    ids=["gpu", "model", "size", "architecture", "folder"],
+)
+def test_what_cannot_be_profiled_gets_the_choices_or_the_fix(tmp_path, monkeypatch, model, gpu, message):
+    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
+    result = fbserve("profile", "--model", model, "--gpu", gpu, "-o", tmp_path / "p.yaml")
+    assert (result.exit_code, list(tmp_path.iterdir())) == (1, [])
+    assert message in result.stderr
+
+
+def test_without_the_extra_the_command_says_how_to_get_it(monkeypatch, tmp_path):
+    assert f"{kernels.PACKAGE}=={kernels.VERSION}" in (ROOT / "pyproject.toml").read_text()
+    monkeypatch.setattr(kernels, "PACKAGE", "not-installed")
+    with pytest.raises(metadata.PackageNotFoundError):
+        metadata.version(kernels.PACKAGE)
+    assert "'fbserve[profiles]'" in fbserve("profile", "--model", "m", "--gpu", "g", "-o", tmp_path / "p").stderr
