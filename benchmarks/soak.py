@@ -54,7 +54,9 @@ async def _misbehave(target: Target, answers: Counter[int]) -> None:
 
 async def _round(target: Target, answers: Counter[int]) -> list[Outcome]:
     """The same lengths and bursts each time, with new tokens, so that rounds can be compared."""
-    trace = generate("soak", SOURCES["azure"].statistics._replace(burstiness=3.0), int(RATE * (ROUND - 10)), seed=1)
+    lengths = SOURCES["azure"].statistics
+    assert lengths
+    trace = generate("soak", lengths._replace(burstiness=3.0), int(RATE * (ROUND - 10)), seed=1)
     trouble = asyncio.create_task(_misbehave(target, answers))
     outcomes = (await replay(target, trace.at_rate(RATE), Targets())).outcomes
     if not trouble.cancel():

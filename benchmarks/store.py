@@ -2,6 +2,7 @@
 
 import json
 import sys
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -12,10 +13,13 @@ from fbserve.files import write_text
 
 Figures = dict[str, Any]
 
+KEPT = Path(__file__).parent / "results"
+
 
 class Cell(NamedTuple):
     measure: Callable[[Path | None, Spec], Figures]
     spec: Spec
+    stamp: str | None = None  # of the code that it measures. A result with another stamp is out of date
 
 
 class Store(NamedTuple):
@@ -28,12 +32,18 @@ class Store(NamedTuple):
     def finished(self, cells: Sequence[Cell]) -> dict[Spec, Figures]:
         return {cell.spec: json.loads(self._path(cell).read_text()) for cell in cells if self._path(cell).exists()}
 
-    def _run_one(self, cell: Cell) -> None:
-        write_text(self._path(cell), json.dumps(cell.measure(self.traces, cell.spec), indent=1))
-        print(f"finished {cell.measure.__name__} {cell.spec.name}", file=sys.stderr, flush=True)
+    def is_current(self, cell: Cell) -> bool:
+        return any(figures.get("stamp") == cell.stamp for figures in self.finished([cell]).values())
 
-    def run(self, cells: Sequence[Cell], jobs: int) -> None:
-        missing = [cell for cell in cells if not self._path(cell).exists()]
+    def _run_one(self, cell: Cell) -> None:
+        began = time.monotonic()
+        figures = cell.measure(self.traces, cell.spec) | ({"stamp": cell.stamp} if cell.stamp else {})
+        write_text(self._path(cell), json.dumps(figures, separators=(",", ":")) + "\n")
+        took = time.monotonic() - began
+        print(f"finished {cell.measure.__name__} {cell.spec.name} in {took:.0f}s", file=sys.stderr, flush=True)
+
+    def run(self, cells: Sequence[Cell], jobs: int, again: bool = False) -> None:
+        missing = [cell for cell in cells if again or not self.is_current(cell)]
         if jobs == 1:
             for cell in missing:
                 self._run_one(cell)

@@ -8,10 +8,10 @@ from fbserve.policy.step_model import Shape
 _observe = Estimator.observe
 
 
-def _logged(self: Estimator, shape: Shape, seconds: float) -> None:
+def _logged(self: Estimator, shape: Shape, seconds: float, times: int = 1) -> None:
     with open(os.environ["STEP_LOG"], "a") as log:
         print(*shape, seconds, self.model.batch_time(shape), self.margin, file=log)
-    _observe(self, shape, seconds)
+    _observe(self, shape, seconds, times)
 
 
 Estimator.observe = _logged  # type: ignore[method-assign]

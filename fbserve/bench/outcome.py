@@ -42,7 +42,7 @@ def judge(request: Request, ending: Ending, times: Sequence[float], targets: Tar
     worst = mean = nan
     in_envelope = ttft <= targets.ttft + _ROUNDING
     if len(times) > 1:
-        since_first = np.array(times[1:]) - times[0]
+        since_first = np.asarray(times)[1:] - times[0]
         index = np.arange(1, len(times))
         worst, mean = float((since_first / index).max()), float(since_first[-1] / index[-1])
         in_envelope &= ttft + float((since_first - targets.tpot * index).max()) <= targets.ttft + _ROUNDING

@@ -58,12 +58,12 @@ class Prompts:
 
     def make(self, request: Request) -> list[int] | str:
         values = self._random.integers(1 << 63, size=request.prompt, dtype=np.uint64)
-        position = np.arange(min(request.prompt, int(len(request.blocks) * self._block_tokens)), dtype=np.uint64)
-        if len(position):
+        if request.blocks:
+            ends = request.ends or np.arange(1, len(request.blocks) + 1) * self._block_tokens
             ids = np.array([block % (1 << 63) for block in request.blocks], dtype=np.uint64)
-            values[: len(position)] = _mix(
-                _mix(ids + self._salt)[(position / self._block_tokens).astype(int)] + position
-            )
+            sizes = np.diff(np.minimum(ends, request.prompt).astype(int), prepend=0)
+            shared = np.repeat(_mix(ids + self._salt), sizes)
+            values[: len(shared)] = _mix(shared + np.arange(len(shared), dtype=np.uint64))
         if self._as_text:
             return "".join(" " + _WORDS[i] for i in (values % np.uint64(len(_WORDS))).tolist())
         tokens: list[int] = (values % np.uint64(_TOKENS) + np.uint64(_FIRST_TOKEN)).tolist()

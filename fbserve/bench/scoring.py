@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from fbserve.bench.outcome import RULES, Ending, Outcome
+from fbserve.policy.job import Miss
 
-CAPACITY_ATTAINMENT = 0.9
+CAPACITY_ATTAINMENT, STRICT_ATTAINMENT = 0.9, 0.99
 PROMPT_REFUSAL = 1.0  # a refusal within this many seconds came on arrival
 
 
@@ -29,6 +30,11 @@ class Run:
     def attainment(self, rule: str = "worst") -> float:
         index = RULES.index(rule)
         return sum(outcome.on_time[index] for outcome in self.outcomes) / max(len(self.outcomes), 1)
+
+    def attainment_of_possible(self) -> float:
+        """Without the prompts that are known to be too long for any schedule."""
+        possible = [outcome.on_time[0] for outcome in self.outcomes if outcome.cause is not Miss.TOO_LONG]
+        return sum(possible) / max(len(possible), 1)
 
     def goodput(self, rule: str = "worst") -> float:
         return self.rate * self.attainment(rule)
@@ -79,3 +85,8 @@ def peak(runs: Sequence[Run], rule: str = "worst") -> Run:
 def capacity(runs: Sequence[Run]) -> float | None:
     """The highest rate of the sweep that keeps 90% on time."""
     return max((run.rate for run in runs if run.attainment() >= CAPACITY_ATTAINMENT), default=None)
+
+
+def strict_capacity(runs: Sequence[Run]) -> float | None:
+    """The same for 99% of the prompts that some schedule could serve on time."""
+    return max((run.rate for run in runs if run.attainment_of_possible() >= STRICT_ATTAINMENT), default=None)

@@ -16,6 +16,14 @@ class System:
     step_tokens: int | None = None  # vLLM's max_num_batched_tokens
     cap: int | None = None  # vLLM's max_num_queued_tokens
     cap_counts_newcomer: bool = False
+    threshold: int | None = None  # vLLM's long_prefill_token_threshold
+    slots: int | None = None  # vLLM's max_num_seqs
+    priority: int | None = None  # if not zero, each request's priority is its prompt's length
+    window: int | None = None  # vLLM's cache_aware_admission_window
+    sticky: bool = False  # behind a cache-aware router, whose flags follow
+    balance_abs: int | None = None
+    balance_rel: float | None = None
+    cache_threshold: float | None = None
 
     @property
     def stock(self) -> bool:
@@ -25,18 +33,45 @@ class System:
     def untuned(self) -> list[str]:
         return [knob for knob in self.knobs if getattr(self, knob) is None]
 
-    def tuning(self) -> dict[str, int]:
-        """The tuned settings, under vLLM's names."""
-        values = {"max_num_batched_tokens": self.step_tokens, "max_num_queued_tokens": self.cap}
+    def set(self, **knobs: Any) -> "System":
+        return replace(self, **knobs)
+
+    def vllm_options(self) -> dict[str, Any]:
+        """The settings that are not vLLM's defaults, under its names. Zero stands for the default."""
+        values = {
+            "max_num_batched_tokens": self.step_tokens,
+            "max_num_queued_tokens": self.cap,
+            "long_prefill_token_threshold": self.threshold,
+            "max_num_seqs": self.slots and min(self.slots, self.step_tokens or self.slots),
+            "scheduling_policy": self.priority and "priority",
+            "cache_aware_admission_window": not self.priority and self.window,
+        }
         return {name: value for name, value in values.items() if value}
 
+    def router_flags(self) -> dict[str, float]:
+        """Under vllm-router's names, with its defaults."""
+        flags = {
+            "balance_abs_threshold": self.balance_abs or 64,
+            "balance_rel_threshold": self.balance_rel or 1.5,
+            "cache_threshold": self.cache_threshold or 0.3,
+        }
+        return flags if self.sticky else {}
 
+    def tuning(self) -> dict[str, Any]:
+        return self.vllm_options() | self.router_flags()
+
+
+_SCHEDULER = ("step_tokens", "cap", "threshold", "slots")
+_ROUTER = ("balance_abs", "priority", "window", "balance_rel", "cache_threshold")
+_BY_COLONS = 6  # the knobs that are whole numbers and that every supported vLLM has
 SYSTEMS = {
     system.name: system
     for system in (
         System("vanilla", "vllm", routing="vllm"),
         System("sarathi", "vllm", routing="vllm", knobs=("step_tokens",)),
         System("sarathi-capped", "vllm", routing="vllm", knobs=("step_tokens", "cap")),
+        System("shortest-first", "vllm", routing="vllm", knobs=_SCHEDULER, priority=1),
+        System("sticky", "vllm", routing="vllm", knobs=(*_SCHEDULER, *_ROUTER), sticky=True),
         System("sized-cap", "vllm", routing="vllm", knobs=("step_tokens", "cap"), cap_counts_newcomer=True),
         System("paper", "paper"),
         System("paper-pab", "paper", "reject"),
@@ -59,12 +94,10 @@ def parse_systems(text: str) -> list[System]:
         if name not in SYSTEMS:
             raise UserError(f"--systems: unknown system '{name}'. {suggest(name, SYSTEMS)}")
         system = SYSTEMS[name]
-        if len(numbers) > len(system.knobs) or not all(n.isdecimal() and 0 < int(n[:10]) < 10**9 for n in numbers):
-            raise UserError(
-                f"--systems: '{name}' takes {len(system.knobs)} whole number(s) after colons, not '{word}'."
-            )
-        step_tokens, cap, *_ = (*map(int, numbers), None, None)
-        systems[word] = replace(system, name=word, step_tokens=step_tokens, cap=cap)
+        knobs = system.knobs[:_BY_COLONS]
+        if len(numbers) > len(knobs) or not all(n.isdecimal() and int(n[:10]) < 10**9 for n in numbers):
+            raise UserError(f"--systems: '{name}' takes {len(knobs)} whole number(s) after colons, not '{word}'.")
+        systems[word] = replace(system, name=word).set(**dict(zip(knobs, map(int, numbers), strict=False)))
     if not systems:
         raise UserError(f"--systems names no system. Choose from: {', '.join(SYSTEMS)}.")
     return list(systems.values())

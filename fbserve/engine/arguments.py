@@ -17,11 +17,10 @@ from fbserve.config.passthrough import as_arguments, redacted
 from fbserve.config.schema import Config
 from fbserve.engine import compat, emulated, plugins
 from fbserve.errors import UserError, nearest
-from fbserve.policy.settings import GPU_SLOTS, GPU_STEP_TOKENS
+from fbserve.policy.settings import GPU_SLOTS, GPU_STEP_TOKENS, USUAL_CONTEXT
 from fbserve.server.logs import log
 
 WORKER_EXTENSION = "fbserve.engine.worker.WorkerExtension"
-_EMULATED_CONTEXT = 131_072
 
 
 class _BadArgumentError(Exception):
@@ -37,7 +36,7 @@ def _defaults(config: Config) -> dict[str, Any]:
     """Options that we set unless the config does."""
     options: dict[str, Any] = {"disable_uvicorn_access_log": True}
     if config.emulate:
-        context = min(_EMULATED_CONTEXT, config.emulate.kv_tokens)
+        context = min(USUAL_CONTEXT, config.emulate.kv_tokens)
         step_tokens = config.vllm.get("max_num_batched_tokens", GPU_STEP_TOKENS)
         return options | {
             "max_model_len": context,

@@ -2,13 +2,14 @@
 
 from collections import deque
 from collections.abc import Iterable, Sequence
+from itertools import chain
 
 import numpy as np
 
 from fbserve.policy import fit
 from fbserve.policy.step_model import Shape, StepModel, attention_pairs
 
-MIN_MARGIN, MAX_MARGIN = 1.05, 2.0
+MIN_MARGIN, FIRST_MARGIN, MAX_MARGIN = 1.05, 1.15, 2.0
 _TAIL = 0.99
 _TAIL_FACTOR = 1.5  # a stream lives through hundreds of steps, so plan beyond the 99th percentile
 _WINDOW = 256
@@ -47,7 +48,7 @@ def _anchors(model: StepModel) -> list[fit.Sample]:
 
 
 class Estimator:
-    def __init__(self, model: StepModel, tpot: float, margin: float = 1.15) -> None:
+    def __init__(self, model: StepModel, tpot: float, margin: float = FIRST_MARGIN) -> None:
         self.model = self._fitted = model
         self.margin = margin
         self.error: float | None = None  # median, of predictions made before the step ran
@@ -62,24 +63,29 @@ class Estimator:
         self._recent: deque[tuple[Shape, float]] = deque(maxlen=_PACE_STEPS)
         self._steps = 0
 
-    def observe(self, shape: Shape, seconds: float) -> None:
+    def observe(self, shape: Shape, seconds: float, times: int = 1) -> None:
+        """Learn from a step, or from `times` like steps in a row."""
+        if times > _PACE_STEPS:  # the pace has followed by then
+            self.observe(shape, seconds, _PACE_STEPS)
+            times -= _PACE_STEPS
         if seconds <= 0:
             return
         predicted = self.model.batch_time(shape)
         # Jitter on a short step is a large share of it, yet endangers no deadline.
-        self._overruns.append((seconds - predicted) / max(predicted, self._tpot))
-        self._errors.append(abs(seconds - predicted) / seconds)
-        (self._prefill_steps if shape.pairs else self._decode_steps).append((*shape, seconds))
-        self._steps += 1
-        if self._steps % _REFIT_EVERY == 0:
-            self._refit()
-        self._recent.append((shape, seconds))
+        self._overruns += [(seconds - predicted) / max(predicted, self._tpot)] * times
+        self._errors += [abs(seconds - predicted) / seconds] * times
+        (self._prefill_steps if shape.pairs else self._decode_steps).extend([(*shape, seconds)] * times)
+        self._steps += times
+        if self._steps % _REFIT_EVERY < times:
+            self._refit(rechoose=self._steps % _RECHOOSE_TERMS_EVERY < times)
+        self._recent += [(shape, seconds)] * times
         self.model = _paced(self._fitted, self._recent)
 
-    def _refit(self) -> None:
-        table = np.array([*self._anchors, *self._prefill_steps, *self._decode_steps], dtype=np.float64)
+    def _refit(self, rechoose: bool) -> None:
+        samples = chain(self._anchors, self._prefill_steps, self._decode_steps)
+        table = np.fromiter(chain.from_iterable(samples), np.float64).reshape(-1, 4)
         anchors = len(self._anchors)
-        if self._steps % _RECHOOSE_TERMS_EVERY == 0 and len(self._prefill_steps) >= _REFIT_EVERY:
+        if rechoose and len(self._prefill_steps) >= _REFIT_EVERY:
             self._terms = fit.best_terms(table[anchors:], folds=2)
         weights = np.ones(len(table))
         weights[:anchors] = _ANCHOR_WEIGHT

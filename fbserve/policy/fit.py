@@ -30,13 +30,13 @@ def fit(samples: Samples, terms: int = PAPER_TERMS, weights: Table | None = None
     scale = np.maximum(rows.max(axis=0), 1e-30)
     rows = rows / scale
     given = np.ones(len(rows)) if weights is None else np.sqrt(weights)
-    weight = given
+    weight, middle = given, len(rows) // 2
     for _ in range(_ROUNDS):
         solution, _ = nnls(rows * weight[:, None], weight, maxiter=200)
         residual = np.abs(rows @ solution - 1)
-        spread = max(3.5 * float(np.median(residual)), 0.01)
+        spread = max(3.5 * float(np.partition(residual, middle)[middle]), 0.01)
         weight = given / np.sqrt(1 + (residual / spread) ** 2)
-    return StepModel(*(float(x) for x in np.pad(solution / scale, (0, WITH_ATTENTION - terms))))
+    return StepModel(*(solution / scale).tolist(), *[0.0] * (WITH_ATTENTION - terms))
 
 
 def errors(model: StepModel, samples: Samples) -> Table:

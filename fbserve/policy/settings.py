@@ -8,6 +8,7 @@ OVERLOADS = ("defer", "reject", "queue")
 ROUTINGS = ("pab", "vllm")
 # vLLM's defaults on a GPU of 80 GB or more, which the emulated and simulated devices share.
 GPU_STEP_TOKENS, GPU_SLOTS = 8192, 1024
+USUAL_CONTEXT = 131_072
 
 
 @dataclass(frozen=True, slots=True)

@@ -101,10 +101,10 @@ def test_reject_keeps_its_promise_at_twice_the_saturation_rate():
 
 def test_under_steady_overload_nine_refusals_in_ten_come_on_arrival_and_nothing_waits_for_ever():
     case = replace(CASE, trace=generate("t", SOURCES["qwen"].statistics, 1200, 0), max_wait=10)
-    run = simulate(case, FBSERVE, 2 * case.saturation)
-    summary = run.summary()
-    assert summary["rejected_late"] <= 0.1 * summary["rejected"] > 20
-    assert max(outcome.ttft for outcome in run.outcomes) < 12
+    runs = [simulate(replace(case, seed=seed), FBSERVE, 2 * case.saturation) for seed in range(3)]
+    late, refused = (sum(run.summary()[key] for run in runs) for key in ("rejected_late", "rejected"))
+    assert late <= 0.1 * refused > 60
+    assert max(outcome.ttft for run in runs for outcome in run.outcomes) < 12
 
 
 @pytest.mark.parametrize("ranks", [1, 4])

@@ -13,11 +13,12 @@ PER_TOKEN = 0.0001
 SENDING_NOISE = 0.2
 _DRAWS = 4093
 
-Noise = Iterator[tuple[float, float, float]]
+Draw = tuple[float, float, float]
+Noise = Iterator[Draw]
 
 
 @lru_cache(maxsize=64)
-def _draws(seed: int) -> list[tuple[float, float, float]]:
+def _draws(seed: int) -> list[Draw]:
     draw = random.Random(seed)
     return [
         (draw.gauss(1, STEP_NOISE), WAY_OUT * draw.expovariate(1), PER_TOKEN * draw.gauss(1, SENDING_NOISE))

@@ -1,33 +1,20 @@
 """One simulated engine: its clock, its device and its KV cache. Subclasses choose the batches."""
 
 from abc import ABC, abstractmethod
-from collections import OrderedDict, deque
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from math import inf
-from operator import attrgetter, itemgetter
-from typing import Any, NamedTuple
+from bisect import bisect_left
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate, islice
+from typing import NamedTuple
 
-from fbserve.bench.sim.noise import Noise
-from fbserve.policy.job import Job
-from fbserve.policy.step_model import Shape, StepModel, attention_pairs
+from fbserve.bench.sim.cache import KvCache
+from fbserve.bench.sim.job import SimJob as SimJob
+from fbserve.bench.sim.noise import Draw, Noise
+from fbserve.config.tables import Chunk, Linear, StepTables
+from fbserve.policy.step_model import StepModel
 
-_context = attrgetter("context")
-_left = attrgetter("left")
-_seconds = itemgetter(1)
-
-
-@dataclass(slots=True, eq=False)
-class SimJob(Job):
-    """A job, with the facts that the policy must not see."""
-
-    prompt: int = 0
-    left: int = 0  # output tokens still to come
-    blocks: Sequence[int] = ()
-    times: list[float] = field(default_factory=list)
-    refused_at: float | None = None
-    first_end: float = 0.0  # when its first token left the engine
-    late_in_engine: bool = False
+_MOST_REPEATS = 512  # over so few steps, their time grows in a straight line
+_IDLE_STEP = 0.001
 
 
 @dataclass(frozen=True)
@@ -36,16 +23,15 @@ class Device:
     kv_tokens: int
     step_tokens: int
     slots: int
-    block_tokens: float  # of the trace's prefix ids
-
-
-Chunks = list[tuple[Any, int]]
+    block_tokens: float = 0  # of the trace's prefix ids; each job has its own `ends`
+    tables: StepTables | None = None  # these give the step times, where there are any
 
 
 class Step(NamedTuple):
-    decodes: list[Any]
-    chunks: Chunks
-    start: float  # as the rank predicts it
+    decodes: int
+    context: int  # of the decodes, in all
+    chunks: list[Chunk]
+    repeats: int = 1  # how many such steps in a row the rank would choose, if no request came
 
 
 class Rank(ABC):
@@ -53,200 +39,91 @@ class Rank(ABC):
 
     def __init__(self, device: Device, noise: Noise) -> None:
         self.device = device
+        self.cache = KvCache(device.kv_tokens)
         self.running: dict[SimJob, None] = {}  # in order of admission
-        self.kv_used = 0
         self.unfinished = 0
-        self.cached_tokens = 0
+        self.ended: list[SimJob] = []  # for the cluster to take
         self.decide_at = 0.0
-        self.predicted_free_at = 0.0
-        self.first_tokens: deque[tuple[float, SimJob]] = deque()  # in flight
         self.free_at = 0.0
         self.peers: Sequence[Rank] = (self,)  # the ranks that step together, this one among them
+        self._seconds = (device.tables or Linear(device.model)).seconds
         self._noise = noise
-        self._inbox: list[SimJob] = []
-        self._cache: OrderedDict[int, None] = OrderedDict()
 
     @abstractmethod
-    def enqueue(self, job: SimJob) -> None: ...
+    def enqueue(self, job: SimJob) -> None:
+        """Take a job in, for the next step that is decided."""
 
     @abstractmethod
-    def form(self, start: float) -> tuple[list[Any], Chunks]:
-        """The decodes and the prefill chunks of the next step."""
+    def decide(self) -> Step | None:
+        """Form the next step, and take its room in the cache."""
 
     @abstractmethod
-    def commit(self, decodes: list[Any], chunks: Chunks, predicted_end: float, steps: int) -> None:
-        """Advance each job's `context` and `pending`."""
+    def land(self, step: Step, begin: float, ends: list[float], draws: list[Draw]) -> None:
+        """Give out the tokens of a step that ran once for each of `ends`."""
 
-    @abstractmethod
-    def drop(self, job: SimJob) -> None: ...
-
-    @abstractmethod
-    def requeue(self, job: SimJob) -> None:
-        """A preempted job waits again."""
-
-    def first_token_came(self, job: SimJob, now: float) -> None:  # noqa: B027
-        """Optional."""
-
-    def repeats_below(self) -> float:
-        """A step of every stream and nothing else is chosen again as long as it is shorter than this."""
-        return inf
+    def tokens_left(self, job: SimJob) -> int:
+        return job.left
 
     def submit(self, job: SimJob, now: float) -> None:
-        if not any(rank.unfinished for rank in self.peers):
+        if not self.unfinished and not any(rank.unfinished for rank in self.peers):
             for rank in self.peers:
                 rank.decide_at = max(now, rank.free_at)
         self.unfinished += 1
-        self._inbox.append(job)
+        self.enqueue(job)
 
     def run_until(self, time: float) -> None:
         """Run this rank and its peers, which share one clock."""
-        while self.decide_at < time and (busy := [rank for rank in self.peers if rank.unfinished]):
-            steps = {rank: step for rank in busy if (step := rank._decide())}
+        peers = self.peers
+        while self.decide_at < time and (busy := [rank for rank in peers if rank.unfinished]):
+            steps = [(rank, step) for rank in busy if (step := rank.decide())]
             begin = max(self.decide_at, self.free_at)
             if not steps:
-                begin, end = max(self.free_at, self.decide_at + 0.001), self.free_at
-            elif len(steps) == len(busy) and all(rank._only_decodes(step) for rank, step in steps.items()):
-                begin, end = _decode_until(steps, begin, time)
+                begin, end = max(self.free_at, self.decide_at + _IDLE_STEP), self.free_at
+            elif begin < time and len(steps) == len(busy) and (most := min([step[3] for _, step in steps])) > 1:
+                begin, end = _repeat(steps, begin, time, min(most, _MOST_REPEATS))
             else:
-                end = _run_step(steps, begin)
-            for rank in self.peers:
+                end = _run_once(steps, begin)
+            for rank in peers:
                 rank.decide_at, rank.free_at = begin, end
-            for rank in busy:
-                if not rank.unfinished:
-                    rank.form(end)  # as in vLLM, an empty step follows the last request
 
-    def _decide(self) -> Step | None:
-        while self.first_tokens and self.first_tokens[0][0] <= self.decide_at:
-            self.first_token_came(*reversed(self.first_tokens.popleft()))  # type: ignore[arg-type]
-        for job in self._inbox:
-            self.enqueue(job)
-        self._inbox.clear()
-        start = max(self.decide_at, self.predicted_free_at)
-        decodes, chunks = self.form(start)
-        self._preempt_to_fit(decodes, chunks)
-        return Step(decodes, chunks, start) if decodes or chunks else None
+    def _start(self, job: SimJob) -> int | None:
+        """Give a waiting job its slot and its hit in the cache, if there is room."""
+        hit = self.cache.start(job)
+        if hit is not None:
+            self.running[job] = None
+            job.hit = hit if job.hit is None else job.hit
+        return hit
 
-    def _only_decodes(self, step: Step) -> bool:
-        return not (step.chunks or self.first_tokens or len(step.decodes) < self.unfinished)
-
-    def cache_hit(self, job: SimJob) -> int:
-        depth = next((i for i, block in enumerate(job.blocks) if block not in self._cache), len(job.blocks))
-        return min(int(depth * self.device.block_tokens), job.prompt - 1)
-
-    def evict(self, job: SimJob) -> None:
+    def _stop(self, job: SimJob, context: int) -> None:
         del self.running[job]
-        self.kv_used -= job.context
+        self.cache.release(job, context)
 
-    def _preempt_to_fit(self, decodes: list[Any], chunks: Chunks) -> None:
-        def needed() -> int:
-            return len(decodes) + sum(tokens + (0 if job in self.running else job.context) for job, tokens in chunks)
-
-        while self.kv_used + needed() > self.device.kv_tokens and self.running:
-            if any(job not in self.running for job, _ in chunks):
-                chunks[:] = [chunk for chunk in chunks if chunk[0] in self.running]
-                continue
-            victim = next(reversed(self.running))
-            decodes[:] = [job for job in decodes if job is not victim]
-            chunks[:] = [chunk for chunk in chunks if chunk[0] is not victim]
-            self.evict(victim)
-            self.requeue(victim)
-
-    def _launch(self, step: Step, begin: float) -> tuple[float, list[Any]]:
-        """Take a step on. Returns the seconds of this rank's own work, and the prefills that it completes."""
-        decodes, chunks, start = step
-        tokens, context, pairs = len(decodes), sum(map(_context, decodes)) + len(decodes), 0.0
-        completed = []
-        for job, count in chunks:
-            if job not in self.running:
-                self.running[job] = None
-                self.kv_used += job.context
-                self.cached_tokens += 0 if job.times else job.context
-            tokens, context = tokens + count, context + job.context + count
-            pairs += attention_pairs(count, job.context)
-            if count == job.pending:
-                completed.append(job)
-        self.kv_used += tokens
-        predicted = self.device.model.batch_time(Shape(tokens, context, pairs))
-        self.predicted_free_at = begin + predicted
-        self.commit(decodes, chunks, start + predicted, 1)
-        return predicted, completed
-
-    def _land(self, decodes: list[Any], completed: list[Any], end: float, delay: float, per_token: float) -> None:
-        for job in completed:
-            self._remember(job)
-            if not job.times:
-                self.first_tokens.append((end, job))
-                job.first_end, job.late_in_engine = end, end > job.arrival + job.ttft
-        # vLLM takes in all of a step's tokens, a third of the work, before it sends the first.
-        arrives = end + delay + per_token * (len(decodes) + len(completed)) / 3
-        per_token *= 2 / 3
-        for job in decodes + completed:
-            arrives += per_token
-            if end > job.first_end + job.tpot * len(job.times):
-                job.late_in_engine = True
-            job.times.append(arrives)
-            job.left -= 1
-            if not job.left:
-                self._finish(job)
-
-    def _repeats(self, streams: list[Any]) -> Iterator[tuple[float, float, float]]:
-        """Equal steps, up to the first stream's end or a full cache: predicted and true seconds, and the way out."""
-        model, count = self.device.model, len(streams)
-        predicted = model.batch_time(Shape(count, sum(map(_context, streams)) + count))
-        growth, longest = model.c * count, self.repeats_below()
-        most = min(min(map(_left, streams)), (self.device.kv_tokens - self.kv_used) // count)
-        for _, (factor, delay, per_token) in zip(range(max(most, 1)), self._noise, strict=False):
-            yield predicted, predicted * factor, delay + per_token * count * 2 / 3  # the middle of the sending, for all
-            predicted += growth
-            if predicted > longest:
-                return
-
-    def _land_repeats(self, streams: list[Any], ends: list[float], end: float) -> None:
-        steps = len(ends)
-        self.kv_used += steps * len(streams)
-        self.commit(streams, [], end, steps)
-        for job in streams:
-            job.times += ends
-            if end > job.first_end + job.tpot * (len(job.times) - 1):
-                job.late_in_engine = True
-            job.left -= steps
-            if not job.left:
-                self._finish(job)
-
-    def _finish(self, job: SimJob) -> None:
-        self.evict(job)
-        self.drop(job)
-        self._remember(job)
+    def _end(self, job: SimJob) -> None:
         self.unfinished -= 1
-
-    def _remember(self, job: SimJob) -> None:
-        for block in reversed(job.blocks):
-            self._cache[block] = None
-            self._cache.move_to_end(block)
-        while len(self._cache) * self.device.block_tokens > self.device.kv_tokens:
-            self._cache.popitem(last=False)
+        self.ended.append(job)
 
 
-def _run_step(steps: dict[Rank, Step], begin: float) -> float:
+def _run_once(steps: list[tuple[Rank, Step]], begin: float) -> float:
     """One step of ranks that wait for the slowest among them. Returns its end."""
-    launched = [(rank, step, *rank._launch(step, begin), next(rank._noise)) for rank, step in steps.items()]
-    end = begin + max(predicted * noise[0] for _, _, predicted, _, noise in launched)
-    for rank, step, _, completed, (_, delay, per_token) in launched:
-        rank._land(step.decodes, completed, end, delay, per_token)
-    return end
+    longest, draws = 0.0, []
+    for rank, (decodes, context, chunks, _) in steps:
+        draws.append(draw := next(rank._noise))
+        longest = max(longest, rank._seconds(decodes, context, chunks) * draw[0])
+    for (rank, step), draw in zip(steps, draws, strict=True):
+        rank.land(step, begin, [begin + longest], [draw])
+    return begin + longest
 
 
-def _decode_until(steps: dict[Rank, Step], end: float, time: float) -> tuple[float, float]:
-    """Run many equal steps at once, up to the next arrival. Returns when the last begins and ends."""
-    ends, draws = [], []
-    for each in zip(*(rank._repeats(step.decodes) for rank, step in steps.items()), strict=False):
-        begin = end
-        end += max(map(_seconds, each))
-        ends.append(end)
-        draws.append(each)
-        if begin >= time:
-            break
-    for (rank, step), own in zip(steps.items(), zip(*draws, strict=True), strict=True):
-        rank.predicted_free_at = begin + own[-1][0]
-        rank._land_repeats(step.decodes, [left + draw[2] for left, draw in zip(ends, own, strict=True)], end)
-    return begin, end
+def _repeat(steps: list[tuple[Rank, Step]], begin: float, time: float, most: int) -> tuple[float, float]:
+    """Run many steps of decodes at once, up to the first that begins after `time`. Returns its beginning and end."""
+    firsts = [rank._seconds(step.decodes, step.context) for rank, step in steps]
+    count = int(min(most, (time - begin) / max(firsts) + 2))
+    draws, own = [list(islice(rank._noise, count)) for rank, _ in steps], []
+    for (rank, step), first, drawn in zip(steps, firsts, draws, strict=True):
+        growth = (rank._seconds(step.decodes, step.context + count * step.decodes) - first) / count
+        own.append([(first + growth * index) * draw[0] for index, draw in enumerate(drawn)])
+    ends = list(accumulate(own[0] if len(own) == 1 else map(max, *own), initial=begin))[1:]
+    del ends[bisect_left(ends, time) + 2 :]
+    for (rank, step), drawn in zip(steps, draws, strict=True):
+        rank.land(step, begin, ends, drawn[: len(ends)])
+    return ends[-2], ends[-1]

@@ -1,21 +1,21 @@
 """Tuning a baseline for one case, as hard as a rival would, and searching for capacity."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from math import sqrt
+from math import log, sqrt
 from typing import NamedTuple
 
 from fbserve.bench.scoring import CAPACITY_ATTAINMENT
-from fbserve.bench.sim.cluster import Case, simulate
+from fbserve.bench.sim.cluster import Case, play, simulate
+from fbserve.bench.sim.knobs import grids
+from fbserve.bench.sim.sustained import sustained_rate
 from fbserve.bench.systems import System
 
-SWEEP = tuple(round(0.1 * step, 1) for step in range(1, 15))  # shares of the saturation rate
+SWEEP = tuple(round(0.1 * step, 1) for step in range(1, 15))  # shares of the rate that stock sustains
 MAX_RANKS = 256
 _TUNE_ON = 2500  # requests
-# Multiples of the tokens that fit in one TPOT, and of those that can be prefilled in one TTFT.
-_STEP_TOKENS = (0.5, 0.6, 0.7, 0.77, 0.84, 0.9, 0.95, 1.0, 1.1, 1.3, 2.0, 4.0)
-_CAPS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.15, 1.3, 1.6, 2.5, 100.0)
 _SLOWEST = 0.01
+_START = {"step_tokens": 0.5, "cap": 0.55, "priority": 0.0, "balance_abs": 0.3, "balance_rel": 0.5}  # along each grid
 
 
 class Score(NamedTuple):
@@ -26,19 +26,76 @@ class Score(NamedTuple):
 
 
 class Tuner:
-    def __init__(self, case: Case, system: System) -> None:
-        if system.untuned and len(case.trace.requests) > _TUNE_ON and case.trace.requests[_TUNE_ON].time:
-            case = replace(case, trace=replace(case.trace, requests=case.trace.requests[: _TUNE_ON + 1]))
+    def __init__(self, case: Case, system: System, most_requests: int = _TUNE_ON) -> None:
+        requests = case.trace.requests
+        if system.untuned and len(requests) > most_requests and requests[most_requests].time:
+            case = replace(case, trace=replace(case.trace, requests=requests[: most_requests + 1]))
         self._case = case
         self._scores: dict[tuple[System, float], Score] = {}
-        model, targets = case.model, case.targets
-        share = max(1 - model.a / targets.tpot, 0.2)
-        grids = {
-            "step_tokens": sorted({max(8, round(k * share * targets.tpot / model.b)) for k in _STEP_TOKENS}),
-            "cap": sorted({max(8, round(k * share * case.ranks * targets.ttft / model.b)) for k in _CAPS}),
-        }
-        self._grids = {knob: grids[knob] for knob in system.untuned}
-        self._start = replace(system, **{k: grid[len(grid) // 3] for k, grid in self._grids.items()})  # type: ignore[arg-type]
+        self._misses: dict[tuple[System, float], tuple[int, bool]] = {}  # at least so many, and whether that is all
+        self._tuned: dict[float, System] = {}
+        self._scanned_near_capacity = False
+        self._grids = {knob: grid for knob, grid in grids(case).items() if knob in system.untuned}
+        self._start = system.set(
+            **{k: grid[int(_START.get(k, 1) * (len(grid) - 1))] for k, grid in self._grids.items()}
+        )
+
+    def misses(self, system: System, rate: float, most: int = 1 << 30) -> int:
+        """The requests that are not on time. The run stops once there are more than `most`."""
+        case = self._case
+        key = system, case.trace.nearest_rate(rate, case.targets)
+        found, whole = self._misses.get(key, (0, False))
+        if not whole and found <= most:
+            outcomes = play(case, system, case.trace.script(rate, case.targets), rate, most).outcomes
+            found = sum(not outcome.on_time[0] for outcome in outcomes)
+            self._misses[key] = found, found <= most
+        return found
+
+    def at(self, rate: float, hints: Iterable[System] = (), to_beat: float | None = None) -> System:
+        """The setting with the most on time at `rate`, from those found at nearby rates and from `hints`.
+
+        There is no search if none of those has under `to_beat` misses. It goes furthest at the first rate, and at the
+        first that is near capacity, so give the rates from the top down.
+        """
+        if not self._grids:
+            return self._start
+        nearest = sorted(self._tuned, key=lambda other: abs(log(other / rate)))[:2]
+        best = self._tuned[nearest[0]] if nearest else self._start
+        adopted = (best.set(**{knob: getattr(hint, knob) or 0 for knob in self._grids}) for hint in hints)
+        best = self._best_of([best, *(self._tuned[other] for other in nearest[1:]), *adopted], rate)
+        misses = self.misses(best, rate)
+        if to_beat is None or misses < to_beat:
+            near = misses <= 2 * (1 - CAPACITY_ATTAINMENT) * len(self._case.trace.requests)
+            if not nearest or (near and not self._scanned_near_capacity):
+                self._scanned_near_capacity |= near
+                for knob, grid in self._grids.items():
+                    best = self._best_of([best, *(best.set(**{knob: value}) for value in grid[::-2])], rate)
+            best = self._climb(best, rate)
+        self._tuned[rate] = best
+        return best
+
+    def _best_of(self, systems: Sequence[System], rate: float) -> System:
+        """The first of those with the fewest misses."""
+        best = systems[0]
+        for other in systems[1:]:
+            fewest = self.misses(best, rate)
+            if self.misses(other, rate, fewest - 1) < fewest:
+                best = other
+        return best
+
+    def _climb(self, system: System, rate: float) -> System:
+        """Move each knob to a neighbouring setting, or to its last, for as long as that helps."""
+        settled: set[str] = set()
+        while knob := next((knob for knob in self._grids if knob not in settled), None):
+            grid, before, moved = self._grids[knob], None, False
+            while system != before:
+                before, value = system, getattr(system, knob)
+                at = grid.index(value) if value in grid else len(grid) - 1
+                near = [*grid[max(at - 1, 0) : at + 2], grid[-1]]
+                system = self._best_of([system, *(system.set(**{knob: other}) for other in near)], rate)
+                moved |= self.misses(before, rate) > 1.05 * self.misses(system, rate)  # enough to unsettle the others
+            settled = {knob} if moved else settled | {knob}
+        return system
 
     def score(self, system: System, rate: float) -> Score:
         if (system, rate) not in self._scores:
@@ -54,7 +111,7 @@ class Tuner:
         while system != before:
             before = system
             for knob, grid in self._grids.items():
-                system = max([system, *(replace(system, **{knob: setting}) for setting in grid)], key=value)  # type: ignore[arg-type]
+                system = max([system, *(system.set(**{knob: setting}) for setting in grid)], key=value)
         return system
 
     def peak_index(self, system: System, rates: Sequence[float], metric: str = "worst") -> int:
@@ -102,9 +159,9 @@ def ranks_needed(case: Case, system: System, rate: float) -> int | None:
 
     def suffices(ranks: int, rate: float) -> bool:
         sized = replace(case, ranks=ranks)
-        return simulate(sized, Tuner(sized, system).for_peak([rate]), rate).attainment() >= CAPACITY_ATTAINMENT
+        return simulate(sized, Tuner(sized, system).at(rate), rate).attainment() >= CAPACITY_ATTAINMENT
 
-    if not suffices(1, min(rate, replace(case, ranks=1).saturation / 1000)):
+    if not suffices(1, min(rate, sustained_rate(replace(case, ranks=1)) / 1000)):
         return None  # requests miss even when they have a rank to themselves
     low, high = 0, 1
     while not suffices(high, rate):

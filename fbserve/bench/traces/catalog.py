@@ -1,22 +1,28 @@
 """The public traces that go by name, and loading any trace. docs/benchmarking.md credits their makers."""
 
+from dataclasses import replace
+from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
+from fbserve.bench.traces.conversations import Conversation
 from fbserve.bench.traces.download import DownloadError, download
-from fbserve.bench.traces.synthetic import Statistics, generate
+from fbserve.bench.traces.synthetic import Statistics, agent_sessions, generate
 from fbserve.bench.traces.trace import Trace
+from fbserve.bench.traces.turns import read_agent_session, window_of
 from fbserve.bench.traces.window import read_window
 from fbserve.errors import UserError, suggest
 from fbserve.files import cache_dir
 from fbserve.policy.settings import Targets
 
 _HEAD_LINES = 200_000
+_LEAST_SESSIONS = 32
+_TURNS_FETCHED = 3  # for each that is scored, since conversations outgrow the context, and stay open at the end
 
 
 class Source(NamedTuple):
     url: str
-    statistics: Statistics
+    statistics: Statistics | None  # None for conversations, of which `url` names one in each file
     targets: Targets
     sha256: str | None = None
     huge: bool = False
@@ -55,6 +61,18 @@ SOURCES = {
         Statistics(12035, 27367, 343, 597, 3.0),
         Targets(10.0, 0.1),
     ),
+    "reasoning": Source(
+        "https://media.githubusercontent.com/media/alibaba-edu/qwen-bailian-usagetraces-anon/main/"
+        "qwen_thinking_blksz_16.jsonl",
+        Statistics(1249, 2762, 1464, 2357, 1.3),  # of ServeGen's DeepSeek-R1 traffic
+        Targets(2.0, 0.05),
+    ),
+    "agents": Source(
+        "https://raw.githubusercontent.com/callanjfox/kv-cache-tester/94f6046dfd9c0c8bc0cdb24a5aa6579bac8669bf/"
+        "traces/trace_{:04}.json",
+        None,
+        Targets(5.0, 0.05),
+    ),
 }
 
 
@@ -75,6 +93,8 @@ def load_trace(reference: str, size: int, window: int | None = None, seed: int =
 
 
 def _load_named(name: str, source: Source, size: int, window: int | None, seed: int) -> Trace:
+    if not source.statistics:
+        return _load_sessions(name, source.url, size, window, seed)
     lines = (2 * size * (window or 1) // _HEAD_LINES + 1) * _HEAD_LINES if source.huge else None
     path = cache_dir() / "traces" / f"{name}{f'-first-{lines}' if lines else ''}{Path(source.url).suffix}"
     if not path.exists():
@@ -82,7 +102,41 @@ def _load_named(name: str, source: Source, size: int, window: int | None, seed: 
             download(source.url, path, source.sha256, lines)
         except DownloadError as error:
             return generate(name, source.statistics, size, seed + (window or 0)).noting(
-                f"Could not download {name} ({error}), so this is a synthetic stand-in with its published statistics. "
-                f"For the real trace, save {source.url} and pass that file to --trace."
+                _stand_in(name, error, f"save {source.url} and pass that file to --trace")
             )
     return read_window(path, size, window, name)
+
+
+def _stand_in(name: str, error: Exception, fix: str) -> str:
+    problem = f"Could not download {name} ({error}), so this is a synthetic stand-in with like lengths."
+    return f"{problem} For the real trace, {fix}."
+
+
+def _session(url: str, path: Path) -> Conversation:
+    if not path.exists():
+        download(url, path)
+    try:
+        return read_agent_session(path)
+    except (ValueError, OSError):
+        path.unlink(missing_ok=True)
+        raise DownloadError(f"{path.name} holds no conversation") from None
+
+
+def _load_sessions(name: str, url: str, size: int, window: int | None, seed: int) -> Trace:
+    """As many files as the run needs, or as can be had."""
+    folder, wanted = cache_dir() / "traces" / name, (_TURNS_FETCHED + (window or 1) - 1) * size
+    found: list[Conversation] = []
+    try:
+        for address in map(url.format, count(1)):
+            found += filter(None, [_session(address, folder / Path(address).name)])
+            if len(found) >= _LEAST_SESSIONS and sum(map(len, found)) >= wanted:
+                break
+    except DownloadError as error:
+        if found:
+            return window_of(name, found, size, window).noting(
+                f"Only {len(found)} conversations could be had: {error}."
+            )
+        made_up = window_of(name, agent_sessions(min(max(size // 10, 64), 2000), seed + (window or 0)), size, None)
+        fix = f"save {url.format(1)} and the files after it in {folder}"
+        return replace(made_up, synthetic=True, windows=1).noting(_stand_in(name, error, fix))
+    return window_of(name, found, size, window)

@@ -49,6 +49,16 @@ def token_count(value: Any) -> int:
     return int(number)
 
 
+def seconds(value: Any) -> float:
+    """A length of time, with 0 for an empty cell."""
+    text = unicodedata.normalize("NFKC", str(value)).strip().lower()
+    if text in _NOTHING:
+        return 0.0
+    if not (_is_number(text) and 0 <= _number(text) < math.inf):
+        raise ValueError(f"'{text[:40]}' is not a pause. Write seconds, from zero up.")
+    return _number(text)
+
+
 def day_comes_first(text: str) -> bool | None:
     """For a date such as 03/04/2024: True or False where the date itself tells, else None."""
     match = _NUMERIC_DATE.match(text.strip())

@@ -6,13 +6,13 @@ import io
 import json
 import re
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import chain, islice
 from operator import itemgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from fbserve.bench.traces.cells import MAX_TOKENS, TimeReader, token_count
 from fbserve.errors import UserError
@@ -22,25 +22,44 @@ MAX_LINE = 4_000_000
 _HEADER_WITHIN = 50
 _TIMES = "timestamp time arrival arrivaltime arrivedat ts datetime date created createdat start starttime requesttime"
 _LENGTHS = ("tokens", "length", "len", "tokencount", "toks", "")
-_NAMES = (
-    [name + unit for name in _TIMES.split() for unit in ("", "s", "sec", "seconds", "ms", "us", "ns", "utc")],
-    [name + kind for kind in _LENGTHS for name in ("prompt", "input", "context", "request", "numprefill", "numprompt")],
-    [name + kind for kind in _LENGTHS for name in ("output", "completion", "generated", "response", "numdecode")],
-)
-_EXTRAS = (["hashids"], ["status", "statuscode", "httpstatus"])
+_PROMPT = tuple(n + k for k in _LENGTHS for n in ("prompt", "input", "context", "request", "numprefill", "numprompt"))
+_OUTPUT = tuple(n + k for k in _LENGTHS for n in ("output", "completion", "generated", "response", "numdecode"))
+_SECONDS = ("", "s", "sec", "seconds")
+_STATUS = ("status", "statuscode", "httpstatus")
 _FAILED = re.compile(r"[45]\d\d(\.0)?|error|fail|failed|failure|timeout|cancell?ed|aborted")
 _LAYOUT = "Name the columns timestamp, prompt_tokens and output_tokens."
 
 Row = tuple[float, int, int, Any]  # time, prompt, output, and the prefix ids as the file has them
-_Cells = tuple[Any, ...]  # the line, then the three columns and the two extras
+_Cells = tuple[Any, ...]  # the line, then a cell for each column of the layout
 
 
-@lru_cache(maxsize=64)
-def _columns(header: tuple[str, ...]) -> list[int | None] | None:
-    """Where the time, the two lengths and the extras are, or None if this is no header."""
+class Layout(NamedTuple):
+    """The names by which each column may go. The second and third are the two lengths."""
+
+    needed: int  # so many of the first columns
+    names: tuple[tuple[str, ...], ...]
+
+
+_ARRIVAL = tuple(name + unit for name in _TIMES.split() for unit in (*_SECONDS, "ms", "us", "ns", "utc"))
+_PAUSE = tuple(name + unit for name in ("pause", "thinktime") for unit in _SECONDS)
+_SESSION = ("session", "sessionid", "conversation", "conversationid")
+ARRIVALS = Layout(3, (_ARRIVAL, _PROMPT, _OUTPUT, ("hashids",), _STATUS))
+TURNS = Layout(4, (_PAUSE, _PROMPT, _OUTPUT, _SESSION, ("cachedtokens", "cached"), ("systemtokens",), _STATUS))
+
+
+class _OtherLayoutError(UserError):
+    pass
+
+
+def _columns(header: Iterable[str], layout: Layout) -> list[int | None] | None:
+    """Where each column is, or None if this is no header of that layout."""
     names = [re.sub(r"[^a-z0-9]", "", cell.lower()) for cell in header]
-    found = [next((names.index(name) for name in known if name in names), None) for known in (*_NAMES, *_EXTRAS)]
-    return None if None in found[:3] else found
+    found = [next((names.index(name) for name in known if name in names), None) for known in layout.names]
+    return None if None in found[: layout.needed] else found
+
+
+def has_failed(status: Any) -> bool:
+    return bool(status and _FAILED.fullmatch(str(status).strip().lower()))
 
 
 class TraceFile:
@@ -54,12 +73,19 @@ class TraceFile:
     def error(self, line: int, problem: str) -> UserError:
         return UserError(f"{self.path}:{line}: {problem}")
 
+    def has(self, layout: Layout) -> bool:
+        try:
+            next(self.cells(layout), None)
+        except _OtherLayoutError:
+            return False
+        return True
+
     def __iter__(self) -> Iterator[Row]:
         self.skipped = 0
-        read_time = TimeReader(lambda: (cells[1] for cells in self._cells()))
+        read_time = TimeReader(lambda: (cells[1] for cells in self.cells()))
         line = 1
         try:
-            for line, time, prompt, output, blocks, status in self._cells():  # noqa: B007
+            for line, time, prompt, output, blocks, status in self.cells():  # noqa: B007
                 try:
                     prompt, output = int(prompt, 10), int(output, 10)
                 except (TypeError, ValueError):
@@ -67,7 +93,7 @@ class TraceFile:
                 if not (0 < prompt <= MAX_TOKENS and 0 < output <= MAX_TOKENS):
                     token_count(prompt), token_count(output)  # raises on a negative or absurd length
                     self.skipped += 1
-                elif status and _FAILED.fullmatch(str(status).strip().lower()):
+                elif status and has_failed(status):
                     self.skipped += 1
                 else:
                     yield read_time(time), prompt, output, blocks
@@ -94,7 +120,7 @@ class TraceFile:
                 raise self.error(number, f"the line is over {MAX_LINE // 10**6} MB. Write one request on each line.")
             yield line
 
-    def _cells(self) -> Iterator[_Cells]:
+    def cells(self, layout: Layout = ARRIVALS) -> Iterator[_Cells]:
         with self._lines() as lines:
             skipped = 0
             first = next(lines, None)
@@ -105,22 +131,28 @@ class TraceFile:
             head = [first, *islice(lines, _HEADER_WITHIN)]
             for offset, line in enumerate(head):
                 if line.lstrip().startswith("{"):
-                    yield from self._json(chain(head[offset:], lines), skipped + offset)
+                    yield from self._json(chain(head[offset:], lines), skipped + offset, layout)
                     return
                 for delimiter in ",;\t| ":
                     header = next(csv.reader([line[:100_000].strip("\n")], delimiter=delimiter, skipinitialspace=True))
-                    if columns := _columns(tuple(header)):
+                    if columns := _columns(header, layout):
                         rest = chain(head[offset + 1 :], lines)
-                        yield from self._csv(rest, skipped + offset + 1, delimiter, header, columns)
+                        yield from self._csv(rest, skipped + offset + 1, delimiter, header, columns, layout.needed)
                         return
             seen = re.sub(r"[^ -~]", "?", first.strip()[:80])
-            raise self.error(skipped + 1, f"unknown column layout '{seen}'. {_LAYOUT}")
+            raise _OtherLayoutError(*self.error(skipped + 1, f"unknown column layout '{seen}'. {_LAYOUT}").args)
 
     def _csv(
-        self, lines: Iterator[str], before: int, delimiter: str, header: list[str], columns: Sequence[int | None]
+        self,
+        lines: Iterator[str],
+        before: int,
+        delimiter: str,
+        header: list[str],
+        columns: Sequence[int | None],
+        least: int,
     ) -> Iterator[_Cells]:
         pick = itemgetter(*(-1 if column is None else column for column in columns))
-        needed = max(column for column in columns[:3] if column is not None) + 1
+        needed = max(column for column in columns[:least] if column is not None) + 1
         width = len(header)
         csv.field_size_limit(MAX_LINE)
         rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -139,7 +171,8 @@ class TraceFile:
         except csv.Error as error:
             raise self.error(before + rows.line_num, f"not valid CSV ({error}). Check its quotes.") from None
 
-    def _json(self, lines: Iterator[str], before: int) -> Iterator[_Cells]:
+    def _json(self, lines: Iterator[str], before: int, layout: Layout) -> Iterator[_Cells]:
+        find = lru_cache(maxsize=64)(partial(_columns, layout=layout))
         for number, line in enumerate(lines, before + 1):
             if not line.strip(" \t\n\x1a"):
                 continue
@@ -149,9 +182,10 @@ class TraceFile:
                     record.update(record["usage"])
             except (ValueError, AttributeError, RecursionError):
                 raise self.error(number, "not a JSON object. Write one whole object on each line.") from None
-            columns = _columns(tuple(record))
+            columns = find(tuple(record))
             if not columns:
-                raise self.error(number, f"unknown layout, with the keys {', '.join(record)[:80]}. {_LAYOUT}")
+                problem = f"unknown layout, with the keys {', '.join(record)[:80]}. {_LAYOUT}"
+                raise _OtherLayoutError(*self.error(number, problem).args)
             cells = list(record.values())
-            time, prompt, output, blocks, status = (None if column is None else cells[column] for column in columns)
-            yield number, time, str(prompt), str(output), blocks, status
+            when, prompt, output, *others = (None if column is None else cells[column] for column in columns)
+            yield number, when, str(prompt), str(output), *others

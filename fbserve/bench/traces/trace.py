@@ -1,19 +1,17 @@
 """A window of requests, ready to replay."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, Self
 
+from fbserve.bench.traces.request import Request as Request
+from fbserve.bench.traces.request import in_stretches
+from fbserve.bench.traces.script import Script
+from fbserve.policy.settings import Targets
 from fbserve.policy.step_model import StepModel
 
 _CLIPPED = 0.01  # when lengths must shrink, this share is clipped so that one giant does not shrink all the rest
-
-
-class Request(NamedTuple):
-    time: float
-    prompt: int
-    output: int
-    blocks: Sequence[int] = ()  # requests with equal leading ids share a prefix
+_LONGEST_LEAD = 1.0  # as a multiple of the window's own time
 
 
 @dataclass(frozen=True)
@@ -27,24 +25,54 @@ class Trace:
     windows: int = 1
     scale: float = 1.0
     notes: tuple[str, ...] = ()
+    lead: tuple[Request, ...] = ()  # those just before the window, at times up to zero, which warm the cache
 
     @property
     def label(self) -> str:
         return f"{self.name} (synthetic)" if self.synthetic else self.name
 
-    def noting(self, note: str) -> "Trace":
+    @property
+    def closed_loop(self) -> bool:
+        return False
+
+    @property
+    def shares_prefixes(self) -> bool:
+        return bool(self.block_tokens)
+
+    @cached_property
+    def replayed(self) -> list[Request]:
+        """The lead and the window, with their shared prefixes worked out."""
+        since = -_LONGEST_LEAD * self.requests[-1].time
+        # A quiet spell before the window is cut short, and the requests before it are kept.
+        squeeze = min(1.0, since / self.lead[0].time) if self.lead and self.lead[0].time else 1.0
+        requests = [r._replace(time=r.time * squeeze, scored=False) for r in self.lead] + self.requests
+        return in_stretches(requests, self.block_tokens) if self.block_tokens else requests
+
+    def script(self, rate: float, targets: Targets) -> Script:
+        start, stretch = self.replayed[0].time if self.lead else 0.0, self._stretch(rate)
+        return Script([Request((request[0] - start) * stretch, *request[1:]) for request in self.replayed])
+
+    def nearest_rate(self, rate: float, targets: Targets) -> float:
+        """What `rate` comes to. Conversations are whole, so not every rate can be had."""
+        return rate
+
+    def _stretch(self, rate: float) -> float:
+        return (len(self.requests) - 1) / rate / self.requests[-1].time
+
+    def noting(self, note: str) -> Self:
         return replace(self, notes=(*self.notes, note))
 
     def at_rate(self, rate: float) -> list[Request]:
         """The trace's own timestamps, stretched so that its bursts stay."""
-        stretch = (len(self.requests) - 1) / rate / self.requests[-1].time
+        stretch = self._stretch(rate)
         return [request._replace(time=request.time * stretch) for request in self.requests]
 
     def fitted_to(self, context: int) -> "Trace":
         """Scale lengths, if need be, so that every request fits a model's context."""
         totals = sorted(request.prompt + request.output for request in self.requests)
         if totals[-1] <= context:
-            return self
+            fitting = tuple(request for request in self.lead if request.prompt + request.output <= context)
+            return self if len(fitting) == len(self.lead) else replace(self, lead=fitting)
         scale = min(1.0, context / totals[int((1 - _CLIPPED) * (len(totals) - 1))])
 
         def shrink(request: Request) -> Request:
@@ -52,12 +80,12 @@ class Trace:
             output = min(max(1, int(request.output * own)), context - 1)
             return request._replace(prompt=min(max(1, int(request.prompt * own)), context - output), output=output)
 
-        requests = [shrink(request) for request in self.requests]
+        shrunk = replace(self, requests=list(map(shrink, self.requests)), lead=tuple(map(shrink, self.lead)))
         how = (
             f"scaled by {scale:.2f}, and the longest clipped," if scale < 1 else "of the longest requests were clipped"
         )
         note = f"Lengths {'were ' if scale < 1 else ''}{how} to fit a context of {context:,} tokens."
-        return replace(self, requests=requests, scale=scale, block_tokens=self.block_tokens * scale).noting(note)
+        return replace(shrunk, scale=scale, block_tokens=self.block_tokens * scale).noting(note)
 
     def saturation_rate(self, model: StepModel, tpot: float, ranks: int = 1) -> float:
         """The rate at which steps of one TPOT are always full."""

@@ -3,15 +3,19 @@
 import heapq
 import math
 import re
+from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
-from fbserve.bench.traces.reader import Row, TraceFile
+from fbserve.bench.traces.reader import TURNS, Row, TraceFile
 from fbserve.bench.traces.trace import Request, Trace
+from fbserve.bench.traces.turns import read_conversations, window_of
 from fbserve.errors import UserError
 
 _MAX_BINS = 1 << 15
+MAX_LEAD = 2000  # requests
 
 
 class _Window(NamedTuple):
@@ -61,7 +65,7 @@ def _windows(bins: dict[float, list[int]], size: int) -> list[_Window]:
     return windows
 
 
-def _most_typical(windows: list[_Window]) -> int:
+def _most_typical(windows: list[_Window], first: int) -> int:
     """The window whose mean lengths are nearest the file's, and whose rate is nearest the median."""
     prompt, output = (sum(column) / len(windows) for column in list(zip(*windows, strict=True))[2:4])
     span = median(window.span for window in windows)
@@ -70,7 +74,7 @@ def _most_typical(windows: list[_Window]) -> int:
         w = windows[index]
         return abs(math.log(w.prompt / prompt)) + abs(math.log(w.output / output)) + abs(math.log(w.span / span)) / 2
 
-    return min(range(len(windows)), key=oddness)
+    return min(range(first, len(windows)), key=oddness)
 
 
 def _block_ids(value: Any) -> tuple[int, ...]:
@@ -83,9 +87,17 @@ def _block_tokens(requests: list[Request]) -> int:
     return 1 << max(0, math.ceil(math.log2(median(sizes)))) if sizes else 0
 
 
+def _skipped(count: int) -> tuple[str, ...]:
+    return (f"Skipped {count:,} failed request(s).",) if count else ()
+
+
 def read_window(path: Path, size: int, window: int | None = None, name: str | None = None) -> Trace:
     """`size` consecutive requests of a file: its `window`th run of that many, or the most typical."""
     file = TraceFile(path)
+    if file.has(TURNS):
+        conversations, skipped = read_conversations(file)
+        trace = window_of(name or path.name, conversations, size, window)
+        return replace(trace, skipped=skipped, notes=_skipped(skipped))
     bins, width = _histogram(file)
     total = sum(sums[0] for sums in bins.values())
     if not total:
@@ -95,21 +107,27 @@ def read_window(path: Path, size: int, window: int | None = None, name: str | No
         raise UserError(
             f"{path} holds {len(windows)} window(s) of {size} requests. Choose --window 1 to {len(windows)}."
         )
-    index = _most_typical(windows) if window is None else window - 1
+    # Where prompts share prefixes, the window before is replayed too, to warm the cache.
+    shares = len(windows) > 1 and any(row[3] for row in islice(file, MAX_LEAD))
+    index = _most_typical(windows, first=int(shares)) if window is None else window - 1
     chosen = windows[index]
 
     def order(row: Row) -> tuple[float, int, int, str]:
         return row[0], row[1], row[2], str(row[3])
 
-    later = (row for row in file if row[0] // width >= chosen.first_bin)
-    rows = heapq.nsmallest(chosen.skip + size, later, key=order)[chosen.skip :]
+    first, skip = (windows[index - 1], windows[index - 1].skip + size) if shares and index else (chosen, chosen.skip)
+    rows = heapq.nsmallest(skip + size, (row for row in file if row[0] // width >= first.first_bin), key=order)
+    lead, rows = rows[max(first.skip, skip - MAX_LEAD) : skip], rows[skip:]
     if rows[0][0] == rows[-1][0]:
         where = "every request has" if len(bins) == 1 else f"the {len(rows)} requests of this window all have"
         fix = "A trace needs at least two arrival times." if len(bins) == 1 else "Raise --requests."
         raise file.error(file.last_line, f"{where} one single timestamp, so there is no rate to scale. {fix}")
-    requests = [Request(round(time - rows[0][0], 6), p, o, _block_ids(blocks)) for time, p, o, blocks in rows]
+    replayed = [Request(round(time - rows[0][0], 6), p, o, _block_ids(blocks)) for time, p, o, blocks in lead + rows]
+    requests = replayed[len(lead) :]
     notes = [f"The trace has only {total:,} requests, so all are used."] if total < size else []
-    notes += [f"Skipped {file.skipped:,} failed request(s)."] if file.skipped else []
+    notes += _skipped(file.skipped)
+    if not lead and any(request.blocks for request in requests):
+        notes.append("No request comes before this window, so it starts with a cold cache.")
     return Trace(
         name or path.name,
         requests,
@@ -118,4 +136,5 @@ def read_window(path: Path, size: int, window: int | None = None, name: str | No
         window=index + 1,
         windows=len(windows),
         notes=tuple(notes),
+        lead=tuple(replayed[: len(lead)]),
     )

@@ -1,0 +1,27 @@
+"""The step model with which a simulated server starts: it runs the real calibration on the simulated device."""
+
+import asyncio
+from functools import lru_cache
+
+from fbserve.bench.sim.noise import noise
+from fbserve.config.tables import Chunk, Timing, step_shape
+from fbserve.policy.fit import Sample
+from fbserve.policy.settings import USUAL_CONTEXT
+from fbserve.policy.step_model import StepModel
+from fbserve.server import calibration
+
+
+@lru_cache(maxsize=32)
+def calibrated(timing: Timing, kv_tokens: int, slots: int, seed: int) -> StepModel:
+    draws = noise(seed)
+
+    def timed(decodes: int, context: int, chunks: list[Chunk]) -> Sample:
+        return *step_shape(decodes, context, chunks), timing.seconds(decodes, context, chunks) * next(draws)[0]
+
+    async def run(wave: calibration.Wave, _: float) -> list[Sample]:
+        count, prompt, chunk, output = wave
+        prefills = [timed(0, 0, [(min(chunk, prompt - done), done)] * count) for done in range(0, prompt, chunk)]
+        return prefills + [timed(count, count * (prompt + done), []) for done in range(output - 1)]
+
+    limits = calibration.Limits(min(USUAL_CONTEXT, kv_tokens), kv_tokens, slots)
+    return calibration.fitted(asyncio.run(calibration.measure(run, limits, calibration.QUICK_SECONDS)))
