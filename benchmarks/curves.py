@@ -8,7 +8,8 @@ from fbserve.bench.outcome import Ending
 from fbserve.bench.scoring import CAPACITY_ATTAINMENT, STRICT_ATTAINMENT, Run
 
 LOADS = (0.2, 0.4, 0.6, 0.8, 1.0, 1.4)  # shares of the rate that stock sustains
-_LOWER, _HIGHER = (0.1, 0.05), (2.0, 2.8)  # tried only when a capacity lies outside
+LOWEST = 0.05
+_LOWER, _HIGHER = (0.1, LOWEST), (2.0, 2.8)  # tried only when a capacity lies outside
 Curve = list[Figures]
 
 

@@ -18,7 +18,6 @@ from fbserve.config.profile import find_profile
 from fbserve.config.schema import Config
 
 MODEL = "distilbert/distilgpt2"
-AGREEMENT_SHARES = (0.45, 0.7, 1.2)
 
 
 def emulated_config(spec: Spec, case: Case) -> Config:
@@ -51,15 +50,4 @@ def emulated_peak(traces: Path | None, spec: Spec) -> Figures:
     return figures
 
 
-def agreement(traces: Path | None, spec: Spec) -> Figures:
-    case, figures = build(traces, spec), {}
-    rates = [share * case.saturation for share in AGREEMENT_SHARES]
-    for name in (*STOCK, "fb"):
-        system = Tuner(case, SYSTEMS[name]).for_peak(rates)
-        with running(configured(emulated_config(spec, case), system)) as endpoint:
-            figures[name] = bench(endpoint, case, system, rates)
-    return figures
-
-
 EMULATED = [Cell(emulated_peak, Spec(d, t, r, requests=200)) for r, d, t in product(REPEATS, DEVICES, TRACES)]
-AGREEMENT = [Cell(agreement, Spec(DEVICES[0], "qwen", repeat, requests=200)) for repeat in REPEATS]

@@ -1,15 +1,11 @@
 """Checks on the emulated device with other people's tools: two load clients and a router."""
 
 import json
-import os
 import random
-import shutil
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack
 from dataclasses import replace
 from itertools import accumulate
 from pathlib import Path
@@ -21,24 +17,20 @@ from benchmarks.cases import DEVICES, Spec, build
 from benchmarks.live import MODEL, bench, emulated_config
 from benchmarks.store import Cell, Figures
 from fbserve.bench.client import replay
-from fbserve.bench.compare import configured, free_port, running
-from fbserve.bench.endpoint import Endpoint, connect
+from fbserve.bench.compare import configured, running
+from fbserve.bench.endpoint import connect
+from fbserve.bench.router import find_program, routing
 from fbserve.bench.scoring import Run
 from fbserve.bench.sim.cluster import Case
 from fbserve.bench.sim.tuning import Tuner
 from fbserve.bench.systems import SYSTEMS
 from fbserve.bench.traces.trace import Request
 from fbserve.errors import UserError
-from fbserve.remote import Remote
 
 SHARES = (0.7, 1.4)  # of the saturation rate
 PROMPT, OUTPUT, SPREAD = 1500, 150, 0.9  # lengths are uniform within this share of their means
 ROUTER_SHARE = 0.6
 ROUTER_POLICIES = ("cache_aware", "power_of_two", "round_robin")
-
-
-def _program(name: str) -> str | None:
-    return shutil.which(name, path=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]))
 
 
 def _run_tool(program: str, words: str) -> Figures:
@@ -88,7 +80,7 @@ def _by_guidellm(url: str, case: Case, rate: float, seed: int) -> float:
         for name, mean in (("prompt", PROMPT), ("output", OUTPUT))
     )
     result = _run_tool(
-        str(_program("guidellm")),
+        str(find_program("guidellm")),
         f"run --backend kind=openai_http,target={url},model={MODEL},request_format=/v1/completions "
         f"--data kind=synthetic_text,{data} --profile kind=poisson,rate={rate} --seed kind=static,value={seed} "
         f"--constraint kind=max_requests,count={len(case.trace.requests)} --output kind=json,path=result.json "
@@ -117,23 +109,6 @@ def other_clients(traces: Path | None, spec: Spec) -> Figures:
     return figures
 
 
-@contextmanager
-def _router(workers: list[Endpoint], words: str) -> Iterator[Endpoint]:
-    remote = Remote(f"http://127.0.0.1:{(port := free_port())}")
-    words += f" --host 127.0.0.1 --port {port} --prometheus-host 127.0.0.1 --prometheus-port {free_port()}"
-    command = [str(_program("vllm-router")), *words.split(), "--worker-urls", *(w.remote.url for w in workers)]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
-        try:
-            while process.poll() is None:
-                with suppress(UserError):
-                    if remote.get("/health")[0] == 200:
-                        break
-                time.sleep(0.2)
-            yield replace(connect(remote, MODEL, 120.0), status=None)
-        finally:
-            process.kill()
-
-
 def router(traces: Path | None, spec: Spec) -> Figures:
     """Separate servers behind vllm-router, beside one server with as many ranks."""
     case, figures = build(traces, spec), {}
@@ -155,7 +130,8 @@ def router(traces: Path | None, spec: Spec) -> Figures:
             single = configured(replace(config, ranks=1), system)
             workers = [stack.enter_context(running(single)) for _ in range(spec.ranks)]
             for words, at in runs:
-                with _router(workers, words) as endpoint:
+                with routing([worker.remote.url for worker in workers], words.split()) as remote:
+                    endpoint = replace(connect(remote, MODEL, 120.0), status=None)
                     title = f"`{system.name}` servers, `{words}`" + ("" if at == rate else ", at 2× saturation")
                     figures[title] = bench(endpoint, case, system, [at])[0]
     return figures
@@ -169,4 +145,4 @@ ROUTER = Cell(router, Spec(DEVICES[0], "qwen", 0, 2, 300))
 def runnable() -> list[Cell]:
     """The cells whose tools are installed."""
     needs = {OTHER_CLIENTS: "guidellm", ROUTER: "vllm-router"}
-    return [CLIENT_AGREEMENT, *(cell for cell, name in needs.items() if _program(name))]
+    return [CLIENT_AGREEMENT, *(cell for cell, name in needs.items() if find_program(name))]

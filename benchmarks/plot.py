@@ -1,34 +1,35 @@
 """The plot that the README shows."""
 
 import matplotlib
-import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 
-from benchmarks.cases import DEVICES, TRACES
-from benchmarks.tables.common import Cells, by_case
+from benchmarks import traffic
+from benchmarks.standings import Standing
 from fbserve.bench.report import charts
-from fbserve.bench.sim.tuning import SWEEP
 
-_LINES = {
-    "fbserve": "fbserve, defaults",
-    "sarathi-capped": "vLLM, tuned batch and queue cap",
-    "sarathi": "vLLM, tuned batch",
-    "vanilla": "vLLM, defaults",
+_LINES = {"fbserve": "fbserve, defaults", "best": "the best rival, tuned at each rate", "stock": "tuned stock vLLM"}
+_PANELS = {
+    ("qwen", 1): "Chat, 1 rank",
+    ("reasoning", 1): "Reasoning, 1 rank",
+    ("agents", 4): "Agents, 4 ranks",
+    ("system-prompt", 4): "One system prompt, 4 ranks",
 }
 
 
-def goodput_plot(cells: Cells) -> str:
-    grouped, colour = by_case(cells), charts.colours(list(_LINES))
+def goodput_plot(standings: list[Standing]) -> str:
+    shown = {(s.spec.trace, s.spec.ranks): s.figures for s in standings if s.spec.device == traffic.DEVICES[1]}
+    colour = charts.colours(list(_LINES))
     with matplotlib.rc_context(charts.STYLE):
-        figure = Figure(figsize=(9.5, 3.1), layout="constrained")
-        for axes, trace in zip(figure.subplots(1, len(TRACES), sharey=True), TRACES, strict=True):
-            windows = grouped[DEVICES[0], trace]
-            rates = np.outer([figures["saturation"] for figures in windows], SWEEP)
+        figure = Figure(figsize=(10, 3), layout="constrained")
+        for axes, (case, title) in zip(figure.subplots(1, len(_PANELS), sharey=True), _PANELS.items(), strict=True):
             for name, label in _LINES.items():
-                goodput = rates * [figures[name]["attainment"] for figures in windows]
-                axes.plot(rates.mean(0), goodput.mean(0), color=colour[name], label=label, linewidth=2)
-                axes.fill_between(rates.mean(0), goodput.min(0), goodput.max(0), color=colour[name], alpha=0.12, lw=0)
-            axes.set(title=f"{trace} (simulated)", xlabel="Offered requests a second", xlim=(0, None))
-        figure.axes[0].set(ylabel="On-time requests a second", ylim=(0, None))
-        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+                rates, shares = zip(*((p["rate"], p["on_time"]) for p in shown[case][name]["loads"]), strict=True)
+                axes.plot(rates, shares, "o-", color=colour[name], label=label, markersize=3)
+            axes.set_title(title, fontsize=10)
+            axes.set_xlim(left=0)
+        figure.supxlabel("Offered requests a second (simulated)", fontsize=10)
+        figure.axes[0].set(ylabel="On time", ylim=(0, 1.03))
+        figure.axes[0].yaxis.set_major_formatter(PercentFormatter(1))
+        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return charts.as_svg(figure)

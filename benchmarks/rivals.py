@@ -8,6 +8,7 @@ from benchmarks import traffic
 from benchmarks.cases import TRACES, Spec
 from benchmarks.curves import figures_of, trace_curve
 from benchmarks.store import Cell, Figures
+from fbserve.bench.compare import as_installed
 from fbserve.bench.sim.cluster import Case, simulate
 from fbserve.bench.sim.tuning import Tuner
 from fbserve.bench.systems import SYSTEMS, System
@@ -20,17 +21,15 @@ def described(system: System) -> Figures:
     return {"name": system.name} | {key: value for key, value in asdict(system).items() if value != usual[key]}
 
 
-def system_of(point: Figures) -> System:
-    return SYSTEMS[point["system"]["name"]].set(**point["system"])
-
-
 class Rivals:
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, installed: bool = False) -> None:
+        """With `installed`, they keep to what the installed vLLM can do."""
         names = ["vanilla", "sarathi", "shortest-first", "sarathi-capped"]
         if case.ranks > 1:
             names.insert(2 if case.trace.shares_prefixes else 4, "sticky")
         self._case = case
-        self._tuners = {name: Tuner(case, SYSTEMS[name], len(case.trace.requests)) for name in names}
+        systems = (as_installed(SYSTEMS[name]) if installed else SYSTEMS[name] for name in names)
+        self._tuners = {system.name: Tuner(case, system, len(case.trace.requests)) for system in systems}
         self._found: dict[tuple[str, float], System] = {}
 
     def best(self, names: tuple[str, ...], rate: float) -> System:
@@ -56,11 +55,11 @@ class Rivals:
 def rivals(traces: Path | None, spec: Spec) -> Figures:
     case, sustained = traffic.build(traces, spec)
     search, nearest = Rivals(case), partial(case.trace.nearest_rate, targets=case.targets)
-    figures: Figures = {"requests": len(case.trace.requests), "sustained": float(f"{sustained:.4g}")}
+    figures = traffic.outline(case, sustained)
     for label, names in (("stock", ("vanilla", "sarathi")), ("best", ())):
         figures[label] = trace_curve(partial(search.measure, names), nearest, sustained)
     return figures
 
 
 def cells(window: int, chat: bool | None = None) -> list[Cell]:
-    return [Cell(rivals, spec) for spec in traffic.specs(window) if chat in (None, spec.trace in TRACES)]
+    return [Cell(rivals, spec) for spec in traffic.slowest_first(window) if chat in (None, spec.trace in TRACES)]

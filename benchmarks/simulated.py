@@ -7,7 +7,6 @@ from pathlib import Path
 from benchmarks.cases import DEVICES, REPEATS, TRACES, Spec, build
 from benchmarks.store import Cell, Figures
 from fbserve.bench.ceiling import goodput_ceiling
-from fbserve.bench.outcome import Ending
 from fbserve.bench.scoring import peak
 from fbserve.bench.sim.cluster import Case, simulate
 from fbserve.bench.sim.tuning import SWEEP, Tuner
@@ -35,8 +34,6 @@ def _sweep(case: Case, tuner: Tuner) -> Figures:
         "worst": peak(runs).goodput(),
         "mean": peak(runs, "mean").goodput("mean"),
         "tokens": max(run.token_goodput() for run in runs),
-        "at_peak": peak(runs).summary(),
-        "attainment": [run.attainment() for run in runs],
     }
 
 
@@ -48,7 +45,7 @@ def one_rank(traces: Path | None, spec: Spec) -> Figures:
     """A baseline is tuned afresh for each figure in which it is compared."""
     case = build(traces, spec)
     figures: Figures = {"saturation": case.saturation}
-    for name in (*STOCK, "sarathi-capped", "sized-cap", "fb", "fb-pab", "fbserve"):
+    for name in (*STOCK, "sarathi-capped", "shortest-first", "sized-cap", "fb", "fb-pab", "fbserve"):
         tuner = Tuner(case, SYSTEMS[name])
         own = figures[name] = _sweep(case, tuner)
         if name == "sarathi":
@@ -58,13 +55,7 @@ def one_rank(traces: Path | None, spec: Spec) -> Figures:
         if name == "sized-cap":
             at_peak = tuner.for_peak([share * case.saturation for share in SWEEP])
             own["capacity_as_tuned_for_peak"] = Tuner(case, at_peak).capacity()[0]
-    edge = max(figures[name]["capacity"] for name in STOCK)
-    refused = simulate(case, SYSTEMS["fbserve"], edge).count(Ending.REFUSED) if edge else 0
-    figures["refused_at_stock_capacity"] = refused / spec.requests
     figures["ceiling"] = goodput_ceiling(case, SWEEP[-1] * case.saturation)
-    overloaded = simulate(case, SYSTEMS["fb-pab"], 2 * case.saturation).outcomes
-    admitted = [outcome for outcome in overloaded if outcome.tokens and outcome.cause != "too_long"]
-    figures["admitted_on_time"] = sum(outcome.on_time[0] for outcome in admitted) / len(admitted)
     return figures
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.cases import TRACES, Spec, head, looped
+from benchmarks.store import Figures
 from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.sustained import sustained_rate
 from fbserve.bench.traces.catalog import SOURCES
@@ -36,6 +37,16 @@ def specs(window: int) -> list[Spec]:
     """`requests` is left at zero, since a window's size follows from its case."""
     apart = [Spec(device, name, window, ranks, 0) for name in RANKS for ranks in RANKS[name] for device in DEVICES]
     return apart + [spec._replace(lockstep=True) for spec in apart if spec.ranks > 1 and spec.device == DEVICES[-1]]
+
+
+def slowest_first(window: int) -> list[Spec]:
+    """The order to run them in, so that the processes end together."""
+    return sorted(specs(window), key=lambda spec: -spec.ranks)
+
+
+def outline(case: Case, sustained: float) -> Figures:
+    """What two results must have in common to be compared."""
+    return {"requests": len(case.trace.requests), "sustained": float(f"{sustained:.4g}")}
 
 
 def _system_prompt(size: int, seed: int) -> Trace:

@@ -1,13 +1,20 @@
 """The suite's figures as Markdown tables. A table covers the cells that are finished."""
 
-from benchmarks.tables import checks, goodput, kinds, paper
+import re
+
+from benchmarks.store import Store
+from benchmarks.tables import checks, goodput, kinds, paper, today
+from benchmarks.tables.common import NOT_RUN
 
 TABLES = (
-    goodput.headline,
+    today.headline,
+    today.by_traffic,
+    today.by_device,
+    today.losses,
+    today.emulated,
+    goodput.linear,
     goodput.cases,
-    goodput.at_peak,
     goodput.engines,
-    checks.agreement,
     kinds.lockstep,
     kinds.lockstep_emulated,
     kinds.speculation,
@@ -23,3 +30,16 @@ TABLES = (
     paper.paper_ablation,
     paper.paper_ranks,
 )
+
+
+def fill(page: str, store: Store) -> str:
+    """Replace each table between its markers. A table or a row whose cells have not run stays as it is."""
+    makers = {make.__name__: make for make in TABLES}
+
+    def filled(match: re.Match[str]) -> str:
+        before = {line.split(" | ")[0]: line for line in match[2].splitlines()}
+        lines = makers[match[1]](store).splitlines()
+        lines = [before.get(line.split(" | ")[0], line) if f"| {NOT_RUN} |" in line else line for line in lines]
+        return "\n".join([f"<!-- {match[1]} -->", *lines, "<!-- end -->"]) if lines else match[0]
+
+    return re.sub(r"<!-- (\w+) -->\n(.*?)<!-- end -->", filled, page, flags=re.DOTALL)

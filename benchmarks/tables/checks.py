@@ -2,18 +2,11 @@
 
 from collections.abc import Sequence
 
-from benchmarks import costs, live, overheads, peers, tooling
+from benchmarks import costs, overheads, peers, tooling
 from benchmarks.store import Cell, Figures, Store
-from benchmarks.tables.common import table
+from benchmarks.tables.common import NOT_RUN, table
 
-
-def agreement(store: Store) -> str:
-    rows = [
-        [f"`{name}`", spec.repeat + 1, *(f"{r['attainment']['worst']:.1%} / {r['simulated']:.1%}" for r in runs)]
-        for spec, figures in store.finished(live.AGREEMENT).items()
-        for name, runs in figures.items()
-    ]
-    return table("System | Window | " + " | ".join(f"{s}× saturation" for s in live.AGREEMENT_SHARES), rows)
+_BOTH_CLIENTS = "Emulated: median TTFT and TPOT of a steady load, by `bench --text` / `vllm bench serve`"
 
 
 def _by_name(store: Store, cells: Sequence[Cell]) -> Figures:
@@ -103,7 +96,7 @@ def tools(store: Store) -> str:
         rows.append(("The load client, with one token in each chunk", each))
     if load := found.get("trace_reading"):
         rows.append((f"Reading {tooling.ROWS:,} rows", f"{load['seconds']:.1f} s and {load['megabytes']:.0f} MB"))
+    each = NOT_RUN
     if both := found.get("client_agreement"):
         each = " and ".join(f"{a:.1f} / {b:.1f} ms" for a, b in zip(both["ours"], both["theirs"], strict=True))
-        rows.append(("Emulated: median TTFT and TPOT of a steady load, by `bench --text` / `vllm bench serve`", each))
-    return table("What | Figure", rows)
+    return table("What | Figure", [*rows, (_BOTH_CLIENTS, each)] if rows else [])

@@ -7,13 +7,15 @@ from benchmarks import simulated
 from benchmarks.cases import Spec
 from benchmarks.store import Figures
 
+NOT_RUN = "not run"
+
 Cells = dict[Spec, Figures]
 Ratio = Callable[[Figures], float | None]
 
 
 def table(header: str, rows: Iterable[Sequence[Any]]) -> str:
     lines = [header, " | ".join(["---"] * len(header.split("|"))), *(" | ".join(map(str, row)) for row in rows)]
-    return "\n".join(f"| {line} |" for line in lines) if len(lines) > 2 else "Not run."
+    return "\n".join(f"| {line} |" for line in lines) if len(lines) > 2 else ""
 
 
 def stock(figures: Figures, metric: str = "worst") -> float:

@@ -1,9 +1,10 @@
-"""The load client. It is open loop: a request goes out when the trace says, whatever became of the others."""
+"""The load client. A request goes out when its script says, however slow the server is."""
 
 import asyncio
 import json
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Coroutine, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +13,7 @@ import aiohttp
 from fbserve.bench.outcome import Ending, Outcome, judge
 from fbserve.bench.prompts import Prompts
 from fbserve.bench.stream import REFUSALS, StreamReader
+from fbserve.bench.traces.script import Script
 from fbserve.bench.traces.trace import Request
 from fbserve.policy.settings import Targets
 
@@ -29,6 +31,7 @@ class Target:
     timeout: float = 120.0
     as_text: bool = False  # the server takes no token ids
     plain: bool = False  # the server takes none of vLLM's extra fields
+    shortest_first: bool = False  # each request's priority is its prompt's length, as a proxy could set it
 
     def body(self, prompt: list[int] | str, output: int) -> bytes:
         body: dict[str, Any] = {"model": self.model, "prompt": prompt, "max_tokens": output, "temperature": 0}
@@ -54,16 +57,31 @@ def open_session(target: Target) -> aiohttp.ClientSession:
     )
 
 
+def _retry_after(response: aiohttp.ClientResponse) -> float | None:
+    """A date in place of seconds counts as no advice."""
+    with suppress(ValueError):
+        if (seconds := float(response.headers.get("Retry-After", ""))) >= 0:
+            return seconds
+    return None
+
+
 async def send(
-    session: aiohttp.ClientSession, url: str, body: bytes, request: Request, origin: float, targets: Targets
+    session: aiohttp.ClientSession,
+    url: str,
+    body: bytes,
+    request: Request,
+    origin: float,
+    targets: Targets,
+    headers: dict[str, str] | None = None,
 ) -> Outcome:
     """`origin` is the zero of the request's time, on `time.perf_counter`."""
     reader = StreamReader()
     try:
-        async with session.post(f"{url}/v1/completions", data=body, allow_redirects=False) as response:
+        async with session.post(f"{url}/v1/completions", data=body, headers=headers, allow_redirects=False) as response:
             if response.status != 200:
                 ending = Ending.REFUSED if response.status in REFUSALS else Ending.ERROR
-                return Outcome(request, ending, ttft=time.perf_counter() - origin - request.time)
+                took = time.perf_counter() - origin - request.time
+                return Outcome(request, ending, ttft=took, retry_after=_retry_after(response))
             async for data in response.content.iter_any():
                 reader.feed(data, time.perf_counter() - origin)
         ending = reader.ending
@@ -76,28 +94,57 @@ async def send(
 
 async def replay(
     target: Target,
-    requests: Sequence[Request],
+    requests: Sequence[Request] | Script,
     targets: Targets,
     block_tokens: float = 0,
     stop: asyncio.Event | None = None,
     on_outcome: Callable[[Outcome], object] = lambda outcome: None,
+    on_warm: Callable[[], Coroutine[Any, Any, None]] | None = None,
 ) -> Replay:
-    """If `stop` is set midway, the result holds the requests that had ended."""
+    """If `stop` is set midway, the result holds the requests that had ended. `on_warm` runs where a warm-up ends."""
+    script = requests if isinstance(requests, Script) else Script(requests)
     result, prompts = Replay([], []), Prompts(block_tokens, target.as_text)
-    origin = time.perf_counter() + _LEAD
+    origin, all_scored, warm = time.perf_counter() + _LEAD, asyncio.Event(), False
 
-    async def one(session: aiohttp.ClientSession, body: bytes, request: Request) -> None:
-        result.lags.append(time.perf_counter() - origin - request.time)
-        result.outcomes.append(await send(session, target.url, body, request, origin, targets))
-        on_outcome(result.outcomes[-1])
+    async def body_when_due(request: Request) -> bytes:
+        body = target.body(prompts.make(request), request.output)
+        await asyncio.sleep(max(0.0, origin + request.time - time.perf_counter()))
+        return body
+
+    async def follow(session: aiohttp.ClientSession, group: asyncio.TaskGroup, due: Request, body: bytes) -> None:
+        """Send a request, and each that follows from the one before."""
+        nonlocal warm
+        while request := script.send(due):
+            if request.scored and on_warm and not warm and due is not script.opening[0]:
+                group.create_task(on_warm())
+            warm |= request.scored
+            result.lags.append(time.perf_counter() - origin - request.time)
+            headers = {"X-Vllm-Priority": str(request.prompt)} if target.shortest_first else None
+            outcome = await send(session, target.url, body, request, origin, targets, headers)
+            if request.scored:
+                result.outcomes.append(outcome)
+                on_outcome(outcome)
+                if len(result.outcomes) == script.scored:
+                    all_scored.set()
+            now, served = time.perf_counter() - origin, outcome.ending is Ending.SERVED
+            after = (
+                script.after_answer(request, now) if served else script.after_failure(request, now, outcome.retry_after)
+            )
+            if not after:
+                return
+            due, body = after, await body_when_due(after)
 
     async def everything() -> None:
         async with open_session(target) as session, asyncio.TaskGroup() as group:
-            for request in requests:
-                body = target.body(prompts.make(request), request.output)
-                await asyncio.sleep(max(0.0, origin + request.time - time.perf_counter()))
-                group.create_task(one(session, body, request))
+            following = set()
+            for request in script.opening:
+                following.add(task := group.create_task(follow(session, group, request, await body_when_due(request))))
+                task.add_done_callback(following.discard)
                 await asyncio.sleep(0)  # let it go out before the next body is built
+            if script.scored:
+                await all_scored.wait()
+            for task in following:
+                task.cancel()
 
     work = asyncio.create_task(everything())
     while not work.done() and not (stop and stop.is_set()):

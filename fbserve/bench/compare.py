@@ -1,39 +1,39 @@
 """Starting each system in turn from one config, and benching it on the same requests."""
 
-import socket
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import replace
+
+from packaging.version import Version
 
 from fbserve.bench.batch_size import climb_size
 from fbserve.bench.endpoint import Endpoint, connect
 from fbserve.bench.live import LIVE_SWEEP, sweep
 from fbserve.bench.result import Result, Workload, served_by
-from fbserve.bench.scoring import peak
+from fbserve.bench.router import PROGRAM, find_program, routing, sticky_words
+from fbserve.bench.router import free_port as free_port
+from fbserve.bench.scoring import merit
 from fbserve.bench.sim.cluster import Case
 from fbserve.bench.sim.tuning import Tuner
 from fbserve.bench.systems import SYSTEMS, System
 from fbserve.bench.traces.trace import Trace
 from fbserve.config.schema import Config
+from fbserve.engine.versions import installed_vllm
 from fbserve.errors import UserError
 from fbserve.policy.settings import GPU_SLOTS
 from fbserve.remote import Remote
 from fbserve.server.supervisor import ServerProcess, Task
 
-
-def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
+_WINDOW_SINCE = Version("0.35")  # cache_aware_admission_window
 
 
 def configured(config: Config, system: System, slots: int = GPU_SLOTS) -> Config:
-    options = {**config.vllm, **system.tuning()}
+    options = {**config.vllm, **system.vllm_options()}
     if system.step_tokens:
-        options["max_num_seqs"] = min(slots, system.step_tokens)  # vLLM insists
+        options["max_num_seqs"] = min(system.slots or slots, system.step_tokens)  # vLLM insists
     return replace(config, scheduler=system.scheduler, overload=system.overload, routing=system.routing, vllm=options)
 
 
@@ -57,6 +57,24 @@ def running(config: Config, timeout: float = 120.0) -> Iterator[Endpoint]:
         yield connect(remote, None, timeout)
 
 
+@contextmanager
+def serving(config: Config, system: System, slots: int = GPU_SLOTS, timeout: float = 120.0) -> Iterator[Endpoint]:
+    """A whole system: its server, with any priorities and any router that belong in front."""
+    with ExitStack() as stack:
+        endpoint = stack.enter_context(running(configured(config, system, slots), timeout))
+        endpoint.target.shortest_first = bool(system.priority)
+        if system.sticky:
+            router = routing([endpoint.remote.url], sticky_words(system, config.ranks))
+            endpoint.target.url = stack.enter_context(router).url
+        yield endpoint
+
+
+def as_installed(system: System) -> System:
+    """Without the knobs that this vLLM lacks."""
+    vllm = installed_vllm()
+    return system if vllm and Version(vllm.version) >= _WINDOW_SINCE else system.set(window=0)
+
+
 class Comparison:
     """The first server to start tells the context, the step model and so the sweep, which all the rest share."""
 
@@ -71,6 +89,7 @@ class Comparison:
     def run(self, systems: list[System]) -> Result:
         if any(system.cap_counts_newcomer for system in systems):
             raise UserError("sized-cap is not in vLLM, so it can only be simulated. Use 'fbserve simulate'.")
+        systems = self.result.leave_out(systems, self._obstacle)
         # Ours first, since they calibrate, and those to be tuned last, since tuning needs a step model.
         order = sorted(systems, key=lambda system: (bool(system.untuned), system.stock))
         try:
@@ -95,10 +114,17 @@ class Comparison:
         self.result.runs.sort(key=lambda run: names.index(run.system))
         return self.result
 
+    def _obstacle(self, system: System) -> str | None:
+        if system.sticky and self._config.ranks == 1:
+            return "needs several ranks. Set 'ranks' in the config."
+        if system.sticky and not find_program(PROGRAM):
+            return f"needs {PROGRAM}. Install it with 'pip install {PROGRAM}'."
+        return None
+
     def _started(self, system: System) -> AbstractContextManager[Endpoint]:
         print(f"Starting {system.name}", *(f"{k}={v}" for k, v in system.tuning().items()), file=sys.stderr)
         slots = self._case.slots if self._case else min(self._config.vllm.get("max_num_seqs", 256), GPU_SLOTS)
-        return running(configured(self._config, system, slots), self._timeout)
+        return serving(self._config, system, slots, self._timeout)
 
     def _bench(self, system: System) -> None:
         with self._started(system) as endpoint:
@@ -108,27 +134,27 @@ class Comparison:
 
     def _tune_and_bench(self, system: System) -> None:
         assert self._case
-        self.result.note("Tuned settings were chosen in the simulator, from the engine's step model.")
-        tuned = Tuner(self._case, system).for_peak(self._rates)
+        self.result.note("Each tuned system has one setting for all rates, chosen in the simulator for capacity.")
+        tuned = Tuner(self._case, as_installed(system)).for_sweep(self._rates)
         self._bench(tuned)
         if tuned.step_tokens and not system.step_tokens:
             climb_size(tuned.step_tokens, lambda size: self._adopt_if_better(replace(tuned, step_tokens=size)))
 
     def _adopt_if_better(self, system: System) -> bool:
-        """Bench another setting of a system. If its peak is higher, its runs replace those so far."""
+        """Bench another setting. If its capacity, or else its peak, is higher, its runs replace those so far."""
         result, extras = self.result, {"tuning": system.tuning()}
         if result.interrupted:
             return False
-        best = peak(result.by_system()[system.name]).goodput()
-        hopeful = [rate for rate in self._rates if rate > best]  # goodput can't exceed the rate
-        if not hopeful:
+        best = merit(result.by_system()[system.name])
+        if best[1] >= self._rates[-1]:
             return False
+        hopeful = [rate for rate in self._rates if rate >= best[0]]  # lower ones can raise neither figure
         trial = Result(result.trace, result.targets, result.kind, result.setup)
         with self._started(system) as endpoint:
             sweep(endpoint, trial, system.name, hopeful, extras)
-            better = not trial.interrupted and peak(trial.runs).goodput() > best
+            better = not trial.interrupted and merit(trial.runs) > best
             if better:
-                sweep(endpoint, trial, system.name, [rate for rate in self._rates if rate <= best], extras)
+                sweep(endpoint, trial, system.name, [rate for rate in self._rates if rate not in hopeful], extras)
         if trial.interrupted:
             raise KeyboardInterrupt
         result.note("Nearby batch sizes were then tried on the engine, and the best is shown.")
@@ -139,21 +165,11 @@ class Comparison:
 
     def _learn(self, endpoint: Endpoint) -> None:
         assert endpoint.status
-        config, result, engine = self._config, self.result, endpoint.status["engine"]
+        config, result = self._config, self.result
         result.kind, setup = served_by(endpoint.status)
         result.setup = {"model": config.model, **setup}
-        result.trace = result.trace.fitted_to(engine["context"])
-        model = config.emulate.step if config.emulate else endpoint.step_model()
-        self._case = Case(
-            result.trace,
-            model,
-            engine["kv_tokens"],
-            config.slo,
-            config.ranks,
-            self._workload.seed,
-            config.max_wait,
-            engine["step_tokens"],
-            engine["slots"],
-            engine["lockstep"],
-        )
-        self._rates = self._workload.sweep(self._case.saturation, LIVE_SWEEP)
+        emulated = config.emulate
+        case = endpoint.case(result.trace, config.slo, emulated.step if emulated else None)
+        tables = emulated.tables if emulated else None
+        self._case = replace(case, seed=self._workload.seed, max_wait=config.max_wait, tables=tables)
+        result.trace, self._rates = case.trace, self._workload.rates_for(self._case, LIVE_SWEEP)

@@ -10,12 +10,15 @@ import uvloop
 from fbserve.bench.client import Target, open_session, replay
 from fbserve.bench.outcome import Ending
 from fbserve.bench.prompts import Prompts
+from fbserve.bench.sim.case import Case
 from fbserve.bench.stream import REFUSALS, StreamReader
-from fbserve.bench.traces.trace import Request
+from fbserve.bench.traces.trace import Request, Trace
 from fbserve.errors import UserError, suggest
 from fbserve.policy.settings import Targets
 from fbserve.policy.step_model import StepModel
 from fbserve.remote import KEY_VARIABLE, Remote
+
+_KV_TOKENS = 500_000
 
 
 @dataclass
@@ -33,6 +36,15 @@ class Endpoint:
     @property
     def ranks(self) -> int:
         return len(self.status["ranks"]) if self.status else 1
+
+    def case(self, trace: Trace, targets: Targets, model: StepModel | None = None) -> Case:
+        """The server for the simulator. Where it does not tell its limits, they are those of a large GPU."""
+        engine = self.status["engine"] if self.status else {"kv_tokens": max(_KV_TOKENS, self.context or 0)}
+        limits: dict[str, Any] = {
+            key: engine[key] for key in ("kv_tokens", "step_tokens", "slots", "lockstep") if key in engine
+        }
+        fitted = trace.fitted_to(min(self.context or limits["kv_tokens"], limits["kv_tokens"]))
+        return Case(fitted, model or self.step_model(), targets=targets, ranks=self.ranks, **limits)
 
     def step_model(self) -> StepModel:
         """fbserve's own, or a rough one from timing a short and a long prompt on any other server."""

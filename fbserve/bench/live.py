@@ -20,8 +20,10 @@ from fbserve.bench.endpoint import Endpoint
 from fbserve.bench.outcome import Ending
 from fbserve.bench.result import Result
 from fbserve.bench.scoring import Run
+from fbserve.bench.traces.script import Script
 from fbserve.errors import UserError
 from fbserve.policy.job import Miss
+from fbserve.policy.settings import Targets
 
 LIVE_SWEEP = (0.25, 0.5, 0.75, 1.0, 1.4)
 _TOLERABLE_LAG = 0.2  # as a share of the TPOT target
@@ -52,21 +54,24 @@ def _misses(run: Run, verdicts: Counter[str]) -> dict[str, int]:
     return misses
 
 
-async def _replay_until_ctrl_c(endpoint: Endpoint, result: Result, name: str, rate: float) -> Replay:
-    stop, loop, trace = asyncio.Event(), asyncio.get_running_loop(), result.trace
+async def _replay_until_ctrl_c(
+    endpoint: Endpoint, script: Script, targets: Targets, title: str, before: list[Counter[str]]
+) -> Replay:
+    """`before` is set to the server's counters as they are when a warm-up ends."""
+    stop, loop = asyncio.Event(), asyncio.get_running_loop()
     loop.add_signal_handler(signal.SIGINT, stop.set)
-    title = f"{name} at {rate:.3g} requests/s"
     console = Console(stderr=True)
     if not console.is_terminal:
-        console.print(f"{title}: about {len(trace.requests) / rate:.0f}s", markup=False, highlight=False)
+        console.print(f"{title}: about {script.seconds:.0f}s", markup=False, highlight=False)
     columns = (TextColumn(title, markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+
+    async def on_warm() -> None:
+        before[:] = await asyncio.to_thread(_counters, endpoint)
+
     try:
         with Progress(*columns, console=console, refresh_per_second=2, disable=not console.is_terminal) as progress:
-            task = progress.add_task("", total=len(trace.requests))
-            requests = trace.at_rate(rate)
-            return await replay(
-                endpoint.target, requests, result.targets, trace.block_tokens, stop, lambda _: progress.advance(task)
-            )
+            task = progress.add_task("", total=script.scored)
+            return await replay(endpoint.target, script, targets, 0, stop, lambda _: progress.advance(task), on_warm)
     finally:
         loop.remove_signal_handler(signal.SIGINT)
 
@@ -83,13 +88,14 @@ def sweep(endpoint: Endpoint, result: Result, name: str, rates: list[float], ext
     for rate in rates:
         gc.collect()
         gc.freeze()  # a full collection in the client would count against the server
-        verdicts_before, cache_before = _counters(endpoint)
-        replayed = uvloop.run(_replay_until_ctrl_c(endpoint, result, name, rate))
+        script, before = result.trace.script(rate, result.targets), list(_counters(endpoint))
+        title = f"{name} at {rate:.3g} requests/s"
+        replayed = uvloop.run(_replay_until_ctrl_c(endpoint, script, result.targets, title, before))
         time.sleep(0.1)  # for the last step's report
-        verdicts, cache = _counters(endpoint)
-        verdicts, cache = verdicts - verdicts_before, cache - cache_before
+        verdicts, cache = (now - then for now, then in zip(_counters(endpoint), before, strict=True))
         lag = float(np.percentile(replayed.lags or [0], 99))
         run = Run(name, rate, replayed.outcomes, extras={**extras, "client_lag_p99_ms": round(lag * 1e3, 2)})
+        run.extras |= script.extras()
         if cache["queries"]:
             run.extras["prefix_hit_rate"] = round(cache["hits"] / cache["queries"], 4)
         if endpoint.status and endpoint.status["scheduler"] != "vllm":

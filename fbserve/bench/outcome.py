@@ -32,6 +32,7 @@ class Outcome(NamedTuple):
     mean_tpot: float = nan
     on_time: tuple[bool, bool, bool] = (False, False, False)  # under each of RULES
     cause: Miss | None = None
+    retry_after: float | None = None  # as a refusal said
 
 
 def judge(request: Request, ending: Ending, times: Sequence[float], targets: Targets) -> Outcome:

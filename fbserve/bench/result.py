@@ -4,16 +4,23 @@ import os
 import platform
 import shlex
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from fbserve import __version__
-from fbserve.bench.scoring import Run, capacity, peak
+from fbserve.bench.scoring import Run, capacity, peak, strict_capacity
+from fbserve.bench.sim.case import Case
+from fbserve.bench.sim.sustained import sustained_rate
+from fbserve.bench.systems import System
 from fbserve.bench.traces.catalog import load_trace, usual_targets
 from fbserve.bench.traces.trace import Trace
+from fbserve.errors import UserError
 from fbserve.files import check_writable
 from fbserve.policy.settings import Targets
+
+_TURNS = 10
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,13 @@ class Workload:
     def sweep(self, saturation: float, shares: tuple[float, ...]) -> list[float]:
         return self.rates or [float(f"{share * saturation:.3g}") for share in shares]
 
+    def rates_for(self, case: Case, shares: tuple[float, ...]) -> list[float]:
+        """Those asked for, or else `shares` of the rate that stock sustains."""
+        if self.rates:
+            return self.rates
+        near = (case.trace.nearest_rate(rate, case.targets) for rate in self.sweep(sustained_rate(case), shares))
+        return sorted({float(f"{rate:.3g}") for rate in near})
+
 
 @dataclass
 class Result:
@@ -54,11 +68,22 @@ class Result:
 
     @property
     def notes(self) -> list[str]:
-        return [*self.trace.notes, *self._notes]
+        brief = any(len(run.outcomes) < _TURNS * run.extras.get("conversations", 0) for run in self.runs)
+        warning = f"At some rates a conversation has under {_TURNS} scored turns, so few grow long. Raise --requests."
+        return [*self.trace.notes, *self._notes, *[warning] * brief]
 
     def note(self, text: str) -> None:
         if text not in self._notes:
             self._notes.append(text)
+
+    def leave_out(self, systems: list[System], reason: Callable[[System], str | None]) -> list[System]:
+        """The systems that can run. Each of the others gets a note with its `reason`."""
+        problems = {system: f"{system.name} {why}" for system in systems if (why := reason(system))}
+        if len(problems) == len(systems):
+            raise UserError(f"--systems: {problems[systems[0]]}")
+        for problem in problems.values():
+            self.note(f"Left out: {problem}")
+        return [system for system in systems if system not in problems]
 
     def replace_runs(self, other: "Result") -> None:
         """For the systems in `other`, take its runs and notes."""
@@ -91,6 +116,7 @@ class Result:
                 "peak_goodput": round(peak(runs).goodput(), 4),
                 "peak_rate": peak(runs).rate,
                 "capacity": capacity(runs),
+                "capacity_99": strict_capacity(runs),
             }
             for name, runs in self.by_system().items()
         }

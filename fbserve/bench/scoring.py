@@ -87,6 +87,11 @@ def capacity(runs: Sequence[Run]) -> float | None:
     return max((run.rate for run in runs if run.attainment() >= CAPACITY_ATTAINMENT), default=None)
 
 
+def merit(runs: Sequence[Run]) -> tuple[float, float]:
+    """What systems and settings are ranked by: capacity, and then peak goodput."""
+    return capacity(runs) or 0.0, peak(runs).goodput()
+
+
 def strict_capacity(runs: Sequence[Run]) -> float | None:
     """The same for 99% of the prompts that some schedule could serve on time."""
     return max((run.rate for run in runs if run.attainment_of_possible() >= STRICT_ATTAINMENT), default=None)

@@ -33,9 +33,7 @@ def command(url: str, model: str | None, context: int | None, text: bool, timeou
         # So that the server schedules for the targets that it is scored against.
         wishes = {"x-slo-ttft-ms": result.targets.ttft, "x-slo-tpot-ms": result.targets.tpot}
         endpoint.target.headers = endpoint.target.headers | {name: f"{s * 1e3:g}" for name, s in wishes.items()}
-    rates = workload.rates or workload.sweep(
-        trace.saturation_rate(endpoint.step_model(), result.targets.tpot, endpoint.ranks), LIVE_SWEEP
-    )
+    rates = workload.rates or workload.rates_for(endpoint.case(trace, result.targets), LIVE_SWEEP)
     try:
         sweep(endpoint, result, name_of(endpoint.status), rates, {})
     except KeyboardInterrupt:

@@ -44,17 +44,21 @@ systems_option = click.option(
     "--systems",
     type=_systems,
     metavar="A,B",
-    default="vanilla,sarathi,fbserve",
+    default="vanilla,sarathi,shortest-first,fbserve",
     show_default=True,
-    help="Also: sarathi-capped, sized-cap, paper, paper-pab, fb-fixed, fb-tokens, fb, fb-pab, fb-vllm-routing and "
-    "fbserve-vllm-routing.",
+    help="Also: sarathi-capped, sticky, sized-cap, paper, paper-pab, fb-fixed, fb-tokens, fb, fb-pab, "
+    "fb-vllm-routing and fbserve-vllm-routing.",
 )
 
 
 def workload_options(requests: int) -> Callable[[F], F]:
     """The options of bench, compare and simulate, which arrive as the fields of a `Workload`."""
     options = [
-        click.option("--trace", required=True, help="A file, or burstgpt, qwen, azure, azure-2023 or mooncake."),
+        click.option(
+            "--trace",
+            required=True,
+            help="A file, or burstgpt, qwen, azure, azure-2023, mooncake, reasoning or agents.",
+        ),
         click.option("--rate", "rates", type=_rates, metavar="R[,R…]", help="Requests a second. By default, a sweep."),
         click.option("--requests", type=click.IntRange(2, MAX_REQUESTS), default=requests, show_default=True),
         click.option("--window", type=click.IntRange(1), help="Take the Nth run of that many, not the most typical."),

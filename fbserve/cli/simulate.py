@@ -12,7 +12,18 @@ from fbserve.cli.options import systems_option, workload_options
 @click.option("--ranks", type=click.IntRange(1, 256), default=1, show_default=True)
 @click.option("--plan", is_flag=True, help="Find the fewest ranks that keep 90% on time at --rate.")
 @click.option("--lockstep", is_flag=True, help="The ranks step together, as those of a mixture of experts do.")
-def command(profile: str, systems: Any, ranks: int, plan: bool, lockstep: bool = False, **options: Any) -> None:
+@click.option(
+    "--context", type=click.IntRange(16), help="The model's context. Conversations end at it: 131072 by default."
+)
+def command(
+    profile: str,
+    systems: Any,
+    ranks: int,
+    plan: bool,
+    lockstep: bool = False,
+    context: int | None = None,
+    **options: Any,
+) -> None:
     """Compare systems on a trace without an engine."""
     from fbserve.bench.report.terminal import publish
     from fbserve.bench.result import Workload
@@ -22,4 +33,4 @@ def command(profile: str, systems: Any, ranks: int, plan: bool, lockstep: bool =
     workload = Workload(**options)
     if plan and len(workload.rates or ()) != 1:
         raise click.UsageError("--plan needs one --rate: the requests a second that you expect.")
-    publish(study(workload, find_profile(profile), systems, ranks, plan, lockstep), workload)
+    publish(study(workload, find_profile(profile), systems, ranks, plan, lockstep, context), workload)

@@ -4,10 +4,9 @@ import pytest
 
 from fbserve.bench.ceiling import goodput_ceiling
 from fbserve.bench.outcome import Ending
-from fbserve.bench.sim import noise
+from fbserve.bench.sim import noise, rank
 from fbserve.bench.sim.cluster import Case, simulate
 from fbserve.bench.sim.noise import WAY_IN
-from fbserve.bench.sim.rank import Rank
 from fbserve.bench.sim.tuning import Tuner, ranks_needed
 from fbserve.bench.systems import SYSTEMS
 from fbserve.bench.traces.catalog import SOURCES
@@ -66,7 +65,7 @@ def test_a_full_kv_cache_preempts_and_every_request_still_ends(name):
 def test_skipping_ahead_through_decode_steps_changes_nothing(no_noise, monkeypatch, name):
     case = replace(CASE, trace=replace(CASE.trace, requests=CASE.trace.requests[:80]))
     quick = simulate(case, SYSTEMS[name], 4.0)
-    monkeypatch.setattr(Rank, "_only_decodes", lambda *_: False)
+    monkeypatch.setattr(rank, "_MOST_REPEATS", 1)
     slow = simulate(case, SYSTEMS[name], 4.0)
     assert [o.ttft for o in quick.outcomes] == pytest.approx([o.ttft for o in slow.outcomes], abs=2e-3)
 
@@ -129,7 +128,7 @@ def test_the_command_prints_a_table_a_verdict_and_the_agreed_json(write):
         "time,prompt,output\n" + "".join(f"{r.time},{r.prompt},{r.output}\n" for r in CASE.trace.requests[:40])
     )
     words = ("simulate", "--trace", trace, "--profile", "llama3.1-8b-a800", "--rate", "3,9")
-    assert "× the best stock set-up" in fbserve(*words).stdout.splitlines()[-1]
+    assert "× the best rival (shortest-first," in fbserve(*words).stdout.splitlines()[-1]
     result = fbserve_json(*words, "--systems", "Sarathi:300,fbserve")
     assert (result["format"], result["kind"], result["trace"]["synthetic"]) == (1, "simulated", False)
     assert [(run["system"], run["rate"]) for run in result["runs"]][1:3] == [("sarathi:300", 9), ("fbserve", 3)]
@@ -141,9 +140,8 @@ def test_the_command_prints_a_table_a_verdict_and_the_agreed_json(write):
 
 def test_every_public_trace_runs(public_data):
     paths = [path for pattern in ("*.csv", "*.jsonl") for path in (public_data / "traces").glob(pattern)]
-    # Conversations have pauses in place of arrival times, which the reader does not take.
-    for path in sorted(path for path in paths if path.name != "agent-sessions.csv"):
-        words = ("--profile", "llama3.1-8b-a800", "--rate", "0.5", "--requests", "24", "--systems", "vanilla,fbserve")
+    for path in sorted(paths):
+        words = ("--profile", "llama3.1-8b-a800", "--rate", "0.05", "--requests", "24", "--systems", "vanilla,fbserve")
         assert [run["served"] for run in fbserve_json("simulate", "--trace", path, *words)["runs"]] == [24, 24]
 
 

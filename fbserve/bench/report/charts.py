@@ -115,12 +115,13 @@ def by_prompt_length(runs: list[Run], colour: dict[str, str]) -> Figure:
 def timeline(runs: list[Run]) -> Figure:
     figure = _figure(0.7 + 1.3 * len(runs))
     rows = figure.subplots(len(runs), 1, sharex=True, sharey=True, squeeze=False)[:, 0]
-    edges = np.linspace(0, max(run.outcomes[-1].request.time for run in runs) + 1e-3, 81)
+    times = [outcome.request.time for run in runs for outcome in run.outcomes]
+    edges = np.linspace(min(times), max(times) + 1e-3, 81)
     for axes, run in zip(rows, runs, strict=True):
         groups: list[list[float]] = [[], [], []]
         for o in run.outcomes:
             groups[0 if o.on_time[0] else 1 if o.ending is Ending.SERVED else 2].append(o.request.time)
-        weights = [np.full(len(group), 1 / edges[1]) for group in groups]
+        weights = [np.full(len(group), 1 / (edges[1] - edges[0])) for group in groups]
         labels = ["on time", "served late", "refused or failed"]
         axes.hist(groups, edges, weights=weights, stacked=True, color=[GOOD, LATE, GONE], label=labels)
         axes.set_title(run.system, loc="left", fontsize=10)

@@ -8,9 +8,9 @@ import matplotlib
 
 from fbserve.bench.report import charts
 from fbserve.bench.report.terminal import COLUMNS, row
-from fbserve.bench.report.verdict import CAUSES, heading, verdict
+from fbserve.bench.report.verdict import CAUSES, contenders, heading, verdict
 from fbserve.bench.result import Result
-from fbserve.bench.scoring import capacity, peak
+from fbserve.bench.scoring import capacity, peak, strict_capacity
 
 _MEANING = {
     "simulated": "No engine ran. A model of vLLM took each step's time from a profile.",
@@ -41,7 +41,8 @@ def render(result: Result) -> str:
         verdict=verdict(result),
         heading=heading(result),
         meaning=_MEANING[result.kind],
-        peaks=[(name, peak(runs), capacity(runs)) for name, runs in systems.items()],
+        peaks=[(name, peak(runs), capacity(runs), strict_capacity(runs)) for name, runs in systems.items()],
+        best_rival=next(iter(contenders(result)[1]), None),
         rate=f"{rate:.3g}",
         explained=[run for run in detail if run.misses],
         causes=CAUSES,

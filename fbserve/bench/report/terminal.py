@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from fbserve.bench.report.verdict import CAUSES, heading, verdict
+from fbserve.bench.report.verdict import CAUSES, contenders, heading, verdict
 from fbserve.bench.result import Result, Workload
 from fbserve.bench.scoring import peak
 from fbserve.files import write_text
@@ -62,7 +62,7 @@ def _show(result: Result) -> None:
     for name, runs in result.by_system().items():
         best = peak(runs)
         if tuning := best.extras.get("tuning"):
-            console.print(f"{name} ran with {', '.join(f'{key} {value}' for key, value in tuning.items())}.")
+            console.print(f"{name} had its peak with {', '.join(f'{key} {value}' for key, value in tuning.items())}.")
         if best.misses and any(best.misses.values()):
             causes = ", ".join(f"{count} {CAUSES[cause]}" for cause, count in best.misses.items() if count)
             console.print(f"{name}'s misses at its peak: {causes}.")
@@ -73,7 +73,8 @@ def publish(result: Result, workload: Workload) -> None:
     for note in result.notes:
         print(f"Note: {note}", file=sys.stderr)
     if workload.as_json:
-        print(json.dumps({**result.as_json(), "verdict": verdict(result)}, indent=2))
+        rival = next(iter(contenders(result)[1]), None) if result.runs and not result.ranks_needed else None
+        print(json.dumps({**result.as_json(), "best_rival": rival, "verdict": verdict(result)}, indent=2))
     else:
         _show(result)
     if workload.report and result.runs:

@@ -79,8 +79,12 @@ class Rank(ABC):
             begin = max(self.decide_at, self.free_at)
             if not steps:
                 begin, end = max(self.free_at, self.decide_at + _IDLE_STEP), self.free_at
-            elif begin < time and len(steps) == len(busy) and (most := min([step[3] for _, step in steps])) > 1:
-                begin, end = _repeat(steps, begin, time, min(most, _MOST_REPEATS))
+            elif (
+                begin < time
+                and len(steps) == len(busy)
+                and (most := min(_MOST_REPEATS, *[step[3] for _, step in steps])) > 1
+            ):
+                begin, end = _repeat(steps, begin, time, most)
             else:
                 end = _run_once(steps, begin)
             for rank in peers:

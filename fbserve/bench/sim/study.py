@@ -1,6 +1,5 @@
 """What `fbserve simulate` does: every system over a sweep, or each at the size that it needs."""
 
-import re
 from dataclasses import replace
 
 from rich.console import Console
@@ -11,32 +10,39 @@ from fbserve.bench.sim.cluster import Case, simulate
 from fbserve.bench.sim.tuning import SWEEP, Tuner, ranks_needed
 from fbserve.bench.systems import System
 from fbserve.config.profile import Profile
-
-# A profile has only the model's name to tell by.
-_EXPERTS = re.compile(
-    r"moe|mixtral|gpt-oss|deepseek-[vr]\d(?!.*distill)|kimi-k|llama-4|-a\d+(\.\d+)?b\b", re.IGNORECASE
-)
+from fbserve.policy.settings import USUAL_CONTEXT
 
 
 def study(
-    workload: Workload, profile: Profile, systems: list[System], ranks: int, plan: bool, lockstep: bool = False
+    workload: Workload,
+    profile: Profile,
+    systems: list[System],
+    ranks: int,
+    plan: bool,
+    lockstep: bool = False,
+    context: int | None = None,
 ) -> Result:
-    trace = workload.load().fitted_to(profile.kv_tokens)
-    case = Case(trace, profile.step, profile.kv_tokens, workload.targets(), ranks, workload.seed, lockstep=lockstep)
+    trace = workload.load()
+    context = context or (USUAL_CONTEXT if trace.closed_loop else profile.kv_tokens)
+    trace = trace.fitted_to(min(context, profile.kv_tokens))
+    case = replace(Case.on(profile, trace, workload.targets(), ranks, workload.seed), lockstep=lockstep)
     setup = {
         "model": profile.model,
         "device": f"simulated {profile.device}",
         "profile": f"{profile.name}, {profile.source}",
         **({"lockstep": True} if lockstep else {}),
     }
-    rates = workload.sweep(case.saturation, SWEEP)
+    rates = workload.rates_for(case, SWEEP)
     result = Result(
         trace, case.targets, "simulated", setup | ({"planned rate": rates[0]} if plan else {"ranks": ranks})
     )
-    if not lockstep and (ranks > 1 or plan) and _EXPERTS.search(profile.model):
+    if not lockstep and (ranks > 1 or plan) and profile.looks_like_experts:
         result.note(
             f"{profile.model} looks like a mixture of experts, whose ranks vLLM steps together. Add --lockstep."
         )
+    alone = "needs several ranks. Give --ranks." if ranks == 1 and not plan else None
+    systems = result.leave_out(systems, lambda system: alone if system.sticky else None)
+    hints: dict[float, list[System]] = {rate: [] for rate in rates}  # what the stock systems so far found best
     console = Console(stderr=True)
     try:
         for system in track(systems, "Simulating", console=console, transient=True, disable=not console.is_terminal):
@@ -45,8 +51,11 @@ def study(
                 if needed is None:
                     continue
                 case = replace(case, ranks=needed)
-            tuned = Tuner(case, system).for_peak(rates)
-            result.runs += (simulate(case, tuned, rate) for rate in rates)
+            tuner, place = Tuner(case, system), len(result.runs)
+            for rate in reversed(rates):
+                tuned = tuner.at(rate, hints[rate] if system.stock else ())
+                result.runs.insert(place, simulate(case, tuned, rate))
+                hints[rate] += [tuned] * (system.stock and bool(system.untuned) and not plan)
     except KeyboardInterrupt:
         result.interrupted = True
         result.note("Interrupted: the remaining runs are left out.")

@@ -5,7 +5,7 @@ from dataclasses import replace
 from math import log, sqrt
 from typing import NamedTuple
 
-from fbserve.bench.scoring import CAPACITY_ATTAINMENT
+from fbserve.bench.scoring import CAPACITY_ATTAINMENT, merit
 from fbserve.bench.sim.cluster import Case, play, simulate
 from fbserve.bench.sim.knobs import grids
 from fbserve.bench.sim.sustained import sustained_rate
@@ -73,6 +73,11 @@ class Tuner:
             best = self._climb(best, rate)
         self._tuned[rate] = best
         return best
+
+    def for_sweep(self, rates: Sequence[float]) -> System:
+        """The one setting with the best capacity over `rates`, and then the best peak, among the best at each."""
+        settings = dict.fromkeys([self.at(rate) for rate in reversed(rates)])
+        return max(settings, key=lambda system: merit([simulate(self._case, system, rate) for rate in rates]))
 
     def _best_of(self, systems: Sequence[System], rate: float) -> System:
         """The first of those with the fewest misses."""
