@@ -33,7 +33,7 @@ class Rig:
 
     def add(
         self,
-        prompt: int,
+        prompt: int | list[int],
         output: int,
         targets: Targets | None = None,
         priority: int = 0,
@@ -49,10 +49,10 @@ class Rig:
         )
         return self._add(prompt, output, {wire.KEY: {"tag": tag}, **(extra_args or {})}, priority=priority, **fields)
 
-    def _add(self, prompt: int, output: int, extra_args: dict[str, Any], **fields: Any) -> Any:
+    def _add(self, prompt: int | list[int], output: int, extra_args: dict[str, Any], **fields: Any) -> Any:
         request = Request(
             request_id=f"request-{next(self._serial)}",
-            prompt_token_ids=random.choices(range(1000, 9000), k=prompt),
+            prompt_token_ids=random.choices(range(1000, 9000), k=prompt) if isinstance(prompt, int) else prompt,
             sampling_params=SamplingParams(max_tokens=output, ignore_eos=True, extra_args=extra_args),
             pooling_params=None,
             block_hasher=self.core.request_block_hasher,

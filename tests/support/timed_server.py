@@ -16,6 +16,8 @@ class Handler(BaseHTTPRequestHandler):
 
     def answer(self, status, body=None):
         self.send_response(status)
+        if status == 429:
+            self.send_header("Retry-After", "1")
         self.end_headers()
         if body:
             self.wfile.write(json.dumps(body).encode())
@@ -30,7 +32,7 @@ class Handler(BaseHTTPRequestHandler):
 
     def do_POST(self):
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-        self.server.seen.append(body)
+        self.server.seen.append(body | {"priority": self.headers["X-Vllm-Priority"], "at": time.monotonic()})
         kind, total = len(body["prompt"]), body["max_tokens"]
         if self.server.text_only and not isinstance(body["prompt"], str):
             return self.answer(400)

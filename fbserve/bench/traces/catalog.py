@@ -112,9 +112,9 @@ def _stand_in(name: str, error: Exception, fix: str) -> str:
     return f"{problem} For the real trace, {fix}."
 
 
-def _session(url: str, path: Path) -> Conversation:
+def _session(url: str, path: Path, quiet: bool) -> Conversation:
     if not path.exists():
-        download(url, path)
+        download(url, path, quiet=quiet)
     try:
         return read_agent_session(path)
     except (ValueError, OSError):
@@ -128,7 +128,7 @@ def _load_sessions(name: str, url: str, size: int, window: int | None, seed: int
     found: list[Conversation] = []
     try:
         for address in map(url.format, count(1)):
-            found += filter(None, [_session(address, folder / Path(address).name)])
+            found += filter(None, [_session(address, folder / Path(address).name, quiet=bool(found))])
             if len(found) >= _LEAST_SESSIONS and sum(map(len, found)) >= wanted:
                 break
     except DownloadError as error:

@@ -18,7 +18,9 @@ class DownloadError(Exception):
     pass
 
 
-def download(url: str, path: Path, sha256: str | None = None, max_lines: int | None = None) -> None:
+def download(
+    url: str, path: Path, sha256: str | None = None, max_lines: int | None = None, quiet: bool = False
+) -> None:
     """Save `url`, or its first `max_lines` lines. Unless that succeeds, `path` is left as it was."""
     digest, lines, size = hashlib.sha256(), 0, 0
     columns = (TextColumn(f"Downloading {path.name}", markup=False), BarColumn(), DownloadColumn())
@@ -26,7 +28,7 @@ def download(url: str, path: Path, sha256: str | None = None, max_lines: int | N
         with (
             urllib.request.urlopen(url, timeout=_TIMEOUT) as response,
             replacing(path) as file,
-            Progress(*columns, console=Console(stderr=True)) as progress,
+            Progress(*columns, console=Console(stderr=True, quiet=quiet)) as progress,
         ):
             expected = int(response.headers.get("Content-Length") or 0)
             task = progress.add_task("", total=expected if expected and not max_lines else None)

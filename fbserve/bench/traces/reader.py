@@ -27,7 +27,7 @@ _OUTPUT = tuple(n + k for k in _LENGTHS for n in ("output", "completion", "gener
 _SECONDS = ("", "s", "sec", "seconds")
 _STATUS = ("status", "statuscode", "httpstatus")
 _FAILED = re.compile(r"[45]\d\d(\.0)?|error|fail|failed|failure|timeout|cancell?ed|aborted")
-_LAYOUT = "Name the columns timestamp, prompt_tokens and output_tokens."
+_LAYOUT = "Name the columns timestamp, prompt_tokens and output_tokens. Conversations need session and pause_s."
 
 Row = tuple[float, int, int, Any]  # time, prompt, output, and the prefix ids as the file has them
 _Cells = tuple[Any, ...]  # the line, then a cell for each column of the layout

@@ -1,6 +1,8 @@
 """Reading conversations: from a file with a row for each turn, and from those of kv-cache-tester."""
 
 import json
+import re
+import unicodedata
 from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import accumulate, takewhile
@@ -13,6 +15,7 @@ from fbserve.bench.traces.reader import TURNS, TraceFile, has_failed
 from fbserve.errors import UserError
 
 MAX_TURNS = 1_000_000
+_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|average|mean):?", re.IGNORECASE)  # a spreadsheet's last row
 
 
 def window_of(name: str, conversations: Sequence[Conversation], size: int, window: int | None) -> Conversations:
@@ -37,9 +40,9 @@ def read_conversations(file: TraceFile) -> tuple[list[Conversation], int]:
             turn = Turn(seconds(pause), *map(token_count, (prompt, output, *extras[:2])))
             if not (turn.prompt and turn.output) or has_failed(extras[2]):
                 skipped += 1
-            elif session is None or not (key := str(session).strip()):
+            elif session is None or not (key := unicodedata.normalize("NFKC", str(session)).strip()):
                 raise ValueError("the turn has no session. Give each row the name of its conversation.")
-            else:
+            elif not _SUMMARY.fullmatch(key):
                 sessions.setdefault(key, []).append(turn)
     except ValueError as error:
         raise file.error(line, str(error)) from None

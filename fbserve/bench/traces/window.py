@@ -9,7 +9,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
-from fbserve.bench.traces.reader import TURNS, Row, TraceFile
+from fbserve.bench.traces.reader import ARRIVALS, TURNS, Row, TraceFile
 from fbserve.bench.traces.trace import Request, Trace
 from fbserve.bench.traces.turns import read_conversations, window_of
 from fbserve.errors import UserError
@@ -94,7 +94,7 @@ def _skipped(count: int) -> tuple[str, ...]:
 def read_window(path: Path, size: int, window: int | None = None, name: str | None = None) -> Trace:
     """`size` consecutive requests of a file: its `window`th run of that many, or the most typical."""
     file = TraceFile(path)
-    if file.has(TURNS):
+    if not file.has(ARRIVALS) and file.has(TURNS):
         conversations, skipped = read_conversations(file)
         trace = window_of(name or path.name, conversations, size, window)
         return replace(trace, skipped=skipped, notes=_skipped(skipped))
