@@ -87,7 +87,7 @@ def test_a_damaged_file_gives_valid_turns_or_a_clear_error(write, name, position
 
 
 def test_a_log_with_arrival_times_stays_an_open_loop(write):
-    assert not load_trace(str(write(table(HEADER + ",time", "{},{},{},{},{},{},{2}"))), 10).closed_loop
+    assert not load_trace(str(write(table(HEADER + ",time", "{0},{1},{2},{3},{4},{5},{2}"))), 10).closed_loop
 
 
 def in_common(first, second):

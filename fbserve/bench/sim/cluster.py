@@ -36,7 +36,8 @@ def _outcome(request: Request, job: SimJob, case: Case, explain: bool) -> Outcom
     job.too_long = is_hopeless(request, case)
     if not (explain or job.too_long):
         return outcome
-    if not job.too_long and judge(request, Ending.SERVED, job.engine_times, case.targets).on_time[0]:
+    job.late_in_engine = not judge(request, Ending.SERVED, job.engine_times, case.targets).on_time[0]
+    if not (job.late_in_engine or job.too_long):
         return outcome._replace(cause=Miss.OUTSIDE)
     late = outcome.ending is Ending.REFUSED or outcome.ttft > case.targets.ttft
     # Stock vLLM predicts nothing: its streams fall behind because of other requests' prompts.

@@ -31,7 +31,7 @@ class FairRank(Rank):
         self._predicted_free_at = 0.0
         self._inbox: list[SimJob] = []
         self._resting: dict[SimJob, float] = {}
-        self._first_tokens: deque[tuple[float, SimJob]] = deque()  # in flight
+        self._first_tokens: deque[SimJob] = deque()  # in flight
         self._flights: deque[tuple[float, Shape, float, float, int]] = deque()  # end, predicted, seconds, how many
         self._decodes: list[Any] = []  # of the step decided last
         self._completed: list[Any] = []
@@ -60,9 +60,9 @@ class FairRank(Rank):
             _, shape, predicted, seconds, steps = self._flights.popleft()
             estimator.observe(shape, planner.time_to_learn(shape, predicted, seconds), steps)
         planner.model, planner.margin = estimator.model, estimator.margin
-        while self._first_tokens and self._first_tokens[0][0] <= now:
-            end, job = self._first_tokens.popleft()
-            planner.first_token_came(job, end)
+        while self._first_tokens and self._first_tokens[0].first_end <= now:
+            job = self._first_tokens.popleft()
+            planner.first_token_came(job, job.first_end)
 
     def _take_in(self, now: float) -> None:
         planner = self.planner
@@ -152,7 +152,10 @@ class FairRank(Rank):
 
     def _send_one(self, end: float, draw: Draw) -> list[SimJob]:
         """Give each job its token, and return those that have had their last."""
-        self._first_tokens += [(end, job) for job in self._completed if not job.times]
+        for job in self._completed:
+            if not job.times:
+                job.first_end = end
+                self._first_tokens.append(job)
         jobs, done = self._decodes + self._completed, []
         # vLLM takes in all of a step's tokens, a third of the work, before it sends the first.
         arrives, per_token = end + draw[1] + draw[2] * len(jobs) / 3, draw[2] * 2 / 3
