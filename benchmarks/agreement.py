@@ -19,8 +19,8 @@ from fbserve.errors import UserError
 # Shares of the sustained rate. One API server must keep up, which limits the tokens a second.
 _LOADS = {
     Spec("qwen3-32b-h200", "qwen", traffic.REPORTED, 1, 500): 0.8,
-    Spec("llama3.1-8b-h100", "agents", traffic.REPORTED, 4, 300): 0.8,
     Spec("qwen3-32b-h200", "system-prompt", traffic.REPORTED, 4, 200): 0.4,
+    Spec("llama3.1-8b-h100", "agents", traffic.REPORTED, 4, 300): 0.8,
 }
 
 

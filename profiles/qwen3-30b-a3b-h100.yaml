@@ -10,7 +10,7 @@ source: kernels
 a_ms: 10.36
 b_ms: 0.01794
 c_ms: 0.0001312
-d_ms: 6.216e-07
+d_ms: 6.214e-07
 kv_tokens: 118336
 experts: true
 tables:

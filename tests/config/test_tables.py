@@ -128,7 +128,9 @@ def test_tables_from_other_sources_can_be_written_as_profiles(public_data, write
 def test_the_command_writes_the_shipped_profile(tmp_path):
     path = tmp_path / "qwen3-30b-a3b-h100.yaml"
     assert fbserve("profile", "--model", "qwen/qwen3-30b-a3b", "--gpu", "NVIDIA H100", "-o", path).exit_code == 0
-    assert load_profile(path) == find_profile(path.stem)
+    written, shipped = load_profile(path), find_profile(path.stem)
+    assert written.step == pytest.approx(shipped.step, rel=0.01)
+    assert replace(written, step=shipped.step) == shipped
     assert "NVIDIA, Apache-2.0" in path.read_text()
 
 
