@@ -71,7 +71,9 @@ def answers(server, prompts):
     return [c["token_ids"] for c in each], [mean(c["logprobs"]["token_logprobs"]) for c in each]
 
 
-@pytest.mark.parametrize("name", ["qwen3-next", "draft8", pytest.param("qwen3-moe", marks=more)])
+@pytest.mark.parametrize(
+    "name", ["qwen3-next", pytest.param("draft8", marks=more), pytest.param("qwen3-moe", marks=more)]
+)
 def test_chunked_and_concurrent_prompts_give_stocks_tokens(tmp_path, name):
     folder, options, rounding = prepared(tmp_path, name, "model"), {"load_format": "auto", "dtype": "float32"}, 0.01
     if name == "qwen3-next":
@@ -82,7 +84,8 @@ def test_chunked_and_concurrent_prompts_give_stocks_tokens(tmp_path, name):
         tokens, logprobs = answers(server, prompts)
         stock = (tokens, pytest.approx(logprobs, abs=rounding))
         assert generate(server, [prompt[len(prompt) // 2 :] for prompt in prompts]) != tokens, "early chunks matter"
-    with serving(folder, options, **TIGHT) as server:
+    # Deferred, the prompts would go a token at a time, which takes minutes on a slow machine.
+    with serving(folder, options, **TIGHT, overload="queue") as server:
         steps = server.metric("fbserve_steps_total")
         assert answers(server, prompts) == stock
         assert server.metric("fbserve_steps_total") - steps > TOKENS + 2 * len(prompts), "prompts were cut up"

@@ -42,15 +42,22 @@ def generate(server, requests):
 
 
 @pytest.fixture(scope="module")
-def stock(tmp_path_factory):
+def starting_stock(tmp_path_factory):
+    """Not waited for, so that it starts beside the first of the others."""
     with Server(
         tmp_path_factory.mktemp("stock"), {"model": MODEL, "scheduler": "vllm", "vllm": {"dtype": "float32"}}
     ) as server:
+        yield server
+
+
+@pytest.fixture(scope="module")
+def stock(starting_stock):
+    with starting_stock as server:
         return {"chunked": generate(server.wait_for(), CHUNKED), "crowded": generate(server, CROWDED)}
 
 
 @pytest.fixture(scope="module", params=MODES)
-def server(stock, request, tmp_path_factory):
+def server(starting_stock, request, tmp_path_factory):
     folder = tmp_path_factory.mktemp(request.param)
     (folder / "cpu.yaml").write_text(PROFILE)
     # A TTFT that keeps steps short. Deferred work would leave the cache a reserve, so crowding it needs `queue`.
