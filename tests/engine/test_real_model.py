@@ -52,8 +52,10 @@ def starting_stock(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def stock(starting_stock):
-    with starting_stock as server:
-        return {"chunked": generate(server.wait_for(), CHUNKED), "crowded": generate(server, CROWDED)}
+    server = starting_stock.wait_for()
+    answers = {"chunked": generate(server, CHUNKED), "crowded": generate(server, CROWDED)}
+    server.kill()
+    return answers
 
 
 @pytest.fixture(scope="module", params=MODES)

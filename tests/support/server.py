@@ -61,12 +61,15 @@ class Server:
         return self
 
     def __exit__(self, *_):
+        self.kill()
+        print(self.log[-6000:])
+
+    def kill(self):
         for process in self.family():
             with suppress(psutil.Error):
                 process.kill()
         self.process.kill()
         self.process.wait()
-        print(self.log[-6000:])
 
     @property
     def log(self):
@@ -74,8 +77,9 @@ class Server:
 
     def family(self):
         """Every process that the server was ever seen to start."""
-        with suppress(psutil.Error):
-            self._family |= set(psutil.Process(self.process.pid).children(recursive=True))
+        if self.process.returncode is None:  # Once it has ended, its id may be another's.
+            with suppress(psutil.Error):
+                self._family |= set(psutil.Process(self.process.pid).children(recursive=True))
         return self._family
 
     def engines(self):
