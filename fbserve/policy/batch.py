@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from itertools import islice
 from operator import attrgetter
 
+from fbserve.policy.bends import STRAIGHT, Bends
 from fbserve.policy.job import CUSHION, Job
 from fbserve.policy.room import Room
 from fbserve.policy.step_model import StepModel
@@ -30,54 +31,61 @@ def split_urgent(streams: list[Job], start: float, budget: float, least_tpot: fl
 class Batch:
     """One step, filled group by group. `seconds` is its predicted time, and stays within `limit`."""
 
-    def __init__(self, start: float, limit: float, model: StepModel, margin: float, room: Room) -> None:
+    def __init__(
+        self, start: float, limit: float, model: StepModel, margin: float, room: Room, bends: Bends = STRAIGHT
+    ) -> None:
         self.decodes: list[Job] = []
         self.chunks: list[tuple[Job, int]] = []
         self.loads: list[Job] = []  # to begin loading their KV, which takes none of the step's time
         self.deferred: list[Job] = []  # by this plan
         self.evicted: list[Job] = []  # to be preempted before the step
-        self.seconds = model.a
+        self.seconds = model.a + bends.at(0)
         self.tokens = 0
         self.limit = limit
         self._start = start
         self._model = model
+        self._bends = bends
         self._margin = margin
         self._room = room
 
     def __bool__(self) -> bool:
         return bool(self.decodes or self.chunks)
 
-    def _decode_cost(self, streams: list[Job]) -> tuple[int, float]:
-        tokens = sum(map(_pending, streams))
-        return tokens, self._model.b * tokens + self._model.c * (tokens + sum(map(_context, streams)))
+    def _bend(self, tokens: int) -> float:
+        return self._bends.at(self.tokens + tokens) - self._bends.at(self.tokens)
+
+    def decode_cost(self, streams: list[Job]) -> tuple[int, float]:
+        """The tokens and the seconds that `streams` would add."""
+        tokens, model = sum(map(_pending, streams)), self._model
+        return tokens, model.b * tokens + model.c * (tokens + sum(map(_context, streams))) + self._bend(tokens)
 
     def add_urgent(self, streams: list[Job]) -> None:
-        """Urgent decodes always run, even past the budget."""
-        self._add_streams(streams, *self._decode_cost(streams))
+        """Add them all, even past the budget."""
+        self._add_streams(streams, *self.decode_cost(streams))
 
     def _add_streams(self, streams: list[Job], tokens: int, seconds: float) -> None:
         self.decodes += streams
         self.tokens += tokens
         self.seconds += seconds
 
-    def add_decodes(self, streams: list[Job]) -> None:
-        """Add those that fit. A decode is never split from its draft tokens."""
-        time_left, tokens_left = self.limit - self.seconds, self._room.step_tokens - self.tokens
-        b, c = self._model.b + self._model.c, self._model.c
-        if not streams or time_left < b:
-            return
-        tokens, seconds = self._decode_cost(streams)
+    def add_decodes(self, streams: list[Job], fill: float | None = None) -> list[Job]:
+        """Add the first that fit in `fill` seconds, and return the rest. A decode is never split from its drafts."""
+        time_left = (self.limit if fill is None else fill) - self.seconds
+        tokens_left = self._room.step_tokens - self.tokens
+
+        def too_many(count: int) -> bool:
+            tokens, seconds = self.decode_cost(streams[:count])
+            return seconds > time_left or tokens > tokens_left
+
+        if not streams or too_many(1):
+            return streams
+        tokens, seconds = self.decode_cost(streams)
         if seconds <= time_left and tokens <= tokens_left:
             self._add_streams(streams, tokens, seconds)
-            return
-        fitting, tokens, seconds = [], 0, 0.0
-        for job in streams:
-            cost = b * job.pending + c * job.context
-            if seconds + cost <= time_left and tokens + job.pending <= tokens_left:
-                fitting.append(job)
-                tokens += job.pending
-                seconds += cost
-        self._add_streams(fitting, tokens, seconds)
+            return []
+        count = bisect_left(range(1, len(streams)), True, key=too_many)
+        self.add_urgent(streams[:count])
+        return streams[count:]
 
     def add_prefills(self, jobs: Iterable[Job], fill: float, reserve: float, in_order: bool) -> None:
         """Add prefills until the step takes `fill` seconds, chunking the one that does not fit.
@@ -89,14 +97,14 @@ class Batch:
             if (full and not job.loads_first) or not room.has_adapter_for(job):
                 continue
             if not job.resident and (closed or not room.holds(job, reserve)):
-                closed = closed or in_order or job.committed
+                closed = closed or in_order
                 job.short_of_kv = job.short_of_kv or not room.holds(job)
                 continue
             if job.loads_first:
                 room.take(job)
                 self.loads.append(job)
                 continue
-            fits = self._model.tokens_within(min(fill, self.limit) - self.seconds, job.context)
+            fits = self._bends.tokens_within(self._model, min(fill, self.limit) - self.seconds, job.context, self.tokens)
             # Every step makes progress, however small its budget.
             tokens = min(job.pending, fits if self else max(fits, 1), room.step_tokens - self.tokens)
             if tokens > 0:
@@ -107,8 +115,8 @@ class Batch:
         if not job.resident:
             self._room.take(job)
         self.chunks.append((job, tokens))
+        self.seconds += self._model.chunk_time(tokens, job.context) + self._bend(tokens)
         self.tokens += tokens
-        self.seconds += self._model.chunk_time(tokens, job.context)
         slack = job.due - self._start
         if tokens == job.pending and self.seconds <= slack:
             # Its first token leaves when the step ends, so what joins after it must not make it late.

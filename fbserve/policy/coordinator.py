@@ -6,11 +6,13 @@ from itertools import chain, filterfalse
 from math import inf
 from typing import NamedTuple
 
-from fbserve.policy.job import Job, ttft_allowance
+from fbserve.policy.account import Account, Share
 from fbserve.policy.prefixes import BLOCK, PrefixIndex
 from fbserve.policy.report import Report
 from fbserve.policy.settings import Settings
 
+WORK, KV, DECODE, LATE, HELD, STAY = 1.0, 0.5, 0.5, 0.0, 1.0, 0
+RETRY = 1
 SILENCE = 2.0  # a rank with work that reports nothing for this long, or for two TTFTs, is avoided
 WORTH_FOLLOWING = 0.1  # the share of a prompt that a cached prefix must cover to decide the rank
 LEAST_SPARE_SHARE = 0.05  # a burst takes all spare time for a moment, which must not read as an endless wait
@@ -32,84 +34,6 @@ class Placement(NamedTuple):
 class Refusal(NamedTuple):
     rank: int  # the one that came closest
     retry_after: float
-
-
-class _Share(NamedTuple):
-    work: float
-    ttft: float
-    slots: int
-    blocks: int
-    sent_at: float
-
-
-@dataclass(slots=True)
-class Account:
-    """A rank's last report, and the requests sent to it that the report does not include."""
-
-    report: Report
-    number: int = -1
-    heard_at: float = -inf
-    unseen: dict[int, _Share] = field(default_factory=dict)
-
-    @property
-    def idle(self) -> bool:
-        return not self.unseen and self.report.idle
-
-    def budget(self, ttft: float) -> float:
-        """Seconds of prefill on offer within `ttft`. Requests with a looser target don't stand in the way."""
-        budget = self.report.budget(ttft)
-        for share in self.unseen.values():
-            if share.ttft <= 2 * ttft:
-                budget -= share.work
-        return budget
-
-    def free(self) -> tuple[int, int]:
-        """Sequence slots and KV blocks."""
-        slots, blocks = self.report.free_slots, self.report.free_kv
-        for share in self.unseen.values():
-            slots -= share.slots
-            blocks -= share.blocks
-        return slots, blocks
-
-    def holds(self, slots: int, tokens: int) -> bool:
-        """Whether there is room for `slots` sequences with `tokens` between them."""
-        free_slots, free_kv = self.free()
-        return free_slots >= slots and free_kv >= self.blocks(slots, tokens)
-
-    def blocks(self, slots: int, tokens: int) -> int:
-        """Each sequence rounds up to whole blocks, and has a Mamba state of its own."""
-        layout = self.report.layout
-        return layout.blocks(tokens) if slots == 1 else slots * layout.blocks(-(-tokens // slots))
-
-    def budget_tokens(self, ttft: float) -> int:
-        """The paper's PAB, capped by free slots and KV blocks."""
-        slots, blocks = self.free()
-        in_time = self.report.model.tokens_within(self.budget(ttft))
-        return self.report.layout.tokens_within(blocks, in_time) if slots > 0 else 0
-
-    def left_after(self, work: float, ttft: float, age: float) -> float:
-        """What a prefill of `work` seconds would leave of the budget, with `age` of its TTFT already used."""
-        return self.budget(ttft_allowance(ttft, work, self.report.model) - age) - work
-
-    def fits(self, left: float, slots: int, tokens: int) -> bool:
-        return (left >= 0 and self.holds(slots, tokens)) or self.idle
-
-    def refuses(self, job: Job, settings: Settings, now: float) -> bool:
-        """The rule of `Coordinator.place`, for a rank that has measured a job itself."""
-        if self.fits(self.left_after(job.work, job.ttft, now - job.arrival), 1, job.to_load + job.pending):
-            return False
-        return settings.overload == "reject" or self.wait(job.ttft) > settings.max_wait
-
-    def wait(self, ttft: float) -> float:
-        """How long a request deferred now would wait to begin."""
-        backlog = self.report.deferred_work + max(0.0, -self.budget(ttft))
-        return backlog / max(self.report.spare_share, LEAST_SPARE_SHARE)
-
-    def silent_for(self, now: float) -> float:
-        """How long the rank has had work without reporting."""
-        if not self.report.idle:
-            return now - self.heard_at
-        return now - max(next(iter(self.unseen.values())).sent_at, self.heard_at) if self.unseen else 0.0
 
 
 class Coordinator:
@@ -168,33 +92,59 @@ class Coordinator:
         heard = [r for r in everyone if accounts[r].heard_at >= lately or not self.is_silent(r, now)]
         ranks = [rank] if rank is not None else heard or everyone
 
-        # Ranks are tried best first, so that in a large cluster most are never priced.
-        budgets = {r: accounts[r].budget(ttft - age) for r in ranks}
-        by_budget = sorted(ranks, key=budgets.__getitem__, reverse=True)
-        worth = WORTH_FOLLOWING * tokens
-        holders = sorted([r for r in by_budget if cached.get(r, -1) >= worth], key=cached.__getitem__, reverse=True)
-        lefts: dict[int, float] = {}
-        for best in chain(holders[:SHORTLIST], filterfalse(lefts.__contains__, by_budget)):
-            account, hit = accounts[best], cached.get(best, 0)
-            left = lefts[best] = account.left_after(account.report.model.chunk_time(tokens - hit, hit), ttft, age)
-            fits = account.fits(left, slots, tokens - hit)
-            if fits or (left < 0 and len(lefts) > SHORTLIST):  # the rest have smaller budgets still
+        deepest = max(cached.values(), default=0)
+        popularity = self._prefixes.popularity(prompts[0].blocks, deepest) if deepest and len(prompts) == 1 else 1
+        tpot = self._settings.tightest.tpot
+        works: dict[int, float] = {}
+        model = accounts[ranks[0]].report.model
+        own = model.chunk_time(tokens - deepest, deepest)
+
+        def score(r: int) -> float:
+            account, hit = accounts[r], cached.get(r, 0)
+            if hit not in works:
+                works[hit] = own + (model.chunk_time(tokens - hit, hit) - own) / popularity
+            report = account.report
+            kv = 1 - (account.free()[1] - HELD * report.held_kv) / max(report.kv, 1)
+            decode = 1 - account.free_decode()
+            return works[hit] * WORK - account.budget(ttft - age) + ttft * (KV * kv + DECODE * decode) + LATE * min(report.deferred_work, ttft)
+
+        def share(r: int) -> Share:
+            account, hit = accounts[r], cached.get(r, 0)
+            report = account.report
+            work = report.model.chunk_time(tokens - hit, hit)
+            grown = tokens + slots * report.growth
+            decode = (report.model.b * slots + report.model.c * grown) / tpot
+            late = self._settings.gives_way and report.model.a + work > ttft
+            return Share(work, ttft, slots, account.blocks(slots, grown - hit * (popularity > 2)), now, decode, late)
+
+        ordered = sorted(ranks, key=score) if len(ranks) > 1 else ranks
+        lefts = {}
+        for best in ordered:
+            account, s = accounts[best], share(best)
+            left = lefts[best] = account.left_after(s.work, ttft, age)
+            free_slots, free_kv = account.free()
+            warm = popularity <= 2 and 2 * cached.get(best, 0) > tokens
+            free_kv -= 0 if warm else account.report.held_kv
+            fits = left >= 0 and free_slots >= slots and free_kv >= s.blocks and account.free_decode() >= s.decode and not (s.late and overload == "defer")
+            if fits or (warm and STAY and left >= 0):
                 break
         if not fits:
-            best = max(lefts, key=lefts.__getitem__)
-            if overload == "queue":
-                best = _least_harm(by_budget, budgets, max_wait)
+            best = best if warm and STAY and left >= 0 else ordered[0]
+            if accounts[best].idle:
+                pass
+            elif overload == "queue":
+                budgets = {r: accounts[r].budget(ttft - age) for r in ranks}
+                best = _least_harm(sorted(ranks, key=budgets.__getitem__, reverse=True), budgets, max_wait)
             elif overload == "reject" and not committed:
                 return Refusal(best, max(0.0, -lefts[best]))
-            elif not committed and accounts[best].wait(ttft) > max_wait:
-                wait, best = min((accounts[r].wait(ttft), r) for r in ranks)
+            elif not committed and accounts[best].wait(ttft, share(best).work) > max_wait:
+                wait, best = min((accounts[r].wait(ttft, share(r).work), r) for r in ranks)
                 if wait > max_wait:
-                    return Refusal(best, min(wait - max_wait, max_wait))
+                    return Refusal(best, max_wait if RETRY else min(wait - max_wait, max_wait))
 
         self._serial += 1
         account, hit = accounts[best], cached.get(best, 0)
-        work = account.report.model.chunk_time(tokens - hit, hit)
-        account.unseen[self._serial] = _Share(work, ttft, slots, account.blocks(slots, tokens - hit), now)
+        account.unseen[self._serial] = share(best)
         for prompt in prompts:
             self._prefixes.remember(best, prompt.blocks)
         return Placement(best, self._serial, hit)

@@ -1,5 +1,6 @@
 """A request as the policy sees it, and its deadlines. It carries no output length, true or asked for."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from math import inf
@@ -20,6 +21,7 @@ class Miss(StrEnum):
     MISPREDICTED = "mispredicted"
     KV_FULL = "kv_full"
     OUTSIDE = "outside_engine"
+    CROWDED = "too_many_streams"
 
 
 @dataclass(slots=True, eq=False)
@@ -31,7 +33,7 @@ class Job:
     pending: int  # tokens that a step could compute now: the rest of the prompt, or one plus any drafts
     context: int = 0  # tokens computed, in flight or found in the prefix cache
     priority: int = 0  # lower goes first
-    committed: bool = False  # never set aside or refused, since its client has had, or was promised, an answer
+    committed: bool = False  # never refused, since its client has had, or was promised, an answer
 
     due: float = 0.0  # the paper's request_ddl: the deadline of the next token not yet in flight
     anchor: float | None = None  # token j is due at anchor + tpot·j; None until the first token is in flight
@@ -52,6 +54,19 @@ class Job:
     drafts: float = 0.0  # what speculation has been adding to each of its decodes
     step_yield: float = 1.0  # the tokens that each has been giving
 
+    label: str = ""  # its class
+    idle_hit: int = 0  # the part of `context` that lies in blocks which no one holds, and so count as free
+    shared: int = 0  # the part that other requests held when it started
+    began_at: int = 0  # its context at its first token
+    stage: int = 0  # how far its answer had got when `Lifetimes` last heard of it
+    late: bool = False  # it has missed a deadline, or is sure to
+    overdue: bool = False  # it gave way for `max_wait`, and need not do so again
+    crowded: bool = False  # it sat a step out because the streams alone overfilled it
+    started_at: float = 0.0
+    no_room: bool = False
+    marks: Sequence[Hashable] = ()  # see `conversations.mark_depths`
+    warm: bool = False  # it continues a conversation that is still cached
+
     def decoded(self, drafts: float, tokens: float) -> None:
         """Learn from a decode that checked `drafts` and gave `tokens`."""
         self.drafts += YIELD_WEIGHT * (drafts - self.drafts)
@@ -62,7 +77,9 @@ class Job:
             return Miss.TOO_LONG
         if self.short_of_kv:
             return Miss.KV_FULL
-        return Miss.BURST if first_token_late else Miss.MISPREDICTED
+        if first_token_late:
+            return Miss.BURST
+        return Miss.CROWDED if self.crowded else Miss.MISPREDICTED
 
 
 def ttft_allowance(ttft: float, work: float, model: StepModel) -> float:

@@ -4,7 +4,7 @@ from collections import OrderedDict
 from collections.abc import Hashable, Sequence
 
 BLOCK = 64
-_USABLE = 0.8  # outputs take KV blocks too
+_USABLE = 1.5
 
 
 def block_hashes(tokens: Sequence[int], salt: Hashable = None) -> list[int]:
@@ -20,6 +20,16 @@ class PrefixIndex:
         self._capacity = int(_USABLE * kv_tokens / BLOCK)
         self._recent: list[OrderedDict[int, None]] = [OrderedDict() for _ in range(ranks)]
         self._holders: dict[int, int] = {}  # block -> a bit for each rank
+        self._forks: dict[int, int] = {}  # block -> how many later prompts have left the index there
+
+    def popularity(self, blocks: Sequence[int], cached: int) -> int:
+        """How many prompts have had just these `cached` tokens in common, this one included.
+
+        Each turn of a conversation shares a longer prefix than the one before, so its prefix is never popular.
+        """
+        block = blocks[-(-cached // BLOCK) - 1]
+        forks = self._forks[block] = self._forks.get(block, 0) + 1
+        return forks
 
     def cached_tokens(self, blocks: Sequence[int], most: int) -> dict[int, int]:
         """By rank, how many leading tokens it holds, up to `most`. Ranks with none are left out."""
@@ -55,3 +65,5 @@ class PrefixIndex:
     def _drop(self, block: int, bit: int) -> None:
         if others := self._holders.pop(block) ^ bit:
             self._holders[block] = others
+        else:
+            self._forks.pop(block, None)

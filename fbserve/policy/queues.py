@@ -20,12 +20,14 @@ class Queues:
         self.on_time: list[Job] = []
         self.background: list[Job] = []
         self.deferred: list[Job] = []
+        self.by_wait: dict[Job, None] = {}  # the deferred that are not yet overdue, the longest waiting first
+        self.paused: dict[Job, float] = {}  # streams that lent their blocks, and when each must have them back
         self._tight = inf
         self._tight_seen = -inf
         self._serial = count()
 
     def __len__(self) -> int:
-        return len(self.on_time) + len(self.background) + len(self.deferred)
+        return len(self.on_time) + len(self.background) + len(self.deferred) + len(self.paused)
 
     def add(self, job: Job) -> None:
         job.order = (job.priority, job.due, next(self._serial))
@@ -35,17 +37,23 @@ class Queues:
             self._refile()
         if job.ttft <= LOOSE * self._tight:
             self._tight_seen = max(self._tight_seen, job.arrival)
-        insort(self.background if self._is_loose(job) else self.on_time, job, key=_by_order)
+        insort(self.background if self._can_wait(job) else self.on_time, job, key=_by_order)
 
-    def _is_loose(self, job: Job) -> bool:
-        return job.ttft > LOOSE * self._tight and not job.committed
+    def _can_wait(self, job: Job) -> bool:
+        return job.ttft > LOOSE * self._tight
+
+    def yields(self, job: Job) -> bool:
+        """Whether `job` gives up its room, and its place in a step, to one that can be on time."""
+        return (job.late or job.ttft > LOOSE * self._tight) and not job.overdue
 
     def _refile(self) -> None:
         jobs = sorted(self.on_time + self.background, key=_by_order)
-        self.on_time = [job for job in jobs if not self._is_loose(job)]
-        self.background = [job for job in jobs if self._is_loose(job)]
+        self.on_time = [job for job in jobs if not self._can_wait(job)]
+        self.background = [job for job in jobs if self._can_wait(job)]
 
     def remove(self, job: Job) -> None:
+        self.by_wait.pop(job, None)
+        self.paused.pop(job, None)
         for queue in (self.on_time, self.background, self.deferred):
             index = bisect_left(queue, job.order, key=_by_order)
             if index < len(queue) and queue[index] is job:
@@ -53,13 +61,19 @@ class Queues:
                 return
 
     def defer(self, job: Job, now: float) -> None:
-        """Deferred requests are served in the order of deferral, which makes their wait predictable."""
+        """The shortest is served first, so a long prompt delays only longer ones. The overdue go before all."""
         self.remove(job)
         job.deferred_at = now
-        job.order = (0, now, next(self._serial))
+        job.order = (-(1 << 62), 0.0, next(self._serial)) if job.overdue else (job.priority, job.work, next(self._serial))
         insort(self.deferred, job, key=_by_order)
+        if not job.overdue:
+            self.by_wait[job] = None
 
     def surface(self, start: float) -> None:
         """Background work whose deadline has come near competes with everything else."""
+        for job in [job for job, until in self.paused.items() if until <= start or job.resident]:
+            del self.paused[job]
+            job.order = (job.priority, job.due, next(self._serial))
+            insort(self.on_time, job, key=_by_order)
         while self.background and self.background[0].due - start < self._tight + 2 * self.background[0].work:
             insort(self.on_time, self.background.pop(0), key=_by_order)

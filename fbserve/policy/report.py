@@ -22,10 +22,20 @@ class Report(NamedTuple):
     model: StepModel
     margin: float
     layout: KvLayout = KvLayout()
+    kv: int = 0  # all the rank's blocks
+    held_kv: int = 0  # of the free ones, those kept for paused conversations
+    free_decode: float = 1.0  # the share of time left for more streams, at the projected peak
+    growth: int = 0  # the tokens that a new request is expected to add to that peak
+    shortest: float = 0.0  # a step of one token
+    backlog: tuple[tuple[float, float], ...] = ()  # (a deferred request's work, the deferred work ahead of it)
 
     @property
     def idle(self) -> bool:
         return not (self.prefilling or self.decoding or self.deferred)
+
+    def deferred_ahead(self, work: float) -> float:
+        """The deferred work that would be served before a request of `work` seconds."""
+        return next((ahead for size, ahead in self.backlog if size > work), self.deferred_work)
 
     def budget(self, ttft: float) -> float:
         """Seconds of prefill that a new request can have within `ttft`."""

@@ -10,8 +10,6 @@ from typing import NamedTuple
 
 from fbserve.policy.job import Job
 
-RESERVED_FOR_ON_TIME = 0.25
-
 _blocked = attrgetter("blocked")
 
 
@@ -62,7 +60,11 @@ class Room:
         blocks = self.layout.blocks
         if job.resident:
             return blocks(job.context + job.pending) - blocks(job.context)
-        return blocks(job.to_load + job.pending)
+        return blocks(job.to_load + job.idle_hit + job.pending)
+
+    def own(self, job: Job) -> int:
+        """The blocks that a resident job would free."""
+        return self.layout.blocks(job.context - job.shared)
 
     def holds(self, job: Job, reserve: float = 0.0) -> bool:
         """Whether `job` can start and leave the share `reserve` free. An empty rank takes anything."""
@@ -87,4 +89,4 @@ class Room:
 
     def release(self, job: Job) -> None:
         self.free_slots += 1
-        self.free_kv += self.layout.blocks(job.context)
+        self.free_kv += self.own(job)

@@ -1,6 +1,7 @@
 """What the operator chose, as the policy needs it."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 DEFAULT_CLASS = "default"
 SCHEDULERS = ("fair", "paper", "fixed-batch", "token-budget", "vllm")
@@ -35,5 +36,15 @@ class Settings:
         return self.classes[DEFAULT_CLASS]
 
     @property
+    def looks_ahead(self) -> bool:
+        """Whether requests are weighed by what they will cost. The paper weighs only their prefill."""
+        return self.scheduler != "paper"
+
+    @property
+    def gives_way(self) -> bool:
+        """Whether a request that can't be on time lets others pass."""
+        return self.overload == "defer" or (self.overload == "reject" and self.looks_ahead)
+
+    @cached_property
     def tightest(self) -> Targets:
         return Targets(min(t.ttft for t in self.classes.values()), min(t.tpot for t in self.classes.values()))

@@ -11,14 +11,14 @@ from fbserve.policy.job import Job
 def set_aside(prefills: Iterable[Job], start: float, caution: float, capacity: Capacity) -> set[Job]:
     """Walk prefills in deadline order. When one would be late, the one with the most work left gives way.
 
-    Lower priorities and looser targets give way first, and a committed request never does.
+    Lower priorities and looser targets give way first, and a paused stream never does.
     """
     aside: set[Job] = set()
     kept: list[tuple[int, float, float, int, Job]] = []
     work = 0.0
     first_ends = inf
     for index, job in enumerate(prefills):
-        if job.committed:
+        if job.anchor is not None:
             work += job.work
             continue
         horizon = job.due - start

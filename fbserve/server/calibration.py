@@ -15,7 +15,9 @@ from fbserve.config.profile import Profile, load_profile, save_profile
 from fbserve.errors import UserError
 from fbserve.files import cache_dir
 from fbserve.policy import fit
-from fbserve.policy.step_model import StepModel
+from fbserve.policy.bends import ALL_STEPS, STRAIGHT, Bends, line_through
+from fbserve.policy.curve_fit import fit_curve
+from fbserve.policy.step_model import Shape, StepModel
 from fbserve.server.logs import log
 
 QUICK_SECONDS = 10.0
@@ -24,6 +26,7 @@ _PATIENCE = 180.0  # for compilations and slow devices
 _STALL, _STALL_FACTOR = 0.5, 5.0  # a step that takes this long, plus this many times its rough estimate, compiled
 _LEAST_STEPS, _LEAST_PREFILLS = 48, 10
 _POOR_FIT = 0.3  # the best linear fit to a mixture of experts on a GPU is off by about a quarter
+_BENDS_GAIN = 0.8  # they must cut the error to this share
 # Requests at once, the step's length in multiples of `a`, and the wave's share of a quick calibration.
 _WAVES = ((1, 3, 0.06), (4, 8, 0.08), (24, 5, 0.25), (1, 12, 0.12), (48, 3, 0.1), (8, 2, 0.06), (2, 20, 0.1))
 
@@ -110,6 +113,18 @@ def doubt(samples: list[fit.Sample]) -> str | None:
 def fitted(samples: list[fit.Sample]) -> StepModel:
     model = fit.fit(samples, fit.best_terms(samples))
     return model._replace(b=max(model.b, 1e-8))
+
+
+def fitted_with_bends(samples: list[fit.Sample]) -> tuple[StepModel, Bends]:
+    """A device that a straight line describes keeps that line."""
+    line = fitted(samples)
+    model, bends = line_through(*fit_curve(samples, *fit_curve(samples, line)), ALL_STEPS)
+    gains = np.mean(_errors(samples, model, bends).clip(max=0.5)) < _BENDS_GAIN * np.mean(_errors(samples, line).clip(max=0.5))
+    return (model, bends) if gains else (line, STRAIGHT)
+
+
+def _errors(samples: list[fit.Sample], model: StepModel, bends: Bends = STRAIGHT) -> fit.Table:
+    return np.array([abs(bends.batch_time(model, Shape(*sample[:3])) / sample[3] - 1) for sample in samples])
 
 
 def cache_path(setup: dict[str, Any]) -> Path:

@@ -78,5 +78,5 @@ class Gate:
         else:
             self.board.ranks[rank].note(ticket.label, REFUSED_LATE, time.monotonic())
             message = "The server is overloaded, and could not begin this request within its max_wait. Retry later."
-            ticket.error = HttpError(429, message, self.settings.max_wait / 2)
+            ticket.error = HttpError(429, message, self.settings.max_wait)
         return ticket.error

@@ -63,6 +63,11 @@ class KvCache:
         _, shared, _, own = self._walk(job)
         return min(shared + own, job.tokens - 1)
 
+    def look_up(self, job: SimJob) -> tuple[int, int]:
+        """Its hit, and how much of that no one holds."""
+        _, shared, idle, own = self._walk(job)
+        return min(shared + own, job.tokens - 1), idle + own
+
     def start(self, job: SimJob) -> int | None:
         """Hold what a job hits, and return its hit. As in vLLM, that is None unless its whole prompt fits."""
         count, shared, idle, own = self._walk(job)

@@ -5,6 +5,7 @@ from functools import lru_cache
 
 from fbserve.bench.sim.noise import noise
 from fbserve.config.tables import Chunk, Timing, step_shape
+from fbserve.policy.bends import Bends
 from fbserve.policy.fit import Sample
 from fbserve.policy.settings import USUAL_CONTEXT
 from fbserve.policy.step_model import StepModel
@@ -12,7 +13,7 @@ from fbserve.server import calibration
 
 
 @lru_cache(maxsize=32)
-def calibrated(timing: Timing, kv_tokens: int, slots: int, seed: int) -> StepModel:
+def calibrated(timing: Timing, kv_tokens: int, slots: int, seed: int) -> tuple[StepModel, Bends]:
     draws = noise(seed)
 
     def timed(decodes: int, context: int, chunks: list[Chunk]) -> Sample:
@@ -24,4 +25,4 @@ def calibrated(timing: Timing, kv_tokens: int, slots: int, seed: int) -> StepMod
         return prefills + [timed(count, count * (prompt + done), []) for done in range(output - 1)]
 
     limits = calibration.Limits(min(USUAL_CONTEXT, kv_tokens), kv_tokens, slots)
-    return calibration.fitted(asyncio.run(calibration.measure(run, limits, calibration.QUICK_SECONDS)))
+    return calibration.fitted_with_bends(asyncio.run(calibration.measure(run, limits, calibration.QUICK_SECONDS)))

@@ -1,6 +1,7 @@
 """A simulated engine whose batches are formed by the policy. Like a real one, it learns from the steps it sees."""
 
 from array import array
+from bisect import bisect_left
 from collections import deque
 from operator import attrgetter
 from typing import Any, cast
@@ -8,6 +9,7 @@ from typing import Any, cast
 from fbserve.bench.sim.noise import Draw, Noise
 from fbserve.bench.sim.rank import Device, Rank, SimJob, Step
 from fbserve.config.tables import step_shape
+from fbserve.policy.conversations import mark_depths
 from fbserve.policy.estimator import Estimator
 from fbserve.policy.planner import Planner
 from fbserve.policy.report import Report
@@ -21,11 +23,17 @@ _REST = 0.03  # as in the engine: how long a start that vLLM declined waits for 
 _KEPT_SHARE, _KEPT_STEPS = 0.25, 16
 
 
+def _marks(job: SimJob) -> list[tuple[int, int]]:
+    places = ((bisect_left(job.ends, depth), depth) for depth in mark_depths(job.prompt) if job.blocks)
+    return [(job.blocks[index] if index < len(job.blocks) else -int(job.id), depth) for index, depth in places]
+
+
 class FairRank(Rank):
     def __init__(self, device: Device, noise: Noise, planner: Planner) -> None:
         super().__init__(device, noise)
         self.planner = planner
-        self.estimator = Estimator(planner.model, planner.settings.tightest.tpot, planner.margin)
+        self.estimator = Estimator(planner.model, planner.settings.tightest.tpot, planner.margin, planner.bends)
+        planner.model, planner.bends = self.estimator.model, self.estimator.bends
         self.seen = 0  # the last serial taken from the coordinator
         self.plans = 0
         self._predicted_free_at = 0.0
@@ -51,7 +59,7 @@ class FairRank(Rank):
 
     def _look_up(self, job: Any) -> None:
         if job.blocks or job.hit is not None:
-            hit = self.cache.hit(job)
+            hit, job.idle_hit = self.cache.look_up(job)
             self.planner.resize(job, hit, job.tokens - hit)
 
     def _learn(self, now: float) -> None:
@@ -59,7 +67,7 @@ class FairRank(Rank):
         while self._flights and self._flights[0][0] <= now:
             _, shape, predicted, seconds, steps = self._flights.popleft()
             estimator.observe(shape, planner.time_to_learn(shape, predicted, seconds), steps)
-        planner.model, planner.margin = estimator.model, estimator.margin
+        planner.model, planner.bends, planner.margin = estimator.model, estimator.bends, estimator.margin
         while self._first_tokens and self._first_tokens[0].first_end <= now:
             job = self._first_tokens.popleft()
             planner.first_token_came(job, job.first_end)
@@ -68,15 +76,16 @@ class FairRank(Rank):
         planner = self.planner
         for job in self._inbox:
             self._look_up(job)
+            job.marks = _marks(job)
             planner.add(job)
             self.seen, self._alike = int(job.id), 0
         self._inbox.clear()
         while overdue := cast("SimJob | None", planner.overdue(now)):
-            if overdue.resident:
+            if overdue.resident or overdue.committed:
                 planner.keep(overdue)
             else:
                 planner.remove(overdue)
-                overdue.refused_at, overdue.retry_after = now, planner.settings.max_wait / 2
+                overdue.refused_at, overdue.retry_after = now, planner.settings.max_wait
                 self._end(overdue)
         for job in [job for job, until in self._resting.items() if until <= now]:
             job.needs_kv = 0
@@ -92,12 +101,12 @@ class FairRank(Rank):
         start, held = max(now, self._predicted_free_at), {job: job.context for job in planner.partial}
         batch: Any = planner.plan(start, self._room())
         for job in batch.evicted:
-            self._stop(job, held[job])
+            self._stop(job, held.get(job, job.tokens - 1))
         decodes, chunks = self._carry_out(batch.decodes, batch.chunks)
         if not (decodes or chunks):
             return None
         step = Step(len(decodes), sum(map(_context, decodes)), [(tokens, job.context) for job, tokens in chunks])
-        predicted = planner.model.batch_time(step_shape(*step[:3]))
+        predicted = planner.bends.batch_time(planner.model, step_shape(*step[:3]))
         self._decodes, self._completed = decodes, planner.commit(decodes, chunks, start + predicted)
         if chunks or self._first_tokens or len(decodes) < len(planner.streams):
             self._alike = 0
@@ -138,7 +147,7 @@ class FairRank(Rank):
     def land(self, step: Step, begin: float, ends: list[float], draws: list[Draw]) -> None:
         steps = len(ends)
         shape = step_shape(step.decodes, step.context + step.decodes * (steps - 1) // 2, step.chunks)
-        predicted = self.planner.model.batch_time(shape)
+        predicted = self.planner.bends.batch_time(self.planner.model, shape)
         self._flights.append((ends[max(steps - 2, 0)], shape, predicted, (ends[-1] - begin) / steps, steps))
         self._predicted_free_at = (ends[-2] if steps > 1 else begin) + predicted
         self._alike += steps

@@ -54,8 +54,8 @@ class FairFront:
             system.step_tokens,
             lockstep=case.lockstep and case.ranks > 1,
         )
-        model = calibrated(case.timing, case.kv_tokens, case.slots, case.seed)
-        self.ranks = [FairRank(device, each, Planner(settings, model, FIRST_MARGIN)) for each in noises]
+        model, bends = calibrated(case.timing, case.kv_tokens, case.slots, case.seed)
+        self.ranks = [FairRank(device, each, Planner(settings, model, FIRST_MARGIN, bends)) for each in noises]
         self._coordinator = Coordinator(settings, [rank.report(0.0) for rank in self.ranks], case.kv_tokens, 0.0)
         self._balancer = StockBalancer(self.ranks) if system.routing == "vllm" else None
         self._decides = system.overload != "queue" or (case.ranks > 1 and not self._balancer)

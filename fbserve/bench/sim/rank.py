@@ -14,7 +14,7 @@ from fbserve.config.tables import Chunk, Linear, StepTables
 from fbserve.policy.step_model import StepModel
 
 _MOST_REPEATS = 512  # over so few steps, their time grows in a straight line
-_IDLE_STEP = 0.001
+_IDLE_STEP = 0.05
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Rank(ABC):
             steps = [(rank, step) for rank in busy if (step := rank.decide())]
             begin = max(self.decide_at, self.free_at)
             if not steps:
-                begin, end = max(self.free_at, self.decide_at + _IDLE_STEP), self.free_at
+                begin, end = max(self.free_at, min(self.decide_at + _IDLE_STEP, time)), self.free_at
             elif (
                 begin < time
                 and len(steps) == len(busy)
