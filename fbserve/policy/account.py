@@ -1,13 +1,22 @@
 """What the coordinator believes of one rank."""
 
 from dataclasses import dataclass, field
+from enum import StrEnum
 from math import inf
 from typing import NamedTuple
 
 from fbserve.policy.job import Job, ttft_allowance
-from fbserve.policy.report import Report
+from fbserve.policy.report import LEAST_SPARE_SHARE, Report
 from fbserve.policy.settings import Settings
-from fbserve.policy.spare import LEAST_SPARE_SHARE
+
+
+class Limit(StrEnum):
+    """What can bound a rank's budget."""
+
+    PREFILL = "prefill"
+    DECODE = "decode"
+    KV = "kv"
+    SLOTS = "slots"
 
 
 class Share(NamedTuple):
@@ -16,10 +25,10 @@ class Share(NamedTuple):
     work: float
     ttft: float
     slots: int
-    blocks: int
+    tokens: int  # that it will hold alone at the peak
+    decode: float  # the share of time that its decodes will take
+    late: bool  # too long for its TTFT, so it will give way
     sent_at: float
-    decode: float = 0.0
-    late: bool = False  # too long for its TTFT, so it will give way
 
 
 @dataclass(slots=True)
@@ -49,7 +58,7 @@ class Account:
         for share in self.unseen.values():
             if not share.late:
                 slots -= share.slots
-                blocks -= share.blocks
+                blocks -= self.blocks(share.slots, share.tokens)
         return slots, blocks
 
     def free_decode(self) -> float:
@@ -58,37 +67,72 @@ class Account:
             free -= 0.0 if share.late else share.decode
         return free
 
-    def holds(self, slots: int, tokens: int) -> bool:
-        """Whether there is room for `slots` sequences with `tokens` between them."""
+    def load(self) -> float:
+        """The mean of the shares of its KV blocks and of its decode time that are spoken for."""
+        report = self.report
+        kv, decode = (self.free()[1], self.free_decode()) if self.unseen else (report.free_kv, report.free_decode)
+        return 1 - ((kv - report.held_kv) / report.kv + (decode if decode < 1 else 1)) / 2
+
+    def holds(self, slots: int, tokens: int, besides: int = 0) -> bool:
+        """Whether there is room for `slots` sequences with `tokens` between them, and for blocks `besides`."""
         free_slots, free_kv = self.free()
-        return free_slots >= slots and free_kv >= self.blocks(slots, tokens)
+        return free_slots >= slots and free_kv >= self.blocks(slots, tokens) + besides
 
     def blocks(self, slots: int, tokens: int) -> int:
         """Each sequence rounds up to whole blocks, and has a Mamba state of its own."""
         layout = self.report.layout
         return layout.blocks(tokens) if slots == 1 else slots * layout.blocks(-(-tokens // slots))
 
+    def limits(self, ttft: float) -> dict[Limit, int]:
+        """The longest prompt that each limit allows. None is looked for beyond the paper's PAB, which comes first."""
+        report, (slots, blocks) = self.report, self.free()
+        prefill, growth, model = report.model.tokens_within(self.budget(ttft)), report.growth, report.model
+        decode = (self.free_decode() * report.tpot - model.b) / max(model.c, 1e-15) - growth
+        return {
+            Limit.PREFILL: prefill,
+            Limit.DECODE: int(min(max(decode, -1), prefill)),
+            Limit.KV: max(report.layout.tokens_within(blocks - report.held_kv, prefill + growth) - growth, -1),
+            Limit.SLOTS: prefill if slots > 0 else -1,
+        }
+
+    def binding(self, ttft: float) -> Limit:
+        limits = self.limits(ttft)
+        return min(limits, key=limits.__getitem__)
+
     def budget_tokens(self, ttft: float) -> int:
-        """The paper's PAB, capped by free slots and KV blocks."""
-        slots, blocks = self.free()
-        in_time = self.report.model.tokens_within(self.budget(ttft))
-        return self.report.layout.tokens_within(blocks, in_time) if slots > 0 else 0
+        return max(min(self.limits(ttft).values()), 0)
+
+    def share(self, tokens: int, hit: int, shared: int, slots: int, ttft: float, gives_way: bool, now: float) -> Share:
+        """Of a request of `tokens`, of which the rank has `hit` cached, and `shared` in use by others."""
+        report, model = self.report, self.report.model
+        work, grown = model.chunk_time(tokens - hit, hit), tokens + slots * report.growth
+        decode = (model.b * slots + model.c * grown) / report.tpot
+        return Share(work, ttft, slots, grown - shared, decode, gives_way and model.a + work > ttft, now)
 
     def left_after(self, work: float, ttft: float, age: float) -> float:
         """What a prefill of `work` seconds would leave of the budget, with `age` of its TTFT already used."""
         return self.budget(ttft_allowance(ttft, work, self.report.model) - age) - work
 
-    def fits(self, left: float, slots: int, tokens: int) -> bool:
-        return (left >= 0 and self.holds(slots, tokens)) or self.idle
+    def fits(self, left: float, slots: int, tokens: int, besides: int = 0) -> bool:
+        return (left >= 0 and self.holds(slots, tokens, besides)) or self.idle
+
+    def admits(self, share: Share, age: float, warm: bool, settings: Settings) -> bool:
+        """Whether a request is within all three limits. One that is not `warm` leaves paused conversations theirs."""
+        if (share.late and settings.overload == "defer") or self.free_decode() < share.decode:
+            return False
+        left = self.left_after(share.work, share.ttft, age)
+        return left >= 0 and self.fits(left, share.slots, share.tokens, 0 if warm else self.report.held_kv)
 
     def refuses(self, job: Job, settings: Settings, now: float) -> bool:
         """The rule of `Coordinator.place`, for a rank that has measured a job itself."""
-        if self.fits(self.left_after(job.work, job.ttft, now - job.arrival), 1, job.to_load + job.pending):
+        shared = job.context - job.to_load - job.idle_hit
+        share = self.share(job.context + job.pending, job.context, shared, 1, job.ttft, settings.gives_way, now)
+        if self.idle or self.admits(share, now - job.arrival, job.context > job.pending, settings):
             return False
-        return settings.overload == "reject" or self.wait(job.ttft, job.work) > settings.max_wait
+        return settings.overload == "reject" or self.wait(job.ttft, share.work) > settings.max_wait
 
     def wait(self, ttft: float, work: float = inf) -> float:
-        """How long a request deferred now would wait to begin."""
+        """How long a request of `work` seconds, deferred now, would wait to begin."""
         backlog = self.report.deferred_ahead(work) + max(0.0, -self.budget(ttft))
         backlog += sum(share.work for share in self.unseen.values() if share.late and share.work <= work)
         return backlog / max(self.report.spare_share, LEAST_SPARE_SHARE)

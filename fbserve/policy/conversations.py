@@ -7,8 +7,7 @@ from fbserve.policy.job import Job
 
 WORTH_KEEPING = 0.25  # of its TTFT: a request with less prefill than this neither holds blocks nor waits for held ones
 PATIENCE = 3.0  # usual pauses for which blocks are held: more keeps more warm, and makes new conversations wait longer
-AFFORD = 1.5
-GROW = 1.0
+AFFORD = 1.5  # usual pauses in which all could be computed again. Below that, holding costs more than it saves
 _WEIGHT = 0.05  # of the latest turn, in the running means
 _FIRST_MARK, _MARK_RATIO = 1024, 2**0.25
 _MAY_CHANGE = 0.95  # a chat template rewrites the end of the turn before
@@ -61,4 +60,5 @@ class Conversations:
             return 0.0
         usual = self._seconds / self._returns
         recent = [pause for pause in self._paused.values() if now - pause.since < PATIENCE * usual]
-        return GROW * sum(pause.tokens for pause in recent) if sum(pause.work for pause in recent) > AFFORD * usual else 0.0
+        worth_it = sum(pause.work for pause in recent) > AFFORD * usual
+        return sum(pause.tokens for pause in recent) if worth_it else 0.0

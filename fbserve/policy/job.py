@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from enum import StrEnum
 from math import inf
 
+from fbserve.policy.settings import DEFAULT_CLASS
 from fbserve.policy.step_model import StepModel
 
 LONG_PROMPT_STRETCH = 1.5
 # Tokens are planned this share of a TPOT ahead of their deadlines, for their way from the engine to the client.
 CUSHION = 0.6
+LEAST_LOAN = 5.0  # seconds for which a stream must be able to spare its blocks. For less, the recomputation is a waste
 YIELD_WEIGHT = 0.1  # of the latest decode: more follows a change of text sooner, and less is steadier
 
 
@@ -54,7 +56,7 @@ class Job:
     drafts: float = 0.0  # what speculation has been adding to each of its decodes
     step_yield: float = 1.0  # the tokens that each has been giving
 
-    label: str = ""  # its class
+    label: str = DEFAULT_CLASS
     idle_hit: int = 0  # the part of `context` that lies in blocks which no one holds, and so count as free
     shared: int = 0  # the part that other requests held when it started
     began_at: int = 0  # its context at its first token
@@ -62,8 +64,7 @@ class Job:
     late: bool = False  # it has missed a deadline, or is sure to
     overdue: bool = False  # it gave way for `max_wait`, and need not do so again
     crowded: bool = False  # it sat a step out because the streams alone overfilled it
-    started_at: float = 0.0
-    no_room: bool = False
+    started_at: float = 0.0  # when it last took its blocks
     marks: Sequence[Hashable] = ()  # see `conversations.mark_depths`
     warm: bool = False  # it continues a conversation that is still cached
 
@@ -71,6 +72,14 @@ class Job:
         """Learn from a decode that checked `drafts` and gave `tokens`."""
         self.drafts += YIELD_WEIGHT * (drafts - self.drafts)
         self.step_yield += YIELD_WEIGHT * (tokens - self.step_yield)
+
+    def resume_by(self, work: float) -> float:
+        """When a paused stream must queue again, to have `work` recomputed before its next token is due."""
+        return self.due - self.ttft - 2 * work
+
+    def lends(self, now: float, model: StepModel) -> bool:
+        """Whether a stream is so far ahead that it could give up its blocks for a while, and still be on time."""
+        return self.due - now > LEAST_LOAN and self.resume_by(model.chunk_time(self.context)) - now > LEAST_LOAN
 
     def cause_of_miss(self, first_token_late: bool) -> Miss:
         if self.too_long:

@@ -1,37 +1,24 @@
 """Which requests may start on a rank: slots, KV blocks and decode time, the last two at their projected peak."""
 
 from bisect import bisect_left
-from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import chain
-from math import inf
-
-import numpy as np
+from itertools import accumulate, chain
+from math import inf, sqrt
 
 from fbserve.policy.bends import Bends
-from fbserve.policy.conversations import Conversations
+from fbserve.policy.conversations import WORTH_KEEPING, Conversations
 from fbserve.policy.job import Job
 from fbserve.policy.outlook import Outlook, decode_share
 from fbserve.policy.room import Room
 from fbserve.policy.step_model import StepModel
 
-DECODE_LIMIT = 0.95  # of the time, at the peak. The rest is for prefill and for error
-RESERVE = 0.3  # yielding work leaves firm work room to grow by this share, or it would soon be evicted
-_REFRESH_STEPS = 32
-_TIGHT = 0.2
-
-
-LARGER = 2
-LEND, PAUSE, PRICE, TAU, SMALLER = 1.0, 5.0, 0.0, 10.0, 0.5
-
-
-def lends(job: Job, now: float, model: StepModel) -> bool:
-    return job.due - now > PAUSE + job.ttft + 2 * model.chunk_time(job.context) * RECOMPUTE
-
-
-RECOMPUTE = 1.0
-SWING, DSW = 2.0, 1.0
+DECODE_LIMIT = 0.95  # of the time, at the peak. More leaves too little for error, and less refuses too soon
+RESERVE = 0.3  # yielding work leaves firm work room to grow by this share. With less it is soon evicted again
+SWING = 2.0  # a large request leaves room for so many standard deviations of the small ones, each worth as much as it
+_UNLIKE = 2  # the ratio of sizes from which one request is large beside another
+_LASTS_STEPS, _LASTS_SECONDS = 32, 1.0  # a projection costs as much as several steps' planning
+_TIGHT = 0.2  # with less than this share left, it is redone whenever a request ends
 
 
 @dataclass(slots=True)
@@ -39,9 +26,6 @@ class Headroom:
     slots: float = inf
     kv: float = inf
     decode: float = inf
-
-    def fits(self, kv: float, decode: float) -> bool:
-        return self.slots >= 1 and self.kv >= kv and self.decode >= decode
 
     def copy(self) -> "Headroom":
         return Headroom(self.slots, self.kv, self.decode)
@@ -52,6 +36,21 @@ class Headroom:
         self.decode -= decode
 
 
+class _Sizes:
+    """What the firm requests' sizes mean for a newcomer: the smaller need a reserve, and the larger may lend."""
+
+    def __init__(self, sizes: Iterable[float] = (), lenders: Iterable[float] = (), lent_share: float = 0.0) -> None:
+        self._sizes, self._lenders = sorted(sizes), sorted(lenders)
+        self._squares = [0.0, *accumulate(size * size for size in self._sizes)]
+        self._loans = [*accumulate((lent_share * size for size in reversed(self._lenders)), initial=0.0)][::-1]
+
+    def reserve(self, kv: float) -> float:
+        return SWING * sqrt(self._squares[bisect_left(self._sizes, kv / _UNLIKE)])
+
+    def loan(self, kv: float) -> float:
+        return self._loans[bisect_left(self._lenders, kv * _UNLIKE)]
+
+
 class Limits:
     """The headroom for firm work, which counts yielding work as gone, and that for yielding work."""
 
@@ -59,70 +58,109 @@ class Limits:
         self.outlook = Outlook()
         self.conversations = Conversations()
         self.firm, self.spare = Headroom(), Headroom()
-        self.held = 0.0  # blocks of paused conversations
-        self.yielding: list[Job] = []
-        self.any_firm = False
+        self.held = 0  # blocks of paused conversations
         self.steps = inf  # since the projection
-        self.changed = False
+        self.freed = False  # whether a request has ended since
         self._yields = yields
         self._stages = stages
         self._at = -inf
-        self.turned_away: deque[tuple[float, float, float]] = deque(maxlen=64)
+        self._room, self._model = Room(0, 0, 0, 0, 0), StepModel(0.0, 0.0, 0.0)
+        self._any_firm = self._anyone = False
+        self._sizes = _Sizes()
+        self._decode_per_block = 0.0
 
-    def lendable(self, kv: float) -> float:
-        return LEND * self._idle * sum(self._lenders[bisect_left(self._lenders, kv * LARGER):])
+    def expire(self) -> None:
+        self.steps = inf
 
-    def demand(self, job: Job, room: Room, model: StepModel) -> tuple[float, float]:
-        growth = self.outlook.growth(job.label)
-        tokens = job.to_load + job.idle_hit + job.pending
-        return room.layout.blocks(tokens + int(growth)), decode_share(job, model, growth)
-
-    def unmet(self, kv: float, now: float) -> tuple[float, float]:
-        turned = self.turned_away
-        while turned and now - turned[0][0] > TAU:
-            turned.popleft()
-        smaller = [each for each in turned if each[1] < SMALLER * kv]
-        count = int(self.sizes.searchsorted(SMALLER * kv))
-        swing = SWING * self.squares[count] ** 0.5
-        return PRICE * sum(each[1] for each in smaller) + swing, PRICE * sum(each[2] for each in smaller) + swing * self.rate * DSW
-
-    def started(self, job: Job, room: Room, model: StepModel) -> None:
-        demand = self.demand(job, room, model)
-        self.spare.take(*demand)
-        if self._yields(job):
-            self.yielding.append(job)
-        else:
-            self.firm.take(*demand)
-            self.any_firm = True
-
-    def is_stale(self, now: float, room: Room, waiting: bool) -> bool:
-        tight = self.spare.kv - self.held < _TIGHT * room.kv or self.spare.decode < _TIGHT or self.spare.slots < 8
-        return self.steps >= _REFRESH_STEPS or now - self._at > 1.0 or (self.changed and (tight or waiting))
+    def is_stale(self, now: float, someone_waits: bool) -> bool:
+        if self.steps >= _LASTS_STEPS or now - self._at > _LASTS_SECONDS:
+            return True
+        spare, room = self.spare, self._room
+        least = min((spare.kv - self.held) / room.kv, spare.slots / room.slots, spare.decode)
+        return self.freed and (someone_waits or least < _TIGHT)
 
     def project(
-        self, resident: Iterable[Job], claims: Sequence[Job], room: Room, model: StepModel, bends: Bends, now: float
+        self,
+        resident: Iterable[Job],
+        claims: Sequence[Job],
+        room: Room,
+        model: StepModel,
+        bends: Bends,
+        feasible: bool,
+        now: float,
     ) -> None:
-        """`claims` wait for room, and have the first right to it."""
+        """`claims` wait for room, and have the first right to it. Unless a TPOT is `feasible`, none is protected."""
         firm: list[Job] = []
-        self.yielding = []
+        yielding: list[Job] = []
         for job in resident:
-            (self.yielding if self._yields(job) else firm).append(job)
-        own = sum(map(room.own, chain(firm, self.yielding)))
-        cap = room.kv - max(0, room.kv - room.free_kv - own)  # less the prefixes that they share
+            (yielding if self._yields(job) else firm).append(job)
+        in_use = room.kv - room.free_kv
+        kv = room.kv - max(0, in_use - sum(map(room.own, chain(firm, yielding))))  # less the prefixes that they share
         firm += claims
-        self._lenders = sorted(room.layout.blocks(job.context + job.pending - job.shared) for job in firm if job.anchor is not None and lends(job, now, model))
-        of_firm, of_all = self.outlook.peaks(firm, self.yielding, room.layout, model, bends, self._stages)
-        slots = room.free_slots - len(claims)
-        self.held = room.layout.blocks(int(self.conversations.held(now)))
-        self.firm = Headroom(slots + len(self.yielding), cap - of_firm.kv, DECODE_LIMIT - of_firm.decode)
+        peaks = self.outlook.peaks(firm, yielding, room.layout, model, bends, self._stages)
+        slots, decode = room.free_slots - len(claims), DECODE_LIMIT if feasible else inf
+        self.firm = Headroom(slots + len(yielding), kv - peaks.firm.kv, decode - peaks.firm.decode)
         self.spare = Headroom(
             slots - int(RESERVE * len(firm)),
-            cap - of_all.kv - RESERVE * of_firm.kv,
-            DECODE_LIMIT - of_all.decode if firm else inf,
+            kv - peaks.all.kv - RESERVE * peaks.firm.kv,
+            decode - peaks.all.decode if firm else inf,
         )
-        self.any_firm = bool(firm)
-        self._idle = max(0.0, 1 - of_firm.decode)
-        self.sizes = np.sort([self.demand(job, room, model)[0] + room.own(job) for job in firm])
-        self.squares = [0.0, *np.cumsum(self.sizes**2).tolist()]
-        self.rate = sum(decode_share(job, model, 0) for job in firm) / max(self.sizes.sum(), 1)
-        self.steps, self.changed, self._at = 0, False, now
+        self.held = room.layout.blocks(int(self.conversations.held(now)))
+
+        blocks, growth = room.layout.blocks, self.outlook.growth
+        sizes = {job: blocks(job.context + job.pending - job.shared + int(growth(job.label))) for job in firm}
+        lenders = (blocks(job.context - job.shared) for job in firm if job.streaming and job.lends(now, model))
+        # A lender must compute its context again, which takes time that the decodes leave.
+        self._sizes = _Sizes(sizes.values(), lenders, max(0.0, 1 - peaks.firm.decode))
+        self._decode_per_block = peaks.firm.decode / max(peaks.firm.kv, 1)
+        self._any_firm, self._anyone = bool(firm), bool(firm or yielding)
+        self._room, self._model = room, model
+        self.steps, self.freed, self._at = 0, False, now
+
+    def demand(self, job: Job) -> tuple[float, float]:
+        """The blocks and the share of time that a waiting job will add to the peak."""
+        growth = self.outlook.growth(job.label)
+        tokens = job.to_load + job.idle_hit + job.pending + int(growth)
+        return self._room.layout.blocks(tokens), decode_share(job, self._model, growth)
+
+    def started(self, job: Job) -> None:
+        if job.overdue or job.anchor is not None:
+            self.expire()  # it was counted as a claim
+        demand = self.demand(job)
+        self.spare.take(*demand)
+        self._anyone = True
+        if not self._yields(job):
+            self.firm.take(*demand)
+            self._any_firm = True
+
+    def with_room(self, jobs: Iterable[Job], in_order: bool) -> list[Job]:
+        """Those that fit beside all before them. With `in_order`, none starts ahead of one that does not fit."""
+        firm, spare, any_firm, anyone = self.firm.copy(), self.spare.copy(), self._any_firm, self._anyone
+        taken, closed = [], False
+        for job in jobs:
+            yields = self._yields(job)
+            if job.resident or job.overdue or (job.anchor is not None and not yields):
+                taken.append(job)
+            elif not closed:
+                kv, decode = self.demand(job)
+                if self._fits(job, kv, decode, spare if yields else firm, anyone if yields else any_firm, yields):
+                    spare.take(kv, decode)
+                    if not yields:
+                        firm.take(kv, decode)
+                    any_firm, anyone = any_firm or not yields, True
+                    taken.append(job)
+                else:
+                    closed = in_order
+        return taken
+
+    def _fits(self, job: Job, kv: float, decode: float, headroom: Headroom, others: bool, yields: bool) -> bool:
+        is_new = not job.warm and job.anchor is None and job.work >= WORTH_KEEPING * job.ttft
+        held = self.held if is_new else 0
+        if not others and (not held or kv + held <= self._room.kv):
+            return True
+        reserve = self._sizes.reserve(kv)
+        if decode + reserve * self._decode_per_block > headroom.decode:
+            return False
+        fits = headroom.slots >= 1 and kv + held + reserve <= headroom.kv + (0 if yields else self._sizes.loan(kv))
+        job.short_of_kv = job.short_of_kv or not fits
+        return fits

@@ -16,8 +16,7 @@ from fbserve.policy.room import KvLayout
 from fbserve.policy.step_model import StepModel
 
 UNSEEN_HAZARD = 0.15  # past the longest answer so far, a stream is expected to hold no more than it does there
-LIKELY = 0.25
-SPREAD = 0.0  # standard deviations added to the expected peak: more refuses more, and less pauses more streams
+LIKELY = 0.25  # the peak is sought only as far as this share of new answers goes. Further out, all have been replaced
 _SPANS = np.array([0.0, *(2.0**power for power in range(5, 15))])  # further tokens of every stream
 
 
@@ -42,15 +41,6 @@ def _blocks(layout: KvLayout, tokens: Array) -> Array:
     for block_tokens, least, most, copies in layout.groups:
         total += copies * np.minimum(most, least + (tokens - 1) // block_tokens)
     return total
-
-
-def _peak(alive: Array, sizes: Array, besides: Array | float = 0.0) -> float:
-    """The most that `sizes` come to at any span, where each is there with the chance `alive`."""
-    expected = alive * sizes
-    spread = np.sqrt(np.maximum((expected * (sizes - expected)).sum(axis=0), 0.0))
-    # Chance can't add more than the growth of those that stay.
-    growth = (alive * (sizes - sizes[:, :1])).sum(axis=0)
-    return float((np.minimum(expected.sum(axis=0) + SPREAD * spread, sizes[:, 0].sum() + growth) + besides).max())
 
 
 class Outlook:
@@ -93,7 +83,8 @@ class Outlook:
             there, pace = alive[:count], paces[:count].min() / stages
             in_step = (there * (new * pace / paces)[:count]).sum(axis=0)
             steps = (model.a + np.interp(in_step, KNOTS, bends.seconds)) / pace
-            return Peak(_peak(there, blocks[:count]), _peak(there, shares[:count], steps))
+            kv, decode = (there * blocks[:count]).sum(axis=0), (there * shares[:count]).sum(axis=0) + steps
+            return Peak(float(kv.max()), float(decode.max()))
 
         of_all = peak(len(jobs))
         return Peaks(peak(len(firm)) if yielding else of_all, of_all)

@@ -4,7 +4,7 @@ from collections import OrderedDict
 from collections.abc import Hashable, Sequence
 
 BLOCK = 64
-_USABLE = 1.5
+_REMEMBERED = 1.5  # times a cache. Waiting prompts are remembered too, and a warm turn taken for cold may be refused
 
 
 def block_hashes(tokens: Sequence[int], salt: Hashable = None) -> list[int]:
@@ -17,13 +17,13 @@ class PrefixIndex:
     """Recently sent blocks, least recently used out first, as in the engines' own caches."""
 
     def __init__(self, ranks: int, kv_tokens: int) -> None:
-        self._capacity = int(_USABLE * kv_tokens / BLOCK)
+        self._capacity = int(_REMEMBERED * kv_tokens / BLOCK)
         self._recent: list[OrderedDict[int, None]] = [OrderedDict() for _ in range(ranks)]
         self._holders: dict[int, int] = {}  # block -> a bit for each rank
         self._forks: dict[int, int] = {}  # block -> how many later prompts have left the index there
 
-    def popularity(self, blocks: Sequence[int], cached: int) -> int:
-        """How many prompts have had just these `cached` tokens in common, this one included.
+    def count_use(self, blocks: Sequence[int], cached: int) -> int:
+        """Returns how many prompts have had just these `cached` tokens in common, this one included.
 
         Each turn of a conversation shares a longer prefix than the one before, so its prefix is never popular.
         """

@@ -1,13 +1,16 @@
 """Where a rank's requests wait."""
 
 from bisect import bisect_left, insort
-from itertools import count
+from collections.abc import Iterator
+from itertools import count, takewhile
 from math import inf
 from operator import attrgetter
 
 from fbserve.policy.job import Job
 
 _by_order = attrgetter("order")
+_overdue = attrgetter("overdue")
+_FIRST = -(1 << 62)  # ahead of any priority
 
 LOOSE = 4.0  # a TTFT this many times the tightest in use marks background work
 TIGHT_MEMORY = 60.0  # how long a target counts as in use after its last request
@@ -16,12 +19,13 @@ TIGHT_MEMORY = 60.0  # how long a target counts as in use after its last request
 class Queues:
     """Prefills that can be on time, those with time to spare, and those already lost. Each list stays sorted."""
 
-    def __init__(self) -> None:
+    def __init__(self, late_yields: bool = True) -> None:
         self.on_time: list[Job] = []
         self.background: list[Job] = []
         self.deferred: list[Job] = []
         self.by_wait: dict[Job, None] = {}  # the deferred that are not yet overdue, the longest waiting first
         self.paused: dict[Job, float] = {}  # streams that lent their blocks, and when each must have them back
+        self._late_yields = late_yields
         self._tight = inf
         self._tight_seen = -inf
         self._serial = count()
@@ -44,7 +48,11 @@ class Queues:
 
     def yields(self, job: Job) -> bool:
         """Whether `job` gives up its room, and its place in a step, to one that can be on time."""
-        return (job.late or job.ttft > LOOSE * self._tight) and not job.overdue
+        return ((job.late and self._late_yields) or job.ttft > LOOSE * self._tight) and not job.overdue
+
+    def overdue(self) -> Iterator[Job]:
+        """The deferred that have waited for `max_wait`, and can't be refused."""
+        return takewhile(_overdue, self.deferred)
 
     def _refile(self) -> None:
         jobs = sorted(self.on_time + self.background, key=_by_order)
@@ -64,7 +72,7 @@ class Queues:
         """The shortest is served first, so a long prompt delays only longer ones. The overdue go before all."""
         self.remove(job)
         job.deferred_at = now
-        job.order = (-(1 << 62), 0.0, next(self._serial)) if job.overdue else (job.priority, job.work, next(self._serial))
+        job.order = (_FIRST, 0.0, next(self._serial)) if job.overdue else (job.priority, job.work, next(self._serial))
         insort(self.deferred, job, key=_by_order)
         if not job.overdue:
             self.by_wait[job] = None

@@ -5,6 +5,10 @@ from typing import NamedTuple
 from fbserve.policy.room import KvLayout
 from fbserve.policy.step_model import StepModel
 
+# Of the time, for deferred work. A burst takes all spare time for a moment, which must not read as an endless wait.
+# And what can no longer be refused gets this much in any case. More would cost requests that can be on time.
+LEAST_SPARE_SHARE = 0.05
+
 
 class Report(NamedTuple):
     budgets: tuple[tuple[float, float], ...]  # (TTFT, seconds of prefill on offer), for each TTFT in the config
@@ -22,9 +26,10 @@ class Report(NamedTuple):
     model: StepModel
     margin: float
     layout: KvLayout = KvLayout()
-    kv: int = 0  # all the rank's blocks
+    kv: int = 1  # all the rank's blocks
     held_kv: int = 0  # of the free ones, those kept for paused conversations
     free_decode: float = 1.0  # the share of time left for more streams, at the projected peak
+    tpot: float = 0.05  # the default class's, at which that share is counted
     growth: int = 0  # the tokens that a new request is expected to add to that peak
     shortest: float = 0.0  # a step of one token
     backlog: tuple[tuple[float, float], ...] = ()  # (a deferred request's work, the deferred work ahead of it)

@@ -1,26 +1,70 @@
-"""How much of a step goes to late and background work, and how much it has been getting."""
+"""Giving late and background work the time that on-time work leaves."""
 
+from collections.abc import Iterable
+from itertools import chain, islice
 from math import exp, inf
+from operator import attrgetter
 
-LEAST_SPARE_SHARE = 0.05  # of the time, for work that has waited `max_wait` and can't be refused
-SPARE_FILL = 0.4  # the least share of a step's free time that such work may fill; the rest banks slack for a burst
-DEMAND = 3.0
+from fbserve.policy.batch import Batch
+from fbserve.policy.job import Job
+from fbserve.policy.ledger import Ledger
+from fbserve.policy.pace import Pace
+from fbserve.policy.room import Room
+
+SPARE_FILL = 0.4  # the least share of a step's free time that such work may fill. The rest banks slack for a burst
+BURST = 3.0  # that rest is this many times the share of time that on-time prefills have been taking
+FREE_STEP = 12  # with no stream to pace it, a step lasts this many `a`. More wastes less, and delays an arrival more
+_HEAD = 8
+_order = attrgetter("order")
 
 
 class SpareTime:
-    def __init__(self, memory: float) -> None:
-        self.share = self._share_now = 1.0
-        self._demand = self._demand_now = 0.0  # the share of time that on-time prefills have been taking
-        self._memory = memory
+    def __init__(self, ledger: Ledger) -> None:
+        self.share = self._share_now = 1.0  # of the time, that deferred work has been getting or could have had
+        self._demand = self._demand_now = 0.0  # that on-time prefills have been taking
+        self._ledger = ledger
         self._at = -inf
 
-    @property
-    def fill(self) -> float:
-        return max(1 - DEMAND * self._demand, SPARE_FILL)
+    def fill(self, batch: Batch, start: float, pace: Pace, paced: bool, room: Room, demand: float) -> None:
+        """`paced` says whether a stream waits for this step, and `demand` is the share of it for on-time prefills."""
+        ledger, queues, before = self._ledger, self._ledger.queues, batch.seconds
+        seconds = self._length(batch, pace, paced)
+        waiting = ledger.aside or queues.deferred
+        if (waiting or queues.paused) and not batch.evicted and (seconds > before or not batch):
+            chosen = {job for job, _ in batch.chunks}
+            late = chain(queues.paused, sorted(ledger.aside, key=_order), queues.deferred)
+            self._add(batch, (job for job in late if job not in chosen), seconds, room, start)
+        got = batch.seconds - before if waiting else max(0.0, seconds - before)
+        self._note(got / max(batch.seconds, before + got, 1e-9), demand, start)
+        if queues.background and not batch.evicted:
+            first = queues.background[0]
+            pressed = first.due - start < first.ttft / 2
+            self._add(batch, queues.background, max(seconds, pressed * pace.limit(pace.tpot)), room, start)
+        if not batch:
+            # Requests passed over above may be waiting for the very blocks that these hold.
+            batch.add_prefills(ledger.partial, seconds, 0.0, in_order=False)
 
-    def note(self, share: float, demand: float, now: float) -> None:
-        """The shares of the step that begins at `now`. They hold until the next."""
-        weight = 1 - exp(-max(0.0, now - self._at) / self._memory)
+    def _length(self, batch: Batch, pace: Pace, paced: bool) -> float:
+        """To which such work may fill the step."""
+        if paced:
+            free = pace.limit(min(pace.tpot, pace.ceiling)) - batch.seconds
+            return batch.seconds + max(1 - BURST * self._demand, SPARE_FILL) * free
+        ledger = self._ledger
+        least = min(ledger.settings.tightest.tpot, pace.ceiling)
+        seconds = max(min(pace.ceiling / 2, FREE_STEP * ledger.model.a), least) / pace.stages
+        if batch.decodes or not pace.feasible:
+            seconds = max(seconds, 2 * batch.seconds)
+            if not batch.chunks:
+                batch.limit = max(batch.limit, seconds)
+        return seconds
+
+    def _add(self, batch: Batch, jobs: Iterable[Job], seconds: float, room: Room, start: float) -> None:
+        head = self._ledger.with_room(list(islice(room.runnable(jobs), _HEAD)), room, start, in_order=False)
+        batch.add_prefills(head, seconds, 0.0, in_order=False)
+
+    def _note(self, share: float, demand: float, now: float) -> None:
+        """A step's shares hold until the next. A wait lasts up to `max_wait`, so that is the span of the means."""
+        weight = 1 - exp(-max(0.0, now - self._at) / self._ledger.settings.max_wait)
         self.share += weight * (self._share_now - self.share)
         self._demand += weight * (self._demand_now - self._demand)
         self._share_now, self._demand_now, self._at = share, demand, now

@@ -1,0 +1,191 @@
+"""One rank's jobs, from their arrival to their end."""
+
+from collections.abc import Iterable
+from itertools import chain, islice
+
+from fbserve.policy.batch import LOOKAHEAD, by_due
+from fbserve.policy.bends import STRAIGHT, Bends
+from fbserve.policy.capacity import Capacity
+from fbserve.policy.job import CUSHION, Job, token_anchor, token_ddl, ttft_allowance
+from fbserve.policy.limits import Limits
+from fbserve.policy.pace import Pace, pace_of
+from fbserve.policy.queues import Queues
+from fbserve.policy.room import Room
+from fbserve.policy.settings import Settings
+from fbserve.policy.step_model import StepModel
+
+MAX_CAUTION = 1.15
+
+
+class Ledger:
+    def __init__(self, settings: Settings, model: StepModel, margin: float, bends: Bends = STRAIGHT) -> None:
+        self.settings = settings
+        self.model, self.bends, self.margin = model, bends, margin
+        self.streams: list[Job] = []
+        self.queues = Queues(settings.gives_way)
+        self.partial: dict[Job, None] = {}  # prefills that hold KV blocks, oldest first
+        self.aside: set[Job] = set()  # prefills that give way in this step
+        self.limits = Limits(self.queues.yields, settings.stages)
+        self._now = 0.0
+
+    @property
+    def caution(self) -> float:
+        """The margin on a whole TTFT. The errors of its many steps partly cancel, so it is capped."""
+        return min(self.margin, MAX_CAUTION)
+
+    def pace(self) -> Pace:
+        return pace_of(self.streams, self.settings, self.model.a + self.bends.at(1), self.margin)
+
+    def capacity(self, start: float, pace: Pace) -> Capacity:
+        return Capacity(self.streams, start, self.model, pace.tpot, pace.ceiling, pace.stages)
+
+    def add(self, job: Job) -> None:
+        self.resize(job, job.context, job.pending)
+        allowance = ttft_allowance(job.ttft, job.work, self.model)
+        job.too_long = allowance > job.ttft
+        job.due = job.arrival + (job.ttft if self.settings.gives_way else allowance)
+        job.committed = job.committed or self.settings.overload != "defer"
+        if job.marks:
+            job.warm = self.limits.conversations.resume(job)
+            self.limits.expire()
+        self.queues.add(job)
+
+    def resize(self, job: Job, context: int, pending: int) -> None:
+        """Correct a prefill's size, as when more or less of it turns out to be cached."""
+        job.context, job.pending = context, pending
+        job.work = self.model.chunk_time(pending, context)
+
+    def remove(self, job: Job) -> None:
+        if job.streaming:
+            self.streams.remove(job)
+            self.limits.outlook.ended(job)
+            self.limits.conversations.pause(job, self.model.chunk_time(job.context - job.shared, job.shared), self._now)
+        else:
+            self._dequeue(job)
+        self.limits.freed = True
+        job.resident = job.streaming = False
+
+    def _dequeue(self, job: Job) -> None:
+        self.queues.remove(job)
+        self.partial.pop(job, None)
+        self.aside.discard(job)
+
+    def preempted(self, job: Job, tokens: int) -> None:
+        """The engine took back a job's KV blocks, so it pays for `tokens` again."""
+        streamed = job.streaming
+        self.partial.pop(job, None)
+        job.resident = job.streaming = False
+        job.short_of_kv = job.short_of_kv or not job.late
+        job.idle_hit = job.shared = 0
+        self.resize(job, 0, tokens)
+        self.limits.expire()
+        if streamed:
+            self.streams.remove(job)
+            job.committed = True
+            if job.overdue or self.queues.yields(job):
+                self.queues.defer(job, self._now)
+            else:
+                self.queues.paused[job] = min(self._now + self.settings.max_wait, job.resume_by(job.work))
+
+    def overdue(self, now: float) -> Job | None:
+        """The next job deferred for `max_wait`, which the caller must `remove` or `keep`."""
+        job = next(iter(self.queues.by_wait), None)
+        return job if job and now - (job.deferred_at or 0.0) >= self.settings.max_wait else None
+
+    def keep(self, job: Job) -> None:
+        """Serve an overdue job that can no longer be refused, so that it does not wait for ever."""
+        job.committed = job.overdue = True
+        self.queues.defer(job, job.deferred_at or 0.0)
+        self.limits.expire()
+
+    def next_to_start(self) -> list[Job]:
+        """The few jobs whose prefix-cache hit is worth looking up again, since they may start in this step."""
+        queues = self.queues
+        heads = chain(queues.on_time[:8], islice(queues.paused, 2), queues.deferred[:2], queues.background[:1])
+        return [job for job in heads if not job.resident]
+
+    def advance(self, start: float) -> list[Job]:
+        """Move on to the step that begins at `start`. Returns the prefills that are lost by then, now deferred."""
+        self._now = start
+        self.streams.sort(key=by_due)
+        self.queues.surface(start)
+        for job in self.streams:
+            if job.due + CUSHION * job.tpot >= start:
+                break
+            self._is_late(job)
+            job.overdue = job.overdue or start - job.due > self.settings.max_wait
+        if not self.settings.gives_way:
+            return []
+        defers, a = self.settings.overload == "defer", self.model.a
+        head = (job for job in self.queues.on_time[:LOOKAHEAD] if job.anchor is None and (defers or job.too_long))
+        lost = [job for job in head if job.due - start < a + job.work]
+        for job in lost:
+            self._is_late(job)
+            self.queues.defer(job, start)
+        return lost
+
+    def _is_late(self, job: Job) -> None:
+        if job.resident and not job.late:
+            self.limits.expire()
+        job.late = True
+
+    def project(self, now: float, room: Room, someone_waits: bool = False) -> None:
+        """Bring the limits up to date, if they need it."""
+        if self.limits.is_stale(now, someone_waits):
+            queues = self.queues
+            paused = (job for job in chain(queues.on_time[:LOOKAHEAD], queues.paused) if job.anchor is not None)
+            claims = [job for job in chain(queues.overdue(), paused) if not job.resident]
+            resident = chain(self.streams, self.partial)
+            self.limits.project(resident, claims, room, self.model, self.bends, self.pace().feasible, now)
+
+    def with_room(self, jobs: list[Job], room: Room, now: float, in_order: bool) -> list[Job]:
+        """Those of `jobs` that may go on or start, each beside all before it."""
+        if not self.settings.looks_ahead or all(job.resident for job in jobs):
+            return jobs
+        self.project(now, room)
+        roomy = self.limits.with_room(jobs, in_order)
+        if len(roomy) < len(jobs) and self.limits.freed:
+            self.project(now, room, someone_waits=True)
+            return self.limits.with_room(jobs, in_order)
+        return roomy
+
+    def commit(
+        self, decodes: Iterable[Job], chunks: Iterable[tuple[Job, int]], end: float, steps: int = 1
+    ) -> list[Job]:
+        """Record a step that the engine took on, predicted to finish at `end`. Returns the prefills it completes."""
+        self._now = end
+        self.limits.steps += steps
+        for job in decodes:
+            job.context += steps
+            job.due += steps * job.tpot
+        completed = []
+        for job, tokens in chunks:
+            if not job.resident:
+                job.started_at = end
+                job.shared = max(0, job.context - job.idle_hit - job.to_load)
+                self.limits.started(job)
+            self.resize(job, job.context + tokens, job.pending - tokens)
+            job.resident, job.needs_kv, job.to_load, job.idle_hit, job.loads_first = True, 0, 0, 0, False
+            self.partial[job] = None
+            if job.pending <= 0:
+                self._dequeue(job)
+                self._start_stream(job, end)
+                completed.append(job)
+        return completed
+
+    def _start_stream(self, job: Job, end: float) -> None:
+        job.streaming, job.pending = True, 1
+        if job.anchor is None:
+            job.began_at = job.context
+            job.anchor = token_anchor(job, end, self.settings.scheduler == "paper")
+            job.due = token_ddl(job.anchor, job.tpot, 0)
+        job.due += job.tpot
+        self.streams.append(job)
+
+    def first_token_came(self, job: Job, now: float) -> None:
+        """Replace the predicted time of a first token with the true one."""
+        if job.anchor is not None:
+            anchor = token_anchor(job, now, self.settings.scheduler == "paper")
+            job.due += anchor - job.anchor
+            job.anchor = anchor
+            job.late = job.late or now > job.arrival + job.ttft

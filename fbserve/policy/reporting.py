@@ -1,0 +1,81 @@
+"""Working out a rank's report."""
+
+from collections.abc import Sequence
+from itertools import accumulate, islice
+from math import inf
+from operator import attrgetter
+
+from fbserve.policy.batch import LOOKAHEAD, by_due
+from fbserve.policy.capacity import Capacity, admission_budget
+from fbserve.policy.job import CUSHION, Job
+from fbserve.policy.ledger import Ledger
+from fbserve.policy.limits import Headroom
+from fbserve.policy.report import Report
+from fbserve.policy.room import Room
+from fbserve.policy.settings import DEFAULT_CLASS
+
+_BACKLOG_POINTS = 8
+_work = attrgetter("work")
+
+
+def report_of(ledger: Ledger, now: float, start: float, room: Room, spare_share: float) -> Report:
+    streams, queues, aside, settings = ledger.streams, ledger.queues, ledger.aside, ledger.settings
+    streams.sort(key=by_due)
+    pace = ledger.pace()
+    capacity = ledger.capacity(start, pace)
+    idle = Capacity((), 0.0, ledger.model, pace.tpot, pace.ceiling, pace.stages)
+    on_time = [job for job in queues.on_time if job not in aside] if aside else queues.on_time
+    waiting = [list(room.runnable(queue)) for queue in (on_time, queues.background)]
+    ttfts = sorted({targets.ttft for targets in settings.classes.values()})
+    headroom = _headroom(ledger, [job for job in waiting[0][:LOOKAHEAD] if not job.resident], start, room)
+    deferred = len(queues.deferred) + len(aside)
+    dues = [queue[0].due for queue in (streams, on_time, queues.background) if queue]
+    backlog = list(accumulate(map(_work, queues.deferred), initial=sum(map(_work, aside))))
+    points = range(0, len(queues.deferred), len(queues.deferred) // _BACKLOG_POINTS + 1)
+    return Report(
+        budgets=tuple((ttft, _budget(ledger, capacity, waiting, now + ttft, start)) for ttft in ttfts),
+        steady_share=capacity.steady_share,
+        idle_budget=_budget(ledger, idle, (), settings.default.ttft, 0.0),
+        free_slots=int(headroom.slots),
+        free_kv=int(headroom.kv),
+        deferred_work=backlog[-1],
+        spare_share=spare_share,
+        prefilling=len(queues) - deferred,
+        decoding=len(streams),
+        deferred=deferred,
+        least_slack=min(dues) - now if dues else None,
+        kv_used=1 - room.free_kv / room.kv,
+        model=ledger.model,
+        margin=ledger.margin,
+        layout=room.layout,
+        kv=room.kv,
+        held_kv=ledger.limits.held,
+        free_decode=headroom.decode,
+        tpot=settings.default.tpot,
+        growth=int(ledger.limits.outlook.growth(DEFAULT_CLASS)) if settings.looks_ahead else 0,
+        shortest=pace.shortest,
+        backlog=tuple((queues.deferred[index].order[1], backlog[index]) for index in points),
+    )
+
+
+def _headroom(ledger: Ledger, starting: list[Job], start: float, room: Room) -> Headroom:
+    """For a new request, behind those `starting`."""
+    if not ledger.settings.looks_ahead:
+        return Headroom(room.free_slots - len(starting), room.free_kv - sum(map(room.need, starting)), inf)
+    ledger.project(start, room)
+    headroom = ledger.limits.firm.copy()
+    for job in starting:
+        headroom.take(*ledger.limits.demand(job))
+    return headroom
+
+
+def _budget(ledger: Ledger, capacity: Capacity, waiting: Sequence[list[Job]], deadline: float, start: float) -> float:
+    """The admission budget for a request due at `deadline`, which waits only for prefills due before it."""
+    ahead: list[Job] = []
+    for queue in waiting:
+        if queue and queue[-1].due <= deadline and queue[0].priority == queue[-1].priority:
+            ahead += queue
+        else:
+            ahead += (job for job in islice(queue, 16 * LOOKAHEAD) if job.due <= deadline)
+    horizon = (deadline - start - CUSHION * ledger.settings.tightest.tpot) / ledger.caution
+    return admission_budget(capacity, horizon, ahead)

@@ -1,0 +1,104 @@
+"""Choosing a rank, in three steps: filter, score and pick."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from fbserve.policy.account import Account, Share
+from fbserve.policy.settings import Settings
+
+POPULAR = 3  # from so many prompts with one prefix, it is no conversation's own, and running requests hold it
+SHORTLIST = 8  # so many ranks short of time end the search. It keeps a large cluster quick, and rarely misses one
+LOAD = 1.0  # what a full rank costs, in TTFTs. More spreads streams better, and moves more conversations
+STAY = 0
+
+
+class Ask(NamedTuple):
+    """The prompts of one request, as routing sees them."""
+
+    tokens: int
+    slots: int
+    ttft: float
+    age: float  # the TTFT already used
+    cached: dict[int, int]  # tokens, by rank
+    popularity: int  # how many prompts have had the longest of those prefixes
+    now: float
+
+    def share_of(self, rank: int, account: Account, settings: Settings) -> Share:
+        hit = self.cached.get(rank, 0)
+        shared = hit if self.popularity >= POPULAR else 0
+        return account.share(self.tokens, hit, shared, self.slots, self.ttft, settings.gives_way, self.now)
+
+    def is_at_home(self, rank: int) -> bool:
+        return self.popularity < POPULAR and 2 * self.cached.get(rank, 0) > self.tokens
+
+
+class Refusal(NamedTuple):
+    rank: int  # the one that came closest
+    retry_after: float
+
+
+def heard(accounts: Sequence[Account], now: float, silence: float) -> Sequence[int]:
+    """The filter: ranks that have not had work without reporting for `silence`. All, if there are none."""
+    lately = now - silence
+    ranks = [r for r, each in enumerate(accounts) if each.heard_at >= lately or each.silent_for(now) <= silence]
+    return ranks or range(len(accounts))
+
+
+def costs(ask: Ask, accounts: Sequence[Account], ranks: Sequence[int]) -> dict[int, float]:
+    """The score, in seconds: the prefill, less the rank's budget, plus a price on its load.
+
+    A prefix that a rank lacks is computed there once, so its cost is split among the prompts that have it.
+    """
+    model, tokens, hits = accounts[ranks[0]].report.model, ask.tokens, ask.cached
+    whole = {hit: model.chunk_time(tokens - hit, hit) for hit in {0, *hits.values()}}
+    own = whole[max(whole)]
+    works = {hit: own + (work - own) / ask.popularity for hit, work in whole.items()}
+    left, price = ask.ttft - ask.age, LOAD * ask.ttft
+    return {r: works[hits.get(r, 0)] - accounts[r].budget(left) + price * accounts[r].load() for r in ranks}
+
+
+def first_to_admit(ask: Ask, accounts: Sequence[Account], ordered: Sequence[int], settings: Settings) -> int | None:
+    """The pick: the cheapest rank on which the request would be on time."""
+    for tried, rank in enumerate(ordered):
+        account = accounts[rank]
+        share = ask.share_of(rank, account, settings)
+        if account.admits(share, ask.age, ask.is_at_home(rank), settings):
+            return rank
+        if STAY and ask.is_at_home(rank) and account.left_after(share.work, ask.ttft, ask.age) >= 0:
+            return rank
+        if tried >= SHORTLIST and (share.late or account.budget(ask.ttft - ask.age) < share.work):
+            break
+    return None
+
+
+def in_overload(
+    ask: Ask, accounts: Sequence[Account], ordered: Sequence[int], settings: Settings, committed: bool
+) -> int | Refusal:
+    """The pick for a request that would be on time nowhere. While a rank is idle, nothing is refused."""
+    cheapest = ordered[0]
+    if accounts[cheapest].idle or (committed and settings.overload != "queue"):
+        return cheapest
+    if settings.overload == "queue":
+        return _least_harm({r: accounts[r].budget(ask.ttft - ask.age) for r in ordered}, settings.max_wait)
+
+    def work(rank: int) -> float:
+        hit = ask.cached.get(rank, 0)
+        return accounts[rank].report.model.chunk_time(ask.tokens - hit, hit)
+
+    for rank in ordered:
+        account = accounts[rank]
+        if account.idle or (settings.overload == "defer" and account.wait(ask.ttft, work(rank)) <= settings.max_wait):
+            return rank
+    if settings.overload == "defer":
+        return Refusal(cheapest, settings.max_wait)
+    return Refusal(cheapest, max(0.0, -accounts[cheapest].left_after(work(cheapest), ask.ttft, ask.age)))
+
+
+def _least_harm(budgets: dict[int, float], max_wait: float) -> int:
+    """Where to queue a request that is late everywhere: on the best rank of the worse half, while that is bearable.
+
+    The better half then stays on time, and the wait is at most about twice that of an even spread.
+    """
+    by_budget = sorted(budgets, key=budgets.__getitem__, reverse=True)
+    middle = by_budget[len(by_budget) // 2]
+    return middle if -budgets[middle] <= max_wait else by_budget[0]
