@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Iterable
 from itertools import islice
+from math import inf
 from operator import attrgetter
 
 from fbserve.policy.bends import STRAIGHT, Bends
@@ -15,6 +16,7 @@ _pending = attrgetter("pending")
 _context = attrgetter("context")
 
 LOOKAHEAD = 64  # waiting requests looked at in one step, which keeps its cost flat however many wait
+SENDING = 4e-5  # how much later the API server sends a step's first token, for each token in the step
 
 
 def init_time_budget(least_slack: float, least_tpot: float, ceiling: float) -> float:
@@ -41,6 +43,7 @@ class Batch:
         self.evicted: list[Job] = []  # to be preempted before the step
         self.seconds = model.a + bends.at(0)
         self.tokens = 0
+        self.sent_before = inf  # decodes in the last step, where a stream is new and has no cushion yet
         self.limit = limit
         self._start = start
         self._model = model
@@ -54,6 +57,10 @@ class Batch:
     def _bend(self, tokens: int) -> float:
         return self._bends.at(self.tokens + tokens) - self._bends.at(self.tokens)
 
+    def _sending(self, decodes: int) -> float:
+        """The time that `decodes` more would cost a new stream, whose first token came in a smaller step."""
+        return SENDING * max(0, min(decodes, len(self.decodes) + decodes - self.sent_before))
+
     def decode_cost(self, streams: list[Job]) -> tuple[int, float]:
         """The tokens and the seconds that `streams` would add."""
         tokens, model = sum(map(_pending, streams)), self._model
@@ -64,6 +71,7 @@ class Batch:
         self._add_streams(streams, *self.decode_cost(streams))
 
     def _add_streams(self, streams: list[Job], tokens: int, seconds: float) -> None:
+        self.limit -= self._sending(len(streams))
         self.decodes += streams
         self.tokens += tokens
         self.seconds += seconds
@@ -75,12 +83,12 @@ class Batch:
 
         def too_many(count: int) -> bool:
             tokens, seconds = self.decode_cost(streams[:count])
-            return seconds > time_left or tokens > tokens_left
+            return seconds + self._sending(count) > time_left or tokens > tokens_left
 
         if not streams or too_many(1):
             return streams
         tokens, seconds = self.decode_cost(streams)
-        if seconds <= time_left and tokens <= tokens_left:
+        if seconds + self._sending(len(streams)) <= time_left and tokens <= tokens_left:
             self._add_streams(streams, tokens, seconds)
             return []
         count = bisect_left(range(1, len(streams)), True, key=too_many)

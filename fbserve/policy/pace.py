@@ -10,8 +10,6 @@ from fbserve.policy.settings import Settings
 CEILING = 0.5  # the longest step, as a share of the tightest TTFT
 GUARD = 0.15  # steps fall this share of a TPOT short of their budget, by which a new stream earns its cushion
 MIN_FILL = 0.25  # the share of a TPOT's room that prefills keep, however wide the margin
-SENDING = 1e-4  # the API server's seconds for a token
-LONG = 9.0
 
 _tpot = attrgetter("tpot")
 
@@ -33,15 +31,10 @@ class Pace(NamedTuple):
 def pace_of(streams: Sequence[Job], settings: Settings, shortest: float, margin: float) -> Pace:
     tpot, tightest = min(map(_tpot, streams), default=settings.default.tpot), settings.tightest
     least = shortest * settings.stages
-    ceiling = max(min(CEILING * tightest.ttft, LONG), 2 * least)
+    ceiling = max(CEILING * tightest.ttft, 2 * least)
     if settings.lockstep and tightest.tpot > least:
         ceiling = min(ceiling, tightest.tpot)  # any rank may have a stream with no slack to lend
     return Pace(tpot if tpot > least else 2 * least, ceiling, shortest, margin, settings.stages, tpot > least)
-
-
-def sending_lead(streams: int, tpot: float) -> float:
-    """How much further ahead streams must stay, where sending a token to each takes more than half the cushion."""
-    return max(0.0, SENDING * streams - CUSHION * tpot / 2)
 
 
 def lifted_ceiling(pace: Pace, job: Job, start: float, a: float, lockstep: bool) -> float:

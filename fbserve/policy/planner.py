@@ -12,7 +12,7 @@ from fbserve.policy.ledger import Ledger
 from fbserve.policy.lockstep import own_seconds
 from fbserve.policy.pace import CEILING as CEILING
 from fbserve.policy.pace import GUARD as GUARD
-from fbserve.policy.pace import MIN_FILL, Pace, lifted_ceiling, pace_of, sending_lead
+from fbserve.policy.pace import MIN_FILL, Pace, lifted_ceiling, pace_of
 from fbserve.policy.report import LEAST_SPARE_SHARE, Report
 from fbserve.policy.reporting import report_of
 from fbserve.policy.room import Room
@@ -23,6 +23,7 @@ from fbserve.policy.triage import set_aside
 
 SHORT_OF_KV = 0.3  # with less than this share free, streams hurry to end. Above it, that only slows first tokens
 PREFILL_NEED = 0.7  # they do so while the prefills would need under this share of the time that they have
+LENT = 0.7  # of the slack beyond a TPOT. Long steps are rare, so the margin knows little of their errors
 _OVERFULL = 1.03  # a step of decodes is predicted far better than the margin allows for
 
 
@@ -33,6 +34,7 @@ class Planner(Ledger):
         self._defers = settings.overload == "defer"
         self._spare = SpareTime(self)
         self._usual_context = 0.0
+        self._sent = 0
 
     def plan(self, start: float, room: Room) -> Batch:
         """Decide the step that begins at `start`, which is the predicted end of any step in flight."""
@@ -49,15 +51,16 @@ class Planner(Ledger):
         elif self._spare.share < LEAST_SPARE_SHARE:
             prefills = [*queues.overdue(), *prefills]
 
-        sent_by = start + sending_lead(len(streams), pace.tpot)
         paced = bisect_left(streams, start - pace.ceiling, key=by_due)  # those further behind are past saving
-        slack = streams[paced].due - sent_by if paced < len(streams) else inf
+        slack = streams[paced].due - start if paced < len(streams) else inf
         model = self._planning_model()
         budget, limit = self._budget(slack, pace, model)
-        urgent, others = split_urgent(list(room.runnable(streams)), sent_by, budget, pace.tpot)
+        urgent, others = split_urgent(list(room.runnable(streams)), start, budget, pace.tpot)
 
         batch = Batch(start, limit, model, self.margin, room, self.bends)
         batch.deferred, batch.evicted = lost, evicted
+        if slack < pace.tpot:
+            batch.sent_before = self._sent
         self._add_urgent(batch, urgent, budget, pace, bool(prefills))
         if prefills and others and room.free_kv < SHORT_OF_KV * room.kv and self._can_wait(prefills, batch, others):
             others = batch.add_decodes(others)
@@ -68,6 +71,7 @@ class Planner(Ledger):
         if not batch:
             batch.add_urgent(others[:1])
         self._spare.fill(batch, start, pace, slack < inf, room, demand)
+        self._sent = len(batch.decodes)
         return batch
 
     def _triage(self, start: float, pace: Pace, room: Room) -> list[Job]:
@@ -92,7 +96,7 @@ class Planner(Ledger):
     def _budget(self, slack: float, pace: Pace, model: StepModel) -> tuple[float, float]:
         """The time within which the step must end, and the shorter time to plan it for."""
         if self.settings.scheduler != "fixed-batch":
-            budget = init_time_budget(slack, pace.tpot, pace.ceiling)
+            budget = init_time_budget(min(slack, pace.tpot + LENT * (slack - pace.tpot)), pace.tpot, pace.ceiling)
             return budget, pace.limit(budget)
         in_a_tpot = model.tokens_within(pace.tpot * (1 - GUARD) / self.margin / pace.stages - model.a)
         tokens = self.settings.fixed_tokens or max(in_a_tpot, 1)

@@ -9,7 +9,6 @@ from fbserve.policy.settings import Settings
 POPULAR = 3  # from so many prompts with one prefix, it is no conversation's own, and running requests hold it
 SHORTLIST = 8  # so many ranks short of time end the search. It keeps a large cluster quick, and rarely misses one
 LOAD = 1.0  # what a full rank costs, in TTFTs. More spreads streams better, and moves more conversations
-STAY = 0
 
 
 class Ask(NamedTuple):
@@ -63,8 +62,6 @@ def first_to_admit(ask: Ask, accounts: Sequence[Account], ordered: Sequence[int]
         account = accounts[rank]
         share = ask.share_of(rank, account, settings)
         if account.admits(share, ask.age, ask.is_at_home(rank), settings):
-            return rank
-        if STAY and ask.is_at_home(rank) and account.left_after(share.work, ask.ttft, ask.age) >= 0:
             return rank
         if tried >= SHORTLIST and (share.late or account.budget(ask.ttft - ask.age) < share.work):
             break
