@@ -8,7 +8,7 @@ from rich.text import Text
 
 _BAR = 8
 _HEALTHY = {"ok": "green", "paused": "yellow"}
-_COLUMNS = "rank state budget · prefill decode defer slack KV on_time 429s"
+_COLUMNS = "rank state budget · limit prefill decode defer slack KV on_time 429s"
 
 
 def is_healthy(status: dict[str, Any]) -> bool:
@@ -34,7 +34,7 @@ def _pauses(*processes: dict[str, float]) -> str:
 def render(status: dict[str, Any]) -> RenderableType:
     load = Table(box=None, pad_edge=False)
     for name in _COLUMNS.split():
-        load.add_column(name.replace("_", " ").strip("·"), justify="left" if name == "state" else "right")
+        load.add_column(name.replace("_", " ").strip("·"), justify="left" if name in ("state", "limit") else "right")
     models = Table("rank", "step ms: a, b, c", "error", "margin", "GC pauses", box=None, pad_edge=False)
     notes = []
     for rank in status["ranks"]:
@@ -43,6 +43,7 @@ def render(status: dict[str, Any]) -> RenderableType:
             Text(rank["state"], _HEALTHY.get(rank["state"], "red")),
             _shown(rank["budget_tokens"], "{:,}"),
             _bar(rank),
+            rank.get("limit") or "-",  # which an older server does not send
             *(str(rank[phase]) for phase in ("prefilling", "decoding", "deferred")),
             _shown(rank["min_slack_ms"], "{:.0f}ms"),
             f"{rank['kv_used']:.0%}",
@@ -62,7 +63,7 @@ def render(status: dict[str, Any]) -> RenderableType:
         f"scheduler {status['scheduler']}, overload {status['overload']}, routing {status['routing']}\n"
     )
     footer = (
-        "\nBudget is prompt tokens; on time and 429s cover the last minute.\n"
+        "\nBudget is prompt tokens, bound by the limit. On time and 429s cover a minute.\n"
         f"GC pauses of the API server: {_pauses(status['gc'])}."
     )
     steps = Group(Text(), models) if models.rows else Group()

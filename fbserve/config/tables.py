@@ -2,11 +2,12 @@
 
 import random
 from bisect import bisect_left, bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+from fbserve.policy.bends import KNOTS, Bends
 from fbserve.policy.step_model import Shape, StepModel, attention_pairs
 
 Chunk = tuple[int, int]  # new tokens, and the context before them
@@ -14,6 +15,7 @@ Numbers = tuple[float, ...]
 
 # vLLM pads a small step to the next size for which it captured a CUDA graph.
 _GRAPHS = (1, 2, 4, *range(8, 256, 8), *range(256, 513, 16))
+_CONTEXTS = (0, 131_072)
 _FIT_ON = 600  # steps
 
 
@@ -100,17 +102,38 @@ class StepTables:
         ms += self._padded[tokens] if tokens <= _GRAPHS[-1] else self.tokens.at(tokens)
         return (ms + self.head.at(decodes + drafts + prefills)) / 1e3
 
-    def nearest_model(self, kv_tokens: int) -> StepModel:
-        """The step model that best fits a mix of steps."""
-        from fbserve.policy import fit
+    @classmethod
+    def of(cls, model: StepModel, bends: Bends) -> "StepTables":
+        """The tables of a device that obeys a step model with bends."""
 
-        draw, samples = random.Random(0), []
+        def ms(seconds: float) -> float:
+            return float(f"{seconds * 1e3:.4g}")
+
+        def grid(sizes: Numbers, seconds: Callable[[float, float], float]) -> Grid:
+            return Grid(sizes, _CONTEXTS, tuple(tuple(ms(seconds(n, at)) for at in _CONTEXTS) for n in sizes))
+
+        return cls(
+            Curve(KNOTS, tuple(ms(bends.batch_time(model, Shape(tokens, 0))) for tokens in KNOTS)),
+            Curve((1, 2), (0.0, 0.0)),
+            grid((1, 1024), lambda batch, context: model.c * batch * (context + 1)),
+            grid(KNOTS, lambda n, prior: model.c * (n + prior) + model.d * n * (prior + n / 2)),
+        )
+
+    def samples(self, kv_tokens: int) -> list[tuple[float, float, float, float]]:
+        """A mix of steps, each a shape and its seconds."""
+        draw = random.Random(0)
+        samples: list[tuple[float, float, float, float]] = []
         for index in range(_FIT_ON):
             decodes = round(2 ** draw.uniform(0, 8))
             context = min(round(decodes * 2 ** draw.uniform(7, 14)), kv_tokens)
             chunks = [(round(2 ** draw.uniform(4, 13)), draw.choice((0, 0, 1024, 8192)))] if index % 2 else []
             samples.append((*step_shape(decodes, context, chunks), self.seconds(decodes, context, chunks)))
-        model = fit.fit(samples, fit.WITH_ATTENTION)
+        return samples
+
+    def nearest_model(self, kv_tokens: int) -> StepModel:
+        from fbserve.policy import fit
+
+        model = fit.fit(self.samples(kv_tokens), fit.WITH_ATTENTION)
         return StepModel.from_ms(model._replace(b=max(model.b, 1e-8)).in_ms())
 
 

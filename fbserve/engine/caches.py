@@ -1,8 +1,11 @@
 """What vLLM's caches hold, and what a request takes of them."""
 
+from bisect import bisect_left
 from collections import Counter
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
+from fbserve.policy.conversations import mark_depths
 from fbserve.policy.room import KvGroup, KvLayout
 
 _NOBODY = "fbserve-layout"
@@ -12,20 +15,35 @@ class Hit(NamedTuple):
     tokens: int  # that need no prefill
     to_load: int = 0  # those of them that a KV connector must bring
     loads_first: bool = False
+    idle: int = 0  # those of them in blocks that no request holds, which vLLM counts as free until they are reused
 
 
 def find(scheduler: Any, request: Any) -> Hit | None:
     """None while a connector is still looking. vLLM may ask one about a request any number of times, and so may we."""
     if scheduler.holds_blocks(request):
         return Hit(request.num_computed_tokens)
-    local = scheduler.kv_cache_manager.get_computed_blocks(request)[1]
+    found, local = scheduler.kv_cache_manager.get_computed_blocks(request)[:2]
+    idle = local and int(local * _idle_share(found.blocks))
     if not scheduler.connector or request.sampling_params.skip_reading_prefix_cache:
-        return Hit(local)
+        return Hit(local, idle=idle)
     aligned = local - local % scheduler.block_size
     more, between_steps = scheduler.connector.get_num_new_matched_tokens(request, aligned)
     if more is None:
         return None
-    return Hit(aligned + more, more, between_steps) if aligned + more > local else Hit(local)
+    return Hit(aligned + more, more, between_steps, idle) if aligned + more > local else Hit(local, idle=idle)
+
+
+def _idle_share(groups: Sequence[Sequence[Any]]) -> float:
+    """By a kind of layer that keeps the whole prefix. What running requests hold of that is at its start."""
+    blocks = next((blocks for blocks in groups if blocks and not blocks[0].is_null), ())
+    return 1 - bisect_left(blocks, True, key=lambda block: not block.ref_cnt) / len(blocks) if blocks else 1.0
+
+
+def marks(scheduler: Any, request: Any) -> list[Hashable]:
+    """Hashes by which a conversation's next turn is recognised. There are none without prefix caching."""
+    hashes = request.block_hashes if scheduler.cache_config.enable_prefix_caching else ()
+    counts = (depth // scheduler.hash_block_size for depth in mark_depths(request.num_tokens))
+    return [hashes[count - 1] for count in counts if 0 < count <= len(hashes)]
 
 
 def kv_layout(scheduler: Any) -> KvLayout:

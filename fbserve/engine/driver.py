@@ -10,8 +10,8 @@ from vllm.v1.request import RequestStatus
 from fbserve.engine.caches import kv_layout
 from fbserve.engine.flights import Flight, Flights
 from fbserve.engine.roster import EngineJob, Roster
+from fbserve.policy.account import Account
 from fbserve.policy.collection import Lull
-from fbserve.policy.coordinator import Account
 from fbserve.policy.estimator import Estimator
 from fbserve.policy.job import Miss
 from fbserve.policy.planner import Planner
@@ -35,8 +35,10 @@ def shape_of(scheduler: Any, scheduled: list[tuple[str, int]], drafted: Containe
 
 class Driver:
     def __init__(self, scheduler: Any, setup: Setup, flights: Flights, now: float) -> None:
-        self.estimator = Estimator(setup.model, setup.settings.tightest.tpot)
-        self.roster = Roster(scheduler, Planner(setup.settings, setup.model, self.estimator.margin))
+        self.estimator = Estimator(setup.model, setup.settings.tightest.tpot, bends=setup.bends)
+        self.roster = Roster(scheduler, Planner(setup.settings, setup.model, self.estimator.margin, setup.bends))
+        self.roster.planner.follow(self.estimator)
+        self.holds_back = False  # the last plan was empty on purpose, to keep paused conversations cached
         self.lull = Lull()
         self.deferrals: list[str] = []
         self.verdicts: list[tuple[str, str | None]] = []
@@ -97,6 +99,7 @@ class Driver:
             roster.look_up(job, now)
         roster.wake(now)
         batch: Any = roster.planner.plan(self._flights.free_at(now), self._room())
+        self.holds_back = not (batch or batch.loads) and roster.planner.limits.held > 0
         self.deferrals += (job.label for job in batch.deferred)
         for job in batch.evicted:
             scheduler.evict(job.request, now)
@@ -133,7 +136,7 @@ class Driver:
         tokens = output.total_num_scheduled_tokens
         context = prefill.context + sum(map(_context, decodes)) + tokens - prefill.new_tokens
         shape = Shape(tokens, context, prefill.pairs)
-        predicted = planner.model.batch_time(shape)
+        predicted = planner.bends.batch_time(planner.model, shape)
         completed = planner.commit(decodes, chunks, self._flights.end_of_next(now, predicted))
         self._flights.add(Flight(output, now, shape, predicted, decodes, completed))
 
@@ -152,7 +155,7 @@ class Driver:
         """Call before vLLM takes in the step's tokens."""
         planner = self.roster.planner
         self.estimator.observe(flight.shape, planner.time_to_learn(flight.shape, flight.predicted, seconds))
-        planner.model, planner.margin = self.estimator.model, self.estimator.margin
+        planner.follow(self.estimator)
         for job in flight.completed:
             if job.first_token is None:
                 job.first_token = now

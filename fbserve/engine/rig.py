@@ -14,6 +14,7 @@ from fbserve.engine import arguments
 from fbserve.engine.emulated import EmulatedExecutor
 from fbserve.policy.settings import DEFAULT_CLASS, Targets
 from fbserve.server import wire
+from fbserve.server.calibration import starting_point
 
 
 class Rig:
@@ -27,7 +28,8 @@ class Rig:
         self.core = EngineCore(vllm_config, EmulatedExecutor, True)
         self.scheduler = self.core.scheduler
         if not config.stock:
-            setup = wire.Setup(config.settings, config.emulate.step, "python", time.monotonic())
+            model, bends = starting_point(config.emulate)
+            setup = wire.Setup(config.settings, model, "python", time.monotonic(), bends)
             self._add(2, 1, {wire.KEY: {"setup": setup.encode()}})
             self.finish()
 

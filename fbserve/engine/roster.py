@@ -20,7 +20,6 @@ _REST = 0.03
 @dataclass(slots=True, eq=False)
 class EngineJob(Job):
     request: Any = None
-    label: str = ""
     group: "list[EngineJob] | None" = None  # the prompts and copies of one HTTP request
     serial: int = 0
     looked_up_at: float = 0.0
@@ -57,6 +56,7 @@ class Roster:
         job.provisional = tag.provisional and (len(job.group) > 1 or tag.serial > self.last_serial)
         self.last_serial = max(self.last_serial, tag.serial)
         job.others_bear = arrival + tag.sent - tag.arrived + tag.others_bear
+        job.marks = caches.marks(self._scheduler, request)
         job.adapter = request.lora_request.lora_int_id if request.lora_request else 0
         job.drafts, job.step_yield = self._usual.drafts, self._usual.step_yield
         if (params := request.sampling_params).output_kind != RequestOutputKind.FINAL_ONLY:
@@ -106,6 +106,7 @@ class Roster:
             if hit is None:
                 return False
             job.looked_up_at, job.to_load, job.loads_first = now, hit.to_load, hit.loads_first
+            job.idle_hit = hit.idle
             self.planner.resize(job, hit.tokens, max(job.request.num_tokens - hit.tokens, 1))
         return True
 
@@ -178,9 +179,9 @@ class Roster:
         return refused
 
     def _refuse_group(self, job: EngineJob) -> list[EngineJob]:
-        """An HTTP request is refused whole, and only if none of it has begun."""
+        """An HTTP request is refused whole, and only if none of it has begun or was promised."""
         group = [member for member in job.group or () if member.id in self.jobs or member.anchor is not None]
-        if any(member.resident or member.anchor is not None for member in group):
+        if any(member.resident or member.anchor is not None or member.committed for member in group):
             return []
         for member in group:
             member.provisional = job.provisional
@@ -190,14 +191,14 @@ class Roster:
     def rebuild(self, now: float) -> None:
         """Start the planner afresh from vLLM's own state, after an exception left ours in doubt."""
         old = self.planner
-        self.planner = Planner(old.settings, old.model, old.margin)
+        self.planner = Planner(old.settings, old.model, old.margin, old.bends)
         self.jobs = {key: job for key, job in self.jobs.items() if not job.request.is_finished()}
         self._arriving.clear()
         for job in self.jobs.values():
             request = job.request
             job.resident = job.streaming = job.provisional = False
             job.deferred_at, job.committed = None, job.committed or job.anchor is not None
-            job.context, job.pending = 0, request.num_tokens
+            job.context, job.idle_hit, job.pending = 0, 0, request.num_tokens
             self.planner.add(job)
             if request.status == RequestStatus.RUNNING:
                 computed = request.num_computed_tokens

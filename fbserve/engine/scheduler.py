@@ -101,7 +101,8 @@ class FairScheduler(Scheduler):
             self._merge_waiting(offered, left)
 
         scheduled = output.num_scheduled_tokens
-        self._empty_steps = 0 if scheduled or self._flights or not self.requests else self._empty_steps + 1
+        excused = scheduled or self._flights or not self.requests or (self.driver and self.driver.holds_back)
+        self._empty_steps = 0 if excused else self._empty_steps + 1
         if self.driver:
             self._guarded(self.driver.scheduled, output, now)
         elif scheduled and scheduled.items() <= self._answers.items():
@@ -195,8 +196,8 @@ class FairScheduler(Scheduler):
             self._guarded(self.driver.landed, *landed, now)
         elif landed and landed[1]:
             self._samples.append((*landed[0].shape, landed[1]))
-        # Waiting for a grammar to compile is no stall.
-        self._steps += bool(scheduler_output.num_scheduled_tokens or (self.driver and self.driver.roster.all_resting))
+        waits = self.driver and (self.driver.holds_back or self.driver.roster.all_resting)  # which is no stall
+        self._steps += bool(scheduler_output.num_scheduled_tokens or waits)
         self._seconds += time.monotonic() - now
 
         outputs: dict[int, Any] = super().update_from_output(scheduler_output, *args, **kwargs)

@@ -32,10 +32,8 @@ async def _measure(client: FairClient, config: Config, seconds: float) -> tuple[
     limits = facts.limits(client.vllm_config)
     samples = await calibration.measure(partial(client.run_wave, 0), limits, seconds)
     parallel = client.vllm_config.parallel_config.tensor_parallel_size
-    model = calibration.fitted(samples)
-    return Profile(
-        "auto", config.model, facts.device_name(config), parallel, "measured", model, limits.kv_tokens
-    ), samples
+    model, tables, device = calibration.fitted(samples), calibration.fitted_tables(samples), facts.device_name(config)
+    return Profile("auto", config.model, device, parallel, "measured", model, limits.kv_tokens, tables), samples
 
 
 async def _choose_profile(client: FairClient, config: Config) -> tuple[Profile, str]:
@@ -63,15 +61,16 @@ async def prepare(client: FairClient, board: Board) -> str:
         return "none, since the stock scheduler needs none"
     await _check_hooks(client, config)
     profile, source = await _choose_profile(client, config)
-    for warning in target_warnings(config, profile.step):
+    model, bends = calibration.starting_point(profile)
+    for warning in target_warnings(config, model):
         log.warning(warning)
     stages = client.vllm_config.parallel_config.pipeline_parallel_size
     settings = replace(config.settings, lockstep=board.engine["lockstep"], stages=stages)
     for rank in ranks:
-        await client.send(rank, {"setup": wire.Setup(settings, profile.step, config.gc, time.monotonic()).encode()})
+        await client.send(rank, {"setup": wire.Setup(settings, model, config.gc, time.monotonic(), bends).encode()})
     reports = [state.bulletin.report for state in board.ranks if state.bulletin and state.bulletin.report]
     board.coordinator = Coordinator(settings, reports, board.engine["kv_tokens"], time.monotonic())
-    return f"{source}: {describe_model(profile.step)}, refitted while serving"
+    return f"{source}: {describe_model(model)}, refitted while serving"
 
 
 async def calibrate(client: FairClient, config: Config, seconds: float, output: Path) -> None:
@@ -86,6 +85,9 @@ async def calibrate(client: FairClient, config: Config, seconds: float, output: 
     ):
         median, p90 = np.percentile(fit.held_out_errors(samples, terms), [50, 90])
         print(f"{name:34} {median:6.1%} {p90:6.1%}")
+    if profile.tables:
+        held_out = calibration.errors(samples[1::2], *calibration.fitted_with_bends(samples[::2]))
+        print(f"{'with bends, kept as tables':34} {np.median(held_out):6.1%} {np.percentile(held_out, 90):6.1%}")
     if doubt := calibration.doubt(samples):
         log.warning("%s. Look for other work on the device, and measure again with a longer --duration", doubt)
     save_profile(profile, output)

@@ -6,7 +6,7 @@ from math import inf
 from typing import NamedTuple
 
 from fbserve.policy.job import Job, ttft_allowance
-from fbserve.policy.report import LEAST_SPARE_SHARE, Report
+from fbserve.policy.report import Report
 from fbserve.policy.settings import Settings
 
 
@@ -133,9 +133,8 @@ class Account:
 
     def wait(self, ttft: float, work: float = inf) -> float:
         """How long a request of `work` seconds, deferred now, would wait to begin."""
-        backlog = self.report.deferred_ahead(work) + max(0.0, -self.budget(ttft))
-        backlog += sum(share.work for share in self.unseen.values() if share.late and share.work <= work)
-        return backlog / max(self.report.spare_share, LEAST_SPARE_SHARE)
+        unseen = sum(share.work for share in self.unseen.values() if share.late and share.work <= work)
+        return self.report.wait(work, unseen + max(0.0, -self.budget(ttft)))
 
     def silent_for(self, now: float) -> float:
         """How long the rank has had work without reporting."""

@@ -112,7 +112,8 @@ class Batch:
                 room.take(job)
                 self.loads.append(job)
                 continue
-            fits = self._bends.tokens_within(self._model, min(fill, self.limit) - self.seconds, job.context, self.tokens)
+            time_left = min(fill, self.limit) - self.seconds
+            fits = self._bends.tokens_within(self._model, time_left, job.context, self.tokens)
             # Every step makes progress, however small its budget.
             tokens = min(job.pending, fits if self else max(fits, 1), room.step_tokens - self.tokens)
             if tokens > 0:

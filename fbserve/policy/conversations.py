@@ -6,7 +6,7 @@ from typing import NamedTuple
 from fbserve.policy.job import Job
 
 WORTH_KEEPING = 0.25  # of its TTFT: a request with less prefill than this neither holds blocks nor waits for held ones
-PATIENCE = 3.0  # usual pauses for which blocks are held: more keeps more warm, and makes new conversations wait longer
+PATIENCE = 2.0  # usual pauses for which blocks are held: more keeps more warm, and makes new conversations wait longer
 AFFORD = 1.5  # usual pauses in which all could be computed again. Below that, holding costs more than it saves
 _WEIGHT = 0.05  # of the latest turn, in the running means
 _FIRST_MARK, _MARK_RATIO = 1024, 2**0.25

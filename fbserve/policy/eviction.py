@@ -12,6 +12,7 @@ _NEARLY_FULL = 4  # free blocks for each stream. Above that, no step can run out
 def make_room(ledger: Ledger, prefills: list[Job], room: Room, start: float, within: float) -> list[Job]:
     """Evict for the growth of the streams, and for the firm `prefills` that would start `within` so many seconds."""
     streams, partial, yields = ledger.streams, ledger.partial, ledger.queues.yields
+    looks_ahead = ledger.settings.looks_ahead
     evicted: list[Job] = []
 
     def frees(job: Job) -> int:
@@ -24,28 +25,35 @@ def make_room(ledger: Ledger, prefills: list[Job], room: Room, start: float, wit
         evicted.append(job)
 
     def lends(job: Job) -> bool:
-        return job.streaming and not job.overdue and job.lends(start, ledger.model)
+        return looks_ahead and job.streaming and not job.overdue and job.lends(start, ledger.model)
+
+    def gives_way(job: Job, to: Job) -> bool:
+        if yields(job) or to.overdue:
+            return yields(job)
+        return lends(job) or (job.overdue and job.streaming and to.anchor is not None)
 
     def readiness(job: Job) -> tuple[int, float]:
         """To go. A prefill goes before a stream, since no client sees it stop."""
         if yields(job):
-            return 4 - job.streaming, room.own(job)
+            return 5 - job.streaming, room.own(job)
+        if job.overdue and job.streaming:
+            return 3, job.started_at
         if lends(job):
             return 2, -job.started_at
         return (0, job.due) if job.streaming else (1, room.own(job))
 
     room.free_kv -= sum(map(room.need, partial))
     growth = sum(map(room.need, streams)) if room.free_kv < _NEARLY_FULL * len(streams) else 0
-    while room.free_kv < growth and len(streams) + len(partial) > 1 and ledger.settings.looks_ahead:
+    while room.free_kv < growth and len(streams) + len(partial) > 1 and looks_ahead:
         evict(max(chain(streams, partial), key=readiness))
     room.free_kv -= growth
 
     work, slots, kv = 0.0, 0, 0
-    for job in [*ledger.queues.overdue(), *prefills]:
+    for job in prefills:
         if not job.resident and not yields(job) and job not in evicted:
             slots, kv = slots + 1, kv + max(room.need(job), job.needs_kv)
             if room.free_slots < slots or room.free_kv < kv:
-                able = sorted((each for each in chain(streams, partial) if yields(each) or lends(each)), key=readiness)
+                able = sorted((each for each in chain(streams, partial) if gives_way(each, job)), key=readiness)
                 # An empty rank takes anything.
                 if room.free_kv + sum(map(frees, able)) >= kv or len(able) == len(streams) + len(partial):
                     while able and (room.free_slots < slots or room.free_kv < kv):

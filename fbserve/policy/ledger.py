@@ -6,6 +6,7 @@ from itertools import chain, islice
 from fbserve.policy.batch import LOOKAHEAD, by_due
 from fbserve.policy.bends import STRAIGHT, Bends
 from fbserve.policy.capacity import Capacity
+from fbserve.policy.inflow import Inflow
 from fbserve.policy.job import CUSHION, Job, token_anchor, token_ddl, ttft_allowance
 from fbserve.policy.limits import Limits
 from fbserve.policy.pace import Pace, pace_of
@@ -26,6 +27,7 @@ class Ledger:
         self.partial: dict[Job, None] = {}  # prefills that hold KV blocks, oldest first
         self.aside: set[Job] = set()  # prefills that give way in this step
         self.limits = Limits(self.queues.yields, settings.stages)
+        self.inflow = Inflow(settings.max_wait)
         self._now = 0.0
 
     @property
@@ -122,6 +124,7 @@ class Ledger:
         for job in lost:
             self._is_late(job)
             self.queues.defer(job, start)
+            self.inflow.note(job.work, start)
         return lost
 
     def _is_late(self, job: Job) -> None:
@@ -134,7 +137,7 @@ class Ledger:
         if self.limits.is_stale(now, someone_waits):
             queues = self.queues
             paused = (job for job in chain(queues.on_time[:LOOKAHEAD], queues.paused) if job.anchor is not None)
-            claims = [job for job in chain(queues.overdue(), paused) if not job.resident]
+            claims = [job for job in chain(queues.overdue(LOOKAHEAD), paused) if not job.resident]
             resident = chain(self.streams, self.partial)
             self.limits.project(resident, claims, room, self.model, self.bends, self.pace().feasible, now)
 

@@ -39,4 +39,5 @@ class Lifetimes:
         """For each of `ages`, the chance to last for each of `spans` more."""
         alive = np.cumprod([1.0, *(1 - hazard + 1e-9 for hazard in self._hazards)])
         later: Array = np.interp(ages[:, None] + spans, self._ages, alive)
-        return later / np.interp(ages, self._ages, alive)[:, None]
+        now: Array = np.interp(ages, self._ages, alive)
+        return later / now[:, None]

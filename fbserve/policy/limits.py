@@ -68,6 +68,7 @@ class Limits:
         self._any_firm = self._anyone = False
         self._sizes = _Sizes()
         self._decode_per_block = 0.0
+        self._for_overdue = inf  # blocks. New requests can't have them, but streams that are on time can
 
     def expire(self) -> None:
         self.steps = inf
@@ -112,8 +113,10 @@ class Limits:
         lenders = (blocks(job.context - job.shared) for job in firm if job.streaming and job.lends(now, model))
         # A lender must compute its context again, which takes time that the decodes leave.
         self._sizes = _Sizes(sizes.values(), lenders, max(0.0, 1 - peaks.firm.decode))
-        self._decode_per_block = peaks.firm.decode / max(peaks.firm.kv, 1)
+        self._decode_per_block = sum(decode_share(job, model, 0.0) for job in firm) / max(sum(sizes.values()), 1)
         self._any_firm, self._anyone = bool(firm), bool(firm or yielding)
+        owed = [sizes[job] for job in claims if job.overdue]
+        self._for_overdue = self.firm.kv + sum(owed) if len(firm) > len(owed) else inf
         self._room, self._model = room, model
         self.steps, self.freed, self._at = 0, False, now
 
@@ -134,16 +137,26 @@ class Limits:
             self._any_firm = True
 
     def with_room(self, jobs: Iterable[Job], in_order: bool) -> list[Job]:
-        """Those that fit beside all before them. With `in_order`, none starts ahead of one that does not fit."""
+        """Those that fit beside all before them. With `in_order`, none starts ahead of one that does not fit.
+
+        Paused conversations then keep no blocks, since their turns would wait behind the request that waits for those.
+        """
         firm, spare, any_firm, anyone = self.firm.copy(), self.spare.copy(), self._any_firm, self._anyone
-        taken, closed = [], False
+        taken, closed, for_overdue = [], False, self._for_overdue
         for job in jobs:
             yields = self._yields(job)
-            if job.resident or job.overdue or (job.anchor is not None and not yields):
+            if job.overdue and not job.resident:
+                for_overdue -= self.demand(job)[0]
+                if for_overdue >= 0:
+                    taken.append(job)
+            elif job.resident or (job.anchor is not None and not yields):
                 taken.append(job)
             elif not closed:
                 kv, decode = self.demand(job)
-                if self._fits(job, kv, decode, spare if yields else firm, anyone if yields else any_firm, yields):
+                is_new = not job.warm and job.anchor is None and job.work >= WORTH_KEEPING * job.ttft
+                held = self.held if is_new and not in_order else 0
+                alone = not (anyone if yields else any_firm) and (not held or kv + held <= self._room.kv)
+                if alone or self._fits(job, kv, decode, held, spare if yields else firm, yields):
                     spare.take(kv, decode)
                     if not yields:
                         firm.take(kv, decode)
@@ -153,11 +166,7 @@ class Limits:
                     closed = in_order
         return taken
 
-    def _fits(self, job: Job, kv: float, decode: float, headroom: Headroom, others: bool, yields: bool) -> bool:
-        is_new = not job.warm and job.anchor is None and job.work >= WORTH_KEEPING * job.ttft
-        held = self.held if is_new else 0
-        if not others and (not held or kv + held <= self._room.kv):
-            return True
+    def _fits(self, job: Job, kv: float, decode: float, held: int, headroom: Headroom, yields: bool) -> bool:
         reserve = self._sizes.reserve(kv)
         if decode + reserve * self._decode_per_block > headroom.decode:
             return False

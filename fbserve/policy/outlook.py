@@ -58,7 +58,13 @@ class Outlook:
         return self._growth[label]
 
     def peaks(
-        self, firm: Sequence[Job], yielding: Sequence[Job], layout: KvLayout, model: StepModel, bends: Bends, stages: int
+        self,
+        firm: Sequence[Job],
+        yielding: Sequence[Job],
+        layout: KvLayout,
+        model: StepModel,
+        bends: Bends,
+        stages: int,
     ) -> Peaks:
         """Of the `firm` jobs, and of all. Streams that still run are evidence too, so this also learns from them."""
         jobs = [*firm, *yielding]

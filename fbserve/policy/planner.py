@@ -6,6 +6,7 @@ from math import inf
 
 from fbserve.policy.batch import LOOKAHEAD, Batch, by_due, init_time_budget, split_urgent
 from fbserve.policy.bends import STRAIGHT, Bends
+from fbserve.policy.estimator import Estimator
 from fbserve.policy.eviction import make_room
 from fbserve.policy.job import Job
 from fbserve.policy.ledger import Ledger
@@ -34,7 +35,7 @@ class Planner(Ledger):
         self._defers = settings.overload == "defer"
         self._spare = SpareTime(self)
         self._usual_context = 0.0
-        self._sent = 0
+        self._sent = inf
 
     def plan(self, start: float, room: Room) -> Batch:
         """Decide the step that begins at `start`, which is the predicted end of any step in flight."""
@@ -45,11 +46,12 @@ class Planner(Ledger):
             ceiling = lifted_ceiling(pace, queues.on_time[0], start, self.model.a, self.settings.lockstep)
             pace = pace._replace(ceiling=ceiling)
         prefills = self._triage(start, pace, room)
-        evicted = make_room(self, prefills, room, start, pace.tpot)
+        overdue = self.with_room(queues.overdue(LOOKAHEAD), room, start, in_order=True) if queues.deferred else []
+        evicted = make_room(self, overdue + prefills, room, start, pace.tpot)
         if evicted:
             prefills = [job for job in prefills if job not in evicted]
         elif self._spare.share < LEAST_SPARE_SHARE:
-            prefills = [*queues.overdue(), *prefills]
+            prefills = overdue + prefills
 
         paced = bisect_left(streams, start - pace.ceiling, key=by_due)  # those further behind are past saving
         slack = streams[paced].due - start if paced < len(streams) else inf
@@ -59,18 +61,19 @@ class Planner(Ledger):
 
         batch = Batch(start, limit, model, self.margin, room, self.bends)
         batch.deferred, batch.evicted = lost, evicted
-        if slack < pace.tpot:
+        if slack < pace.tpot and self.settings.scheduler == "fair":
             batch.sent_before = self._sent
         self._add_urgent(batch, urgent, budget, pace, bool(prefills))
-        if prefills and others and room.free_kv < SHORT_OF_KV * room.kv and self._can_wait(prefills, batch, others):
+        short_of_kv = self.settings.looks_ahead and room.free_kv < SHORT_OF_KV * room.kv
+        if short_of_kv and prefills and others and self._can_wait(prefills, batch, others):
             others = batch.add_decodes(others)
         before = batch.seconds
         batch.add_prefills(prefills, inf, 0.0, in_order=not self._defers)
-        demand = (batch.seconds - before) / batch.seconds
+        prefill_seconds = batch.seconds - before
         batch.add_decodes(others)
         if not batch:
             batch.add_urgent(others[:1])
-        self._spare.fill(batch, start, pace, slack < inf, room, demand)
+        self._spare.fill(batch, start, pace, slack < inf, room, prefill_seconds)
         self._sent = len(batch.decodes)
         return batch
 
@@ -96,7 +99,8 @@ class Planner(Ledger):
     def _budget(self, slack: float, pace: Pace, model: StepModel) -> tuple[float, float]:
         """The time within which the step must end, and the shorter time to plan it for."""
         if self.settings.scheduler != "fixed-batch":
-            budget = init_time_budget(min(slack, pace.tpot + LENT * (slack - pace.tpot)), pace.tpot, pace.ceiling)
+            lent = pace.tpot + LENT * (slack - pace.tpot) if self.settings.looks_ahead else slack
+            budget = init_time_budget(lent, pace.tpot, pace.ceiling)
             return budget, pace.limit(budget)
         in_a_tpot = model.tokens_within(pace.tpot * (1 - GUARD) / self.margin / pace.stages - model.a)
         tokens = self.settings.fixed_tokens or max(in_a_tpot, 1)
@@ -126,6 +130,9 @@ class Planner(Ledger):
         chunk = self.bends.tokens_within(self.model, free, prefills[0].context, len(self.streams))
         tokens = sum(job.pending for job in prefills)
         return tokens * batch.limit < chunk * PREFILL_NEED * (prefills[0].due - self._now)
+
+    def follow(self, estimator: Estimator) -> None:
+        self.model, self.bends, self.margin = estimator.model, estimator.bends, estimator.margin
 
     def time_to_learn(self, shape: Shape, predicted: float, seconds: float) -> float:
         """A step's seconds, less any wait for other ranks."""

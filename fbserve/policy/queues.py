@@ -1,7 +1,6 @@
 """Where a rank's requests wait."""
 
 from bisect import bisect_left, insort
-from collections.abc import Iterator
 from itertools import count, takewhile
 from math import inf
 from operator import attrgetter
@@ -50,9 +49,9 @@ class Queues:
         """Whether `job` gives up its room, and its place in a step, to one that can be on time."""
         return ((job.late and self._late_yields) or job.ttft > LOOSE * self._tight) and not job.overdue
 
-    def overdue(self) -> Iterator[Job]:
-        """The deferred that have waited for `max_wait`, and can't be refused."""
-        return takewhile(_overdue, self.deferred)
+    def overdue(self, most: int) -> list[Job]:
+        """The first of the deferred that have waited for `max_wait`, and can't be refused."""
+        return list(takewhile(_overdue, self.deferred[:most]))
 
     def _refile(self) -> None:
         jobs = sorted(self.on_time + self.background, key=_by_order)

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
+from fbserve.policy.bends import ALL_STEPS
 from fbserve.policy.room import KvLayout
 from fbserve.policy.step_model import StepModel
 
-# Of the time, for deferred work. A burst takes all spare time for a moment, which must not read as an endless wait.
-# And what can no longer be refused gets this much in any case. More would cost requests that can be on time.
-LEAST_SPARE_SHARE = 0.05
+LEAST_SPARE_SHARE = 0.05  # of the time, for work that can no longer be refused. More costs requests that are on time
+_NEXT_TO_NONE = 0.002
 
 
 class Report(NamedTuple):
@@ -32,15 +32,25 @@ class Report(NamedTuple):
     tpot: float = 0.05  # the default class's, at which that share is counted
     growth: int = 0  # the tokens that a new request is expected to add to that peak
     shortest: float = 0.0  # a step of one token
-    backlog: tuple[tuple[float, float], ...] = ()  # (a deferred request's work, the deferred work ahead of it)
+    # For some deferred requests: the work of each, the work ahead of it, and the rate at which more passes it.
+    backlog: tuple[tuple[float, float, float], ...] = ()
 
     @property
     def idle(self) -> bool:
         return not (self.prefilling or self.decoding or self.deferred)
 
-    def deferred_ahead(self, work: float) -> float:
-        """The deferred work that would be served before a request of `work` seconds."""
-        return next((ahead for size, ahead in self.backlog if size > work), self.deferred_work)
+    @property
+    def line(self) -> StepModel:
+        """The model as people read it, right for a step of one token too."""
+        model, a = self.model, self.shortest or self.model.a
+        return model._replace(a=a, b=model.b + (model.a - a) / ALL_STEPS[1])
+
+    def wait(self, work: float, besides: float) -> float:
+        """For a deferred request of `work` seconds to begin, with so many seconds ahead of it `besides` the backlog."""
+        ahead, passing = next((each[1:] for each in self.backlog if each[0] > work), (self.deferred_work, 0.0))
+        share = self.spare_share
+        # A burst takes all spare time for a moment, which must not read as an endless wait.
+        return ahead / max(share - passing, _NEXT_TO_NONE) + besides / max(share, LEAST_SPARE_SHARE)
 
     def budget(self, ttft: float) -> float:
         """Seconds of prefill that a new request can have within `ttft`."""

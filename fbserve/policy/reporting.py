@@ -30,15 +30,14 @@ def report_of(ledger: Ledger, now: float, start: float, room: Room, spare_share:
     headroom = _headroom(ledger, [job for job in waiting[0][:LOOKAHEAD] if not job.resident], start, room)
     deferred = len(queues.deferred) + len(aside)
     dues = [queue[0].due for queue in (streams, on_time, queues.background) if queue]
-    backlog = list(accumulate(map(_work, queues.deferred), initial=sum(map(_work, aside))))
-    points = range(0, len(queues.deferred), len(queues.deferred) // _BACKLOG_POINTS + 1)
+    backlog = _backlog(ledger, now)
     return Report(
         budgets=tuple((ttft, _budget(ledger, capacity, waiting, now + ttft, start)) for ttft in ttfts),
         steady_share=capacity.steady_share,
         idle_budget=_budget(ledger, idle, (), settings.default.ttft, 0.0),
         free_slots=int(headroom.slots),
         free_kv=int(headroom.kv),
-        deferred_work=backlog[-1],
+        deferred_work=backlog[-1][1] + sum(map(_work, aside)),
         spare_share=spare_share,
         prefilling=len(queues) - deferred,
         decoding=len(streams),
@@ -54,8 +53,15 @@ def report_of(ledger: Ledger, now: float, start: float, room: Room, spare_share:
         tpot=settings.default.tpot,
         growth=int(ledger.limits.outlook.growth(DEFAULT_CLASS)) if settings.looks_ahead else 0,
         shortest=pace.shortest,
-        backlog=tuple((queues.deferred[index].order[1], backlog[index]) for index in points),
+        backlog=backlog if deferred else (),
     )
+
+
+def _backlog(ledger: Ledger, now: float) -> tuple[tuple[float, float, float], ...]:
+    deferred = ledger.queues.deferred
+    ahead = list(accumulate(map(_work, deferred), initial=0.0))
+    points = [(deferred[i].order[1], ahead[i]) for i in range(0, len(deferred), len(deferred) // _BACKLOG_POINTS + 1)]
+    return tuple((size, work, ledger.inflow.shorter_than(size, now)) for size, work in [*points, (inf, ahead[-1])])
 
 
 def _headroom(ledger: Ledger, starting: list[Job], start: float, room: Room) -> Headroom:

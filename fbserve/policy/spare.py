@@ -14,6 +14,7 @@ from fbserve.policy.room import Room
 SPARE_FILL = 0.4  # the least share of a step's free time that such work may fill. The rest banks slack for a burst
 BURST = 3.0  # that rest is this many times the share of time that on-time prefills have been taking
 FREE_STEP = 12  # with no stream to pace it, a step lasts this many `a`. More wastes less, and delays an arrival more
+SPARE_MEMORY = 0.5  # of `max_wait`, for the means. Less refuses after a mere burst, and more refuses too late
 _HEAD = 8
 _order = attrgetter("order")
 
@@ -25,17 +26,19 @@ class SpareTime:
         self._ledger = ledger
         self._at = -inf
 
-    def fill(self, batch: Batch, start: float, pace: Pace, paced: bool, room: Room, demand: float) -> None:
-        """`paced` says whether a stream waits for this step, and `demand` is the share of it for on-time prefills."""
+    def fill(self, batch: Batch, start: float, pace: Pace, paced: bool, room: Room, prefills: float) -> None:
+        """`paced` says whether a stream waits for this step, of which `prefills` take so many seconds already."""
         ledger, queues, before = self._ledger, self._ledger.queues, batch.seconds
         seconds = self._length(batch, pace, paced)
+        owed = prefills if batch.chunks and batch.chunks[0][0].overdue else 0.0
         waiting = ledger.aside or queues.deferred
         if (waiting or queues.paused) and not batch.evicted and (seconds > before or not batch):
             chosen = {job for job, _ in batch.chunks}
             late = chain(queues.paused, sorted(ledger.aside, key=_order), queues.deferred)
             self._add(batch, (job for job in late if job not in chosen), seconds, room, start)
         got = batch.seconds - before if waiting else max(0.0, seconds - before)
-        self._note(got / max(batch.seconds, before + got, 1e-9), demand, start)
+        whole = max(batch.seconds, before + got, 1e-9)
+        self._note((got + owed) / whole, (prefills - owed) / whole, start)
         if queues.background and not batch.evicted:
             first = queues.background[0]
             pressed = first.due - start < first.ttft / 2
@@ -63,8 +66,8 @@ class SpareTime:
         batch.add_prefills(head, seconds, 0.0, in_order=False)
 
     def _note(self, share: float, demand: float, now: float) -> None:
-        """A step's shares hold until the next. A wait lasts up to `max_wait`, so that is the span of the means."""
-        weight = 1 - exp(-max(0.0, now - self._at) / self._ledger.settings.max_wait)
+        """A step's shares hold until the next."""
+        weight = 1 - exp(-max(0.0, now - self._at) / (SPARE_MEMORY * self._ledger.settings.max_wait))
         self.share += weight * (self._share_now - self.share)
         self._demand += weight * (self._demand_now - self._demand)
         self._share_now, self._demand_now, self._at = share, demand, now

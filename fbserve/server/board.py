@@ -116,6 +116,7 @@ class Board:
             "state": self.rank_state(rank, now),
             "budget_tokens": None,
             "idle_budget_tokens": None,
+            "limit": None,
             "prefilling": waiting,
             "decoding": running,
             "deferred": 0,
@@ -133,13 +134,14 @@ class Board:
             status.update(
                 budget_tokens=min(account.budget_tokens(ttft), most),
                 idle_budget_tokens=min(report.model.tokens_within(report.idle_budget), most),
+                limit=account.binding(ttft).value,
                 prefilling=report.prefilling,
                 decoding=report.decoding,
                 deferred=report.deferred,
                 min_slack_ms=None if report.least_slack is None else round(report.least_slack * 1e3, 1),
                 kv_used=round(report.kv_used, 4),
                 step_model={
-                    **report.model.in_ms(),
+                    **report.line.in_ms(),
                     "error": None if error is None else round(error, 4),
                     "margin": round(report.margin, 3),
                 },

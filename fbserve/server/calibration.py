@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fbserve.config.profile import Profile, load_profile, save_profile
+from fbserve.config.tables import StepTables
 from fbserve.errors import UserError
 from fbserve.files import cache_dir
 from fbserve.policy import fit
@@ -25,8 +26,8 @@ _OUTPUT = 12
 _PATIENCE = 180.0  # for compilations and slow devices
 _STALL, _STALL_FACTOR = 0.5, 5.0  # a step that takes this long, plus this many times its rough estimate, compiled
 _LEAST_STEPS, _LEAST_PREFILLS = 48, 10
-_POOR_FIT = 0.3  # the best linear fit to a mixture of experts on a GPU is off by about a quarter
-_BENDS_GAIN = 0.8  # they must cut the error to this share
+_POOR_FIT = 0.3
+_BENDS_GAIN, _LEAST_GAIN = 0.8, 0.002  # bends must cut the mean error to this share, and by this much
 # Requests at once, the step's length in multiples of `a`, and the wave's share of a quick calibration.
 _WAVES = ((1, 3, 0.06), (4, 8, 0.08), (24, 5, 0.25), (1, 12, 0.12), (48, 3, 0.1), (8, 2, 0.06), (2, 20, 0.1))
 
@@ -104,9 +105,9 @@ def doubt(samples: list[fit.Sample]) -> str | None:
     """Why a profile fitted to `samples` should not be kept, if there is a reason."""
     if _too_few(samples):
         return f"calibration timed only {len(samples)} steps"
-    model = fitted(samples)
+    model, bends = fitted_with_bends(samples)
     # Decodes are most of the steps, and would hide a poor fit of the prefills.
-    error = max(np.median(fit.errors(model, each)) for each in (samples, [s for s in samples if s[2]]))
+    error = max(np.median(errors(each, model, bends)) for each in (samples, [s for s in samples if s[2]]))
     return f"the step model misses a typical step by {error:.0%}" if error > _POOR_FIT else None
 
 
@@ -119,12 +120,24 @@ def fitted_with_bends(samples: list[fit.Sample]) -> tuple[StepModel, Bends]:
     """A device that a straight line describes keeps that line."""
     line = fitted(samples)
     model, bends = line_through(*fit_curve(samples, *fit_curve(samples, line)), ALL_STEPS)
-    gains = np.mean(_errors(samples, model, bends).clip(max=0.5)) < _BENDS_GAIN * np.mean(_errors(samples, line).clip(max=0.5))
-    return (model, bends) if gains else (line, STRAIGHT)
+    bent, straight = (errors(samples, *each).clip(max=0.5).mean() for each in ((model, bends), (line, STRAIGHT)))
+    return (model, bends) if bent < min(_BENDS_GAIN * straight, straight - _LEAST_GAIN) else (line, STRAIGHT)
 
 
-def _errors(samples: list[fit.Sample], model: StepModel, bends: Bends = STRAIGHT) -> fit.Table:
-    return np.array([abs(bends.batch_time(model, Shape(*sample[:3])) / sample[3] - 1) for sample in samples])
+def fitted_tables(samples: list[fit.Sample]) -> StepTables | None:
+    """What a profile needs beside its line, if anything."""
+    model, bends = fitted_with_bends(samples)
+    return None if bends is STRAIGHT else StepTables.of(model, bends)
+
+
+def starting_point(profile: Profile) -> tuple[StepModel, Bends]:
+    return fitted_with_bends(profile.tables.samples(profile.kv_tokens)) if profile.tables else (profile.step, STRAIGHT)
+
+
+def errors(samples: list[fit.Sample], model: StepModel, bends: Bends) -> fit.Table:
+    predicted = [bends.batch_time(model, Shape(int(new), int(context), pairs)) for new, context, pairs, _ in samples]
+    ratios: fit.Table = np.array(predicted) / [sample[3] for sample in samples]
+    return np.abs(ratios - 1)
 
 
 def cache_path(setup: dict[str, Any]) -> Path:

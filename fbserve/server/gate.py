@@ -57,11 +57,10 @@ class Gate:
         assert ticket.placement and coordinator
         provisional = ticket.refusal is not None and not ticket.released
         ticket.released |= config.overload != "defer" and not provisional
-        committed = ticket.released and config.overload == "defer"
         rank, serial, _ = ticket.placement
         bear = coordinator.others_bear(rank, now) if self.board.engine.get("lockstep") else 0.0
         times = (targets.ttft, targets.tpot, ticket.arrived, now)
-        return rank, Tag(*times, serial, ticket.label, committed, provisional, bear)
+        return rank, Tag(*times, serial, ticket.label, ticket.released, provisional, bear)
 
     def _refuse(self, ticket: Ticket, refusal: Refusal) -> HttpError:
         self.board.ranks[refusal.rank].note(ticket.label, REFUSED, time.monotonic())

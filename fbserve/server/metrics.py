@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from fbserve.policy.account import Limit
 from fbserve.policy.job import Miss
 from fbserve.server.board import DEFERRED, ON_TIME, REFUSED, REFUSED_LATE, Board
 from fbserve.server.collector import REASONS
@@ -48,6 +49,7 @@ class Metrics(Collector):
             return CounterMetricFamily(f"fbserve_{name}", text, labels=["rank"])
 
         budget = gauge("budget_tokens", "Prompt tokens that a new request could have on time.", "class")
+        limit = gauge("budget_limit", "1 for the limit that bounds the default class's budget.", "limit")
         active = gauge("active_requests", "Requests in the engine.", "phase")
         slack = gauge("min_slack_seconds", "Time to the nearest deadline; absent when idle.")
         error = gauge("prediction_error_ratio", "Median error of recent step predictions.")
@@ -65,6 +67,9 @@ class Metrics(Collector):
                 budget.add_metric(
                     [*where, label], min(account.budget_tokens(targets.ttft), self._board.engine["kv_tokens"])
                 )
+            binding = account.binding(self._board.config.slo.ttft)
+            for each in Limit:
+                limit.add_metric([*where, each.value], each is binding)
             for phase in ("prefilling", "decoding", "deferred"):
                 active.add_metric([*where, phase], getattr(account.report, phase))
             for family, value in (
@@ -78,7 +83,7 @@ class Metrics(Collector):
             ):
                 if value is not None:
                     family.add_metric(where, value)
-        yield from (budget, active, slack, error, margin, silent, steps, seconds, failures)
+        yield from (budget, limit, active, slack, error, margin, silent, steps, seconds, failures)
 
     def _collections(self) -> Iterator[Metric]:
         labels = ["process", "rank"]

@@ -4,6 +4,7 @@ from dataclasses import asdict
 from math import inf
 from typing import Any, NamedTuple
 
+from fbserve.policy.bends import STRAIGHT, Bends
 from fbserve.policy.report import Report
 from fbserve.policy.room import KvGroup, KvLayout
 from fbserve.policy.settings import Settings, Targets
@@ -39,15 +40,16 @@ class Setup(NamedTuple):
     model: StepModel
     gc: str
     sent: float
+    bends: Bends = STRAIGHT
 
     def encode(self) -> list[Any]:
         return [asdict(self.settings), *self[1:]]
 
     @classmethod
     def decode(cls, fields: list[Any]) -> "Setup":
-        settings, model, *rest = fields
+        settings, model, gc, sent, (bends,) = fields
         classes = {name: Targets(**targets) for name, targets in settings["classes"].items()}
-        return cls(Settings(**{**settings, "classes": classes}), StepModel(*model), *rest)
+        return cls(Settings(**{**settings, "classes": classes}), StepModel(*model), gc, sent, Bends(tuple(bends)))
 
 
 class Bulletin(NamedTuple):
@@ -68,8 +70,9 @@ class Bulletin(NamedTuple):
     @classmethod
     def decode(cls, fields: list[Any]) -> "Bulletin":
         if fields[2] is not None:
-            *plain, model, margin, (groups,) = fields[2]
-            fields[2] = Report._make((*plain, StepModel(*model), margin, KvLayout(tuple(map(KvGroup._make, groups)))))
+            report = Report._make(fields[2])
+            layout = KvLayout(tuple(map(KvGroup._make, report.layout[0])))
+            fields[2] = report._replace(model=StepModel(*report.model), layout=layout)
         return cls._make(fields)
 
 

@@ -18,6 +18,7 @@ from fbserve.bench.traces.catalog import SOURCES
 from fbserve.bench.traces.synthetic import generate
 from fbserve.bench.traces.trace import Request, Trace
 from fbserve.config.profile import find_profile
+from fbserve.policy.bends import STRAIGHT
 from fbserve.policy.settings import Targets
 from fbserve.policy.step_model import StepModel
 from tests.support import ROOT, fbserve, fbserve_json
@@ -51,7 +52,7 @@ def test_the_simulated_policy_learns_the_device_and_never_sees_the_profiles_mode
     run = simulate(CASE, SYSTEMS["fbserve"], 3.0)
     wrong = StepModel(1.0, 1.0, 1.0)
     assert simulate(replace(CASE, model=wrong), SYSTEMS["fbserve"], 3.0).summary() == run.summary()
-    monkeypatch.setattr(fronts, "calibrated", lambda *_: StepModel(*(term / 2 for term in CASE.model)))
+    monkeypatch.setattr(fronts, "calibrated", lambda *_: (StepModel(*(term / 2 for term in CASE.model)), STRAIGHT))
     misled = simulate(CASE, SYSTEMS["fbserve"], 3.0)
     assert misled.summary() != run.summary()
     assert Run("", 0, misled.outcomes[100:]).attainment() > 0.9

@@ -1,5 +1,6 @@
 from itertools import count
 
+from fbserve.policy.bends import STRAIGHT
 from fbserve.policy.job import Job
 from fbserve.policy.planner import Planner
 from fbserve.policy.room import Room
@@ -15,8 +16,8 @@ def room(slots=1000, kv=10**6, used_slots=0, used_kv=0, step_tokens=8192):
     return Room(slots - used_slots, slots, kv - used_kv, kv, step_tokens)
 
 
-def planner(model=MODEL, margin=1.0, targets=None, **settings):
-    return Planner(Settings({DEFAULT_CLASS: targets or Targets()}, **settings), model, margin)
+def planner(model=MODEL, margin=1.0, targets=None, bends=STRAIGHT, **settings):
+    return Planner(Settings({DEFAULT_CLASS: targets or Targets()}, **settings), model, margin, bends)
 
 
 def prefill(tokens, arrival=0.0, ttft=0.5, tpot=0.05, into=None, **fields):
@@ -28,6 +29,7 @@ def prefill(tokens, arrival=0.0, ttft=0.5, tpot=0.05, into=None, **fields):
 
 def stream(due, context=100, tpot=0.05, pending=1, into=None):
     job = Job(str(next(_ids)), 0.0, 0.5, tpot, pending, context, due=due, anchor=0.0, resident=True, streaming=True)
+    job.began_at = context
     if into:
         into.streams.append(job)
     return job

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from fbserve.policy.batch import Batch, init_time_budget, split_urgent
 from fbserve.policy.job import CUSHION
-from fbserve.policy.planner import CEILING, GUARD
+from fbserve.policy.planner import CEILING, GUARD, LENT
 from fbserve.policy.settings import OVERLOADS, Targets
 from fbserve.policy.step_model import Shape, StepModel
 from tests.policy.helpers import MODEL, planner, prefill, room, stream
@@ -43,17 +43,18 @@ def test_with_enough_time_everything_runs():
     assert (batch.decodes, batch.chunks) == (streams, [(job, 100)])
 
 
-def test_slack_that_streams_banked_goes_to_a_prefill():
-    p = planner()
+@pytest.mark.parametrize(("scheduler", "budget"), [("paper", 0.2), ("fair", 0.05 + LENT * 0.15)])
+def test_slack_that_streams_banked_goes_to_a_prefill(scheduler, budget):
+    p = planner(scheduler=scheduler)
     stream(0.2, into=p), stream(5.0, into=p)
     job = prefill(4000, into=p)
     batch = p.plan(0.0, room())
     assert len(batch.decodes) == 1
-    assert batch.chunks == [(job, round((0.2 - GUARD * 0.05 - 0.010) / 0.0001) - 1)]
+    assert batch.chunks == [(job, round((budget - GUARD * 0.05 - 0.010) / 0.0001) - 1)]
 
 
 def test_no_step_passes_the_ceiling_however_long_the_prompt():
-    p = planner()
+    p = planner(overload="queue")
     prefill(100_000, into=p)
     assert 0.9 * CEILING * 0.5 < p.plan(0.0, room()).seconds <= CEILING * 0.5
 

@@ -56,7 +56,7 @@ def test_a_rank_learns_its_own_part_of_a_step(tokens, seconds, own):
 
 def _next_shape(p, draw):
     """Some streams, and more often than not all the prefill that the rank's model allows."""
-    p = planner(p.model, p.margin, lockstep=True)
+    p = planner(p.model, p.margin, bends=p.bends, lockstep=True)
     streams = draw.randint(1, 12)
     for _ in range(streams):
         stream(0.0, into=p)
@@ -75,9 +75,9 @@ def test_ranks_that_learn_side_by_side_keep_their_steps_full_and_within_a_tpot(s
         shapes = [_next_shape(p, draw) for p, _ in ranks]
         steps.append(max(MODEL.batch_time(shape) * slowness * draw.gauss(1, noise) for shape in shapes))
         for (p, estimator), shape in zip(ranks, shapes, strict=True):
-            estimator.observe(shape, p.time_to_learn(shape, p.model.batch_time(shape), steps[-1]))
-            p.model, p.margin = estimator.model, estimator.margin
+            estimator.observe(shape, p.time_to_learn(shape, p.bends.batch_time(p.model, shape), steps[-1]))
+            p.follow(estimator)
     settled = sorted(steps[600:])
     assert 0.034 < settled[300] < settled[-10] < 0.05 and settled[-1] < 0.055
-    rooms = [p.model.tokens_within(0.04 - p.model.a) for p, _ in ranks]
+    rooms = [p.bends.tokens_within(p.model, 0.04 - p.model.a - p.bends.at(0), 0, 0) for p, _ in ranks]
     assert max(rooms) < 1.25 * min(rooms)

@@ -58,7 +58,8 @@ def test_the_refit_corrects_a_wrong_profile():
     estimator = Estimator(StepModel(0.02, 0.0001, 2e-7), tpot=0.05)
     for step in steps(TRUE, 1500):
         estimator.observe(*step)
-    assert estimator.model == pytest.approx(TRUE, rel=0.08)
+    for shape, _ in steps(TRUE, 50, seed=1):
+        assert estimator.bends.batch_time(estimator.model, shape) == pytest.approx(TRUE.batch_time(shape), rel=0.04)
     assert estimator.error < 0.02
     assert MIN_MARGIN <= estimator.margin < 1.1
 

@@ -35,7 +35,7 @@ def test_tokens_within_is_the_longest_request_that_fits(kinds, blocks, longest):
 
 
 def test_the_planner_and_the_coordinator_count_room_in_blocks():
-    p, busy = planner(overload="queue"), {"kv": 100, "used_kv": 88, "used_slots": 1}
+    p, busy = planner(scheduler="paper", overload="queue"), {"kv": 100, "used_kv": 88, "used_slots": 1}
     stream(9.0, into=p)
     c = Coordinator(Settings(overload="reject"), [p.report(0.0, 0.0, hybrid_room(**busy))], 10**6, 0.0)
     assert c.accounts[0].budget_tokens(0.5) == 64

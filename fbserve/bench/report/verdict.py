@@ -10,6 +10,7 @@ CAUSES = {
     "burst": "lost to a burst",
     "mispredicted": "step mispredicted",
     "kv_full": "KV cache or slots full",
+    "too_many_streams": "too many streams at once",
     "outside_engine": "time lost outside the engine",
 }
 _NOISE = 0.01  # of attainment

@@ -33,7 +33,7 @@ class FairRank(Rank):
         super().__init__(device, noise)
         self.planner = planner
         self.estimator = Estimator(planner.model, planner.settings.tightest.tpot, planner.margin, planner.bends)
-        planner.model, planner.bends = self.estimator.model, self.estimator.bends
+        planner.follow(self.estimator)
         self.seen = 0  # the last serial taken from the coordinator
         self.plans = 0
         self._predicted_free_at = 0.0
@@ -67,7 +67,7 @@ class FairRank(Rank):
         while self._flights and self._flights[0][0] <= now:
             _, shape, predicted, seconds, steps = self._flights.popleft()
             estimator.observe(shape, planner.time_to_learn(shape, predicted, seconds), steps)
-        planner.model, planner.bends, planner.margin = estimator.model, estimator.bends, estimator.margin
+        planner.follow(estimator)
         while self._first_tokens and self._first_tokens[0].first_end <= now:
             job = self._first_tokens.popleft()
             planner.first_token_came(job, job.first_end)

@@ -1,0 +1,26 @@
+"""How fast work is being deferred, by the size of its requests. The shorter ones pass a request that waits."""
+
+from bisect import bisect_right
+from math import exp, inf
+
+_SIZES = [0.001 * 2 ** (step / 3) for step in range(48)]  # seconds of prefill
+
+
+class Inflow:
+    def __init__(self, memory: float) -> None:
+        self._rates = [0.0] * (len(_SIZES) + 1)
+        self._memory = memory
+        self._at = -inf
+
+    def _left(self, now: float) -> float:
+        return exp(-max(0.0, now - self._at) / self._memory)
+
+    def note(self, work: float, now: float) -> None:
+        if now != self._at:
+            left = self._left(now)
+            self._rates, self._at = [left * rate for rate in self._rates], now
+        self._rates[bisect_right(_SIZES, work)] += work / self._memory
+
+    def shorter_than(self, work: float, now: float) -> float:
+        """In seconds of prefill a second. Requests of about the same size don't count."""
+        return self._left(now) * sum(self._rates[: bisect_right(_SIZES, work)])
