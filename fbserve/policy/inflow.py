@@ -22,5 +22,5 @@ class Inflow:
         self._rates[bisect_right(_SIZES, work)] += work / self._memory
 
     def shorter_than(self, work: float, now: float) -> float:
-        """In seconds of prefill a second. Requests of about the same size don't count."""
-        return self._left(now) * sum(self._rates[: bisect_right(_SIZES, work)])
+        """In seconds of prefill a second, and to the nearest size above."""
+        return self._left(now) * sum(self._rates[: bisect_right(_SIZES, work) + 1])

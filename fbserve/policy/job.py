@@ -62,6 +62,7 @@ class Job:
     began_at: int = 0  # its context at its first token
     stage: int = 0  # how far its answer had got when `Lifetimes` last heard of it
     late: bool = False  # it has missed a deadline, or is sure to
+    outgrown: bool = False  # its answer is so long that it gives way, though it may yet be on time
     overdue: bool = False  # it gave way for `max_wait`, and need not do so again
     crowded: bool = False  # it sat a step out because the streams alone overfilled it
     started_at: float = 0.0  # when it last took its blocks
@@ -73,13 +74,19 @@ class Job:
         self.drafts += YIELD_WEIGHT * (drafts - self.drafts)
         self.step_yield += YIELD_WEIGHT * (tokens - self.step_yield)
 
+    @property
+    def answered(self) -> int:
+        return 0 if self.anchor is None else self.context + self.pending - self.began_at
+
     def resume_by(self, work: float) -> float:
         """When a paused stream must queue again, to have `work` recomputed before its next token is due."""
         return self.due - self.ttft - 2 * work
 
     def lends(self, now: float, model: StepModel) -> bool:
         """Whether a stream is so far ahead that it could give up its blocks for a while, and still be on time."""
-        return self.due - now > LEAST_LOAN and self.resume_by(model.chunk_time(self.context)) - now > LEAST_LOAN
+        if self.anchor is None or self.due - now <= LEAST_LOAN:
+            return False
+        return self.resume_by(model.chunk_time(self.context + self.pending)) - now > LEAST_LOAN
 
     def cause_of_miss(self, first_token_late: bool) -> Miss:
         if self.too_long:

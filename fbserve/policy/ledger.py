@@ -9,6 +9,7 @@ from fbserve.policy.capacity import Capacity
 from fbserve.policy.inflow import Inflow
 from fbserve.policy.job import CUSHION, Job, token_anchor, token_ddl, ttft_allowance
 from fbserve.policy.limits import Limits
+from fbserve.policy.overrun import Overrun
 from fbserve.policy.pace import Pace, pace_of
 from fbserve.policy.queues import Queues
 from fbserve.policy.room import Room
@@ -16,6 +17,7 @@ from fbserve.policy.settings import Settings
 from fbserve.policy.step_model import StepModel
 
 MAX_CAUTION = 1.15
+OVERDUE_SHARE = 0.1  # of the blocks. More ends late requests sooner, and keeps more new ones waiting
 
 
 class Ledger:
@@ -28,6 +30,9 @@ class Ledger:
         self.aside: set[Job] = set()  # prefills that give way in this step
         self.limits = Limits(self.queues.yields, settings.stages)
         self.inflow = Inflow(settings.max_wait)
+        self._overrun = Overrun()
+        self._owed: dict[Job, None] = {}  # they have given way for `max_wait`, and wait for their turn to be overdue
+        self._overdue: set[Job] = set()
         self._now = 0.0
 
     @property
@@ -60,10 +65,13 @@ class Ledger:
     def remove(self, job: Job) -> None:
         if job.streaming:
             self.streams.remove(job)
+            self._overrun.ended(job)
             self.limits.outlook.ended(job)
             self.limits.conversations.pause(job, self.model.chunk_time(job.context - job.shared, job.shared), self._now)
         else:
             self._dequeue(job)
+        self._owed.pop(job, None)
+        self._overdue.discard(job)
         self.limits.freed = True
         job.resident = job.streaming = False
 
@@ -96,9 +104,21 @@ class Ledger:
 
     def keep(self, job: Job) -> None:
         """Serve an overdue job that can no longer be refused, so that it does not wait for ever."""
-        job.committed = job.overdue = True
-        self.queues.defer(job, job.deferred_at or 0.0)
-        self.limits.expire()
+        job.committed, self._owed[job] = True, None
+        self.queues.by_wait.pop(job, None)
+
+    def _promote(self, room: Room) -> None:
+        """Those kept take turns, so that together they don't shut new requests out."""
+        while job := next(iter(self._owed), None):
+            blocks = sum(room.layout.blocks(each.context + each.pending) for each in (job, *self._overdue))
+            if self._overdue and (blocks > OVERDUE_SHARE * room.kv or len(self._overdue) >= LOOKAHEAD):
+                return
+            del self._owed[job]
+            self._overdue.add(job)
+            job.overdue = True
+            if not job.streaming:
+                self.queues.defer(job, self._now)
+            self.limits.expire()
 
     def next_to_start(self) -> list[Job]:
         """The few jobs whose prefix-cache hit is worth looking up again, since they may start in this step."""
@@ -106,7 +126,7 @@ class Ledger:
         heads = chain(queues.on_time[:8], islice(queues.paused, 2), queues.deferred[:2], queues.background[:1])
         return [job for job in heads if not job.resident]
 
-    def advance(self, start: float) -> list[Job]:
+    def advance(self, start: float, room: Room) -> list[Job]:
         """Move on to the step that begins at `start`. Returns the prefills that are lost by then, now deferred."""
         self._now = start
         self.streams.sort(key=by_due)
@@ -115,7 +135,9 @@ class Ledger:
             if job.due + CUSHION * job.tpot >= start:
                 break
             self._is_late(job)
-            job.overdue = job.overdue or start - job.due > self.settings.max_wait
+            if start - job.due > self.settings.max_wait and not job.overdue:
+                self._owed[job] = None
+        self._promote(room)
         if not self.settings.gives_way:
             return []
         defers, a = self.settings.overload == "defer", self.model.a
@@ -140,6 +162,17 @@ class Ledger:
             claims = [job for job in chain(queues.overdue(LOOKAHEAD), paused) if not job.resident]
             resident = chain(self.streams, self.partial)
             self.limits.project(resident, claims, room, self.model, self.bends, self.pace().feasible, now)
+            if self.limits.firm.kv + self.limits.loan < 0:
+                self._shed()
+
+    def _shed(self) -> None:
+        queues = self.queues
+        firm = (job for job in chain(self.streams, queues.paused) if not queues.yields(job))
+        if job := self._overrun.choose(firm, self.limits.outlook.growth):
+            job.outgrown = job.short_of_kv = True
+            if not job.streaming:
+                queues.defer(job, self._now)
+            self.limits.expire()
 
     def with_room(self, jobs: list[Job], room: Room, now: float, in_order: bool) -> list[Job]:
         """Those of `jobs` that may go on or start, each beside all before it."""
@@ -180,6 +213,7 @@ class Ledger:
         job.streaming, job.pending = True, 1
         if job.anchor is None:
             job.began_at = job.context
+            self._overrun.started()
             job.anchor = token_anchor(job, end, self.settings.scheduler == "paper")
             job.due = token_ddl(job.anchor, job.tpot, 0)
         job.due += job.tpot

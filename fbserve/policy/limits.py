@@ -11,10 +11,12 @@ from fbserve.policy.conversations import WORTH_KEEPING, Conversations
 from fbserve.policy.job import Job
 from fbserve.policy.outlook import Outlook, decode_share
 from fbserve.policy.room import Room
+from fbserve.policy.settings import DEFAULT_CLASS
 from fbserve.policy.step_model import StepModel
 
 DECODE_LIMIT = 0.95  # of the time, at the peak. More leaves too little for error, and less refuses too soon
 RESERVE = 0.3  # yielding work leaves firm work room to grow by this share. With less it is soon evicted again
+LEND = 1.35  # times the share that lasts, since most lenders end first. With more, some can't come back in time
 SWING = 2.0  # a large request leaves room for so many standard deviations of the small ones, each worth as much as it
 _UNLIKE = 2  # the ratio of sizes from which one request is large beside another
 _LASTS_STEPS, _LASTS_SECONDS = 32, 1.0  # a projection costs as much as several steps' planning
@@ -70,6 +72,11 @@ class Limits:
         self._decode_per_block = 0.0
         self._for_overdue = inf  # blocks. New requests can't have them, but streams that are on time can
 
+    @property
+    def loan(self) -> float:
+        """The blocks that streams can lend to a short request."""
+        return self._sizes.loan(self._room.layout.blocks(int(self.outlook.growth(DEFAULT_CLASS))))
+
     def expire(self) -> None:
         self.steps = inf
 
@@ -110,9 +117,9 @@ class Limits:
 
         blocks, growth = room.layout.blocks, self.outlook.growth
         sizes = {job: blocks(job.context + job.pending - job.shared + int(growth(job.label))) for job in firm}
-        lenders = (blocks(job.context - job.shared) for job in firm if job.streaming and job.lends(now, model))
-        # A lender must compute its context again, which takes time that the decodes leave.
-        self._sizes = _Sizes(sizes.values(), lenders, max(0.0, 1 - peaks.firm.decode))
+        lenders = (blocks(job.context + job.pending - job.shared) for job in firm if job.lends(now, model))
+        # A stream can stay paused for the share of time by which it outruns its TPOT.
+        self._sizes = _Sizes(sizes.values(), lenders, min(max(LEND * (1 - peaks.firm.decode), 0.0), 1.0))
         self._decode_per_block = sum(decode_share(job, model, 0.0) for job in firm) / max(sum(sizes.values()), 1)
         self._any_firm, self._anyone = bool(firm), bool(firm or yielding)
         owed = [sizes[job] for job in claims if job.overdue]

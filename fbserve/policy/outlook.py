@@ -71,7 +71,7 @@ class Outlook:
         self._growth.clear()
         if not jobs:
             return Peaks(Peak(), Peak())
-        ages = [0 if job.anchor is None else job.context + job.pending - job.began_at for job in jobs]
+        ages = [job.answered for job in jobs]
         for job, age in zip(jobs, ages, strict=True):
             job.stage = self._answers[job.label].reached(job.stage, age)
         rows = [(job.context + job.pending, job.shared, 1 + job.drafts, job.tpot * job.step_yield) for job in jobs]

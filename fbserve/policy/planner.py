@@ -40,7 +40,7 @@ class Planner(Ledger):
     def plan(self, start: float, room: Room) -> Batch:
         """Decide the step that begins at `start`, which is the predicted end of any step in flight."""
         streams, queues = self.streams, self.queues
-        lost = self.advance(start)
+        lost = self.advance(start, room)
         pace = self.pace()
         if len(queues.on_time) == 1 and pace.stages == 1:
             ceiling = lifted_ceiling(pace, queues.on_time[0], start, self.model.a, self.settings.lockstep)

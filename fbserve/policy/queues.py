@@ -47,7 +47,7 @@ class Queues:
 
     def yields(self, job: Job) -> bool:
         """Whether `job` gives up its room, and its place in a step, to one that can be on time."""
-        return ((job.late and self._late_yields) or job.ttft > LOOSE * self._tight) and not job.overdue
+        return ((job.late and self._late_yields) or job.outgrown or job.ttft > LOOSE * self._tight) and not job.overdue
 
     def overdue(self, most: int) -> list[Job]:
         """The first of the deferred that have waited for `max_wait`, and can't be refused."""

@@ -70,6 +70,7 @@ def _headroom(ledger: Ledger, starting: list[Job], start: float, room: Room) -> 
         return Headroom(room.free_slots - len(starting), room.free_kv - sum(map(room.need, starting)), inf)
     ledger.project(start, room)
     headroom = ledger.limits.firm.copy()
+    headroom.kv += ledger.limits.loan
     for job in starting:
         headroom.take(*ledger.limits.demand(job))
     return headroom

@@ -56,7 +56,7 @@ def test_a_token_on_time_in_the_engine_and_late_at_the_client_is_blamed_on_the_w
 
 @pytest.mark.parametrize("name", ["vanilla", "fb", "fbserve"])
 def test_a_full_kv_cache_preempts_and_every_request_still_ends(name):
-    run = run_as_given([Request(0.01 * i, 50, 900) for i in range(20)], SYSTEMS[name], kv_tokens=2000)
+    run = run_as_given([Request(0.01 * i, 50, 900) for i in range(20)], SYSTEMS[name], kv_tokens=2000, max_wait=300)
     assert all(outcome.tokens == 900 for outcome in run.outcomes)
     assert run.misses["kv_full"] > 0
 

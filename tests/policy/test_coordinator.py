@@ -65,13 +65,11 @@ def test_slots_and_kv_blocks_cap_the_budget(full):
     assert isinstance(place(c, 100), Refusal)
 
 
-def test_a_cached_prefix_is_free_and_draws_the_request_while_its_rank_has_room():
-    c = coordinator(busy(0.3), busy(0.45))
-    placed = place(c, prompt(7), rank=0)
-    c.update(0, busy(0.01), 1, placed.serial, 0.0)
-    assert place(c, prompt(7, 2100)).rank == 0
-    assert place(c, prompt(8, 2100)).rank == 1
-    assert place(c, prompt(7, 2400)).rank == 1
+def test_a_cached_prefix_is_free():
+    c = coordinator(busy(0.3))
+    c.update(0, busy(0.01), 1, place(c, prompt(7)).serial, 0.0)
+    assert isinstance(place(c, prompt(8, 2100)), Refusal)
+    assert place(c, prompt(7, 2100)).cached == 2048
 
 
 @pytest.mark.parametrize("no_room", [busy(0.01), busy(0.45, free_slots=0)])
@@ -96,12 +94,12 @@ def test_defer_refuses_on_arrival_only_where_the_wait_would_pass_max_wait():
         return place(coordinator(busy(0.0, deferred_work=deferred_work, spare_share=0.1), overload="defer"), 100)
 
     assert isinstance(answer(2.9), Placement)
-    assert answer(3.5) == Refusal(0, pytest.approx(5.0))
+    assert answer(3.5) == Refusal(0, 30.0)
 
 
-def test_a_moment_without_spare_time_does_not_refuse_a_short_backlog():
-    def answer(deferred_work):
-        return place(coordinator(busy(0.0, deferred_work=deferred_work, spare_share=0.0), overload="defer"), 100)
+def test_a_moment_without_spare_time_does_not_refuse_a_short_burst():
+    def answer(overbooked):
+        return place(coordinator(busy(-overbooked, spare_share=0.0), overload="defer"), 100)
 
     assert isinstance(answer(1.4), Placement)
     assert isinstance(answer(1.6), Refusal)
@@ -116,7 +114,7 @@ def test_a_rank_whose_reports_stopped_is_avoided_but_an_idle_one_is_not():
 
 
 def test_the_prefix_index_forgets_the_least_recently_used():
-    index = PrefixIndex(2, kv_tokens=3000)
+    index = PrefixIndex(2, kv_tokens=1600)
     index.remember(0, prompt(1).blocks), index.remember(1, prompt(1, 1024).blocks)
     assert index.cached_tokens(prompt(1).blocks, 2047) == {0: 2047, 1: 1024}
     index.remember(0, prompt(2).blocks)

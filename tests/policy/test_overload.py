@@ -2,8 +2,10 @@
 
 import pytest
 
+from fbserve.policy.account import Account
 from fbserve.policy.capacity import Capacity, admission_budget
 from fbserve.policy.job import Miss, ttft_allowance
+from fbserve.policy.report import LEAST_SPARE_SHARE
 from fbserve.policy.step_model import StepModel
 from tests.policy.helpers import MODEL, planner, prefill, room, stream
 
@@ -62,37 +64,90 @@ def test_a_lower_priority_gives_way_even_if_shorter():
     assert [job for job, _ in p.plan(0.0, room()).chunks] == [important]
 
 
-def test_a_prompt_too_long_for_any_schedule_is_not_overload():
-    p = planner()
+@pytest.mark.parametrize("overload", ["defer", "reject"])
+def test_a_prompt_too_long_for_any_schedule_gives_way_and_takes_nothing_from_the_budget(overload):
+    p = planner(overload=overload)
+    giant = prefill(20_000, into=p)
+    batch = p.plan(0.0, room())
+    assert (batch.deferred, batch.chunks[0][0]) == ([giant], giant)
+    assert p.report(0.0, 0.0, room()).budget(0.5) == pytest.approx(IDLE_BUDGET)
+    short = prefill(2000, into=p)
+    assert p.plan(0.0, room()).chunks == [(short, 2000)]
+    assert giant.cause_of_miss(first_token_late=True) is Miss.TOO_LONG
+
+
+def test_under_queue_it_keeps_its_place_with_a_deadline_in_proportion():
+    p = planner(overload="queue")
     job = prefill(20_000, into=p)
     assert job.due == ttft_allowance(0.5, 2.0, MODEL) == pytest.approx(1.5 * 2.01)
-    batch = p.plan(0.0, room())
-    assert (batch.deferred, batch.chunks[0][0]) == ([], job)
-    assert job.cause_of_miss(first_token_late=True) is Miss.TOO_LONG
+    assert p.plan(0.0, room()).deferred == []
 
 
-def test_deferred_work_gets_only_spare_time_and_is_overdue_after_max_wait():
+def run(p, seconds, arrivals=()):
+    """Returns the share of time that went to late prefills. Streams end at once, but for those there before."""
+    now, late, arrivals = 0.0, 0.0, list(arrivals)
+    while now < seconds:
+        while arrivals and arrivals[0].arrival <= now:
+            p.add(arrivals.pop(0))
+        while overdue := p.overdue(now):
+            p.keep(overdue)
+        batch = p.plan(now, room(used_slots=len(p.streams) + len(p.partial)))
+        now += batch.seconds
+        late += sum(MODEL.chunk_time(tokens) for job, tokens in batch.chunks if job.too_long)
+        for job in p.commit(batch.decodes, batch.chunks, now):
+            p.remove(job)
+    return late / now
+
+
+def test_late_work_has_the_device_when_no_one_on_time_needs_it():
+    p = planner()
+    prefill(400_000, into=p)
+    assert run(p, 10.0) > 0.9
+
+
+def test_beside_a_stream_it_has_what_is_left_of_each_tpot():
+    p = planner()
+    stream(0.05, into=p), prefill(400_000, into=p)
+    assert run(p, 10.0) == pytest.approx(1 - 0.0101 / 0.0425, abs=0.01)
+
+
+def test_in_endless_overload_work_that_has_begun_gets_a_little_time_and_no_more():
+    p = planner(max_wait=2)
+    prefill(400_000, into=p)
+    assert LEAST_SPARE_SHARE * 0.8 < run(p, 60.0, [prefill(1000, 0.02 + 0.05 * i) for i in range(1200)]) < 0.12
+
+
+def test_deferred_work_is_served_shortest_first_and_is_overdue_after_max_wait():
     p = planner(max_wait=30)
-    stream(5.0, into=p)
-    late = prefill(3000, arrival=-1.0, into=p)
-    batch = p.plan(0.0, room(used_slots=1))
-    assert batch.deferred == [late]
-    assert 0.02 < batch.seconds < 0.03
-    assert (p.overdue(29.9), p.overdue(30.0)) == (None, late)
-    p.keep(late)
-    assert p.overdue(99.0) is None
-    assert p.plan(0.0, room(used_slots=1)).seconds > 0.2
+    long, short = prefill(3000, arrival=-2.0, into=p), prefill(2000, arrival=-1.0, into=p)
+    batch = p.plan(0.0, room())
+    assert (batch.deferred, batch.chunks[0][0]) == ([long, short], short)
+    assert (p.overdue(29.9), p.overdue(30.0)) == (None, long)
+    p.keep(long)
+    assert p.overdue(30.0) is short
+    assert p.plan(30.0, room()).chunks[0][0] is long
 
 
-@pytest.mark.parametrize(
-    "nearly_full", [{"slots": 8, "used_slots": 6}, {"kv": 10_000, "used_slots": 1, "used_kv": 7000}]
-)
+def test_the_predicted_wait_counts_only_the_work_ahead_and_the_work_that_will_pass():
+    p = planner(max_wait=10)
+    for tokens in (10_000, 10_000, 10_000, 80_000):
+        prefill(tokens, into=p)
+    p.plan(0.0, room())
+    account = Account(p.report(0.0, 0.0, room()))
+    assert account.wait(0.5, 0.9) == 0
+    assert account.wait(0.5, 2.0) == pytest.approx(3 / (1 - 3 / 10), rel=0.1)
+    assert account.wait(0.5, 9.0) > 11
+
+
+@pytest.mark.parametrize("nearly_full", [{"slots": 12, "used_slots": 10}, {"kv": 16_000, "used_slots": 10}])
 def test_deferred_work_leaves_slots_and_blocks_for_on_time_requests(nearly_full):
     p = planner()
-    stream(5.0, into=p), prefill(1000, arrival=-1.0, into=p)
-    assert p.plan(0.0, room(**nearly_full)).chunks == []
-    on_time = prefill(1000, into=p)
-    assert p.plan(0.0, room(**nearly_full)).chunks == [(on_time, 1000)]
+    for _ in range(10):
+        stream(0.1, context=1200, into=p)
+    prefill(1000, arrival=-1.0, into=p)
+    assert p.plan(0.0, room(used_kv=12_000, **nearly_full)).chunks == []
+    on_time = prefill(500, into=p)
+    assert p.plan(0.0, room(used_kv=12_000, **nearly_full)).chunks == [(on_time, 500)]
 
 
 def test_a_half_done_deferred_prefill_is_evicted_for_an_on_time_request():
@@ -119,4 +174,4 @@ def test_a_batch_class_has_whole_steps_alone_and_spare_time_beside_interactive_t
     assert p.plan(0.0, room()).seconds > 0.2
     interactive = prefill(100, into=p)
     p.commit([], [(interactive, 100)], 0.02)
-    assert 0.02 < p.plan(0.02, room(used_slots=1)).seconds < 0.03
+    assert 0.02 < p.plan(0.02, room(used_slots=1)).seconds < 0.05

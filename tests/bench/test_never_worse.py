@@ -1,0 +1,115 @@
+"""Traffic on which a scheduler that weighs only prefills loses to stock vLLM: some files, and more of their kinds."""
+
+import random
+from collections import defaultdict
+from itertools import accumulate
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fbserve.bench.outcome import Ending
+from fbserve.bench.sim.cluster import Case, simulate
+from fbserve.bench.systems import SYSTEMS
+from fbserve.bench.traces.catalog import load_trace
+from fbserve.bench.traces.trace import Request, Trace
+from fbserve.config.profile import find_profile
+from fbserve.policy.settings import Targets
+from tests.support import ROOT
+
+H20 = find_profile("qwen3-14b-h20")
+GIANT = 20_000
+seeds = st.integers(0, 999)
+some = settings(max_examples=4)
+
+
+def run(trace, rate, ranks=1, ttft=0.5, system="fbserve", seed=0):
+    return simulate(Case.on(H20, trace, Targets(ttft, 0.05), ranks, seed), SYSTEMS[system], rate)
+
+
+def file(name, requests):
+    return load_trace(str(ROOT / f"tests/inputs/traffic/{name}.jsonl"), requests)
+
+
+def poisson(count, seed, sizes, block_tokens=512):
+    draw = random.Random(seed)
+    times = accumulate((draw.expovariate(1) for _ in range(count - 1)), initial=0.0)
+    return Trace("t", [Request(time, *sizes(draw, index)) for index, time in enumerate(times)], block_tokens)
+
+
+def check_shorts(result):
+    short = [outcome for outcome in result.outcomes if outcome.request.prompt < GIANT]
+    assert [outcome for outcome in short if outcome.ending is Ending.REFUSED] == []
+    assert sum(outcome.on_time[0] for outcome in short) >= 0.97 * len(short)
+    assert any(outcome.tokens for outcome in result.outcomes if outcome.request.prompt >= GIANT)
+
+
+def fell_behind(result):
+    began = [outcome for outcome in result.outcomes if outcome.tokens and outcome.ttft <= 0.5]
+    return sum(not outcome.on_time[0] for outcome in began) / len(began)
+
+
+def under_way(trace, result):
+    """The share on time of the turns that follow an answer in their conversation."""
+    answered, turns = defaultdict(bool), []
+    for request, outcome in zip(trace.requests, result.outcomes, strict=True):
+        turns += [outcome.on_time[0]] * answered[request.blocks[2]]
+        answered[request.blocks[2]] = outcome.ending is Ending.SERVED
+    return sum(turns) / len(turns)
+
+
+def test_hot_prefix():
+    assert run(file("hot-prefix", 400), 6, ranks=4).attainment() >= 0.98
+
+
+@pytest.mark.parametrize(("name", "rate", "requests"), [("one-giant", 4, 400), ("three-giants", 1, 200)])
+def test_giants(name, rate, requests):
+    check_shorts(run(file(name, requests), rate))
+
+
+def test_long_outputs():
+    result = run(file("long-outputs", 200), 1)
+    assert fell_behind(result) <= 0.02 and result.attainment() > 0.4
+
+
+def test_agents_thrash():
+    trace = file("agents-thrash", 300)
+    result = run(trace, 0.75, ttft=2.0)
+    assert under_way(trace, result) > 0.9 and result.attainment() > 0.57
+
+
+@some
+@given(seeds, st.integers(2, 6), st.integers(1, 4), st.integers(400, 1200))
+def test_any_hot_prefix_does_as_well_as_stock(seed, ranks, blocks, output):
+    trace = poisson(150, seed, lambda draw, _: (512 * blocks + draw.randint(20, 200), output, tuple(range(blocks))))
+    ours, stock = (run(trace, 1400 * ranks / output, ranks, system=name, seed=seed) for name in ("fbserve", "vanilla"))
+    assert ours.attainment() >= stock.attainment() - 0.02
+
+
+@some
+@given(seeds, st.integers(1, 3), st.lists(st.integers(GIANT, 120_000), min_size=1, max_size=4), st.floats(1, 4))
+def test_any_giants_leave_short_requests_alone(seed, ranks, giants, rate):
+    places = dict(zip(random.Random(seed).sample(range(100), len(giants)), giants, strict=True))
+    trace = poisson(150, seed, lambda draw, i: (places.get(i, draw.randint(100, 500)), draw.randint(50, 200)))
+    check_shorts(run(trace, rate * ranks, ranks, seed=seed))
+
+
+@some
+@given(seeds, st.integers(1, 2), st.integers(2000, 9000), st.floats(0.5, 2))
+def test_any_long_outputs_keep_their_pace_on_a_new_server(seed, ranks, longest, rate):
+    trace = poisson(130 * ranks, seed, lambda draw, _: (draw.randint(200, 1000), draw.randint(longest // 2, longest)))
+    assert fell_behind(run(trace, rate * ranks, ranks, seed=seed)) <= 0.02
+
+
+@some
+@given(seeds, st.integers(1, 2), st.integers(12_000, 24_000), st.floats(1.3, 2))
+def test_any_conversations_that_outgrow_the_cache_stay_warm(seed, ranks, first, excess):
+    draw, count, requests = random.Random(seed), int(excess * ranks * H20.kv_tokens / first), []
+    for index in range(count):
+        time = index * first / 3500 / ranks
+        for tokens in range(first, first + 8 * 400, 400):
+            blocks = (0, 1, *range(1000 * (index + 1), 1000 * (index + 1) + tokens // 512 - 2))
+            requests.append(Request(time, tokens, draw.randint(50, 150), blocks))
+            time += draw.uniform(20, 35)
+    trace = Trace("t", sorted(requests), 512)
+    assert under_way(trace, run(trace, (len(requests) - 1) / trace.requests[-1].time, ranks, 2.0, seed=seed)) > 0.8
