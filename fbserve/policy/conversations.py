@@ -54,11 +54,11 @@ class Conversations:
         self._seconds += max(0.0, job.arrival - pause.since)
         return job.context > pause.tokens / 2
 
-    def held(self, now: float) -> float:
-        """The tokens to count as taken."""
+    def held(self, now: float) -> list[int]:
+        """The tokens of each conversation whose blocks count as taken."""
         if self._returns <= self._pauses / 3:
-            return 0.0
+            return []
         usual = self._seconds / self._returns
         recent = [pause for pause in self._paused.values() if now - pause.since < PATIENCE * usual]
         worth_it = sum(pause.work for pause in recent) > AFFORD * usual
-        return sum(pause.tokens for pause in recent) if worth_it else 0.0
+        return [pause.tokens for pause in recent] if worth_it else []

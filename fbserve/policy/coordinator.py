@@ -33,6 +33,7 @@ class Coordinator:
         self._silence = max(SILENCE, 2 * settings.tightest.ttft)
         self._prefixes = PrefixIndex(len(reports), kv_tokens)
         self._serial = 0
+        self._open: set[int] = set()
 
     def update(self, rank: int, report: Report, number: int, seen: int, now: float) -> None:
         """Take a rank's `number`th report, which includes every request up to the serial `seen`."""
@@ -46,6 +47,7 @@ class Coordinator:
     def release(self, placement: Placement) -> None:
         """Return the share of a request that ended, whether or not its rank ever saw it."""
         self.accounts[placement.rank].unseen.pop(placement.serial, None)
+        self._open.discard(placement.serial)
 
     def never_ran(self, placement: Placement, prompts: Sequence[Prompt]) -> None:
         """A request was refused after all, so its retry must not look cached."""
@@ -83,9 +85,10 @@ class Coordinator:
         if isinstance(chosen, Refusal):
             return chosen
         self._serial += 1
+        self._open.add(self._serial)
         accounts[chosen].unseen[self._serial] = ask.share_of(chosen, accounts[chosen], settings)
         for prompt in prompts:
-            self._prefixes.remember(chosen, prompt.blocks)
+            self._prefixes.remember(chosen, prompt.blocks, self._serial)
         return Placement(chosen, self._serial, ask.cached.get(chosen, 0))
 
     def _ask(self, prompts: Sequence[Prompt], ttft: float, age: float, now: float) -> Ask:
@@ -95,6 +98,11 @@ class Coordinator:
         for hits in others:
             for rank, hit in hits.items():
                 cached[rank] = cached.get(rank, 0) + hit
-        longest = 0 if others else max(cached.values(), default=0)
-        popularity = self._prefixes.count_use(prompts[0].blocks, longest) if longest else 1
-        return Ask(tokens, sum(prompt.copies for prompt in prompts), ttft, age, cached, popularity, now)
+        ask = Ask(tokens, sum(prompt.copies for prompt in prompts), ttft, age, cached, now, in_use=cached)
+        if others or not cached:
+            return ask
+        index, blocks = self._prefixes, prompts[0].blocks
+        ask = ask._replace(popularity=index.count_use(blocks, max(cached.values())))
+        if ask.popularity >= routing.POPULAR:
+            return ask
+        return ask._replace(in_use={r for r, hit in cached.items() if index.last_user(r, blocks, hit) in self._open})

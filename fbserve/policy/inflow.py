@@ -21,6 +21,6 @@ class Inflow:
             self._rates, self._at = [left * rate for rate in self._rates], now
         self._rates[bisect_right(_SIZES, work)] += work / self._memory
 
-    def shorter_than(self, work: float, now: float) -> float:
+    def up_to(self, work: float, now: float) -> float:
         """In seconds of prefill a second, and to the nearest size above."""
         return self._left(now) * sum(self._rates[: bisect_right(_SIZES, work) + 1])

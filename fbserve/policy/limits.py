@@ -113,7 +113,7 @@ class Limits:
             kv - peaks.all.kv - RESERVE * peaks.firm.kv,
             decode - peaks.all.decode if firm else inf,
         )
-        self.held = room.layout.blocks(int(self.conversations.held(now)))
+        self.held = sum(map(room.layout.blocks, self.conversations.held(now)))
 
         blocks, growth = room.layout.blocks, self.outlook.growth
         sizes = {job: blocks(job.context + job.pending - job.shared + int(growth(job.label))) for job in firm}

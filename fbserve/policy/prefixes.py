@@ -18,7 +18,7 @@ class PrefixIndex:
 
     def __init__(self, ranks: int, kv_tokens: int) -> None:
         self._capacity = int(_REMEMBERED * kv_tokens / BLOCK)
-        self._recent: list[OrderedDict[int, None]] = [OrderedDict() for _ in range(ranks)]
+        self._recent: list[OrderedDict[int, int]] = [OrderedDict() for _ in range(ranks)]  # block -> its last user
         self._holders: dict[int, int] = {}  # block -> a bit for each rank
         self._forks: dict[int, int] = {}  # block -> how many later prompts have left the index there
 
@@ -27,9 +27,13 @@ class PrefixIndex:
 
         Each turn of a conversation shares a longer prefix than the one before, so its prefix is never popular.
         """
-        block = blocks[-(-cached // BLOCK) - 1]
+        block = blocks[(cached - 1) // BLOCK]
         forks = self._forks[block] = self._forks.get(block, 0) + 1
         return forks
+
+    def last_user(self, rank: int, blocks: Sequence[int], cached: int) -> int:
+        """Of the `cached` tokens that `rank` holds."""
+        return self._recent[rank][blocks[(cached - 1) // BLOCK]]
 
     def cached_tokens(self, blocks: Sequence[int], most: int) -> dict[int, int]:
         """By rank, how many leading tokens it holds, up to `most`. Ranks with none are left out."""
@@ -45,15 +49,15 @@ class PrefixIndex:
             alive = still
         return found
 
-    def remember(self, rank: int, blocks: Sequence[int]) -> None:
+    def remember(self, rank: int, blocks: Sequence[int], user: int = 0) -> None:
         recent, holders, bit = self._recent[rank], self._holders, 1 << rank
         # Tail first, so that a prefix outlives its continuations.
         for block in reversed(blocks):
             if block in recent:
                 recent.move_to_end(block)
             else:
-                recent[block] = None
                 holders[block] = holders.get(block, 0) | bit
+            recent[block] = user
         while len(recent) > self._capacity:
             self._drop(recent.popitem(last=False)[0], bit)
 

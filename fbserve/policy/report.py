@@ -8,6 +8,7 @@ from fbserve.policy.step_model import StepModel
 
 LEAST_SPARE_SHARE = 0.05  # of the time, for work that can no longer be refused. More costs requests that are on time
 _NEXT_TO_NONE = 0.002
+_PASSING = 2.0  # on the rate seen, which lags a rising load. With less, more refusals come only after `max_wait`
 
 
 class Report(NamedTuple):
@@ -32,7 +33,7 @@ class Report(NamedTuple):
     tpot: float = 0.05  # the default class's, at which that share is counted
     growth: int = 0  # the tokens that a new request is expected to add to that peak
     shortest: float = 0.0  # a step of one token
-    # For some deferred requests: the work of each, the work ahead of it, and the rate at which more passes it.
+    # For some deferred requests: the work of each, the work up to and with it, and the rate at which such work comes.
     backlog: tuple[tuple[float, float, float], ...] = ()
 
     @property
@@ -47,10 +48,10 @@ class Report(NamedTuple):
 
     def wait(self, work: float, besides: float) -> float:
         """For a deferred request of `work` seconds to begin, with so many seconds ahead of it `besides` the backlog."""
-        ahead, passing = next((each[1:] for each in self.backlog if each[0] > work), (self.deferred_work, 0.0))
+        _, ahead, passing = max((each for each in self.backlog if each[0] <= work), default=(0, self.deferred_work, 0))
         share = self.spare_share
         # A burst takes all spare time for a moment, which must not read as an endless wait.
-        return ahead / max(share - passing, _NEXT_TO_NONE) + besides / max(share, LEAST_SPARE_SHARE)
+        return ahead / max(share - _PASSING * passing, _NEXT_TO_NONE) + besides / max(share, LEAST_SPARE_SHARE)
 
     def budget(self, ttft: float) -> float:
         """Seconds of prefill that a new request can have within `ttft`."""

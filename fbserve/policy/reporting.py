@@ -1,7 +1,7 @@
 """Working out a rank's report."""
 
 from collections.abc import Sequence
-from itertools import accumulate, islice
+from itertools import islice
 from math import inf
 from operator import attrgetter
 
@@ -53,15 +53,16 @@ def report_of(ledger: Ledger, now: float, start: float, room: Room, spare_share:
         tpot=settings.default.tpot,
         growth=int(ledger.limits.outlook.growth(DEFAULT_CLASS)) if settings.looks_ahead else 0,
         shortest=pace.shortest,
-        backlog=backlog if deferred else (),
+        backlog=tuple(backlog) if deferred else (),
     )
 
 
-def _backlog(ledger: Ledger, now: float) -> tuple[tuple[float, float, float], ...]:
-    deferred = ledger.queues.deferred
-    ahead = list(accumulate(map(_work, deferred), initial=0.0))
-    points = [(deferred[i].order[1], ahead[i]) for i in range(0, len(deferred), len(deferred) // _BACKLOG_POINTS + 1)]
-    return tuple((size, work, ledger.inflow.shorter_than(size, now)) for size, work in [*points, (inf, ahead[-1])])
+def _backlog(ledger: Ledger, now: float) -> list[tuple[float, float, float]]:
+    deferred, points, ahead, done = ledger.queues.deferred, [(0.0, 0.0, 0.0)], 0.0, 0
+    for end in range(len(deferred), 0, -(len(deferred) // _BACKLOG_POINTS + 1))[::-1]:
+        ahead, done, size = ahead + sum(map(_work, deferred[done:end])), end, deferred[end - 1].order[1]
+        points.append((size, ahead, ledger.inflow.up_to(size, now)))
+    return points
 
 
 def _headroom(ledger: Ledger, starting: list[Job], start: float, room: Room) -> Headroom:
@@ -72,6 +73,8 @@ def _headroom(ledger: Ledger, starting: list[Job], start: float, room: Room) -> 
     headroom = ledger.limits.firm.copy()
     headroom.kv += ledger.limits.loan
     for job in starting:
+        if headroom.slots < 0 or headroom.kv < 0 or headroom.decode < 0:
+            break  # it is full, and by how much matters little
         headroom.take(*ledger.limits.demand(job))
     return headroom
 

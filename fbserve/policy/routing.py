@@ -1,13 +1,13 @@
 """Choosing a rank, in three steps: filter, score and pick."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 from fbserve.policy.account import Account, Share
 from fbserve.policy.settings import Settings
 
 POPULAR = 3  # from so many prompts with one prefix, it is no conversation's own, and running requests hold it
-SHORTLIST = 8  # so many ranks short of time end the search. It keeps a large cluster quick, and rarely misses one
+SHORTLIST = 4  # so many ranks short of time end the search. It keeps a large cluster quick, and rarely misses one
 LOAD = 1.0  # what a full rank costs, in TTFTs. More spreads streams better, and moves more conversations
 
 
@@ -19,12 +19,13 @@ class Ask(NamedTuple):
     ttft: float
     age: float  # the TTFT already used
     cached: dict[int, int]  # tokens, by rank
-    popularity: int  # how many prompts have had the longest of those prefixes
     now: float
+    popularity: int = 1  # how many prompts have had the longest of those prefixes
+    in_use: Container[int] = ()  # the ranks on which running requests hold the prefix, so that it takes no more room
 
     def share_of(self, rank: int, account: Account, settings: Settings) -> Share:
         hit = self.cached.get(rank, 0)
-        shared = hit if self.popularity >= POPULAR else 0
+        shared = hit if rank in self.in_use else 0
         return account.share(self.tokens, hit, shared, self.slots, self.ttft, settings.gives_way, self.now)
 
     def is_at_home(self, rank: int) -> bool:

@@ -1,7 +1,6 @@
 """Giving late and background work the time that on-time work leaves."""
 
-from collections.abc import Iterable
-from itertools import chain, islice
+from itertools import islice
 from math import exp, inf
 from operator import attrgetter
 
@@ -28,18 +27,16 @@ class SpareTime:
 
     def fill(self, batch: Batch, start: float, pace: Pace, paced: bool, room: Room, prefills: float) -> None:
         """`paced` says whether a stream waits for this step, of which `prefills` take so many seconds already."""
-        ledger, queues, before = self._ledger, self._ledger.queues, batch.seconds
+        ledger, queues = self._ledger, self._ledger.queues
         seconds = self._length(batch, pace, paced)
         owed = prefills if batch.chunks and batch.chunks[0][0].overdue else 0.0
-        waiting = ledger.aside or queues.deferred
-        if (waiting or queues.paused) and not batch.evicted and (seconds > before or not batch):
-            chosen = {job for job, _ in batch.chunks}
-            late = chain(queues.paused, sorted(ledger.aside, key=_order), queues.deferred)
-            self._add(batch, (job for job in late if job not in chosen), seconds, room, start)
-        got = batch.seconds - before if waiting else max(0.0, seconds - before)
+        self._add(batch, [*queues.paused, *sorted(ledger.aside, key=_order)], seconds, room, start)
+        before = batch.seconds
+        self._add(batch, queues.deferred, seconds, room, start)
+        got = batch.seconds - before if queues.deferred else max(0.0, min(seconds, batch.limit) - before)
         whole = max(batch.seconds, before + got, 1e-9)
         self._note((got + owed) / whole, (prefills - owed) / whole, start)
-        if queues.background and not batch.evicted:
+        if queues.background:
             first = queues.background[0]
             pressed = first.due - start < first.ttft / 2
             self._add(batch, queues.background, max(seconds, pressed * pace.limit(pace.tpot)), room, start)
@@ -61,9 +58,12 @@ class SpareTime:
                 batch.limit = max(batch.limit, seconds)
         return seconds
 
-    def _add(self, batch: Batch, jobs: Iterable[Job], seconds: float, room: Room, start: float) -> None:
-        head = self._ledger.with_room(list(islice(room.runnable(jobs), _HEAD)), room, start, in_order=False)
-        batch.add_prefills(head, seconds, 0.0, in_order=False)
+    def _add(self, batch: Batch, jobs: list[Job], seconds: float, room: Room, start: float) -> None:
+        if not jobs or batch.evicted or (batch and seconds <= batch.seconds):
+            return
+        chosen = {job for job, _ in batch.chunks}
+        head = list(islice((job for job in room.runnable(jobs) if job not in chosen), _HEAD))
+        batch.add_prefills(self._ledger.with_room(head, room, start, in_order=False), seconds, 0.0, in_order=False)
 
     def _note(self, share: float, demand: float, now: float) -> None:
         """A step's shares hold until the next."""

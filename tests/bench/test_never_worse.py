@@ -2,6 +2,7 @@
 
 import random
 from collections import defaultdict
+from dataclasses import replace
 from itertools import accumulate
 
 import pytest
@@ -9,9 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fbserve.bench.outcome import Ending
-from fbserve.bench.sim.cluster import Case, simulate
+from fbserve.bench.sim.cluster import Case, play, simulate
 from fbserve.bench.systems import SYSTEMS
 from fbserve.bench.traces.catalog import load_trace
+from fbserve.bench.traces.script import Script
 from fbserve.bench.traces.trace import Request, Trace
 from fbserve.config.profile import find_profile
 from fbserve.policy.settings import Targets
@@ -65,6 +67,13 @@ def test_hot_prefix():
 @pytest.mark.parametrize(("name", "rate", "requests"), [("one-giant", 4, 400), ("three-giants", 1, 200)])
 def test_giants(name, rate, requests):
     check_shorts(run(file(name, requests), rate))
+
+
+def test_a_burst_after_a_long_prompt_is_not_refused():
+    requests = [Request(0.0, 12_000, 1), *(Request(2.7 + 0.001 * index, 900, 50) for index in range(12))]
+    case = replace(Case.on(H20, Trace("t", requests), Targets()), max_wait=10.0)
+    outcomes = play(case, SYSTEMS["fbserve"], Script(requests), 1.0).outcomes
+    assert all(outcome.tokens for outcome in outcomes) and max(outcome.ttft for outcome in outcomes[1:]) < 4
 
 
 def test_long_outputs():

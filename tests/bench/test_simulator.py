@@ -103,7 +103,7 @@ def test_under_steady_overload_nine_refusals_in_ten_come_on_arrival_and_nothing_
     runs = [simulate(replace(case, seed=seed), FBSERVE, 2 * case.saturation) for seed in range(3)]
     late, refused = (sum(run.summary()[key] for run in runs) for key in ("rejected_late", "rejected"))
     assert late <= 0.1 * refused > 60
-    assert max(outcome.ttft for run in runs for outcome in run.outcomes) < 12
+    assert max(outcome.ttft for run in runs for outcome in run.outcomes) < 2 * case.max_wait
 
 
 @pytest.mark.parametrize("ranks", [1, 4])

@@ -128,7 +128,9 @@ def test_kv_room_is_counted_in_the_blocks_that_vllm_takes(make_rig, kinds):
 
     with mock.patch.object(EmulatedExecutor, "get_kv_cache_specs", lambda _: [described]):
         rig = make_rig(
-            vllm=options | {"disable_hybrid_kv_cache_manager": False}, emulate=replace(QUICK, kv_tokens=50_000)
+            vllm=options | {"disable_hybrid_kv_cache_manager": False},
+            scheduler="paper",
+            emulate=replace(QUICK, kv_tokens=50_000),
         )
     assert len(rig.scheduler.kv_cache_config.kv_cache_groups) == len(kinds)
     empty = rig.scheduler.driver.report(0.0)

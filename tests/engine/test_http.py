@@ -171,6 +171,7 @@ def test_status_as_a_table_and_as_json(server, monkeypatch):
     status = fbserve_json("status", "--url", server.url)
     agreed = {"rank", "state", "budget_tokens", "prefilling", "decoding", "deferred", "min_slack_ms", "kv_used"}
     assert status["format"] == 1 and status["ranks"][0].keys() >= agreed
+    assert status["ranks"][0]["limit"] == "prefill" and server.metric("fbserve_budget_limit", limit="prefill") == 1
     assert status["ranks"][0]["step_model"].keys() >= {"a_ms", "b_ms", "c_ms", "error"}
     monkeypatch.delenv("FBSERVE_API_KEY")
     assert "needs an API key" in fbserve("status", "--url", server.url).stderr

@@ -84,8 +84,7 @@ def test_chunked_and_concurrent_prompts_give_stocks_tokens(tmp_path, name):
         tokens, logprobs = answers(server, prompts)
         stock = (tokens, pytest.approx(logprobs, abs=rounding))
         assert generate(server, [prompt[len(prompt) // 2 :] for prompt in prompts]) != tokens, "early chunks matter"
-    # Deferred, the prompts would go a token at a time, which takes minutes on a slow machine.
-    with serving(folder, options, **TIGHT, overload="queue") as server:
+    with serving(folder, options, **TIGHT) as server:
         steps = server.metric("fbserve_steps_total")
         assert answers(server, prompts) == stock
         assert server.metric("fbserve_steps_total") - steps > TOKENS + 2 * len(prompts), "prompts were cut up"

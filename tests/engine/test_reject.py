@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from tests.support import eventually
 from tests.support.server import MODEL, Server, tokens
 
 pytestmark = pytest.mark.engine
@@ -51,6 +52,10 @@ def test_several_prompts_are_admitted_or_refused_whole(busy):
     assert busy.complete([tokens(2400) for _ in range(3)], stream=True).status == 429
     assert len(json.load(busy.complete([tokens(100) for _ in range(3)]))["choices"]) == 3
     assert busy.metric("vllm:prompt_tokens_total") - before == 300
+
+
+def test_status_names_the_kv_cache_as_the_limit(busy):
+    assert eventually(lambda: busy.rank()["decoding"]) and busy.rank()["limit"] == "kv"
 
 
 def test_a_cached_prefix_is_free(busy):

@@ -4,9 +4,11 @@ from unittest import mock
 
 import pytest
 
+from fbserve.policy import conversations
 from fbserve.policy.planner import Planner
 from fbserve.policy.settings import Targets
 from fbserve.server import wire
+from tests.support.server import tokens
 
 pytestmark = pytest.mark.engine
 LOOSE = Targets(3600.0, 0.005)
@@ -46,9 +48,13 @@ def test_the_engine_carries_out_exactly_the_policys_batch(rig_for, scheduler, mo
     assert policy_errors(rig) == 0
 
 
-@pytest.mark.parametrize("policy", ["fcfs", "priority"])
-def test_a_full_kv_cache_preempts_without_looping(rig_for, policy):
-    rig = rig_for({"num_gpu_blocks_override": 60, "max_model_len": 800, "scheduling_policy": policy})
+@pytest.mark.parametrize(("scheduler", "policy"), [("fair", "fcfs"), ("paper", "fcfs"), ("paper", "priority")])
+def test_a_full_kv_cache_preempts_without_looping(rig_for, scheduler, policy):
+    options = {"num_gpu_blocks_override": 60, "max_model_len": 800, "scheduling_policy": policy}
+    rig = rig_for(options, scheduler=scheduler)
+    for _ in range(40):  # so that the long answers come as a surprise
+        rig.add(10, 3)
+    rig.finish()
     requests = [rig.add(150, 250, priority=index % 3 if policy == "priority" else 0) for index in range(8)]
     rig.finish()
     assert [request.num_output_tokens for request in requests] == [250] * 8
@@ -71,6 +77,47 @@ def test_a_deferred_prefill_gives_its_slot_to_an_on_time_request(rig_for):
     on_time = rig.add(100, 2, Targets(0.19, 0.005))
     assert rig.finish()[0].request_id == on_time.request_id
     assert (late.num_preemptions, late.num_output_tokens, policy_errors(rig)) == (1, 2, 0)
+
+
+@pytest.mark.parametrize("full", [{"max_num_seqs": 1}, {"num_gpu_blocks_override": 60, "max_model_len": 900}])
+def test_a_batch_stream_is_preempted_for_an_interactive_request_and_finishes_later(rig_for, full):
+    rig = rig_for(full)
+    batch = rig.add(700, 60, LOOSE)
+    while batch.num_output_tokens < 5:
+        rig.step()
+    urgent = rig.add(500, 3, Targets(30.0, 0.005))
+    ended = [output.request_id for output in rig.finish() if output.finished]
+    assert ended == [urgent.request_id, batch.request_id]
+    assert (batch.num_preemptions, batch.num_output_tokens, policy_errors(rig)) == (1, 60, 0)
+
+
+def test_a_hit_takes_room_unless_a_running_request_holds_it(rig_for):
+    rig, prompt = rig_for(slo=LOOSE), tokens(3200)
+    rig.add(prompt, 1)
+    rig.finish()
+    rig.add(prompt[:1600], 1000)
+    rig.step()
+    job = rig.scheduler.driver.roster.jobs[rig.add(prompt + tokens(100), 1).request_id]
+    assert (job.context, job.idle_hit) == (3200, pytest.approx(1600, abs=16))
+
+
+def test_a_new_conversation_waits_for_paused_ones_and_that_is_no_stall(rig_for, monkeypatch):
+    monkeypatch.setattr(conversations, "AFFORD", 0.0)
+    monkeypatch.setattr(conversations, "PATIENCE", 1e9)
+    rig, prompts = rig_for({"num_gpu_blocks_override": 1000, "max_model_len": 8000}), [tokens(4000) for _ in range(3)]
+    for more in range(3):
+        for prompt in prompts:
+            rig.add(prompt + [7] * 100 * more, 2)
+            rig.finish()
+    new, progress = rig.add(7000, 2), rig.scheduler._steps
+    for _ in range(20):
+        rig.step()
+    assert (new.num_computed_tokens, rig.scheduler._steps > progress) == (0, True)
+    turn = rig.add(prompts[0] + [7] * 300, 2)
+    assert rig.scheduler.driver.roster.jobs[turn.request_id].warm
+    monkeypatch.setattr(conversations, "PATIENCE", 0.0)
+    rig.finish(most_steps=10**6)
+    assert (turn.num_output_tokens, new.num_output_tokens, policy_errors(rig)) == (2, 2, 0)
 
 
 def test_a_request_not_begun_within_max_wait_is_refused(rig_for):

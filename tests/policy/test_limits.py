@@ -147,7 +147,7 @@ def test_blocks_are_held_while_conversations_come_back_and_are_costly_to_compute
             job = turn(index if come_back else (round_, index), 20_000, 10.0 * round_, 19_000)
             assert paused.resume(job) == (come_back and round_ > 0)
             paused.pause(job, work, 10.0 * round_)
-    assert (paused.held(21.0), paused.held(99.0)) == (held * 19_000, 0)
+    assert (paused.held(21.0), paused.held(99.0)) == ([19_000] * held, [])
 
 
 def test_a_new_conversation_waits_while_a_turn_goes_ahead():

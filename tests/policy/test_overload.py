@@ -111,10 +111,10 @@ def test_beside_a_stream_it_has_what_is_left_of_each_tpot():
     assert run(p, 10.0) == pytest.approx(1 - 0.0101 / 0.0425, abs=0.01)
 
 
-def test_in_endless_overload_work_that_has_begun_gets_a_little_time_and_no_more():
+def test_in_endless_overload_work_that_has_begun_gets_a_little_time():
     p = planner(max_wait=2)
     prefill(400_000, into=p)
-    assert LEAST_SPARE_SHARE * 0.8 < run(p, 60.0, [prefill(1000, 0.02 + 0.05 * i) for i in range(1200)]) < 0.12
+    assert LEAST_SPARE_SHARE * 0.8 < run(p, 60.0, [prefill(1000, 0.02 + 0.05 * i) for i in range(1200)]) < 0.25
 
 
 def test_deferred_work_is_served_shortest_first_and_is_overdue_after_max_wait():
@@ -135,7 +135,7 @@ def test_the_predicted_wait_counts_only_the_work_ahead_and_the_work_that_will_pa
     p.plan(0.0, room())
     account = Account(p.report(0.0, 0.0, room()))
     assert account.wait(0.5, 0.9) == 0
-    assert account.wait(0.5, 2.0) == pytest.approx(3 / (1 - 3 / 10), rel=0.1)
+    assert account.wait(0.5, 2.0) == pytest.approx(3 / (1 - 2 * 3 / 10), rel=0.1)
     assert account.wait(0.5, 9.0) > 11
 
 

@@ -20,7 +20,7 @@ def busy(seconds=0.4, heard_at=0.0, **fields):
 
 
 def ask(tokens=1000, cached=None, popularity=1):
-    return Ask(tokens, 1, 0.5, 0.0, cached or {}, popularity, 0.0)
+    return Ask(tokens, 1, 0.5, 0.0, cached or {}, 0.0, popularity)
 
 
 def test_the_filter_drops_silent_ranks_unless_all_are():
@@ -52,13 +52,6 @@ def test_the_pick_passes_over_a_rank_that_lacks_any_one_thing(lacking):
 
 def test_blocks_held_for_conversations_are_open_to_their_turns():
     assert routing.first_to_admit(ask(cached={0: 900}), [busy(held_kv=10**6)], [0], DEFER) == 0
-
-
-def test_a_hit_saves_time_but_room_only_where_running_requests_share_it():
-    def admitted(popularity):
-        return routing.first_to_admit(ask(9000, {0: 8900}, popularity), [busy(free_kv=500)], [0], DEFER) == 0
-
-    assert (admitted(1), admitted(10)) == (False, True)
 
 
 def test_in_overload_the_pick_is_the_cheapest_rank_with_a_bearable_wait():
@@ -107,3 +100,13 @@ def test_a_conversation_waits_at_a_busy_home_unless_moving_is_quicker(context, s
         placed = c.place([prompt((1, context + 128 * turn))], 0.5, 0.0, rank=0)
         c.update(0, busy(0.0, free_kv=300_000).report, turn, placed.serial, 0.0)
     assert (c.place([prompt((1, context + 700))], 0.5, 0.0).rank == 0) == stays
+
+
+@pytest.mark.parametrize("still_runs", [False, True])
+def test_a_hit_saves_time_but_room_only_where_a_running_request_holds_it(still_runs):
+    c = Coordinator(REJECT, [IDLE], 10**6, 0.0)
+    first = c.place([prompt((1, 8960))], 0.5, 0.0)
+    c.update(0, busy(free_kv=500).report, 1, first.serial, 0.0)
+    if not still_runs:
+        c.release(first)
+    assert isinstance(c.place([prompt((1, 9000))], 0.5, 0.0), Refusal) != still_runs

@@ -84,8 +84,10 @@ class FairFront:
         return placed.rank
 
     def ended(self, job: SimJob) -> None:
-        if (placed := self._placed.pop(job, None)) and job.refused_at is not None:
-            self._coordinator.never_ran(*placed)
+        if placed := self._placed.pop(job, None):
+            self._coordinator.release(placed[0])
+            if job.refused_at is not None:
+                self._coordinator.never_ran(*placed)
 
     def _blocks(self, job: SimJob) -> Sequence[int]:
         """Ids at the coordinator's block size: each goes by the stretch in which it ends."""
