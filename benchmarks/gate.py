@@ -21,7 +21,7 @@ from fbserve.bench.traces.trace import Request
 _BURST = [Request(0.0, 900, 200)] * 32
 
 
-def _stamp() -> str:
+def stamp() -> str:
     """Of the code that decides the figures."""
     package, here = Path(fbserve.__file__).parent, Path(__file__)
     paths = [path for folder in ("policy", "bench/sim") for path in sorted((package / folder).rglob("*.py"))]
@@ -61,8 +61,8 @@ def burst(traces: Path | None, spec: Spec) -> Figures:
 
 
 def cells(window: int) -> list[Cell]:
-    return [Cell(gate, spec, _stamp()) for spec in traffic.slowest_first(window)]
+    return [Cell(gate, spec, stamp()) for spec in traffic.slowest_first(window)]
 
 
 def bursts(window: int) -> list[Cell]:
-    return [Cell(burst, Spec(device, "qwen", window, requests=700), _stamp()) for device in traffic.DEVICES]
+    return [Cell(burst, Spec(device, "qwen", window, requests=700), stamp()) for device in traffic.DEVICES]

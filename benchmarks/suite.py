@@ -7,6 +7,7 @@ import click
 
 from benchmarks import (
     agreement,
+    changes,
     costs,
     gate,
     kinds,
@@ -30,7 +31,7 @@ from fbserve.files import write_text
 
 _ROOT = Path(__file__).parent.parent
 PAGES = ("README.md", "docs/results.md", "docs/checks.md", "docs/paper.md")
-_UNTIMED = ("gate", "chat-rivals", "other-rivals", "simulated", "paper", "lockstep")
+_UNTIMED = ("gate", "changes", "chat-rivals", "other-rivals", "simulated", "paper", "lockstep")
 
 
 def parts_of(window: int = traffic.REPORTED, windows: int = 1) -> dict[str, list[Cell]]:
@@ -48,6 +49,7 @@ def parts_of(window: int = traffic.REPORTED, windows: int = 1) -> dict[str, list
         "chat-rivals": rivals.cells(window, chat=True),
         "other-rivals": rivals.cells(window, chat=False),
         "gate": gate.cells(window) + gate.bursts(window),
+        "changes": [cell for cells in changes.cells(window).values() for cell in cells],
         "agreement": agreement.CELLS,
         **{name: [cell for cell in cells if cell.spec.repeat < windows] for name, cells in linear.items()},
     }

@@ -11,6 +11,7 @@ TABLES = (
     today.by_traffic,
     today.by_device,
     today.losses,
+    today.learning,
     today.emulated,
     goodput.linear,
     goodput.cases,

@@ -2,8 +2,9 @@
 
 from collections import Counter
 from collections.abc import Callable
+from statistics import mean
 
-from benchmarks import agreement, traffic
+from benchmarks import agreement, changes, traffic
 from benchmarks.standings import Standing, mean_ratio, whole_standings
 from benchmarks.store import Store
 from benchmarks.tables.common import table
@@ -80,6 +81,16 @@ def losses(store: Store) -> str:
     count = f"In {len(lost)} of {len(found)} cases, the best rival leads by over {-_LOSS:g} points at some load."
     worst = table("Traffic | Device and ranks | Load | fbserve on time | Best rival | Tuned stock", rows)
     return f"{count} The worst:\n\n{worst}" if lost else count * bool(found)
+
+
+def learning(store: Store) -> str:
+    rows = []
+    for title, cells in changes.cells(traffic.REPORTED).items():
+        if points := [point for figures in store.finished(cells).values() for point in figures["points"]]:
+            gaps = [100 * (point["fbserve"]["on_time"] - point["best"]["on_time"]) for point in points]
+            behind = max(point["fbserve"]["fell_behind"] for point in points)
+            rows.append([title, f"{min(gaps):+.1f}", f"{mean(gaps):+.1f}", f"{behind:.1%}"])
+    return table("Traffic | Points over the best rival: worst run | Mean | Most streams that fell behind", rows)
 
 
 def emulated(store: Store) -> str:

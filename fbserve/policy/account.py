@@ -6,6 +6,7 @@ from math import inf
 from typing import NamedTuple
 
 from fbserve.policy.job import Job, ttft_allowance
+from fbserve.policy.queues import LOOSE
 from fbserve.policy.report import Report
 from fbserve.policy.settings import Settings
 
@@ -118,10 +119,13 @@ class Account:
 
     def admits(self, share: Share, age: float, warm: bool, settings: Settings) -> bool:
         """Whether a request is within all three limits. One that is not `warm` leaves paused conversations theirs."""
-        if (share.late and settings.overload == "defer") or self.free_decode() < share.decode:
+        left, report = self.left_after(share.work, share.ttft, age), self.report
+        if left < 0 or (share.late and settings.overload == "defer"):
             return False
-        left = self.left_after(share.work, share.ttft, age)
-        return left >= 0 and self.fits(left, share.slots, share.tokens, 0 if warm else self.report.held_kv)
+        if LOOSE * share.ttft < report.tight < inf:
+            return True
+        held = 0 if warm else report.held_kv
+        return self.free_decode() >= share.decode and self.fits(left, share.slots, share.tokens, held)
 
     def refuses(self, job: Job, settings: Settings, now: float) -> bool:
         """The rule of `Coordinator.place`, for a rank that has measured a job itself."""

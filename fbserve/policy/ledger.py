@@ -30,7 +30,7 @@ class Ledger:
         self.aside: set[Job] = set()  # prefills that give way in this step
         self.limits = Limits(self.queues.yields, settings.stages)
         self.inflow = Inflow(settings.max_wait)
-        self._overrun = Overrun()
+        self.overrun = Overrun()
         self._owed: dict[Job, None] = {}  # they have given way for `max_wait`, and wait for their turn to be overdue
         self._overdue: set[Job] = set()
         self._now = 0.0
@@ -52,10 +52,11 @@ class Ledger:
         job.too_long = allowance > job.ttft
         job.due = job.arrival + (job.ttft if self.settings.gives_way else allowance)
         job.committed = job.committed or self.settings.overload != "defer"
-        if job.marks:
-            job.warm = self.limits.conversations.resume(job)
-            self.limits.expire()
+        job.warm = self.limits.conversations.resume(job)
+        tight = self.queues.tight
         self.queues.add(job)
+        if (job.warm and self.limits.held) or self.queues.tight != tight:
+            self.limits.expire()
 
     def resize(self, job: Job, context: int, pending: int) -> None:
         """Correct a prefill's size, as when more or less of it turns out to be cached."""
@@ -65,7 +66,7 @@ class Ledger:
     def remove(self, job: Job) -> None:
         if job.streaming:
             self.streams.remove(job)
-            self._overrun.ended(job)
+            self.overrun.ended(job)
             self.limits.outlook.ended(job)
             self.limits.conversations.pause(job, self.model.chunk_time(job.context - job.shared, job.shared), self._now)
         else:
@@ -154,37 +155,6 @@ class Ledger:
             self.limits.expire()
         job.late = True
 
-    def project(self, now: float, room: Room, someone_waits: bool = False) -> None:
-        """Bring the limits up to date, if they need it."""
-        if self.limits.is_stale(now, someone_waits):
-            queues = self.queues
-            paused = (job for job in chain(queues.on_time[:LOOKAHEAD], queues.paused) if job.anchor is not None)
-            claims = [job for job in chain(queues.overdue(LOOKAHEAD), paused) if not job.resident]
-            resident = chain(self.streams, self.partial)
-            self.limits.project(resident, claims, room, self.model, self.bends, self.pace().feasible, now)
-            if self.limits.firm.kv + self.limits.loan < 0:
-                self._shed()
-
-    def _shed(self) -> None:
-        queues = self.queues
-        firm = (job for job in chain(self.streams, queues.paused) if not queues.yields(job))
-        if job := self._overrun.choose(firm, self.limits.outlook.growth):
-            job.outgrown = job.short_of_kv = True
-            if not job.streaming:
-                queues.defer(job, self._now)
-            self.limits.expire()
-
-    def with_room(self, jobs: list[Job], room: Room, now: float, in_order: bool) -> list[Job]:
-        """Those of `jobs` that may go on or start, each beside all before it."""
-        if not self.settings.looks_ahead or all(job.resident for job in jobs):
-            return jobs
-        self.project(now, room)
-        roomy = self.limits.with_room(jobs, in_order)
-        if len(roomy) < len(jobs) and self.limits.freed:
-            self.project(now, room, someone_waits=True)
-            return self.limits.with_room(jobs, in_order)
-        return roomy
-
     def commit(
         self, decodes: Iterable[Job], chunks: Iterable[tuple[Job, int]], end: float, steps: int = 1
     ) -> list[Job]:
@@ -213,7 +183,7 @@ class Ledger:
         job.streaming, job.pending = True, 1
         if job.anchor is None:
             job.began_at = job.context
-            self._overrun.started()
+            self.overrun.started()
             job.anchor = token_anchor(job, end, self.settings.scheduler == "paper")
             job.due = token_ddl(job.anchor, job.tpot, 0)
         job.due += job.tpot

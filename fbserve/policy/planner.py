@@ -4,6 +4,7 @@ from bisect import bisect_left
 from itertools import islice
 from math import inf
 
+from fbserve.policy.admission import with_room
 from fbserve.policy.batch import LOOKAHEAD, Batch, by_due, init_time_budget, split_urgent
 from fbserve.policy.bends import STRAIGHT, Bends
 from fbserve.policy.estimator import Estimator
@@ -46,7 +47,7 @@ class Planner(Ledger):
             ceiling = lifted_ceiling(pace, queues.on_time[0], start, self.model.a, self.settings.lockstep)
             pace = pace._replace(ceiling=ceiling)
         prefills = self._triage(start, pace, room)
-        overdue = self.with_room(queues.overdue(LOOKAHEAD), room, start, in_order=True) if queues.deferred else []
+        overdue = with_room(self, list(room.runnable(queues.overdue(LOOKAHEAD))), room, start, in_order=True)
         evicted = make_room(self, overdue + prefills, room, start, pace.tpot)
         if evicted:
             prefills = [job for job in prefills if job not in evicted]
@@ -82,9 +83,9 @@ class Planner(Ledger):
         head = list(islice(room.runnable(self.queues.on_time), LOOKAHEAD))
         if not (head and self._defers):
             self.aside = set()
-            return self.with_room(head, room, start, in_order=True)
+            return with_room(self, head, room, start, in_order=True)
         cheapest_first = sorted(head, key=lambda job: (job.priority, not job.warm, room.need(job)))
-        roomy = self.with_room(cheapest_first, room, start, in_order=False)
+        roomy = with_room(self, cheapest_first, room, start, in_order=False)
         if len(roomy) < len(head):
             head = list(filter(set(roomy).__contains__, head))
         self.aside = set_aside(head, start, self.caution, self.capacity(start, pace)) if head else set()

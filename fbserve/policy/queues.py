@@ -25,7 +25,7 @@ class Queues:
         self.by_wait: dict[Job, None] = {}  # the deferred that are not yet overdue, the longest waiting first
         self.paused: dict[Job, float] = {}  # streams that lent their blocks, and when each must have them back
         self._late_yields = late_yields
-        self._tight = inf
+        self.tight = inf  # the tightest TTFT in use
         self._tight_seen = -inf
         self._serial = count()
 
@@ -35,19 +35,19 @@ class Queues:
     def add(self, job: Job) -> None:
         job.order = (job.priority, job.due, next(self._serial))
         lapsed = job.arrival - self._tight_seen > TIGHT_MEMORY
-        if job.ttft < self._tight or lapsed:
-            self._tight = job.ttft
+        if job.ttft < self.tight or lapsed:
+            self.tight = job.ttft
             self._refile()
-        if job.ttft <= LOOSE * self._tight:
+        if job.ttft <= LOOSE * self.tight:
             self._tight_seen = max(self._tight_seen, job.arrival)
         insort(self.background if self._can_wait(job) else self.on_time, job, key=_by_order)
 
     def _can_wait(self, job: Job) -> bool:
-        return job.ttft > LOOSE * self._tight
+        return job.ttft > LOOSE * self.tight
 
     def yields(self, job: Job) -> bool:
         """Whether `job` gives up its room, and its place in a step, to one that can be on time."""
-        return ((job.late and self._late_yields) or job.outgrown or job.ttft > LOOSE * self._tight) and not job.overdue
+        return ((job.late and self._late_yields) or job.outgrown or job.ttft > LOOSE * self.tight) and not job.overdue
 
     def overdue(self, most: int) -> list[Job]:
         """The first of the deferred that have waited for `max_wait`, and can't be refused."""
@@ -82,5 +82,5 @@ class Queues:
             del self.paused[job]
             job.order = (job.priority, job.due, next(self._serial))
             insort(self.on_time, job, key=_by_order)
-        while self.background and self.background[0].due - start < self._tight + 2 * self.background[0].work:
+        while self.background and self.background[0].due - start < self.tight + 2 * self.background[0].work:
             insort(self.on_time, self.background.pop(0), key=_by_order)

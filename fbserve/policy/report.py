@@ -32,6 +32,7 @@ class Report(NamedTuple):
     free_decode: float = 1.0  # the share of time left for more streams, at the projected peak
     tpot: float = 0.05  # the default class's, at which that share is counted
     growth: int = 0  # the tokens that a new request is expected to add to that peak
+    tight: float = 0.0  # the tightest TTFT in use. All the rank's work would give way to a far tighter one
     shortest: float = 0.0  # a step of one token
     # For some deferred requests: the work of each, the work up to and with it, and the rate at which such work comes.
     backlog: tuple[tuple[float, float, float], ...] = ()

@@ -5,6 +5,7 @@ from itertools import islice
 from math import inf
 from operator import attrgetter
 
+from fbserve.policy.admission import project
 from fbserve.policy.batch import LOOKAHEAD, by_due
 from fbserve.policy.capacity import Capacity, admission_budget
 from fbserve.policy.job import CUSHION, Job
@@ -52,6 +53,7 @@ def report_of(ledger: Ledger, now: float, start: float, room: Room, spare_share:
         free_decode=headroom.decode,
         tpot=settings.default.tpot,
         growth=int(ledger.limits.outlook.growth(DEFAULT_CLASS)) if settings.looks_ahead else 0,
+        tight=queues.tight if streams or queues else 0.0,
         shortest=pace.shortest,
         backlog=tuple(backlog) if deferred else (),
     )
@@ -69,7 +71,7 @@ def _headroom(ledger: Ledger, starting: list[Job], start: float, room: Room) -> 
     """For a new request, behind those `starting`."""
     if not ledger.settings.looks_ahead:
         return Headroom(room.free_slots - len(starting), room.free_kv - sum(map(room.need, starting)), inf)
-    ledger.project(start, room)
+    project(ledger, start, room)
     headroom = ledger.limits.firm.copy()
     headroom.kv += ledger.limits.loan
     for job in starting:

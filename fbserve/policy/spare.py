@@ -4,6 +4,7 @@ from itertools import islice
 from math import exp, inf
 from operator import attrgetter
 
+from fbserve.policy.admission import with_room
 from fbserve.policy.batch import Batch
 from fbserve.policy.job import Job
 from fbserve.policy.ledger import Ledger
@@ -63,7 +64,7 @@ class SpareTime:
             return
         chosen = {job for job, _ in batch.chunks}
         head = list(islice((job for job in room.runnable(jobs) if job not in chosen), _HEAD))
-        batch.add_prefills(self._ledger.with_room(head, room, start, in_order=False), seconds, 0.0, in_order=False)
+        batch.add_prefills(with_room(self._ledger, head, room, start, in_order=False), seconds, 0.0, in_order=False)
 
     def _note(self, share: float, demand: float, now: float) -> None:
         """A step's shares hold until the next."""

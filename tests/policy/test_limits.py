@@ -6,10 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fbserve.policy.conversations import Conversations, mark_depths
+from fbserve.policy.coordinator import Coordinator, Placement, Prompt, Refusal
 from fbserve.policy.job import Miss
 from fbserve.policy.lifetimes import Lifetimes
 from fbserve.policy.overrun import FEW, Overrun
-from fbserve.policy.settings import Targets
+from fbserve.policy.settings import Settings, Targets
 from fbserve.policy.step_model import StepModel
 from tests.policy.helpers import planner, prefill, room, stream
 
@@ -91,6 +92,9 @@ def test_an_interactive_request_displaces_a_batch_stream_which_goes_on_later(ful
     p = having_seen(50)
     loose = [prefill(tokens, ttft=60.0, tpot=0.5, into=p) for tokens in (3000, 6000)]
     p.commit([], [(job, job.pending) for job in loose], 0.0)
+    report = p.report(0.0, 0.0, room(used_slots=2, used_kv=9000, **full))
+    c = Coordinator(Settings(overload="reject"), [report], 10**6, 0.0)
+    assert [type(c.place([Prompt(2000)], ttft, 0.0)) for ttft in (60.0, 0.5)] == [Refusal, Placement]
     urgent = prefill(2000, into=p)
     batch = p.plan(0.0, room(used_slots=2, used_kv=9000, **full))
     assert (batch.evicted, batch.chunks) == ([loose[1]], [(urgent, 2000)])
