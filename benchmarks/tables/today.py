@@ -78,7 +78,9 @@ def losses(store: Store) -> str:
         ]
         for each in lost[:_LOSSES_SHOWN]
     ]
-    count = f"In {len(lost) or 'none'} of {len(found)} cases, the best rival leads by over {-_LOSS:g} points at some load."
+    count = (
+        f"In {len(lost) or 'none'} of {len(found)} cases, the best rival leads by over {-_LOSS:g} points at some load."
+    )
     worst = table("Traffic | Device and ranks | Load | fbserve on time | Best rival | Tuned stock", rows)
     return f"{count} The worst:\n\n{worst}" if lost else count * bool(found)
 

@@ -53,6 +53,7 @@ class Ledger:
         job.due = job.arrival + (job.ttft if self.settings.gives_way else allowance)
         job.committed = job.committed or self.settings.overload != "defer"
         job.warm = self.limits.conversations.resume(job)
+        self.limits.arrived()
         tight = self.queues.tight
         self.queues.add(job)
         if (job.warm and self.limits.held) or self.queues.tight != tight:
@@ -147,6 +148,7 @@ class Ledger:
         for job in lost:
             self._is_late(job)
             self.queues.defer(job, start)
+            self.limits.lost()
             self.inflow.note(job.work, start)
         return lost
 

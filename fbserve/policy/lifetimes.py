@@ -9,6 +9,9 @@ Array = NDArray[np.float64]
 
 _STAGES = 30
 _RATIO = 2**0.5  # of the ages at which one stage and the next end
+# Lives that pass this age, with none ending near the oldest, are taken to go on for longer still: the hazards ahead
+# shrink to this share. Sooner or lower refuses too much on a new server, and later or higher lets its streams collide.
+LONG, ENDLESS = 1000, 0.45
 MEMORY = 64  # in lives through a stage: fewer follows a change of traffic sooner, and more is steadier
 
 
@@ -20,6 +23,7 @@ class Lifetimes:
         self._ages = np.array([0.0, *self._ends])
         self._hazards = [hazard] * _STAGES
         self._lives = [1] * _STAGES
+        self._oldest = self._oldest_ended = 0  # stages
 
     def _count(self, stage: int, ended: bool) -> None:
         lives = self._lives[stage] = min(self._lives[stage] + 1, MEMORY)
@@ -30,14 +34,20 @@ class Lifetimes:
         now = bisect_right(self._ends, age, stage, _STAGES - 1)
         for passed in range(stage, now):
             self._count(passed, False)
+        self._oldest = max(self._oldest, now)
         return now
 
     def ended(self, stage: int, age: float) -> None:
-        self._count(self.reached(stage, age), True)
+        stage = self.reached(stage, age)
+        self._count(stage, True)
+        self._oldest_ended = max(self._oldest_ended, stage)
 
     def chances(self, ages: Array, spans: Array) -> Array:
         """For each of `ages`, the chance to last for each of `spans` more."""
-        alive = np.cumprod([1.0, *(1 - hazard + 1e-9 for hazard in self._hazards)])
+        hazards, oldest = np.array(self._hazards), self._oldest
+        if self._ages[oldest] >= LONG and oldest - self._oldest_ended > 2:
+            hazards[oldest:] *= ENDLESS
+        alive = np.cumprod([1.0, *(1 - hazards + 1e-9)])
         later: Array = np.interp(ages[:, None] + spans, self._ages, alive)
         now: Array = np.interp(ages, self._ages, alive)
         return later / now[:, None]

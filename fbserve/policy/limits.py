@@ -17,6 +17,8 @@ from fbserve.policy.step_model import StepModel
 DECODE_LIMIT = 0.95  # of the time, at the peak. More leaves too little for error, and less refuses too soon
 RESERVE = 0.3  # yielding work leaves firm work room to grow by this share. With less it is soon evicted again
 LEND = 1.35  # times the share that lasts, since most lenders end first. With more, some can't come back in time
+PRESSED = 0.15  # the share of late requests at which the reserves are whole. With less, they refuse at moderate load
+_RECENT = 200  # requests
 SWING = 2.0  # a large request leaves room for so many standard deviations of the small ones, each worth as much as it
 _UNLIKE = 2  # the ratio of sizes from which one request is large beside another
 _LASTS_STEPS, _LASTS_SECONDS = 32, 1.0  # a projection costs as much as several steps' planning
@@ -62,6 +64,7 @@ class Limits:
         self.firm, self.spare = Headroom(), Headroom()
         self.held = 0  # blocks of paused conversations
         self.steps = inf  # since the projection
+        self._late = 0.0  # the share of recent requests
         self.freed = False  # whether a request has ended since
         self._yields = yields
         self._stages = stages
@@ -76,6 +79,17 @@ class Limits:
     def loan(self) -> float:
         """The blocks that streams can lend to a short request."""
         return self._sizes.loan(self._room.layout.blocks(int(self.outlook.growth(DEFAULT_CLASS))))
+
+    @property
+    def pressure(self) -> float:
+        """From 0 to 1. Reserves cost late answers, so they are kept only while requests are turning late."""
+        return min(self._late / PRESSED, 1.0)
+
+    def arrived(self) -> None:
+        self._late *= 1 - 1 / _RECENT
+
+    def lost(self) -> None:
+        self._late += 1 / _RECENT
 
     def expire(self) -> None:
         self.steps = inf
@@ -108,9 +122,10 @@ class Limits:
         peaks = self.outlook.peaks(firm, yielding, room.layout, model, bends, self._stages)
         slots, decode = room.free_slots - len(claims), DECODE_LIMIT if feasible else inf
         self.firm = Headroom(slots + len(yielding), kv - peaks.firm.kv, decode - peaks.firm.decode)
+        reserve = RESERVE * self.pressure
         self.spare = Headroom(
-            slots - int(RESERVE * len(firm)),
-            kv - peaks.all.kv - RESERVE * peaks.firm.kv,
+            slots - int(reserve * len(firm)),
+            kv - peaks.all.kv - reserve * peaks.firm.kv,
             decode - peaks.all.decode if firm else inf,
         )
         self.held = sum(map(room.layout.blocks, self.conversations.held(now)))
@@ -174,7 +189,7 @@ class Limits:
         return taken
 
     def _fits(self, job: Job, kv: float, decode: float, held: int, headroom: Headroom, yields: bool) -> bool:
-        reserve = self._sizes.reserve(kv)
+        reserve = self._sizes.reserve(kv) * self.pressure
         if decode + reserve * self._decode_per_block > headroom.decode:
             return False
         fits = headroom.slots >= 1 and kv + held + reserve <= headroom.kv + (0 if yields else self._sizes.loan(kv))

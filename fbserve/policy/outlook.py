@@ -15,9 +15,9 @@ from fbserve.policy.lifetimes import Array, Lifetimes
 from fbserve.policy.room import KvLayout
 from fbserve.policy.step_model import StepModel
 
-UNSEEN_HAZARD = 0.15  # past the longest answer so far, a stream is expected to hold no more than it does there
+UNSEEN_HAZARD = 0.25  # past the longest answer so far, the growth of those that go on a little outweighs the ends
 LIKELY = 0.25  # the peak is sought only as far as this share of new answers goes. Further out, all have been replaced
-_SPANS = np.array([0.0, *(2.0**power for power in range(5, 15))])  # further tokens of every stream
+_SPANS = np.array([0.0, 32, 64, *(2 ** (half / 2) for half in range(14, 29))])  # further tokens of every stream
 
 
 class Peak(NamedTuple):

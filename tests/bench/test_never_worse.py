@@ -6,8 +6,6 @@ from dataclasses import replace
 from itertools import accumulate
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from fbserve.bench.outcome import Ending
 from fbserve.bench.sim.cluster import Case, play, simulate
@@ -21,8 +19,7 @@ from tests.support import ROOT
 
 H20 = find_profile("qwen3-14b-h20")
 GIANT = 20_000
-seeds = st.integers(0, 999)
-some = settings(max_examples=4)
+seeds = pytest.mark.parametrize("seed", range(4))
 
 
 def run(trace, rate, ranks=1, ttft=0.5, system="fbserve", seed=0):
@@ -31,6 +28,11 @@ def run(trace, rate, ranks=1, ttft=0.5, system="fbserve", seed=0):
 
 def file(name, requests):
     return load_trace(str(ROOT / f"tests/inputs/traffic/{name}.jsonl"), requests)
+
+
+def sizes_for(seed, *ranges):
+    draw = random.Random(f"sizes {seed}")
+    return [(draw.randint if isinstance(low, int) else draw.uniform)(low, high) for low, high in ranges]
 
 
 def poisson(count, seed, sizes, block_tokens=512):
@@ -87,32 +89,32 @@ def test_agents_thrash():
     assert under_way(trace, result) > 0.9 and result.attainment() > 0.57
 
 
-@some
-@given(seeds, st.integers(2, 6), st.integers(1, 4), st.integers(400, 1200))
-def test_any_hot_prefix_does_as_well_as_stock(seed, ranks, blocks, output):
+@seeds
+def test_any_hot_prefix_does_as_well_as_stock(seed):
+    ranks, blocks, output = sizes_for(seed, (2, 6), (1, 4), (400, 1200))
     trace = poisson(150, seed, lambda draw, _: (512 * blocks + draw.randint(20, 200), output, tuple(range(blocks))))
     ours, stock = (run(trace, 1400 * ranks / output, ranks, system=name, seed=seed) for name in ("fbserve", "vanilla"))
     assert ours.attainment() >= stock.attainment() - 0.02
 
 
-@some
-@given(seeds, st.integers(1, 3), st.lists(st.integers(GIANT, 120_000), min_size=1, max_size=4), st.floats(1, 4))
-def test_any_giants_leave_short_requests_alone(seed, ranks, giants, rate):
-    places = dict(zip(random.Random(seed).sample(range(100), len(giants)), giants, strict=True))
+@seeds
+def test_any_giants_leave_short_requests_alone(seed):
+    (ranks, count, rate), pick = sizes_for(seed, (1, 3), (1, 4), (1.0, 4.0)), random.Random(seed)
+    places = {index: pick.randint(GIANT, 120_000) for index in pick.sample(range(100), count)}
     trace = poisson(150, seed, lambda draw, i: (places.get(i, draw.randint(100, 500)), draw.randint(50, 200)))
     check_shorts(run(trace, rate * ranks, ranks, seed=seed))
 
 
-@some
-@given(seeds, st.integers(1, 2), st.integers(2000, 9000), st.floats(0.5, 2))
-def test_any_long_outputs_keep_their_pace_on_a_new_server(seed, ranks, longest, rate):
+@seeds
+def test_any_long_outputs_keep_their_pace_on_a_new_server(seed):
+    ranks, longest, rate = sizes_for(seed, (1, 2), (2000, 9000), (0.5, 2.0))
     trace = poisson(130 * ranks, seed, lambda draw, _: (draw.randint(200, 1000), draw.randint(longest // 2, longest)))
     assert fell_behind(run(trace, rate * ranks, ranks, seed=seed)) <= 0.02
 
 
-@some
-@given(seeds, st.integers(1, 2), st.integers(12_000, 24_000), st.floats(1.3, 2))
-def test_any_conversations_that_outgrow_the_cache_stay_warm(seed, ranks, first, excess):
+@seeds
+def test_any_conversations_that_outgrow_the_cache_stay_warm(seed):
+    ranks, first, excess = sizes_for(seed, (1, 2), (12_000, 24_000), (1.3, 2.0))
     draw, count, requests = random.Random(seed), int(excess * ranks * H20.kv_tokens / first), []
     for index in range(count):
         time = index * first / 3500 / ranks

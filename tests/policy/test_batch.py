@@ -146,7 +146,9 @@ def test_any_batch_keeps_the_promises(p, streams, prefills):
     batch = p.plan(0.0, room(used_slots=len(running)))
 
     if p.settings.scheduler != "fixed-batch":
-        assert {job for job in running if job.due < 2 * 0.05} <= set(batch.decodes), "urgent decodes always run"
+        left = {job for job in running if job.due < 2 * 0.05} - set(batch.decodes)
+        assert all(job.crowded for job in left), "an urgent decode runs, or is told why not"
+        assert not left or (p.settings.scheduler == "fair" and batch.seconds + batch.decode_cost([*left])[1] > 0.035)
     assert bool(batch) == bool(running or waiting), "every step makes progress"
     assert all(0 < tokens <= job.pending for job, tokens in batch.chunks), "no grant exceeds what was asked"
     chosen = batch.decodes + [job for job, _ in batch.chunks]

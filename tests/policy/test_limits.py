@@ -41,6 +41,15 @@ def test_a_life_table_learns_from_those_that_go_on_as_well_as_from_those_that_en
     )
 
 
+def test_while_old_lives_go_on_and_none_ends_they_are_expected_to_last_much_longer():
+    def chance(one_ended):
+        table = Lifetimes(8.0, 0.25)
+        table.reached(0, 2000), table.ended(0, 1100 if one_ended else 10)
+        return table.chances(np.array([2000.0]), np.array([6000.0]))[0, 0]
+
+    assert chance(one_ended=False) > 1.5 * chance(one_ended=True)
+
+
 @given(st.lists(st.tuples(st.booleans(), st.integers(0, 10**7)), max_size=50), st.integers(0, 10**7))
 def test_chances_are_chances_and_fall_with_the_span(lives, age):
     table = Lifetimes(8.0, 0.15)

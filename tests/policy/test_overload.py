@@ -144,7 +144,11 @@ def test_deferred_work_leaves_slots_and_blocks_for_on_time_requests(nearly_full)
     p = planner()
     for _ in range(10):
         stream(0.1, context=1200, into=p)
-    prefill(1000, arrival=-1.0, into=p)
+    late = prefill(1000, arrival=-1.0, into=p)
+    assert p.plan(0.0, room(used_kv=12_000, **nearly_full)).chunks[0][0] is late, "but only while many are late"
+    for _ in range(50):
+        prefill(1000, arrival=-1.0, into=p)
+    p.limits.expire()
     assert p.plan(0.0, room(used_kv=12_000, **nearly_full)).chunks == []
     on_time = prefill(500, into=p)
     assert p.plan(0.0, room(used_kv=12_000, **nearly_full)).chunks == [(on_time, 500)]
