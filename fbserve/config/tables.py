@@ -116,7 +116,7 @@ class StepTables:
             Curve(KNOTS, tuple(ms(bends.batch_time(model, Shape(tokens, 0))) for tokens in KNOTS)),
             Curve((1, 2), (0.0, 0.0)),
             grid((1, 1024), lambda batch, context: model.c * batch * (context + 1)),
-            grid(KNOTS, lambda n, prior: model.c * (n + prior) + model.d * n * (prior + n / 2)),
+            grid(KNOTS, lambda n, prior: model.c * (n + prior) + model.d * attention_pairs(int(n), int(prior))),
         )
 
     def samples(self, kv_tokens: int) -> list[tuple[float, float, float, float]]:

@@ -136,7 +136,7 @@ class Driver:
         tokens = output.total_num_scheduled_tokens
         context = prefill.context + sum(map(_context, decodes)) + tokens - prefill.new_tokens
         shape = Shape(tokens, context, prefill.pairs)
-        predicted = planner.bends.batch_time(planner.model, shape)
+        predicted = planner.predict(shape)
         completed = planner.commit(decodes, chunks, self._flights.end_of_next(now, predicted))
         self._flights.add(Flight(output, now, shape, predicted, decodes, completed))
 

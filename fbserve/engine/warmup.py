@@ -86,7 +86,8 @@ async def calibrate(client: FairClient, config: Config, seconds: float, output: 
         median, p90 = np.percentile(fit.held_out_errors(samples, terms), [50, 90])
         print(f"{name:34} {median:6.1%} {p90:6.1%}")
     if profile.tables:
-        held_out = calibration.errors(samples[1::2], *calibration.fitted_with_bends(samples[::2]))
+        model, bends = calibration.fitted_with_bends(samples[::2])
+        held_out = fit.errors(model, samples[1::2], bends)
         print(f"{'with bends, kept as tables':34} {np.median(held_out):6.1%} {np.percentile(held_out, 90):6.1%}")
     if doubt := calibration.doubt(samples):
         log.warning("%s. Look for other work on the device, and measure again with a longer --duration", doubt)

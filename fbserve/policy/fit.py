@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import nnls
 
+from fbserve.policy.bends import KNOTS, STRAIGHT, Bends
 from fbserve.policy.step_model import StepModel
 
 Sample = tuple[float, float, float, float]  # a Shape, then its seconds
@@ -39,9 +40,11 @@ def fit(samples: Samples, terms: int = PAPER_TERMS, weights: Table | None = None
     return StepModel(*(solution / scale).tolist(), *[0.0] * (WITH_ATTENTION - terms))
 
 
-def errors(model: StepModel, samples: Samples) -> Table:
+def errors(model: StepModel, samples: Samples, bends: Bends = STRAIGHT) -> Table:
     """Each step's error, as a share of its true time."""
-    shares: Table = np.abs(_relative(samples) @ np.array(model) - 1)
+    table = np.asarray(samples, dtype=np.float64)
+    bent = np.interp(table[:, 0], KNOTS, bends.seconds) / table[:, 3]
+    shares: Table = np.abs(_relative(table) @ np.array(model) + bent - 1)
     return shares
 
 

@@ -64,8 +64,8 @@ class Limits:
         self.firm, self.spare = Headroom(), Headroom()
         self.held = 0  # blocks of paused conversations
         self.steps = inf  # since the projection
-        self._late = 0.0  # the share of recent requests
         self.freed = False  # whether a request has ended since
+        self._late = 0.0  # the share of recent requests
         self._yields = yields
         self._stages = stages
         self._at = -inf

@@ -135,6 +135,9 @@ class Planner(Ledger):
     def follow(self, estimator: Estimator) -> None:
         self.model, self.bends, self.margin = estimator.model, estimator.bends, estimator.margin
 
+    def predict(self, shape: Shape) -> float:
+        return self.bends.batch_time(self.model, shape)
+
     def time_to_learn(self, shape: Shape, predicted: float, seconds: float) -> float:
         """A step's seconds, less any wait for other ranks."""
         if not self.settings.lockstep:

@@ -40,14 +40,14 @@ class Queues:
             self._refile()
         if job.ttft <= LOOSE * self.tight:
             self._tight_seen = max(self._tight_seen, job.arrival)
-        insort(self.background if self._can_wait(job) else self.on_time, job, key=_by_order)
+        insort(self.background if self._is_loose(job) else self.on_time, job, key=_by_order)
 
-    def _can_wait(self, job: Job) -> bool:
+    def _is_loose(self, job: Job) -> bool:
         return job.ttft > LOOSE * self.tight
 
     def yields(self, job: Job) -> bool:
         """Whether `job` gives up its room, and its place in a step, to one that can be on time."""
-        return ((job.late and self._late_yields) or job.outgrown or job.ttft > LOOSE * self.tight) and not job.overdue
+        return ((job.late and self._late_yields) or job.outgrown or self._is_loose(job)) and not job.overdue
 
     def overdue(self, most: int) -> list[Job]:
         """The first of the deferred that have waited for `max_wait`, and can't be refused."""
@@ -55,8 +55,8 @@ class Queues:
 
     def _refile(self) -> None:
         jobs = sorted(self.on_time + self.background, key=_by_order)
-        self.on_time = [job for job in jobs if not self._can_wait(job)]
-        self.background = [job for job in jobs if self._can_wait(job)]
+        self.on_time = [job for job in jobs if not self._is_loose(job)]
+        self.background = [job for job in jobs if self._is_loose(job)]
 
     def remove(self, job: Job) -> None:
         self.by_wait.pop(job, None)
@@ -77,7 +77,7 @@ class Queues:
             self.by_wait[job] = None
 
     def surface(self, start: float) -> None:
-        """Background work whose deadline has come near competes with everything else."""
+        """Paused streams and background work compete with everything else once their deadlines come near."""
         for job in [job for job, until in self.paused.items() if until <= start or job.resident]:
             del self.paused[job]
             job.order = (job.priority, job.due, next(self._serial))

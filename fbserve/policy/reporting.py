@@ -27,13 +27,12 @@ def report_of(ledger: Ledger, now: float, start: float, room: Room, spare_share:
     idle = Capacity((), 0.0, ledger.model, pace.tpot, pace.ceiling, pace.stages)
     on_time = [job for job in queues.on_time if job not in aside] if aside else queues.on_time
     waiting = [list(room.runnable(queue)) for queue in (on_time, queues.background)]
-    ttfts = sorted({targets.ttft for targets in settings.classes.values()})
     headroom = _headroom(ledger, [job for job in waiting[0][:LOOKAHEAD] if not job.resident], start, room)
     deferred = len(queues.deferred) + len(aside)
     dues = [queue[0].due for queue in (streams, on_time, queues.background) if queue]
     backlog = _backlog(ledger, now)
     return Report(
-        budgets=tuple((ttft, _budget(ledger, capacity, waiting, now + ttft, start)) for ttft in ttfts),
+        budgets=tuple((ttft, _budget(ledger, capacity, waiting, now + ttft, start)) for ttft in settings.ttfts),
         steady_share=capacity.steady_share,
         idle_budget=_budget(ledger, idle, (), settings.default.ttft, 0.0),
         free_slots=int(headroom.slots),

@@ -46,5 +46,9 @@ class Settings:
         return self.overload == "defer" or (self.overload == "reject" and self.looks_ahead)
 
     @cached_property
+    def ttfts(self) -> tuple[float, ...]:
+        return tuple(sorted({targets.ttft for targets in self.classes.values()}))
+
+    @cached_property
     def tightest(self) -> Targets:
         return Targets(min(t.ttft for t in self.classes.values()), min(t.tpot for t in self.classes.values()))

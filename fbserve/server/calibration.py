@@ -18,7 +18,7 @@ from fbserve.files import cache_dir
 from fbserve.policy import fit
 from fbserve.policy.bends import ALL_STEPS, STRAIGHT, Bends, line_through
 from fbserve.policy.curve_fit import fit_curve
-from fbserve.policy.step_model import Shape, StepModel
+from fbserve.policy.step_model import StepModel
 from fbserve.server.logs import log
 
 QUICK_SECONDS = 10.0
@@ -107,7 +107,7 @@ def doubt(samples: list[fit.Sample]) -> str | None:
         return f"calibration timed only {len(samples)} steps"
     model, bends = fitted_with_bends(samples)
     # Decodes are most of the steps, and would hide a poor fit of the prefills.
-    error = max(np.median(errors(each, model, bends)) for each in (samples, [s for s in samples if s[2]]))
+    error = max(np.median(fit.errors(model, each, bends)) for each in (samples, [s for s in samples if s[2]]))
     return f"the step model misses a typical step by {error:.0%}" if error > _POOR_FIT else None
 
 
@@ -120,7 +120,8 @@ def fitted_with_bends(samples: list[fit.Sample]) -> tuple[StepModel, Bends]:
     """A device that a straight line describes keeps that line."""
     line = fitted(samples)
     model, bends = line_through(*fit_curve(samples, *fit_curve(samples, line)), ALL_STEPS)
-    bent, straight = (errors(samples, *each).clip(max=0.5).mean() for each in ((model, bends), (line, STRAIGHT)))
+    both = fit.errors(model, samples, bends), fit.errors(line, samples)
+    bent, straight = (errors.clip(max=0.5).mean() for errors in both)
     return (model, bends) if bent < min(_BENDS_GAIN * straight, straight - _LEAST_GAIN) else (line, STRAIGHT)
 
 
@@ -132,12 +133,6 @@ def fitted_tables(samples: list[fit.Sample]) -> StepTables | None:
 
 def starting_point(profile: Profile) -> tuple[StepModel, Bends]:
     return fitted_with_bends(profile.tables.samples(profile.kv_tokens)) if profile.tables else (profile.step, STRAIGHT)
-
-
-def errors(samples: list[fit.Sample], model: StepModel, bends: Bends) -> fit.Table:
-    predicted = [bends.batch_time(model, Shape(int(new), int(context), pairs)) for new, context, pairs, _ in samples]
-    ratios: fit.Table = np.array(predicted) / [sample[3] for sample in samples]
-    return np.abs(ratios - 1)
 
 
 def cache_path(setup: dict[str, Any]) -> Path:

@@ -59,12 +59,10 @@ class KvCache:
         return count, hit, idle, max(0, min(self._tokens.get(job, 0), job.tokens - 1 - hit))
 
     def hit(self, job: SimJob) -> int:
-        """The last token is always computed."""
-        _, shared, _, own = self._walk(job)
-        return min(shared + own, job.tokens - 1)
+        return self.look_up(job)[0]
 
     def look_up(self, job: SimJob) -> tuple[int, int]:
-        """Its hit, and how much of that no one holds."""
+        """Its hit, and how much of that no one holds. The last token is always computed."""
         _, shared, idle, own = self._walk(job)
         return min(shared + own, job.tokens - 1), idle + own
 

@@ -106,7 +106,7 @@ class FairRank(Rank):
         if not (decodes or chunks):
             return None
         step = Step(len(decodes), sum(map(_context, decodes)), [(tokens, job.context) for job, tokens in chunks])
-        predicted = planner.bends.batch_time(planner.model, step_shape(*step[:3]))
+        predicted = planner.predict(step_shape(*step[:3]))
         self._decodes, self._completed = decodes, planner.commit(decodes, chunks, start + predicted)
         if chunks or self._first_tokens or len(decodes) < len(planner.streams):
             self._alike = 0
@@ -147,7 +147,7 @@ class FairRank(Rank):
     def land(self, step: Step, begin: float, ends: list[float], draws: list[Draw]) -> None:
         steps = len(ends)
         shape = step_shape(step.decodes, step.context + step.decodes * (steps - 1) // 2, step.chunks)
-        predicted = self.planner.bends.batch_time(self.planner.model, shape)
+        predicted = self.planner.predict(shape)
         self._flights.append((ends[max(steps - 2, 0)], shape, predicted, (ends[-1] - begin) / steps, steps))
         self._predicted_free_at = (ends[-2] if steps > 1 else begin) + predicted
         self._alike += steps
