@@ -29,12 +29,12 @@ def project(ledger: Ledger, now: float, room: Room, someone_waits: bool = False)
     claims = [job for job in chain(queues.overdue(LOOKAHEAD), paused) if not job.resident]
     resident = chain(ledger.streams, ledger.partial)
     limits.project(resident, claims, room, ledger.model, ledger.bends, ledger.pace().feasible, now)
-    if limits.firm.kv + limits.loan < 0 and ledger.settings.gives_way:
+    if limits.firm.kv + limits.loan < limits.reserve * room.kv and ledger.settings.gives_way:
         _shed(ledger, now)
 
 
 def _shed(ledger: Ledger, now: float) -> None:
-    """The rank has promised more blocks than it has. The stream that gives way is evicted only once they are needed."""
+    """The rank is short of blocks. The stream that gives way is evicted only once they are needed."""
     queues = ledger.queues
     firm = (job for job in chain(ledger.streams, queues.paused) if not queues.yields(job))
     if job := ledger.overrun.choose(firm, ledger.limits.outlook.growth):

@@ -85,6 +85,11 @@ class Limits:
         """From 0 to 1. Reserves cost late answers, so they are kept only while requests are turning late."""
         return min(self._late / PRESSED, 1.0)
 
+    @property
+    def reserve(self) -> float:
+        """The share by which firm work should have room to grow."""
+        return RESERVE * self.pressure
+
     def arrived(self) -> None:
         self._late *= 1 - 1 / _RECENT
 
@@ -122,10 +127,9 @@ class Limits:
         peaks = self.outlook.peaks(firm, yielding, room.layout, model, bends, self._stages)
         slots, decode = room.free_slots - len(claims), DECODE_LIMIT if feasible else inf
         self.firm = Headroom(slots + len(yielding), kv - peaks.firm.kv, decode - peaks.firm.decode)
-        reserve = RESERVE * self.pressure
         self.spare = Headroom(
-            slots - int(reserve * len(firm)),
-            kv - peaks.all.kv - reserve * peaks.firm.kv,
+            slots - int(self.reserve * len(firm)),
+            kv - peaks.all.kv - self.reserve * peaks.firm.kv,
             decode - peaks.all.decode if firm else inf,
         )
         self.held = sum(map(room.layout.blocks, self.conversations.held(now)))

@@ -6,6 +6,7 @@ from fbserve.policy.job import Job
 
 FEW = 0.015  # the most streams that may fall behind by giving way, as a share of those that start
 OUTGROWN = 4.0  # times what a new answer is expected to add. With less, the trade gains too little
+LARGE = 1.5  # times the size of the mean request. A shorter answer frees too few blocks, for too short a time
 _MOST_SAVED = 16.0
 
 
@@ -20,10 +21,14 @@ class Overrun:
         self._credit += job.outgrown and not job.late
 
     def choose(self, firm: Iterable[Job], growth: Callable[[str], float]) -> Job | None:
-        """The stream to give way on a rank that has promised more blocks than it has. `growth` is the expected."""
+        """The stream to give way on a rank that is short of blocks. `growth` is the expected."""
         if self._credit < 1:
             return None
-        outgrown = (job for job in firm if not job.overdue and job.answered >= OUTGROWN * growth(job.label))
+        sizes = {job: job.context + job.pending - job.shared for job in firm}
+        large = LARGE * sum(sizes.values()) / max(len(sizes), 1)
+        outgrown = (
+            job for job in sizes if not job.overdue and job.answered >= max(OUTGROWN * growth(job.label), large)
+        )
         chosen = max(outgrown, key=lambda job: job.context + job.pending, default=None)
         self._credit -= chosen is not None
         return chosen

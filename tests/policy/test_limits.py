@@ -130,7 +130,7 @@ def test_under_queue_a_stream_that_began_late_keeps_its_blocks():
 def test_only_a_few_of_the_longest_answers_give_way():
     overrun, streams = Overrun(), [stream(9.0) for _ in range(30)]
     for index, job in enumerate(streams):
-        job.context += 200 * index
+        job.context += 10 * index**2
     for _ in range(200):
         overrun.started()
     chosen = []
@@ -140,6 +140,21 @@ def test_only_a_few_of_the_longest_answers_give_way():
     for _ in range(200):
         overrun.started()
     assert overrun.choose(streams, lambda _: 5000.0) is None
+
+
+@pytest.mark.parametrize(("others", "late", "gives_way"), [(200, 40, True), (200, 0, False), (2500, 40, False)])
+def test_a_long_answer_gives_way_only_to_much_smaller_requests_and_only_while_they_turn_late(others, late, gives_way):
+    p = having_seen(50)
+    for _ in range(200):
+        p.overrun.started()
+    for _ in range(late):
+        p.limits.lost()
+    long = stream(0.5, context=100, into=p)
+    long.context += 3000
+    for _ in range(5000 // others):
+        stream(0.5, context=others, into=p)
+    starts(p, kv=11_000)
+    assert long.outgrown is gives_way
 
 
 def turn(conversation, tokens, arrival, cached):
