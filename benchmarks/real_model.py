@@ -1,21 +1,16 @@
 """The cells that run a real model on the CPU."""
 
-import os
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
-from unittest.mock import patch
 
-import numpy as np
 import uvloop
 
 from benchmarks.cases import REPEATS, TRACES, Spec, window
 from benchmarks.climb import climb
 from benchmarks.live import MODEL, bench, simulated_best
 from benchmarks.simulated import STOCK
+from benchmarks.step_errors import logging_steps, step_errors
 from benchmarks.store import Cell, Figures
 from fbserve.bench.batch_size import climb_size
 from fbserve.bench.client import replay
@@ -24,30 +19,9 @@ from fbserve.bench.sim.cluster import Case
 from fbserve.bench.sim.tuning import SWEEP
 from fbserve.bench.systems import SYSTEMS, System
 from fbserve.config.schema import Config
-from fbserve.policy import fit
 from fbserve.policy.settings import Targets
 
 CONTEXT = 512  # lengths are scaled to it; the model's own 1,024 would double the time of a run
-
-
-@contextmanager
-def _logging_steps() -> Iterator[Path]:
-    with tempfile.NamedTemporaryFile() as log:
-        path = os.pathsep.join(filter(None, [str(Path(__file__).with_name("step_log")), os.environ.get("PYTHONPATH")]))
-        with patch.dict(os.environ, PYTHONPATH=path, STEP_LOG=log.name):
-            yield Path(log.name)
-
-
-def _step_errors(log: Path) -> Figures:
-    """The median error while serving, and that of the best fit made afterwards on the same steps."""
-    table = np.loadtxt(log)
-    steps = table[:, :4]
-    offline = (fit.errors(fit.fit(steps, terms), steps) for terms in (fit.PAPER_TERMS, fit.WITH_ATTENTION))
-    return {
-        "online": float(np.median(np.abs(table[:, 4] / table[:, 3] - 1))),
-        "offline": min(float(np.median(errors)) for errors in offline),
-        "margin": float(np.median(table[:, 5])),
-    }
 
 
 def _best(runs: list[Figures]) -> Figures:
@@ -83,7 +57,7 @@ def _tuned_stock(config: Config, case: Case) -> list[Figures]:
 def real_peak(traces: Path | None, spec: Spec) -> Figures:
     assert spec.targets
     config = Config(MODEL, slo=spec.targets, vllm={"max_model_len": CONTEXT})
-    with _logging_steps() as log, running(config) as endpoint:
+    with logging_steps() as log, running(config) as endpoint:
         assert endpoint.status
         engine = endpoint.status["engine"]
         trace = window(traces, spec).fitted_to(engine["context"])
@@ -94,7 +68,7 @@ def real_peak(traces: Path | None, spec: Spec) -> Figures:
         case = replace(case, step_tokens=engine["step_tokens"], slots=engine["slots"])
         log.write_text("")
         figures: Figures = {"fbserve": bench(endpoint, case, SYSTEMS["fbserve"], [SWEEP[-1] * case.saturation])}
-        figures["step_errors"] = _step_errors(log)
+        figures["step_errors"] = step_errors(log)
     return figures | {"stock": _tuned_stock(config, case)}
 
 

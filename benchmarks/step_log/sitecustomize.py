@@ -1,4 +1,4 @@
-"""On a server's PYTHONPATH, this logs each step's shape, its time and its prediction to the file named in STEP_LOG."""
+"""On a server's PYTHONPATH, this logs each step's time and its prediction to the file named in STEP_LOG."""
 
 import os
 
@@ -9,8 +9,9 @@ _observe = Estimator.observe
 
 
 def _logged(self: Estimator, shape: Shape, seconds: float, times: int = 1) -> None:
-    with open(os.environ["STEP_LOG"], "a") as log:
-        print(*shape, seconds, self.model.batch_time(shape), self.margin, file=log)
+    if seconds > 0:
+        with open(os.environ["STEP_LOG"], "a") as log:
+            print(seconds, self.bends.batch_time(self.model, shape), file=log)
     _observe(self, shape, seconds, times)
 
 

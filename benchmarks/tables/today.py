@@ -102,8 +102,10 @@ def emulated(store: Store) -> str:
             f"`{run['system']}`",
             f"{run['on_time']:.0%} / {run['simulated']['on_time']:.0%}",
             f"{run['hits']:.0%} / {run['simulated']['hits']:.0%}",
+            "{median:.1%} / {under_p99:.1%}".format(**run["step_errors"]) if "step_errors" in run else "",
         ]
         for spec, figures in store.finished(agreement.CELLS).items()
         for run in figures.values()
     ]
-    return table("Case | System | On time: emulated / simulated | Prefix hits: emulated / simulated", rows)
+    both = "emulated / simulated"
+    return table(f"Case | System | On time: {both} | Prefix hits: {both} | Step error: median / p99 under", rows)
