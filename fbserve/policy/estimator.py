@@ -15,6 +15,7 @@ MIN_MARGIN, FIRST_MARGIN, MAX_MARGIN = 1.05, 1.15, 2.0
 _TAIL = 0.99
 _TAIL_FACTOR = 1.5  # a stream lives through hundreds of steps, so plan beyond the 99th percentile
 _WINDOW = 256
+_LONG = 5.0  # TPOTs, from which a step is long
 _REVIEW_EVERY, _REFIT_EVERY = 64, 2048  # steps
 _SURPRISE, _SURPRISES = 0.06, 16  # so many errors of this size bring the refit forward
 _PACE_STEPS = 9
@@ -44,6 +45,7 @@ class Estimator:
         self.error: float | None = None  # median, of predictions made before the step ran
         self._tpot = tpot
         self._prefills, self._decodes = _Kind(), _Kind()
+        self._long: deque[Sample] = deque(maxlen=_WINDOW // 2)  # nor must small chunks push out the rare large ones
         self._errors: deque[float] = deque(maxlen=2 * _WINDOW)
         self._paces: deque[float] = deque(maxlen=_PACE_STEPS)
         self._pace = 1.0
@@ -60,7 +62,8 @@ class Estimator:
         kind = self._prefills if shape.pairs else self._decodes
         # Jitter on a short step is a large share of it, yet endangers no deadline.
         kind.overruns += [(seconds - predicted) / max(predicted, self._tpot)] * times
-        kind.samples += [(*shape, seconds)] * times
+        samples = self._long if shape.pairs and predicted > _LONG * self._tpot else kind.samples
+        samples += [(*shape, seconds)] * times
         self._errors += [abs(seconds - predicted) / seconds] * times
         self._paces += [seconds / predicted * self._pace] * times
         self._steps += times
@@ -83,7 +86,7 @@ class Estimator:
 
     def _review(self) -> None:
         if self._surprises >= _SURPRISES or self._unfitted >= min(self._steps / 2, _REFIT_EVERY):
-            samples = chain(self._prefills.samples, self._decodes.samples)
+            samples = chain(self._long, self._prefills.samples, self._decodes.samples)
             table = np.fromiter(chain.from_iterable(samples), np.float64).reshape(-1, 4)
             self._fitted = line_through(*fit_curve(table, *self._calibrated), FULL_STEPS)
             self._unfitted = self._surprises = 0

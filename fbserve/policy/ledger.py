@@ -12,6 +12,7 @@ from fbserve.policy.limits import Limits
 from fbserve.policy.overrun import Overrun
 from fbserve.policy.pace import Pace, pace_of
 from fbserve.policy.queues import Queues
+from fbserve.policy.report import LEAST_SPARE_SHARE
 from fbserve.policy.room import Room
 from fbserve.policy.settings import Settings
 from fbserve.policy.step_model import StepModel
@@ -105,9 +106,16 @@ class Ledger:
         return job if job and now - (job.deferred_at or 0.0) >= self.settings.max_wait else None
 
     def keep(self, job: Job) -> None:
-        """Serve an overdue job that can no longer be refused, so that it does not wait for ever."""
-        job.committed, self._owed[job] = True, None
-        self.queues.by_wait.pop(job, None)
+        """Serve an overdue job that has begun or was promised.
+
+        A giant would shut new requests out while it was firm, so it goes on yielding unless it gets no time.
+        """
+        headway = self.queues.by_wait.pop(job, 0.0) - job.work
+        starved = job.started_at <= (job.deferred_at or 0.0) and headway < LEAST_SPARE_SHARE * self.settings.max_wait
+        if job.resident and self.limits.share(job) > OVERDUE_SHARE and not (job.committed or starved):
+            self.queues.defer(job, self._now)
+        else:
+            job.committed, self._owed[job] = True, None
 
     def _promote(self, room: Room) -> None:
         """Those kept take turns, so that together they don't shut new requests out."""
@@ -115,12 +123,15 @@ class Ledger:
             blocks = sum(room.layout.blocks(each.context + each.pending) for each in (job, *self._overdue))
             if self._overdue and (blocks > OVERDUE_SHARE * room.kv or len(self._overdue) >= LOOKAHEAD):
                 return
-            del self._owed[job]
-            self._overdue.add(job)
-            job.overdue = True
-            if not job.streaming:
-                self.queues.defer(job, self._now)
-            self.limits.expire()
+            self._turn_firm(job)
+
+    def _turn_firm(self, job: Job) -> None:
+        self._owed.pop(job, None)
+        self._overdue.add(job)
+        job.overdue = True
+        if not job.streaming:
+            self.queues.defer(job, self._now)
+        self.limits.expire()
 
     def next_to_start(self) -> list[Job]:
         """The few jobs whose prefix-cache hit is worth looking up again, since they may start in this step."""
@@ -183,6 +194,8 @@ class Ledger:
 
     def _start_stream(self, job: Job, end: float) -> None:
         job.streaming, job.pending = True, 1
+        if job.too_long and self.settings.gives_way and not self.queues.is_loose(job):
+            self._turn_firm(job)  # letting it end costs the others less than computing it again would
         if job.anchor is None:
             job.began_at = job.context
             self.overrun.started()

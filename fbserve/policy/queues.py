@@ -22,7 +22,8 @@ class Queues:
         self.on_time: list[Job] = []
         self.background: list[Job] = []
         self.deferred: list[Job] = []
-        self.by_wait: dict[Job, None] = {}  # the deferred that are not yet overdue, the longest waiting first
+        # The deferred that are not yet overdue, the longest waiting first, and the work that each had left then.
+        self.by_wait: dict[Job, float] = {}
         self.paused: dict[Job, float] = {}  # streams that lent their blocks, and when each must have them back
         self._late_yields = late_yields
         self.tight = inf  # the tightest TTFT in use
@@ -40,14 +41,14 @@ class Queues:
             self._refile()
         if job.ttft <= LOOSE * self.tight:
             self._tight_seen = max(self._tight_seen, job.arrival)
-        insort(self.background if self._is_loose(job) else self.on_time, job, key=_by_order)
+        insort(self.background if self.is_loose(job) else self.on_time, job, key=_by_order)
 
-    def _is_loose(self, job: Job) -> bool:
+    def is_loose(self, job: Job) -> bool:
         return job.ttft > LOOSE * self.tight
 
     def yields(self, job: Job) -> bool:
         """Whether `job` gives up its room, and its place in a step, to one that can be on time."""
-        return ((job.late and self._late_yields) or job.outgrown or self._is_loose(job)) and not job.overdue
+        return ((job.late and self._late_yields) or job.outgrown or self.is_loose(job)) and not job.overdue
 
     def overdue(self, most: int) -> list[Job]:
         """The first of the deferred that have waited for `max_wait`, and can't be refused."""
@@ -55,8 +56,8 @@ class Queues:
 
     def _refile(self) -> None:
         jobs = sorted(self.on_time + self.background, key=_by_order)
-        self.on_time = [job for job in jobs if not self._is_loose(job)]
-        self.background = [job for job in jobs if self._is_loose(job)]
+        self.on_time = [job for job in jobs if not self.is_loose(job)]
+        self.background = [job for job in jobs if self.is_loose(job)]
 
     def remove(self, job: Job) -> None:
         self.by_wait.pop(job, None)
@@ -74,7 +75,7 @@ class Queues:
         job.order = (_FIRST, 0.0, next(self._serial)) if job.overdue else (job.priority, job.work, next(self._serial))
         insort(self.deferred, job, key=_by_order)
         if not job.overdue:
-            self.by_wait[job] = None
+            self.by_wait[job] = job.work
 
     def surface(self, start: float) -> None:
         """Paused streams and background work compete with everything else once their deadlines come near."""

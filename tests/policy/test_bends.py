@@ -67,3 +67,15 @@ def test_a_calibrated_curve_survives_its_profile(tmp_path):
 def test_a_straight_device_keeps_its_line_and_needs_no_tables():
     device = find_profile("qwen3-14b-h20")
     assert calibrated(device.timing, device.kv_tokens, 1024, 0)[1] is STRAIGHT
+
+
+def test_many_small_chunks_do_not_make_the_model_forget_what_a_large_one_costs():
+    profile, draw = find_profile("qwen3-32b-h200"), random.Random(0)
+    model, bends = calibration.starting_point(profile)
+    estimator = Estimator(model, 0.05, bends=bends)
+    for sizes in [(2000, 8000)] * 30 + [(5, 40)] * 4500:
+        step = 1, 60_000, [(draw.randint(*sizes), draw.randint(60_000, 110_000))]
+        estimator.observe(step_shape(*step), profile.timing.seconds(*step))
+    large = 1, 60_000, [(6000, 100_000)]
+    predicted = estimator.bends.batch_time(estimator.model, step_shape(*large))
+    assert predicted == pytest.approx(profile.timing.seconds(*large), rel=0.15)

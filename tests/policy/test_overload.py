@@ -117,6 +117,23 @@ def test_in_endless_overload_work_that_has_begun_gets_a_little_time():
     assert LEAST_SPARE_SHARE * 0.8 < run(p, 60.0, [prefill(1000, 0.02 + 0.05 * i) for i in range(1200)]) < 0.25
 
 
+@pytest.mark.parametrize(("tokens", "turns_firm"), [(90_000, True), (400_000, False)])
+def test_a_giant_that_gets_on_in_spare_time_goes_on_yielding_past_max_wait(tokens, turns_firm):
+    p = planner(max_wait=2)
+    job = prefill(tokens, into=p)
+    run(p, 5.0)
+    assert job.resident and job.overdue is turns_firm and p.queues.yields(job) is not turns_firm
+
+
+@pytest.mark.parametrize(("tokens", "arrival", "yields"), [(20_000, 0.0, False), (1000, -1.0, True)])
+def test_a_late_stream_yields_unless_its_prompt_is_too_long_to_compute_again(tokens, arrival, yields):
+    p = planner()
+    job = prefill(tokens, arrival, into=p)
+    p.plan(0.0, room())
+    p.commit((), [(job, job.pending)], 3.0)
+    assert job.late and job.streaming and p.queues.yields(job) is yields
+
+
 def test_deferred_work_is_served_shortest_first_and_is_overdue_after_max_wait():
     p = planner(max_wait=30)
     long, short = prefill(3000, arrival=-2.0, into=p), prefill(2000, arrival=-1.0, into=p)
