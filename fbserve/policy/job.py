@@ -63,7 +63,7 @@ class Job:
     stage: int = 0  # how far its answer had got when `Lifetimes` last heard of it
     late: bool = False  # it has missed a deadline, or is sure to
     outgrown: bool = False  # its answer is so long that it gives way, though it may yet be on time
-    overdue: bool = False  # it gave way for `max_wait`, and need not do so again
+    overdue: bool = False  # late, but firm again: it gave way for `max_wait`, or is too long to compute twice
     crowded: bool = False  # it sat a step out because the streams alone overfilled it
     started_at: float = 0.0  # when it last took its blocks
     marks: Sequence[Hashable] = ()  # see `conversations.mark_depths`

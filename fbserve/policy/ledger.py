@@ -34,7 +34,7 @@ class Ledger:
         self.overrun = Overrun()
         self._owed: dict[Job, None] = {}  # they have given way for `max_wait`, and wait for their turn to be overdue
         self._overdue: set[Job] = set()
-        self._now = 0.0
+        self._now, self._room = 0.0, Room(0, 0, 0, 0, 0)
 
     @property
     def caution(self) -> float:
@@ -112,16 +112,19 @@ class Ledger:
         """
         headway = self.queues.by_wait.pop(job, 0.0) - job.work
         starved = job.started_at <= (job.deferred_at or 0.0) and headway < LEAST_SPARE_SHARE * self.settings.max_wait
-        if job.resident and self.limits.share(job) > OVERDUE_SHARE and not (job.committed or starved):
+        if job.resident and self._shut_out(job) and not (job.committed or starved):
             self.queues.defer(job, self._now)
         else:
             job.committed, self._owed[job] = True, None
 
-    def _promote(self, room: Room) -> None:
+    def _shut_out(self, *jobs: Job) -> bool:
+        """Whether `jobs`, with their whole prompts, would leave new requests too few blocks."""
+        return sum(self._room.layout.blocks(job.context + job.pending) for job in jobs) > OVERDUE_SHARE * self._room.kv
+
+    def _promote(self) -> None:
         """Those kept take turns, so that together they don't shut new requests out."""
         while job := next(iter(self._owed), None):
-            blocks = sum(room.layout.blocks(each.context + each.pending) for each in (job, *self._overdue))
-            if self._overdue and (blocks > OVERDUE_SHARE * room.kv or len(self._overdue) >= LOOKAHEAD):
+            if self._overdue and (self._shut_out(job, *self._overdue) or len(self._overdue) >= LOOKAHEAD):
                 return
             self._turn_firm(job)
 
@@ -141,7 +144,7 @@ class Ledger:
 
     def advance(self, start: float, room: Room) -> list[Job]:
         """Move on to the step that begins at `start`. Returns the prefills that are lost by then, now deferred."""
-        self._now = start
+        self._now, self._room = start, room
         self.streams.sort(key=by_due)
         self.queues.surface(start)
         for job in self.streams:
@@ -150,7 +153,7 @@ class Ledger:
             self._is_late(job)
             if start - job.due > self.settings.max_wait and not job.overdue:
                 self._owed[job] = None
-        self._promote(room)
+        self._promote()
         if not self.settings.gives_way:
             return []
         defers, a = self.settings.overload == "defer", self.model.a

@@ -146,10 +146,6 @@ class Limits:
         self._room, self._model = room, model
         self.steps, self.freed, self._at = 0, False, now
 
-    def share(self, job: Job) -> float:
-        """Of the cache, that a job takes with its whole prompt."""
-        return self._room.layout.blocks(job.context + job.pending) / max(self._room.kv, 1)
-
     def demand(self, job: Job) -> tuple[float, float]:
         """The blocks and the share of time that a waiting job will add to the peak."""
         growth = self.outlook.growth(job.label)

@@ -51,7 +51,7 @@ class Queues:
         return ((job.late and self._late_yields) or job.outgrown or self.is_loose(job)) and not job.overdue
 
     def overdue(self, most: int) -> list[Job]:
-        """The first of the deferred that have waited for `max_wait`, and can't be refused."""
+        """The first of the deferred that are firm again, and can't be refused."""
         return list(takewhile(_overdue, self.deferred[:most]))
 
     def _refile(self) -> None:

@@ -117,9 +117,10 @@ def test_in_endless_overload_work_that_has_begun_gets_a_little_time():
     assert LEAST_SPARE_SHARE * 0.8 < run(p, 60.0, [prefill(1000, 0.02 + 0.05 * i) for i in range(1200)]) < 0.25
 
 
+@pytest.mark.parametrize("scheduler", ["fair", "paper"])
 @pytest.mark.parametrize(("tokens", "turns_firm"), [(90_000, True), (400_000, False)])
-def test_a_giant_that_gets_on_in_spare_time_goes_on_yielding_past_max_wait(tokens, turns_firm):
-    p = planner(max_wait=2)
+def test_a_giant_that_gets_on_in_spare_time_goes_on_yielding_past_max_wait(tokens, turns_firm, scheduler):
+    p = planner(max_wait=2, scheduler=scheduler)
     job = prefill(tokens, into=p)
     run(p, 5.0)
     assert job.resident and job.overdue is turns_firm and p.queues.yields(job) is not turns_firm
