@@ -1,3 +1,4 @@
+import random
 from dataclasses import replace
 
 import pytest
@@ -131,3 +132,12 @@ def test_the_kept_rivals_are_those_of_this_simulator(public_data):
     system = SYSTEMS[point["system"]["name"]].set(**point["system"])
     run = simulate(traffic.build(public_data / "traces", cell.spec)[0], system, point["rate"])
     assert run.attainment() == pytest.approx(point["on_time"], abs=0.003), "run the parts for rivals with --again"
+
+
+def test_tuning_finds_that_giants_need_thin_slices_and_no_cap():
+    """Moving one knob at a time ends at a cap that refuses the short prompts, with a fifth on time."""
+    draw = random.Random(0)
+    requests = [Request(0.2 * i, 110_000 if i % 16 == 5 else draw.randint(100, 2000), 150) for i in range(80)]
+    case = Case.on(find_profile("llama3.1-8b-h100"), Trace("t", requests), Targets(1.0, 0.05))
+    tuned = Tuner(case, SYSTEMS["shortest-first"]).at(5.0)
+    assert simulate(case, tuned, 5.0).attainment() == sum(request.prompt < 110_000 for request in requests) / 80

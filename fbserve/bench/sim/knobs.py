@@ -7,7 +7,7 @@ from fbserve.bench.sim.case import Case
 
 # Multiples of the tokens that one TPOT can prefill. Beside long contexts, far fewer fit.
 _STEP_TOKENS = (0.06, 0.1, 0.15, 0.22, 0.3, 0.4, 0.5, 0.6, 0.7, 0.77, 0.84, 0.9, 0.95, 1.0, 1.1, 1.3, 2.0, 4.0)
-_THRESHOLDS = (0.06, 0.12, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0, 1.5)
+_THRESHOLDS = (0.015, 0.03, 0.06, 0.09, 0.12, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0, 1.5)
 # Of the prompts that one TTFT can prefill.
 _CAPS = (0.03, 0.06, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.15, 1.3, 1.6, 2.5, 4.0, 8.0, 16.0, 100.0)
 # Of the requests that the KV cache holds.
@@ -45,3 +45,12 @@ def grids(case: Case) -> dict[str, list[float]]:
         "window": [64, 8, 0] if shares else [0],
         **{knob: grid if shares else [0] for knob, grid in _ROUTER.items()},
     }
+
+
+def slicings(grids: dict[str, list[float]]) -> list[dict[str, float]]:
+    """Thresholds of under a third of a step, each with a few sizes of step if that is a knob too."""
+    thresholds = grids.get("threshold", [])[:-1]
+    if "step_tokens" not in grids:
+        return [{"threshold": threshold} for threshold in thresholds]
+    steps = grids["step_tokens"][::-4][1:4]
+    return [{"step_tokens": step, "threshold": size} for step in steps for size in thresholds if 3 * size < step]

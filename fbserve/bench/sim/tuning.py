@@ -1,13 +1,13 @@
 """Tuning a baseline for one case, as hard as a rival would, and searching for capacity."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
 from math import log, sqrt
 from typing import NamedTuple
 
 from fbserve.bench.scoring import CAPACITY_ATTAINMENT, merit
 from fbserve.bench.sim.cluster import Case, play, simulate
-from fbserve.bench.sim.knobs import grids
+from fbserve.bench.sim.knobs import grids, slicings
 from fbserve.bench.sim.sustained import sustained_rate
 from fbserve.bench.systems import System
 
@@ -35,6 +35,7 @@ class Tuner:
         self._misses: dict[tuple[System, float], tuple[int, bool]] = {}  # at least so many, and whether that is all
         self._tuned: dict[float, System] = {}
         self._scanned_near_capacity = False
+        self._slicings: list[dict[str, float]] = []  # to try at the next rate
         self._grids = {knob: grid for knob, grid in grids(case).items() if knob in system.untuned}
         self._start = system.set(
             **{k: grid[int(_START.get(k, 1) * (len(grid) - 1))] for k, grid in self._grids.items()}
@@ -70,7 +71,10 @@ class Tuner:
                 self._scanned_near_capacity |= near
                 for knob, grid in self._grids.items():
                     best = self._best_of([best, *(best.set(**{knob: value}) for value in grid[::-2])], rate)
-            best = self._climb(best, rate)
+                self._slicings = slicings(self._grids)
+            best = self._climb(best, rate, self._grids)
+            if self._slicings and self.misses(best, rate):
+                best = self._climb(self._best_of([best, self._sliced(best, rate)], rate), rate, self._grids)
         self._tuned[rate] = best
         return best
 
@@ -88,10 +92,18 @@ class Tuner:
                 best = other
         return best
 
-    def _climb(self, system: System, rate: float) -> System:
+    def _sliced(self, system: System, rate: float) -> System:
+        """The best with long prompts in thin slices and no caps, which no one knob leads to from a capped setting."""
+        system = system.set(**{knob: self._grids[knob][-1] for knob in ("cap", "slots") if knob in self._grids})
+        system = self._best_of([system.set(**slicing) for slicing in self._slicings], rate)
+        system = self._climb(system, rate, self._slicings[0])
+        self._slicings = [{knob: getattr(system, knob) for knob in self._slicings[0]}]
+        return system
+
+    def _climb(self, system: System, rate: float, knobs: Collection[str]) -> System:
         """Move each knob to a neighbouring setting, or to its last, for as long as that helps."""
         settled: set[str] = set()
-        while knob := next((knob for knob in self._grids if knob not in settled), None):
+        while knob := next((knob for knob in knobs if knob not in settled), None):
             grid, before, moved = self._grids[knob], None, False
             while system != before:
                 before, value = system, getattr(system, knob)
