@@ -62,7 +62,7 @@ class Job:
     began_at: int = 0  # its context at its first token
     stage: int = 0  # how far its answer had got when `Lifetimes` last heard of it
     late: bool = False  # it has missed a deadline, or is sure to
-    outgrown: bool = False  # its answer is so long that it gives way, though it may yet be on time
+    outgrown: bool = False  # it is so large that it gives way, though it may yet be on time
     overdue: bool = False  # late, but firm again: it gave way for `max_wait`, or is too long to compute twice
     crowded: bool = False  # it sat a step out because the streams alone overfilled it
     started_at: float = 0.0  # when it last took its blocks

@@ -1,4 +1,4 @@
-"""When answers outgrow all projection, a few of them give way, so that many new requests can be on time."""
+"""When streams outgrow all projection, a few of them give way, so that many new requests can be on time."""
 
 from collections.abc import Callable, Iterable
 
@@ -7,6 +7,7 @@ from fbserve.policy.job import Job
 FEW = 0.015  # the most streams that may fall behind by giving way, as a share of those that start
 OUTGROWN = 4.0  # times what a new answer is expected to add. With less, the trade gains too little
 LARGE = 1.5  # times the size of the mean request. A shorter answer frees too few blocks, for too short a time
+HUGE = 8.0  # from so many times that size, the answer may be short. With less, plain chat has streams fall behind
 _MOST_SAVED = 16.0
 
 
@@ -25,10 +26,12 @@ class Overrun:
         if self._credit < 1:
             return None
         sizes = {job: job.context + job.pending - job.shared for job in firm}
-        large = LARGE * sum(sizes.values()) / max(len(sizes), 1)
-        outgrown = (
-            job for job in sizes if not job.overdue and job.answered >= max(OUTGROWN * growth(job.label), large)
-        )
-        chosen = max(outgrown, key=lambda job: job.context + job.pending, default=None)
+        mean = sum(sizes.values()) / max(len(sizes), 1)
+
+        def outgrown(job: Job) -> bool:
+            return sizes[job] >= HUGE * mean or job.answered >= max(OUTGROWN * growth(job.label), LARGE * mean)
+
+        able = (job for job in sizes if not job.overdue and outgrown(job))
+        chosen = max(able, key=lambda job: job.context + job.pending, default=None)
         self._credit -= chosen is not None
         return chosen

@@ -142,6 +142,15 @@ def test_only_a_few_of_the_longest_answers_give_way():
     assert overrun.choose(streams, lambda _: 5000.0) is None
 
 
+@pytest.mark.parametrize(("context", "gives_way"), [(30_000, True), (5000, False)])
+def test_a_stream_with_a_short_answer_gives_way_only_if_it_is_huge(context, gives_way):
+    overrun, large = Overrun(), stream(9.0, context=context)
+    for _ in range(200):
+        overrun.started()
+    chosen = overrun.choose([large, *(stream(9.0, context=1000) for _ in range(50))], lambda _: 500.0)
+    assert chosen is (large if gives_way else None)
+
+
 @pytest.mark.parametrize(("others", "late", "gives_way"), [(200, 40, True), (200, 0, False), (2500, 40, False)])
 def test_a_long_answer_gives_way_only_to_much_smaller_requests_and_only_while_they_turn_late(others, late, gives_way):
     p = having_seen(50)
