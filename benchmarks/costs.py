@@ -48,7 +48,7 @@ def _scheduler_steps() -> Figures:
     device = replace(device, step=device.step._replace(a=0.001, b=1e-6, c=0.0))
     base = Config(MODEL, emulate=device, max_wait=3600, vllm={"max_num_seqs": RUNNING})
     environment.prepare(base, 1)
-    from fbserve.engine.rig import Rig
+    from fbserve.engine.testing.rig import Rig
 
     configs = {"stock": replace(base, scheduler="vllm"), "defer": base, "queue": replace(base, overload="queue")}
     rigs = {name: Rig(config) for name, config in configs.items()}

@@ -45,7 +45,8 @@ def _run_tool(program: str, words: str) -> Figures:
 def _vllm_bench(url: str, requests: int, rate: float, words: str) -> Figures:
     return _run_tool(
         sys.executable,
-        f"-m fbserve.engine.bench_serve --base-url {url} --model {MODEL} --dataset-name random --ignore-eos {words} "
+        f"-m fbserve.engine.testing.bench_serve --base-url {url} --model {MODEL} --dataset-name random "
+        f"--ignore-eos {words} "
         f"--temperature 0 --num-prompts {requests} --request-rate {rate} --save-result --result-filename result.json",
     )
 

@@ -1,3 +1,9 @@
 """Run vLLM against latency targets."""
 
+import sys
+
+from fbserve.moved import OldPaths
+
 __version__ = "0.1.0"
+
+sys.meta_path.append(OldPaths())

@@ -1,10 +1,15 @@
 import os
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from hypothesis import settings
 
+from fbserve.config.profile import find_profile
+from fbserve.config.schema import Config
+from fbserve.engine import environment
 from fbserve.engine.versions import installed_vllm
+from tests.support.server import DEVICE, MODEL
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -30,6 +35,14 @@ def pytest_collection_modifyitems(config, items):
 @pytest.fixture(autouse=True, scope="session")
 def private_cache(tmp_path_factory):
     os.environ["FBSERVE_CACHE_DIR"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="module")
+def vllm_environment():
+    """For importing vLLM in this process, on the emulated device."""
+    with mock.patch.dict(os.environ):
+        environment.prepare(Config(MODEL, emulate=find_profile(DEVICE)), 1)
+        yield
 
 
 @pytest.fixture

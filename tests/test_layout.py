@@ -3,6 +3,9 @@ import re
 import subprocess
 import sys
 import tomllib
+from collections import defaultdict
+from graphlib import TopologicalSorter
+from importlib import import_module
 
 import pytest
 
@@ -16,12 +19,13 @@ def imports(folder):
             if isinstance(node, ast.Import):
                 yield from ((path, alias.name) for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
+                yield from ((path, f"{node.module}.{alias.name}") for alias in node.names)
                 yield path, node.module
 
 
 def test_only_the_engine_package_imports_vllm():
-    importers = {p.parent for f in ("fbserve", "benchmarks") for p, name in imports(f) if name.split(".")[0] == "vllm"}
-    assert importers == {ROOT / "fbserve/engine"}
+    importers = {p for f in ("fbserve", "benchmarks") for p, name in imports(f) if name.split(".")[0] == "vllm"}
+    assert importers and all(path.is_relative_to(ROOT / "fbserve/engine") for path in importers)
 
 
 def test_the_policy_imports_nothing_of_ours_and_nothing_with_a_clock_or_io():
@@ -32,10 +36,48 @@ def test_the_policy_imports_nothing_of_ours_and_nothing_with_a_clock_or_io():
 
 @pytest.mark.parametrize(
     ("package", "forbidden"),
-    [("config", "server|engine|bench|cli"), ("server", "bench|cli"), ("engine", "bench|cli"), ("bench", "cli")],
+    [
+        ("config", "runtime|server|supervisor|engine|bench|cli"),
+        ("runtime", "server|supervisor|engine|bench|cli"),
+        ("server", "supervisor|engine|bench|cli"),
+        ("supervisor", r"engine\.(?!versions)\w+|bench|cli"),
+        ("engine", r"engine\.testing|bench|cli"),
+        ("engine/core", r"server|supervisor|engine\.(api|launcher|device)"),
+        ("engine/device", r"server|supervisor|engine\.(api|launcher|core)"),
+        ("engine/api", r"engine\.(core|launcher)"),
+        ("bench", "cli"),
+    ],
 )
-def test_imports_point_toward_the_policy(package, forbidden):
+def test_imports_point_toward_the_policy_and_stay_in_their_process(package, forbidden):
     assert [name for _, name in imports(f"fbserve/{package}") if re.match(rf"fbserve\.({forbidden})\b", name)] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    needs = defaultdict(set)
+    for path, name in imports("fbserve"):
+        needs[".".join(path.relative_to(ROOT).with_suffix("").parts)].add(name)
+    assert "fbserve.bench.report.page" in TopologicalSorter(needs).static_order()
+
+
+def released_names(with_vllm):
+    for line in (ROOT / "tests/released/0.1.0/names.txt").read_text().splitlines():
+        module, *names = line.split()
+        if module.startswith("fbserve.engine.") == with_vllm:
+            yield from ((import_module(module), name) for name in names)
+
+
+@pytest.mark.parametrize("with_vllm", [False, pytest.param(True, marks=pytest.mark.engine)])
+def test_every_released_name_still_imports_by_its_path(with_vllm, request):
+    if with_vllm:
+        request.getfixturevalue("vllm_environment")
+    found = list(released_names(with_vllm))
+    assert found
+    assert [(module, name) for module, name in found if not hasattr(module, name)] == []
+
+
+def test_an_old_path_gives_the_same_module_and_runs_it():
+    assert import_module("fbserve.server.wire") is import_module("fbserve.runtime.wire")
+    subprocess.run([sys.executable, "-m", "fbserve.server.logs"], check=True)
 
 
 def test_help_and_status_import_nothing_heavy():

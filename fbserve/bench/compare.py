@@ -25,7 +25,7 @@ from fbserve.engine.versions import installed_vllm
 from fbserve.errors import UserError
 from fbserve.policy.settings import GPU_SLOTS
 from fbserve.remote import Remote
-from fbserve.server.supervisor import ServerProcess, Task
+from fbserve.supervisor.process import ServerProcess, Task
 
 _WINDOW_SINCE = Version("0.35")  # cache_aware_admission_window
 

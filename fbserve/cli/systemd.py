@@ -16,8 +16,8 @@ from fbserve.cli.up import headless_options
 def command(path: Path, user: str, first_rank: int | None, local_ranks: int | None) -> None:
     """Print a systemd unit for this installation."""
     from fbserve.config.schema import load_config
-    from fbserve.server.supervisor import headless_task
-    from fbserve.server.unit import outside_folders, render_unit, uses_ray
+    from fbserve.supervisor.task import headless_task
+    from fbserve.supervisor.unit import outside_folders, render_unit, uses_ray
 
     if user in ("root", "0") or not re.fullmatch(r"\w[\w.-]*", user):
         raise click.BadParameter("name an ordinary account, such as fbserve.", param_hint="--user")

@@ -24,9 +24,9 @@ def command(path: Path, check: bool, first_rank: int | None, local_ranks: int | 
 
     from fbserve.config.schema import load_config
     from fbserve.engine.versions import installed_vllm
+    from fbserve.runtime.logs import log, set_up_logging
     from fbserve.server.banner import config_warnings
-    from fbserve.server.logs import log, set_up_logging
-    from fbserve.server.supervisor import Task, headless_task, supervise
+    from fbserve.supervisor.process import Task, headless_task, supervise
 
     set_up_logging()
     config = load_config(path, unset_secret_ok=first_rank is not None)

@@ -15,12 +15,13 @@ from vllm.utils.argparse_utils import FlexibleArgumentParser
 from fbserve.config.document import normal
 from fbserve.config.passthrough import as_arguments, redacted
 from fbserve.config.schema import Config
-from fbserve.engine import compat, emulated, plugins
+from fbserve.engine import compat, plugins
+from fbserve.engine.device import emulated
 from fbserve.errors import UserError, nearest
 from fbserve.policy.settings import GPU_SLOTS, GPU_STEP_TOKENS, USUAL_CONTEXT
-from fbserve.server.logs import log
+from fbserve.runtime.logs import log
 
-WORKER_EXTENSION = "fbserve.engine.worker.WorkerExtension"
+WORKER_EXTENSION = "fbserve.engine.device.worker.WorkerExtension"
 
 
 class _BadArgumentError(Exception):
@@ -80,7 +81,7 @@ def parse(config: Config, forced: dict[str, Any] | None = None) -> argparse.Name
     ours: dict[str, Any] = {"model": config.model, "host": config.host, "port": config.port}
     ours["data_parallel_size"] = config.ranks
     if not config.stock:
-        ours["scheduler_cls"] = "fbserve.engine.scheduler.make_scheduler"
+        ours["scheduler_cls"] = "fbserve.engine.core.scheduler.make_scheduler"
     defaults = _defaults(config)
     options = defaults | config.vllm | ours | (forced or {})
     if isinstance(options.get("hf_overrides"), dict):

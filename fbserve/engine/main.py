@@ -7,8 +7,8 @@ import traceback
 
 from fbserve.engine import environment
 from fbserve.errors import UserError
-from fbserve.server.logs import set_up_logging
-from fbserve.server.supervisor import Task
+from fbserve.runtime.logs import set_up_logging
+from fbserve.supervisor.task import Task
 
 
 def main() -> int:
@@ -16,7 +16,7 @@ def main() -> int:
     set_up_logging()
     try:
         environment.prepare(task.config, task.local_ranks or task.config.ranks)
-        from fbserve.engine import launch  # vLLM reads the environment as it is imported
+        from fbserve.engine.launcher import launch  # vLLM reads the environment as it is imported
 
         return launch.run(task)
     except UserError as error:

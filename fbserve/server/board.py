@@ -9,7 +9,7 @@ from fbserve.config.schema import Config
 from fbserve.policy.collection import Lull
 from fbserve.policy.coordinator import Coordinator
 from fbserve.policy.settings import Targets
-from fbserve.server.wire import Bulletin
+from fbserve.runtime.wire import Bulletin
 
 RECENT = 60  # seconds
 ON_TIME, DEFERRED, REFUSED, REFUSED_LATE = "on_time", "deferred", "refused", "refused_late"

@@ -19,7 +19,7 @@ from fbserve.policy import fit
 from fbserve.policy.bends import ALL_STEPS, STRAIGHT, Bends, line_through
 from fbserve.policy.curve_fit import fit_curve
 from fbserve.policy.step_model import StepModel
-from fbserve.server.logs import log
+from fbserve.runtime.logs import log
 
 QUICK_SECONDS = 10.0
 _OUTPUT = 12

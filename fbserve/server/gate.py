@@ -5,9 +5,9 @@ from collections.abc import Callable
 from functools import partial
 
 from fbserve.policy.coordinator import Refusal
+from fbserve.runtime.wire import Tag
 from fbserve.server.board import REFUSED, REFUSED_LATE, Board
 from fbserve.server.ticket import HttpError, Ticket, resolve_targets
-from fbserve.server.wire import Tag
 
 
 class Gate:

@@ -8,8 +8,8 @@ from prometheus_client.registry import Collector
 
 from fbserve.policy.account import Limit
 from fbserve.policy.job import Miss
+from fbserve.runtime.collector import REASONS
 from fbserve.server.board import DEFERRED, ON_TIME, REFUSED, REFUSED_LATE, Board
-from fbserve.server.collector import REASONS
 
 _CAUSES = [cause.value for cause in Miss]
 

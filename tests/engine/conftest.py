@@ -1,12 +1,9 @@
-import os
 from dataclasses import replace
-from unittest import mock
 
 import pytest
 
 from fbserve.config.profile import find_profile
 from fbserve.config.schema import Config
-from fbserve.engine import environment
 from fbserve.policy.settings import Targets
 from fbserve.policy.step_model import StepModel
 from tests.support.server import DEVICE, MODEL
@@ -16,12 +13,10 @@ BASE = Config(MODEL, emulate=QUICK, slo=Targets(0.05, 0.005))
 
 
 @pytest.fixture(scope="module")
-def make_rig():
-    with mock.patch.dict(os.environ):
-        environment.prepare(BASE, 1)
-        from fbserve.engine.rig import Rig
+def make_rig(vllm_environment):
+    from fbserve.engine.testing.rig import Rig
 
-        yield lambda **changes: Rig(replace(BASE, **changes))
+    return lambda **changes: Rig(replace(BASE, **changes))
 
 
 @pytest.fixture(params=[True, False], ids=["async", "sync"])

@@ -7,7 +7,7 @@ from subprocess import PIPE
 import psutil
 import pytest
 
-from fbserve.server.supervisor import is_alive
+from fbserve.supervisor.process import is_alive
 from tests.support.server import EMULATED
 
 pytestmark = pytest.mark.engine

@@ -7,7 +7,7 @@ from unittest import mock
 import pytest
 
 from fbserve.policy.settings import Targets
-from fbserve.server import wire
+from fbserve.runtime import wire
 from tests.engine.conftest import QUICK
 from tests.support import ROOT
 from tests.support.server import MODEL
@@ -124,7 +124,7 @@ def test_kv_room_is_counted_in_the_blocks_that_vllm_takes(make_rig, kinds):
     }
     described = {f"layers.{index}": layers[kind] for index, kind in enumerate(kinds)}
     options = {"max_model_len": 4096, "max_num_batched_tokens": 128, "enable_prefix_caching": False}
-    from fbserve.engine.emulated import EmulatedExecutor
+    from fbserve.engine.device.emulated import EmulatedExecutor
 
     with mock.patch.object(EmulatedExecutor, "get_kv_cache_specs", lambda _: [described]):
         rig = make_rig(

@@ -30,7 +30,7 @@ DROP_THE_HOOK = f"""{IN_THE_SERVER}
     prepare = environment.prepare
     def prepare_and_unhook(*args):
         prepare(*args)
-        from fbserve.engine.scheduler import FairScheduler
+        from fbserve.engine.core.scheduler import FairScheduler
         del FairScheduler._reserve_prefill_lookahead
     environment.prepare = prepare_and_unhook
 """

@@ -60,7 +60,8 @@ def test_a_mistake_is_named_before_the_model_loads(resolve, write, options, mess
 
 
 def test_the_profiles_key_covers_what_changes_a_steps_time_and_keeps_the_stored_form(resolve, monkeypatch):
-    from fbserve.engine import environment, facts
+    from fbserve.engine import environment
+    from fbserve.engine.api import facts
 
     def setup(variables=None, **options):
         monkeypatch.setattr(environment, "GIVEN", variables or {})

@@ -7,7 +7,7 @@ import pytest
 from fbserve.policy import conversations
 from fbserve.policy.planner import Planner
 from fbserve.policy.settings import Targets
-from fbserve.server import wire
+from fbserve.runtime import wire
 from tests.support.server import tokens
 
 pytestmark = pytest.mark.engine

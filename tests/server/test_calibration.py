@@ -6,7 +6,7 @@ from itertools import count
 
 import pytest
 
-from fbserve.engine.flights import Flight, Flights
+from fbserve.engine.core.flights import Flight, Flights
 from fbserve.errors import UserError
 from fbserve.policy import fit
 from fbserve.policy.step_model import Shape, StepModel, attention_pairs

@@ -17,13 +17,13 @@ from fbserve.engine import versions
 from fbserve.engine.environment import share_cores
 from fbserve.policy.settings import Targets
 from fbserve.policy.step_model import StepModel
+from fbserve.runtime.wire import ClockLink
 from fbserve.server import calibration
 from fbserve.server.banner import config_warnings, target_warnings
 from fbserve.server.board import Board
 from fbserve.server.relay import Relay
 from fbserve.server.ticket import TARGET_NAMES, HttpError, Ticket, resolve_targets
 from fbserve.server.watchdog import TICK, Watchdog
-from fbserve.server.wire import ClockLink
 from tests.support import ROOT, fbserve
 
 CONFIG = Config("m", classes={"batch": Targets(60, 0.5), "fast": Targets(0.2, 0.1)}, stall_timeout=2)
@@ -120,7 +120,7 @@ def test_full_collections_leave_the_hot_path_and_are_counted():
     code = """if True:
         import json, time
         from fbserve.policy.collection import Lull
-        from fbserve.server.collector import Collector
+        from fbserve.runtime.collector import Collector
         collector = Collector(MODE, lambda: Lull(prefills_wait=True))
         collector.start()
         kept = [[] for _ in range(500_000)]
@@ -181,7 +181,7 @@ def test_the_unit_keeps_odd_paths_whole_and_holds_no_secret(write):
 
 
 def test_the_template_unit_is_valid_and_says_what_the_command_does(write, monkeypatch):
-    monkeypatch.setattr("fbserve.server.unit.outside_folders", lambda config: [])  # whatever this machine sets
+    monkeypatch.setattr("fbserve.supervisor.unit.outside_folders", lambda config: [])  # whatever this machine sets
 
     def settings(unit):
         return [line for line in unit.splitlines() if not line.startswith(("#", "ExecStart"))]
@@ -193,7 +193,7 @@ def test_the_template_unit_is_valid_and_says_what_the_command_does(write, monkey
 
 def test_the_unit_lets_the_server_write_its_models_and_see_a_running_ray(write, monkeypatch):
     monkeypatch.setattr(
-        "fbserve.server.unit.ENVIRONMENT_FILE", write('HF_TOKEN=/secret\nVLLM_CACHE_ROOT="/fast/vllm"', "env")
+        "fbserve.supervisor.unit.ENVIRONMENT_FILE", write('HF_TOKEN=/secret\nVLLM_CACHE_ROOT="/fast/vllm"', "env")
     )
     monkeypatch.setenv("HF_HOME", "/data/100% hf")
     monkeypatch.delenv("HF_HUB_CACHE", raising=False)

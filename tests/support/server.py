@@ -16,7 +16,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from fbserve.bench.client import Target, replay
 from fbserve.bench.compare import free_port
 from fbserve.policy.settings import Targets
-from fbserve.server.supervisor import is_alive
+from fbserve.supervisor.process import is_alive
 from tests.support import eventually
 
 MODEL = "distilbert/distilgpt2"

@@ -7,7 +7,7 @@ import jinja2
 import matplotlib
 
 from fbserve.bench.report import charts
-from fbserve.bench.report.terminal import COLUMNS, row
+from fbserve.bench.report.table import COLUMNS, row
 from fbserve.bench.report.verdict import CAUSES, contenders, heading, verdict
 from fbserve.bench.result import Result
 from fbserve.bench.scoring import capacity, peak, strict_capacity

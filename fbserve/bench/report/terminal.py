@@ -2,47 +2,17 @@
 
 import json
 import sys
-from typing import Any
 
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from fbserve.bench.report.table import COLUMNS
+from fbserve.bench.report.table import row as row
 from fbserve.bench.report.verdict import CAUSES, contenders, heading, verdict
 from fbserve.bench.result import Result, Workload
 from fbserve.bench.scoring import peak
 from fbserve.files import write_text
-
-COLUMNS = (
-    "system",
-    "rate /s",
-    "on time",
-    "goodput /s",
-    "on-time tok/s",
-    "refused",
-    "failed",
-    "TTFT ms p50/p99",
-    "TPOT ms p50/p99",
-    "on time % by prompt quartile",
-)
-
-
-def row(summary: dict[str, Any]) -> list[str]:
-    def pair(values: dict[str, float | None]) -> str:
-        return "-" if values["p50"] is None else f"{values['p50']:.0f}/{values['p99']:.0f}"
-
-    return [
-        summary["system"],
-        f"{summary['rate']:.3g}",
-        f"{summary['attainment']['worst']:.1%}",
-        f"{summary['goodput']['worst']:.2f}",
-        f"{summary['token_goodput']:,.0f}",
-        f"{summary['rejected'] / summary['offered']:.1%}",
-        str(summary["failed"]),
-        pair(summary["ttft_ms"]),
-        pair(summary["tpot_ms"]),
-        " ".join("-" if share is None else f"{share * 100:3.0f}" for share in summary["attainment_by_prompt_quartile"]),
-    ]
 
 
 def _show(result: Result) -> None:
@@ -78,7 +48,7 @@ def publish(result: Result, workload: Workload) -> None:
     else:
         _show(result)
     if workload.report and result.runs:
-        from fbserve.bench.report.page import render
+        from fbserve.bench.report.page import render  # matplotlib is slow to load
 
         write_text(workload.report, render(result))
         print(f"Wrote {workload.report}", file=sys.stderr)

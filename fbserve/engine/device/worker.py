@@ -3,7 +3,7 @@
 import time
 
 from fbserve.policy.collection import Lull
-from fbserve.server.collector import Collector
+from fbserve.runtime.collector import Collector
 
 METHOD = "fbserve_collect"
 

@@ -11,9 +11,9 @@ from vllm.v1.request import Request
 
 from fbserve.config.schema import Config
 from fbserve.engine import arguments
-from fbserve.engine.emulated import EmulatedExecutor
+from fbserve.engine.device.emulated import EmulatedExecutor
 from fbserve.policy.settings import DEFAULT_CLASS, Targets
-from fbserve.server import wire
+from fbserve.runtime import wire
 from fbserve.server.calibration import starting_point
 
 

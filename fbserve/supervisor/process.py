@@ -1,66 +1,27 @@
 """Running the server in a process group of its own, so that no end leaves a process holding a GPU."""
 
-import errno
 import os
 import pickle
 import signal
-import socket
 import subprocess
 import sys
 import time
 from contextlib import suppress
-from dataclasses import dataclass
 from math import inf
-from pathlib import Path
 from typing import IO, Any
 
 import psutil
 
-from fbserve.config.schema import Config
 from fbserve.engine.versions import require_vllm
 from fbserve.errors import UserError
+from fbserve.supervisor.task import Task as Task
+from fbserve.supervisor.task import check_port as check_port
+from fbserve.supervisor.task import headless_task as headless_task
 
 # It leads the group and waits on a pipe from us, so it acts even if we are killed outright.
 _REAPER = "trap '' TERM INT HUP; read _; kill -s TERM 0; sleep 2; kill -s KILL 0"
 _STOP_GRACE = 8.0
 _LAST_CHANCE = 1.5  # after a second signal, for the server to tell by its exit code whether it had failed
-
-
-@dataclass(frozen=True)
-class Task:
-    """What the server process is to do."""
-
-    config: Config
-    action: str = "serve"  # or "check", "calibrate" or "headless"
-    output: Path | None = None
-    seconds: float = 0.0
-    first_rank: int = 0
-    local_ranks: int = 0
-
-
-def headless_task(config: Config, first_rank: int, local_ranks: int | None) -> Task:
-    count = local_ranks or config.ranks - first_rank
-    if count < 1 or first_rank + count > config.ranks:
-        problem = f"is {config.ranks}, so --headless and --local-ranks must stay within ranks 0 to {config.ranks - 1}."
-        raise config.origin.error(("ranks",), problem)
-    if "data_parallel_address" not in config.vllm:
-        raise config.origin.error(("vllm",), "a headless node needs the head's address. Add 'data_parallel_address'.")
-    return Task(config, "headless", first_rank=first_rank, local_ranks=count)
-
-
-def check_port(config: Config) -> None:
-    try:
-        family = socket.AF_INET6 if ":" in config.host else socket.AF_INET
-        with socket.socket(family) as probe:
-            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            probe.bind((config.host, config.port))
-    except (OSError, UnicodeError, TypeError) as error:
-        code = getattr(error, "errno", None)
-        if code in (errno.EADDRINUSE, errno.EACCES):
-            why = "is in use. Stop what listens there, or choose" if code == errno.EADDRINUSE else "needs root. Choose"
-            raise config.origin.error(("port",), f"{config.port} {why} another port.") from None
-        problem = f"'{config.host}' is no address of this machine. Use 127.0.0.1, or 0.0.0.0 for all."
-        raise config.origin.error(("host",), problem) from None
 
 
 class ServerProcess:

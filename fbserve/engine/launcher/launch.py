@@ -11,14 +11,15 @@ from vllm.usage.usage_lib import UsageContext
 from vllm.v1.engine.exceptions import EngineDeadError
 
 from fbserve.config.schema import Config
-from fbserve.engine import arguments, facts, warmup
-from fbserve.engine.client import FairClient
-from fbserve.engine.serving import Service
+from fbserve.engine import arguments
+from fbserve.engine.api import facts, warmup
+from fbserve.engine.api.client import FairClient
+from fbserve.engine.api.serving import Service
 from fbserve.errors import UserError
+from fbserve.runtime.logs import log
+from fbserve.runtime.notify import notify
 from fbserve.server.board import Board
-from fbserve.server.logs import log
-from fbserve.server.notify import notify
-from fbserve.server.supervisor import Task, check_port
+from fbserve.supervisor.task import Task, check_port
 
 
 def run(task: Task) -> int:

@@ -11,16 +11,16 @@ from typing import Any
 from prometheus_client import REGISTRY
 from vllm.entrypoints.launchers.api_server.entry import build_and_serve
 
-from fbserve.engine import warmup
+from fbserve.engine.api import warmup
+from fbserve.engine.api.client import FairClient
 from fbserve.engine.arguments import WORKER_EXTENSION
-from fbserve.engine.client import FairClient
 from fbserve.policy import collection
+from fbserve.runtime.collector import Collector
+from fbserve.runtime.logs import log
+from fbserve.runtime.notify import notify
 from fbserve.server.banner import banner
 from fbserve.server.board import Board
-from fbserve.server.collector import Collector
-from fbserve.server.logs import log
 from fbserve.server.metrics import Metrics
-from fbserve.server.notify import notify
 from fbserve.server.watchdog import TICK, Watchdog
 
 _PLAIN_CHAT = "{% for m in messages %}{{ m.role }}: {{ m.content }}\n{% endfor %}assistant:"

@@ -7,9 +7,9 @@ from typing import Any
 
 from vllm.v1.request import RequestStatus
 
-from fbserve.engine.caches import kv_layout
-from fbserve.engine.flights import Flight, Flights
-from fbserve.engine.roster import EngineJob, Roster
+from fbserve.engine.core.caches import kv_layout
+from fbserve.engine.core.flights import Flight, Flights
+from fbserve.engine.core.roster import EngineJob, Roster
 from fbserve.policy.account import Account
 from fbserve.policy.collection import Lull
 from fbserve.policy.estimator import Estimator
@@ -18,7 +18,7 @@ from fbserve.policy.planner import Planner
 from fbserve.policy.report import Report
 from fbserve.policy.room import Room
 from fbserve.policy.step_model import Shape, attention_pairs
-from fbserve.server.wire import ClockLink, Setup, Tag
+from fbserve.runtime.wire import ClockLink, Setup, Tag
 
 WHOLE = 1 << 40  # the grant of a decode: its token and all its drafts
 _ANSWERED = (RequestStatus.FINISHED_STOPPED, RequestStatus.FINISHED_LENGTH_CAPPED)

@@ -11,11 +11,11 @@ from vllm.v1.engine import EngineCoreOutput, EngineCoreOutputs, FinishReason
 from vllm.v1.metrics.stats import SchedulerStats
 from vllm.v1.request import RequestStatus
 
-from fbserve.engine.driver import WHOLE, Driver, shape_of
-from fbserve.engine.flights import Flight, Flights
-from fbserve.server import wire
-from fbserve.server.collector import Collector
-from fbserve.server.logs import log, set_up_logging
+from fbserve.engine.core.driver import WHOLE, Driver, shape_of
+from fbserve.engine.core.flights import Flight, Flights
+from fbserve.runtime import wire
+from fbserve.runtime.collector import Collector
+from fbserve.runtime.logs import log, set_up_logging
 
 T = TypeVar("T")
 

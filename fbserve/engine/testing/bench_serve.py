@@ -1,4 +1,4 @@
-"""`vllm bench serve` as `python -m fbserve.engine.bench_serve`, since the CPU build's `vllm` command fails to start."""
+"""`vllm bench serve`, run by `python -m`, since the CPU build's `vllm` command fails to start."""
 
 from fbserve.engine.environment import hide_broken_packages
 

@@ -7,11 +7,11 @@ from typing import Any
 from vllm.sampling_params import RequestOutputKind
 from vllm.v1.request import RequestStatus
 
-from fbserve.engine import caches, obstacles
-from fbserve.engine.flights import Flight
+from fbserve.engine.core import caches, obstacles
+from fbserve.engine.core.flights import Flight
 from fbserve.policy.job import Job, token_ddl
 from fbserve.policy.planner import Planner
-from fbserve.server.wire import Tag
+from fbserve.runtime.wire import Tag
 
 _LOOKUP_LASTS = 0.025
 _REST = 0.03

@@ -10,15 +10,16 @@ import numpy as np
 
 from fbserve.config.profile import Profile, save_profile
 from fbserve.config.schema import Config
-from fbserve.engine import facts
-from fbserve.engine.client import FairClient
+from fbserve.engine.api import facts
+from fbserve.engine.api.client import FairClient
 from fbserve.policy import fit
 from fbserve.policy.coordinator import Coordinator
-from fbserve.server import calibration, wire
+from fbserve.runtime import wire
+from fbserve.runtime.logs import log
+from fbserve.runtime.notify import notify
+from fbserve.server import calibration
 from fbserve.server.banner import describe_model, target_warnings
 from fbserve.server.board import Board
-from fbserve.server.logs import log
-from fbserve.server.notify import notify
 
 
 async def _check_hooks(client: FairClient, config: Config) -> None:

@@ -16,12 +16,12 @@ from vllm import SamplingParams
 from vllm.exceptions import GracefulHTTPError
 from vllm.v1.engine.exceptions import EngineDeadError
 
-from fbserve.engine import worker
-from fbserve.engine.pauses import PauseAwareClient
+from fbserve.engine.api.pauses import PauseAwareClient
+from fbserve.engine.device import worker
 from fbserve.policy.coordinator import Placement, Prompt
 from fbserve.policy.fit import Sample
 from fbserve.policy.prefixes import block_hashes
-from fbserve.server import wire
+from fbserve.runtime import wire
 from fbserve.server.board import Board
 from fbserve.server.calibration import Wave
 from fbserve.server.gate import Gate

@@ -1,0 +1,1 @@
+"""Runs in an API server: the engine client, start-up and calibration."""

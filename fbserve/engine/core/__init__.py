@@ -1,0 +1,1 @@
+"""Runs in an engine: the scheduler and its bookkeeping."""

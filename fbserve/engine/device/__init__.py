@@ -1,0 +1,1 @@
+"""Runs in a worker, or stands in for one."""

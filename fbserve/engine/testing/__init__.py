@@ -1,0 +1,1 @@
+"""Only for tests and benchmarks. It lives here since it imports vLLM."""

@@ -1,0 +1,1 @@
+"""What every process needs: the messages between them, logs and garbage collection."""

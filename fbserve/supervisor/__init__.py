@@ -1,0 +1,1 @@
+"""`fbserve up` itself: its children, signals, reloads and systemd. It never imports vLLM."""
