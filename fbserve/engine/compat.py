@@ -6,6 +6,8 @@ import torch
 from vllm.v1 import kv_cache_interface
 from vllm.v1.outputs import ModelRunnerOutput
 
+from fbserve.engine.protocols import Step
+
 try:
     from vllm.entrypoints.common import cli_args
 except ImportError:  # 0.32
@@ -27,7 +29,7 @@ def step_output(request_ids: list[str], sampled: list[list[int]]) -> Any:
     return ModelRunnerOutput(**fields)
 
 
-def lengths_at_start(scheduler_output: Any) -> dict[str, int]:
+def lengths_at_start(scheduler_output: Step) -> dict[str, int]:
     """The tokens of each request that starts in a step, or starts again after a preemption."""
     lengths = {
         request.req_id: len(request.prefill_token_ids or request.prompt_token_ids)

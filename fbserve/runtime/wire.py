@@ -1,13 +1,15 @@
 """What the API server and the engines tell each other. It rides on vLLM's own requests and step outputs."""
 
-from dataclasses import asdict
+from collections.abc import Mapping, Sequence
 from math import inf
 from typing import Any, NamedTuple
 
+import msgspec
+
 from fbserve.policy.bends import STRAIGHT, Bends
+from fbserve.policy.fit import Sample
 from fbserve.policy.report import Report
-from fbserve.policy.room import KvGroup, KvLayout
-from fbserve.policy.settings import Settings, Targets
+from fbserve.policy.settings import Settings
 from fbserve.policy.step_model import StepModel
 
 KEY = "fbserve"
@@ -27,9 +29,7 @@ class Tag(NamedTuple):
     serial: int
     label: str
     committed: bool
-    provisional: bool = (
-        False  # refused by the coordinator, which can't see a KV connector's hits, so the engine decides
-    )
+    provisional: bool = False  # refused by the coordinator, which can't see a KV connector's hits. The engine decides
     others_bear: float = 0.0  # seconds after `sent`; see `Coordinator.others_bear`
 
 
@@ -43,37 +43,48 @@ class Setup(NamedTuple):
     bends: Bends = STRAIGHT
 
     def encode(self) -> list[Any]:
-        return [asdict(self.settings), *self[1:]]
+        return list(msgspec.to_builtins(self))
 
     @classmethod
     def decode(cls, fields: list[Any]) -> "Setup":
-        settings, model, gc, sent, (bends,) = fields
-        classes = {name: Targets(**targets) for name, targets in settings["classes"].items()}
-        return cls(Settings(**{**settings, "classes": classes}), StepModel(*model), gc, sent, Bends(tuple(bends)))
+        return msgspec.convert(fields, cls)
+
+
+class Order(NamedTuple):
+    """What a request carries to its engine, in vLLM's `extra_args`."""
+
+    tag: Tag | None = None
+    setup: Setup | None = None
+    chunk: int | None = None  # of calibration: the tokens to compute in each step
+
+    @classmethod
+    def found_in(cls, extra_args: dict[str, Any] | None) -> "Order":
+        return msgspec.convert((extra_args or {}).get(KEY, ()), cls)
+
+
+class Verdict(NamedTuple):
+    label: str
+    cause: str | None  # why the request was late, if it was
 
 
 class Bulletin(NamedTuple):
     """Sent by an engine after every step. Counts run from its start; lists hold what is new."""
 
     number: int
-    seen: int
-    report: Report | None
-    error: float | None
-    steps: int  # that made progress
-    scheduler_seconds: float
-    policy_errors: int
-    deferrals: list[str]  # class labels
-    verdicts: list[tuple[str, str | None]]  # a class label, and why the request was late if it was
-    samples: list[tuple[float, float, float, float]]  # timed steps, until the engine is set up
-    gc: dict[str, float]
+    seen: int = 0
+    report: Report | None = None
+    error: float | None = None
+    steps: int = 0  # that made progress
+    scheduler_seconds: float = 0.0
+    policy_errors: int = 0
+    deferrals: Sequence[str] = ()  # class labels
+    verdicts: Sequence[Verdict] = ()
+    samples: Sequence[Sample] = ()  # timed steps, until the engine is set up
+    gc: Mapping[str, float] | None = None
 
     @classmethod
     def decode(cls, fields: list[Any]) -> "Bulletin":
-        if fields[2] is not None:
-            report = Report._make(fields[2])
-            layout = KvLayout(tuple(map(KvGroup._make, report.layout[0])))
-            fields[2] = report._replace(model=StepModel(*report.model), layout=layout)
-        return cls._make(fields)
+        return msgspec.convert(fields, cls)
 
 
 class ClockLink:

@@ -25,6 +25,10 @@ class RankState:
     worker_gc: dict[str, float] = field(default_factory=dict)
     _seconds: deque[tuple[int, Counter[str]]] = field(default_factory=lambda: deque(maxlen=RECENT))
 
+    @property
+    def engine_gc(self) -> dict[str, float]:
+        return dict((self.bulletin and self.bulletin.gc) or {})
+
     def note(self, label: str, event: str, now: float) -> None:
         self.totals[label, event] += 1
         if not self._seconds or self._seconds[-1][0] != int(now):
@@ -126,7 +130,7 @@ class Board:
             "recent": state.recent(now),
             "totals": dict(events),
             "policy_errors": 0,
-            "gc": {"engine": state.bulletin.gc if state.bulletin else {}, "workers": state.worker_gc},
+            "gc": {"engine": state.engine_gc, "workers": state.worker_gc},
         }
         if self.coordinator and state.bulletin:
             account, error = self.coordinator.accounts[rank], state.bulletin.error

@@ -59,8 +59,17 @@ class Gate:
         ticket.released |= config.overload != "defer" and not provisional
         rank, serial, _ = ticket.placement
         bear = coordinator.others_bear(rank, now) if self.board.engine.get("lockstep") else 0.0
-        times = (targets.ttft, targets.tpot, ticket.arrived, now)
-        return rank, Tag(*times, serial, ticket.label, ticket.released, provisional, bear)
+        return rank, Tag(
+            ttft=targets.ttft,
+            tpot=targets.tpot,
+            arrived=ticket.arrived,
+            sent=now,
+            serial=serial,
+            label=ticket.label,
+            committed=ticket.released,
+            provisional=provisional,
+            others_bear=bear,
+        )
 
     def _refuse(self, ticket: Ticket, refusal: Refusal) -> HttpError:
         self.board.ranks[refusal.rank].note(ticket.label, REFUSED, time.monotonic())

@@ -92,7 +92,7 @@ class Metrics(Collector):
         longest = GaugeMetricFamily("fbserve_gc_longest_pause_seconds", "The longest one so far.", labels=labels)
         processes = [(["api", ""], self._board.api_gc)]
         for rank, state in enumerate(self._board.ranks):
-            processes.append((["engine", str(rank)], state.bulletin.gc if state.bulletin else {}))
+            processes.append((["engine", str(rank)], state.engine_gc))
             processes.append((["workers", str(rank)], state.worker_gc))
         for where, stats in processes:
             if stats:

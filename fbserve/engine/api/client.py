@@ -18,6 +18,7 @@ from vllm.v1.engine.exceptions import EngineDeadError
 
 from fbserve.engine.api.pauses import PauseAwareClient
 from fbserve.engine.device import worker
+from fbserve.engine.protocols import Adapter, Sampling
 from fbserve.policy.coordinator import Placement, Prompt
 from fbserve.policy.fit import Sample
 from fbserve.policy.prefixes import block_hashes
@@ -34,7 +35,7 @@ def _is_worth_logging(record: logging.LogRecord) -> bool:
     return not (record.exc_info and ticket and ticket.error)
 
 
-def _with_message(params: Any, message: dict[str, Any] | None) -> Any:
+def _with_message(params: Sampling, message: wire.Order | None) -> Sampling:
     """Clients can write `extra_args` too, so our key is always overwritten."""
     params = copy.copy(params)
     extra = {key: value for key, value in (params.extra_args or {}).items() if key != wire.KEY}
@@ -79,13 +80,16 @@ class FairClient(PauseAwareClient):
         if self.serving:
             super().check_admission(*args, **kwargs)
 
-    def generate(self, prompt: Any, sampling_params: Any, request_id: str, **kwargs: Any) -> AsyncGenerator[Any, None]:
+    def generate(
+        self, prompt: Any, sampling_params: Sampling, request_id: str, **kwargs: Any
+    ) -> AsyncGenerator[Any, None]:
         """A plain function: a route calls it for all its prompts before it reads any, so they are admitted together."""
         ticket = current_ticket.get()
         if ticket is None or not isinstance(prompt, dict):
             return self._generate(prompt, _with_message(sampling_params, None), request_id, **kwargs)
-        for name in TARGET_NAMES.intersection(sampling_params.extra_args or ()):
-            ticket.wishes.setdefault(name, sampling_params.extra_args[name])
+        extra = sampling_params.extra_args or {}
+        for name in TARGET_NAMES.intersection(extra):
+            ticket.wishes.setdefault(name, extra[name])
         ticket.prompts.append(self._describe(prompt, sampling_params.n, kwargs.get("lora_request")))
         return self._admitted(ticket, len(ticket.prompts) - 1, prompt, sampling_params, request_id, kwargs)
 
@@ -93,7 +97,7 @@ class FairClient(PauseAwareClient):
         outputs: AsyncGenerator[Any, None] = super().generate(*args, **kwargs)
         return outputs
 
-    def _describe(self, prompt: dict[str, Any], copies: int, lora: Any) -> Prompt:
+    def _describe(self, prompt: dict[str, Any], copies: int, lora: Adapter | None) -> Prompt:
         prompt = prompt.get("decoder_prompt", prompt)
         tokens = prompt.get("prompt_token_ids")
         if tokens is None:
@@ -101,18 +105,18 @@ class FairClient(PauseAwareClient):
         if not (self._board.coordinator and self.vllm_config.cache_config.enable_prefix_caching):
             return Prompt(len(tokens), (), copies)
         # Equal placeholder tokens may stand for different images.
-        salt = (prompt.get("cache_salt"), lora and lora.lora_name, str(prompt.get("mm_hashes")))
+        salt = (prompt.get("cache_salt"), lora.lora_name if lora else None, str(prompt.get("mm_hashes")))
         return Prompt(len(tokens), block_hashes(tokens, salt), copies)
 
     async def _admitted(
-        self, ticket: Ticket, index: int, prompt: Any, params: Any, request_id: str, kwargs: dict[str, Any]
+        self, ticket: Ticket, index: int, prompt: Any, params: Sampling, request_id: str, kwargs: dict[str, Any]
     ) -> AsyncGenerator[Any, None]:
         rank, tag, pinned = 0, None, kwargs.get("data_parallel_rank")
         try:
             rank, tag = self.gate.admit(ticket, index, pinned)
             kwargs["data_parallel_rank"] = rank
             while True:
-                tagged = _with_message(params, tag and {"tag": tag})
+                tagged = _with_message(params, tag and wire.Order(tag=tag))
                 async with aclosing(self._generate(prompt, tagged, request_id, **kwargs)) as outputs:
                     may_be_refused = tag is not None
                     async for output in outputs:
@@ -143,7 +147,7 @@ class FairClient(PauseAwareClient):
             if tag and self._board.coordinator:
                 self._board.coordinator.release(Placement(rank, tag.serial))
 
-    async def _release_remote_blocks(self, params: Any, request_id: str, rank: int | None) -> None:
+    async def _release_remote_blocks(self, params: Sampling, request_id: str, rank: int | None) -> None:
         """A prefill node keeps blocks for a request that no engine here will see. vLLM forgets that in a stream."""
         transfer = (params.extra_args or {}).get("kv_transfer_params")
         if self._board.engine["kv_connector"] and transfer and transfer.get("do_remote_prefill"):
@@ -180,7 +184,7 @@ class FairClient(PauseAwareClient):
     def fail_open_requests(self) -> None:
         self.output_processor.propagate_error(EngineDeadError())
 
-    async def send(self, rank: int, message: dict[str, Any], prompt: int = 2, output: int = 1) -> None:
+    async def send(self, rank: int, message: wire.Order, prompt: int = 2, output: int = 1) -> None:
         """Run a request of our own, of random tokens that no cache holds."""
         vocabulary = self.model_config.get_vocab_size()
         tokens = random.choices(range(vocabulary // 8, vocabulary // 2), k=prompt)
@@ -193,7 +197,8 @@ class FairClient(PauseAwareClient):
     async def run_wave(self, rank: int, wave: Wave, cut_off: float) -> list[Sample]:
         with suppress(TimeoutError):
             async with asyncio.timeout(min(cut_off, 1e6)):
-                sends = (self.send(rank, {"chunk": wave.chunk}, wave.prompt, wave.output) for _ in range(wave.requests))
+                order = wire.Order(chunk=wave.chunk)
+                sends = (self.send(rank, order, wave.prompt, wave.output) for _ in range(wave.requests))
                 await asyncio.gather(*sends)
         samples, self._samples = self._samples, []
         return samples

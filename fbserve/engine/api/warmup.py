@@ -58,7 +58,7 @@ async def prepare(client: FairClient, board: Board) -> str:
     config, ranks = board.config, range(board.config.ranks)
     if config.stock:
         if "generate" in await client.get_supported_tasks():
-            await asyncio.gather(*(client.send(rank, {}, output=2) for rank in ranks))
+            await asyncio.gather(*(client.send(rank, wire.Order(), output=2) for rank in ranks))
         return "none, since the stock scheduler needs none"
     await _check_hooks(client, config)
     profile, source = await _choose_profile(client, config)
@@ -68,7 +68,7 @@ async def prepare(client: FairClient, board: Board) -> str:
     stages = client.vllm_config.parallel_config.pipeline_parallel_size
     settings = replace(config.settings, lockstep=board.engine["lockstep"], stages=stages)
     for rank in ranks:
-        await client.send(rank, {"setup": wire.Setup(settings, model, config.gc, time.monotonic(), bends).encode()})
+        await client.send(rank, wire.Order(setup=wire.Setup(settings, model, config.gc, time.monotonic(), bends)))
     reports = [state.bulletin.report for state in board.ranks if state.bulletin and state.bulletin.report]
     board.coordinator = Coordinator(settings, reports, board.engine["kv_tokens"], time.monotonic())
     return f"{source}: {describe_model(model)}, refitted while serving"

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
+from fbserve.engine.protocols import Block, Request, Scheduler
 from fbserve.policy.conversations import mark_depths
 from fbserve.policy.room import KvGroup, KvLayout
 
@@ -18,7 +19,7 @@ class Hit(NamedTuple):
     idle: int = 0  # those of them in blocks that no request holds, which vLLM counts as free until they are reused
 
 
-def find(scheduler: Any, request: Any) -> Hit | None:
+def find(scheduler: Scheduler, request: Request) -> Hit | None:
     """None while a connector is still looking. vLLM may ask one about a request any number of times, and so may we."""
     if scheduler.holds_blocks(request):
         return Hit(request.num_computed_tokens)
@@ -33,20 +34,20 @@ def find(scheduler: Any, request: Any) -> Hit | None:
     return Hit(aligned + more, more, between_steps, idle) if aligned + more > local else Hit(local, idle=idle)
 
 
-def _idle_share(groups: Sequence[Sequence[Any]]) -> float:
+def _idle_share(groups: Sequence[Sequence[Block]]) -> float:
     """By a kind of layer that keeps the whole prefix. What running requests hold of that is at its start."""
     blocks = next((blocks for blocks in groups if blocks and not blocks[0].is_null), ())
     return 1 - bisect_left(blocks, True, key=lambda block: not block.ref_cnt) / len(blocks) if blocks else 1.0
 
 
-def marks(scheduler: Any, request: Any) -> list[Hashable]:
+def marks(scheduler: Scheduler, request: Request) -> list[Hashable]:
     """Hashes by which a conversation's next turn is recognised. There are none without prefix caching."""
     hashes = request.block_hashes if scheduler.cache_config.enable_prefix_caching else ()
     counts = (depth // scheduler.hash_block_size for depth in mark_depths(request.num_tokens))
     return [hashes[count - 1] for count in counts if 0 < count <= len(hashes)]
 
 
-def kv_layout(scheduler: Any) -> KvLayout:
+def kv_layout(scheduler: Scheduler) -> KvLayout:
     """Found by asking each kind of layer what the shortest and the longest prompt would take."""
 
     def blocks(manager: Any, tokens: int) -> int:

@@ -10,6 +10,7 @@ from vllm.v1.request import RequestStatus
 from fbserve.engine.core.caches import kv_layout
 from fbserve.engine.core.flights import Flight, Flights
 from fbserve.engine.core.roster import EngineJob, Roster
+from fbserve.engine.protocols import Output, Request, Scheduler, Step
 from fbserve.policy.account import Account
 from fbserve.policy.collection import Lull
 from fbserve.policy.estimator import Estimator
@@ -17,8 +18,9 @@ from fbserve.policy.job import Miss
 from fbserve.policy.planner import Planner
 from fbserve.policy.report import Report
 from fbserve.policy.room import Room
+from fbserve.policy.settings import DEFAULT_CLASS
 from fbserve.policy.step_model import Shape, attention_pairs
-from fbserve.runtime.wire import ClockLink, Setup, Tag
+from fbserve.runtime.wire import ClockLink, Setup, Tag, Verdict
 
 WHOLE = 1 << 40  # the grant of a decode: its token and all its drafts
 _ANSWERED = (RequestStatus.FINISHED_STOPPED, RequestStatus.FINISHED_LENGTH_CAPPED)
@@ -26,7 +28,7 @@ _id = attrgetter("id")
 _context = attrgetter("context")
 
 
-def shape_of(scheduler: Any, scheduled: list[tuple[str, int]], drafted: Container[str] = ()) -> Shape:
+def shape_of(scheduler: Scheduler, scheduled: list[tuple[str, int]], drafted: Container[str] = ()) -> Shape:
     """The shape of requests just scheduled, by vLLM's own counts. One with drafts is a decode, and no chunk."""
     sizes = [(key, tokens, scheduler.requests[key].num_computed_tokens) for key, tokens in scheduled]
     pairs = sum(attention_pairs(new, reached - new) for key, new, reached in sizes if new > 1 and key not in drafted)
@@ -34,14 +36,14 @@ def shape_of(scheduler: Any, scheduled: list[tuple[str, int]], drafted: Containe
 
 
 class Driver:
-    def __init__(self, scheduler: Any, setup: Setup, flights: Flights, now: float) -> None:
+    def __init__(self, scheduler: Scheduler, setup: Setup, flights: Flights, now: float) -> None:
         self.estimator = Estimator(setup.model, setup.settings.tightest.tpot, bends=setup.bends)
         self.roster = Roster(scheduler, Planner(setup.settings, setup.model, self.estimator.margin, setup.bends))
         self.roster.planner.follow(self.estimator)
         self.holds_back = False  # the last plan was empty on purpose, to keep paused conversations cached
         self.lull = Lull()
         self.deferrals: list[str] = []
-        self.verdicts: list[tuple[str, str | None]] = []
+        self.verdicts: list[Verdict] = []
         self._scheduler = scheduler
         self._flights = flights
         self._clock = ClockLink()
@@ -54,19 +56,20 @@ class Driver:
     def seen(self) -> int:
         return self.roster.last_serial
 
-    def add(self, request: Any, tag: Tag | None, now: float) -> None:
+    def add(self, request: Request, tag: Tag | None, now: float) -> None:
         if tag is None:
             default = self.roster.planner.settings.default
-            self.roster.add(request, Tag(default.ttft, default.tpot, now, now, 0, "default", True), now, now)
+            tag = Tag(default.ttft, default.tpot, arrived=now, sent=now, serial=0, label=DEFAULT_CLASS, committed=True)
+            self.roster.add(request, tag, now, now)
         else:
             self.roster.add(request, tag, self._clock.local(tag.arrived, tag.sent, now), now)
 
-    def finished(self, request: Any) -> None:
+    def finished(self, request: Request) -> None:
         job = self.roster.remove(request.request_id)
         if job and job.first_token is not None and request.status in _ANSWERED:
             first_late = job.first_token - job.arrival > job.ttft
             cause = job.cause_of_miss(first_late) if first_late or job.stream_late else job.held_late and Miss.OUTSIDE
-            self.verdicts.append((job.label, cause.value if cause else None))
+            self.verdicts.append(Verdict(job.label, cause.value if cause else None))
 
     def _room(self) -> Room:
         scheduler = self._scheduler
@@ -90,7 +93,7 @@ class Driver:
 
         return self.roster.admit(now, refuses) + self.roster.refusals(now)
 
-    def grant(self, now: float) -> tuple[dict[str, int], list[Any]]:
+    def grant(self, now: float) -> tuple[dict[str, int], list[Request]]:
         """Tokens by request id, and the waiting requests to offer vLLM, in order."""
         roster, scheduler = self.roster, self._scheduler
         if scheduler.num_spec_tokens:
@@ -110,7 +113,7 @@ class Driver:
         self._offered = [job for job in starting if not scheduler.holds_blocks(job.request)]
         return grants, [job.request for job in self._offered]
 
-    def scheduled(self, output: Any, now: float) -> None:
+    def scheduled(self, output: Step, now: float) -> None:
         """Record the step as vLLM made it, which may be less than was granted."""
         jobs, planner = self.roster.jobs, self.roster.planner
         scheduled = output.num_scheduled_tokens
@@ -172,7 +175,7 @@ class Driver:
             else:
                 deadlines[job.id] = job.arrival + job.ttft
 
-    def order_by_deadline(self, outputs: list[Any]) -> None:
+    def order_by_deadline(self, outputs: list[Output]) -> None:
         """The API server sends a step's tokens one by one, which takes milliseconds. The most urgent go first."""
         deadline = self._deadlines.get
         outputs.sort(key=lambda output: deadline(output.request_id, inf))

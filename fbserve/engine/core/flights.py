@@ -3,6 +3,7 @@
 from collections import deque
 from typing import Any, NamedTuple
 
+from fbserve.engine.protocols import Step
 from fbserve.policy.pipeline import Pipeline
 from fbserve.policy.step_model import Shape
 
@@ -10,11 +11,11 @@ _MOST_BLURRED = 4  # where every launch is slow, there is no clear end to wait f
 
 
 class Flight(NamedTuple):
-    output: Any  # vLLM's SchedulerOutput
+    output: Step
     decided_at: float
     shape: Shape
     predicted: float
-    decodes: list[Any]
+    decodes: list[Any]  # of the roster's jobs
     completed: list[Any]  # prefills that this step gives a token
 
 
@@ -48,7 +49,7 @@ class Flights:
     def end_of_next(self, now: float, seconds: float) -> float:
         return self._ahead().run(now, seconds)
 
-    def land(self, output: Any, now: float) -> tuple[Flight, float] | None:
+    def land(self, output: Step, now: float) -> tuple[Flight, float] | None:
         """The flight of `output`, and its seconds on the device. None for an empty step.
 
         While the engine launches the next step, it can't see this one end. The two then share their time unfairly, so

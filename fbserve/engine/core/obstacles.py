@@ -1,11 +1,11 @@
 """Why vLLM could not work on a request in the next step, even with time and KV blocks to spare."""
 
-from typing import Any
-
 from vllm.v1.request import RequestStatus
 
+from fbserve.engine.protocols import Request, Scheduler
 
-def is_being_prepared(scheduler: Any, request: Any) -> bool:
+
+def is_being_prepared(scheduler: Scheduler, request: Request) -> bool:
     """Its KV is loading, or its grammar compiling."""
     if request.status == RequestStatus.WAITING_FOR_REMOTE_KVS:
         return request.request_id not in scheduler.finished_recving_kv_req_ids
@@ -13,7 +13,7 @@ def is_being_prepared(scheduler: Any, request: Any) -> bool:
     return bool(compiling and request.structured_output_request.grammar is None)
 
 
-def waits_for_encoder(scheduler: Any, request: Any, computed: int) -> bool:
+def waits_for_encoder(scheduler: Scheduler, request: Request, computed: int) -> bool:
     """The next image or sound in its prompt finds the encoder's cache taken by other requests."""
     cache = scheduler.encoder_cache_manager
     for index, item in enumerate(request.mm_features if hasattr(cache, "num_freeable_slots") else ()):
@@ -23,7 +23,7 @@ def waits_for_encoder(scheduler: Any, request: Any, computed: int) -> bool:
     return False
 
 
-def is_in_the_pipeline(scheduler: Any, request: Any) -> bool:
+def is_in_the_pipeline(scheduler: Scheduler, request: Request) -> bool:
     """Its next decode needs a token that has yet to pass the last stage."""
     if scheduler.scheduler_config.async_scheduling:
         return bool(scheduler.current_step + 1 < request.next_decode_eligible_step)

@@ -9,6 +9,7 @@ from vllm.v1.request import RequestStatus
 
 from fbserve.engine.core import caches, obstacles
 from fbserve.engine.core.flights import Flight
+from fbserve.engine.protocols import Output, Request, Scheduler
 from fbserve.policy.job import Job, token_ddl
 from fbserve.policy.planner import Planner
 from fbserve.runtime.wire import Tag
@@ -19,7 +20,7 @@ _REST = 0.03
 
 @dataclass(slots=True, eq=False)
 class EngineJob(Job):
-    request: Any = None
+    request: Request = None  # type: ignore[assignment]
     group: "list[EngineJob] | None" = None  # the prompts and copies of one HTTP request
     serial: int = 0
     looked_up_at: float = 0.0
@@ -32,24 +33,23 @@ class EngineJob(Job):
 
 
 class Roster:
-    def __init__(self, scheduler: Any, planner: Planner) -> None:
+    def __init__(self, scheduler: Scheduler, planner: Planner) -> None:
         self.planner = planner
         self.jobs: dict[str, EngineJob] = {}
         self.last_serial = 0
         self._scheduler = scheduler
         self._groups: dict[int, list[EngineJob]] = {}
-        self._arriving: dict[
-            EngineJob, None
-        ] = {}  # not in the planner: their price is unknown, or they are provisional
+        # Not in the planner: their price is unknown, or they are provisional.
+        self._arriving: dict[EngineJob, None] = {}
         self._resting: dict[EngineJob, float] = {}
         self._with_media: set[EngineJob] = set()
         self._held_back: list[Any] = []  # blocked for this step
         self._usual = Job("", 0.0, 0.0, 0.0, 0, drafts=scheduler.num_spec_tokens)  # what a new stream will be like
 
-    def add(self, request: Any, tag: Tag, arrival: float, now: float) -> None:
+    def add(self, request: Request, tag: Tag, arrival: float, now: float) -> None:
         priority = request.priority if self._scheduler.scheduler_config.policy == "priority" else 0
-        job = EngineJob(request.request_id, arrival, tag.ttft, tag.tpot, request.num_tokens, 0, priority, tag.committed)
-        job.request, job.label, job.serial = request, tag.label, tag.serial
+        job = EngineJob(request.request_id, arrival, tag.ttft, tag.tpot, request.num_tokens, request=request)
+        job.priority, job.committed, job.label, job.serial = priority, tag.committed, tag.label, tag.serial
         job.group = self._groups.setdefault(tag.serial, []) if tag.serial else []
         job.group.append(job)
         # Where the rest of its HTTP request has come and gone, the client may have had an answer.
@@ -155,7 +155,7 @@ class Roster:
                 job.anchor, job.tpot, request.num_output_tokens + min(request.num_output_placeholders, 1)
             )
 
-    def decoded(self, flight: Flight, outputs: list[Any]) -> None:
+    def decoded(self, flight: Flight, outputs: list[Output]) -> None:
         """Learn what speculation gave each stream in a step."""
         drafts, decodes = flight.output.scheduled_spec_decode_tokens, {job.id: job for job in flight.decodes}
         checked = given = count = 0

@@ -13,6 +13,7 @@ from vllm.v1.request import RequestStatus
 
 from fbserve.engine.core.driver import WHOLE, Driver, shape_of
 from fbserve.engine.core.flights import Flight, Flights
+from fbserve.engine.protocols import Request, Step
 from fbserve.runtime import wire
 from fbserve.runtime.collector import Collector
 from fbserve.runtime.logs import log, set_up_logging
@@ -26,7 +27,7 @@ _IDLE_STEPS = 3
 class FairScheduler(Scheduler):
     """Until the API server sends its `Setup`, this is the stock scheduler, plus timed probes for calibration."""
 
-    running: list[Any]
+    running: list[Request]
     waiting: Any
     max_num_scheduled_tokens: int
 
@@ -56,33 +57,32 @@ class FairScheduler(Scheduler):
                 log.exception("the policy failed (%d so far), so the stock scheduler forms this batch", self._errors)
             return None
 
-    def add_request(self, request: Any) -> None:
+    def add_request(self, request: Request) -> None:
         super().add_request(request)
         now = time.monotonic()
-        message = ((request.sampling_params and request.sampling_params.extra_args) or {}).get(wire.KEY) or {}
-        if "setup" in message:
-            setup = wire.Setup.decode(message["setup"])
+        order = wire.Order.found_in(request.sampling_params.extra_args if request.sampling_params else None)
+        if setup := order.setup:
             driver = self.driver = Driver(self, setup, self._flights, now)
             collector = Collector(setup.gc, lambda: driver.lull)
             collector.start()
             self._gc = collector.stats
-        if not self.driver or "setup" in message or request.resumable or request.request_id in self._ungoverned:
+        if not self.driver or setup or request.resumable or request.request_id in self._ungoverned:
             if request.request_id in self.requests:
-                self._ungoverned[request.request_id] = message.get("chunk", WHOLE)
+                self._ungoverned[request.request_id] = order.chunk or WHOLE
         elif not request.abort_immediately:  # which only tells a KV connector of a refusal
-            self._guarded(self.driver.add, request, wire.Tag(*message["tag"]) if "tag" in message else None, now)
+            self._guarded(self.driver.add, request, order.tag, now)
 
-    def _free_request(self, request: Any, *args: Any, **kwargs: Any) -> Any:
+    def _free_request(self, request: Request, *args: Any, **kwargs: Any) -> Any:
         self._ungoverned.pop(request.request_id, None)
         if self.driver:
             self._guarded(self.driver.finished, request)
         return super()._free_request(request, *args, **kwargs)
 
-    def evict(self, request: Any, now: float) -> None:
+    def evict(self, request: Request, now: float) -> None:
         self.running.remove(request)
         self._preempt_request(request, now)
 
-    def holds_blocks(self, request: Any) -> bool:
+    def holds_blocks(self, request: Request) -> bool:
         return bool(self._holds_kv_blocks(request))
 
     def schedule(self, *args: Any, **kwargs: Any) -> Any:
@@ -113,7 +113,7 @@ class FairScheduler(Scheduler):
         self._seconds += time.monotonic() - now
         return output
 
-    def _plan(self, driver: Driver, now: float) -> tuple[dict[str, int], list[Any]] | None:
+    def _plan(self, driver: Driver, now: float) -> tuple[dict[str, int], list[Request]] | None:
         if self._in_doubt:
             self._in_doubt = False
             driver.roster.rebuild(now)
@@ -131,7 +131,7 @@ class FairScheduler(Scheduler):
                 offered.append(request)
         return grants, offered
 
-    def _merge_waiting(self, offered: list[Any], left: Any) -> None:
+    def _merge_waiting(self, offered: list[Request], left: Any) -> None:
         """Apply to the whole queue what vLLM did to the short one: it took some, and put back the preempted."""
         before, after = set(offered), set(left)
         for request in before - after:
@@ -140,7 +140,7 @@ class FairScheduler(Scheduler):
             if request not in before:
                 self.waiting.prepend_request(request)
 
-    def _granted(self, request: Any, computed: int, tokens: int) -> int:
+    def _granted(self, request: Request, computed: int, tokens: int) -> int:
         if self._grants is None:
             return tokens
         grant = self._grants.get(request.request_id)
@@ -151,7 +151,7 @@ class FairScheduler(Scheduler):
         reaches = computed + grant + max(self.num_prefill_lookahead - 1, 0) >= request.num_tokens
         return tokens if grant and reaches else min(tokens, grant)
 
-    def _reserve_prefill_lookahead(self, request: Any, num_computed_tokens: int, num_new_tokens: int) -> int:
+    def _reserve_prefill_lookahead(self, request: Request, num_computed_tokens: int, num_new_tokens: int) -> int:
         """The hook: vLLM asks here, last of all, how many tokens each request gets."""
         if self.driver and self._grants is not None and num_new_tokens == 1 and request.request_id in self._grants:
             return 1
@@ -161,11 +161,11 @@ class FairScheduler(Scheduler):
             self._answers[request.request_id] = tokens
         return tokens
 
-    def _widen(self, request: Any, tokens: int) -> None:
+    def _widen(self, request: Request, tokens: int) -> None:
         if self._grants and request.request_id in self._grants:
             self._grants[request.request_id] = max(self._grants[request.request_id], tokens)
 
-    def _mamba_block_aligned_split(self, request: Any, num_new_tokens: int, *hits: int) -> int:
+    def _mamba_block_aligned_split(self, request: Request, num_new_tokens: int, *hits: int) -> int:
         """Cut before vLLM aligns the chunk. It allows one of less than a block only where that is the cap on a step."""
         tokens = self._granted(request, request.num_computed_tokens + sum(hits), num_new_tokens)
         cap, self.max_num_scheduled_tokens = self.max_num_scheduled_tokens, tokens
@@ -174,7 +174,9 @@ class FairScheduler(Scheduler):
         finally:
             self.max_num_scheduled_tokens = cap
 
-    def _try_schedule_encoder_inputs(self, request: Any, computed: int, tokens: int, *args: Any, **kwargs: Any) -> Any:
+    def _try_schedule_encoder_inputs(
+        self, request: Request, computed: int, tokens: int, *args: Any, **kwargs: Any
+    ) -> Any:
         """Cut before vLLM picks the media to encode, and not inside an item that must stay whole."""
         if self.scheduler_config.disable_chunked_mm_input:
             end = computed + self._granted(request, computed, tokens)
@@ -189,7 +191,7 @@ class FairScheduler(Scheduler):
         self._flights.launched(time.monotonic())
         return super().get_grammar_bitmask(*args, **kwargs)
 
-    def update_from_output(self, scheduler_output: Any, *args: Any, **kwargs: Any) -> dict[int, Any]:
+    def update_from_output(self, scheduler_output: Step, *args: Any, **kwargs: Any) -> dict[int, Any]:
         now = time.monotonic()
         landed = self._flights.land(scheduler_output, now)
         if landed and self.driver:
@@ -219,14 +221,19 @@ class FairScheduler(Scheduler):
     def _bulletin(self, now: float) -> wire.Bulletin:
         self._bulletins += 1
         samples, self._samples = self._samples, []
-        driver = self.driver
-        if not driver:
-            return wire.Bulletin(self._bulletins, 0, None, None, self._steps, self._seconds, 0, [], [], samples, {})
-        report = self._guarded(driver.report, now)
-        counts = (self._steps, self._seconds, self._errors)
-        news = (driver.deferrals, driver.verdicts, samples)
-        driver.deferrals, driver.verdicts = [], []
-        return wire.Bulletin(self._bulletins, driver.seen, report, driver.estimator.error, *counts, *news, self._gc)
+        bulletin = wire.Bulletin(self._bulletins, steps=self._steps, scheduler_seconds=self._seconds, samples=samples)
+        if not (driver := self.driver):
+            return bulletin
+        deferrals, verdicts, driver.deferrals, driver.verdicts = driver.deferrals, driver.verdicts, [], []
+        return bulletin._replace(
+            seen=driver.seen,
+            report=self._guarded(driver.report, now),
+            error=driver.estimator.error,
+            policy_errors=self._errors,
+            deferrals=deferrals,
+            verdicts=verdicts,
+            gc=self._gc,
+        )
 
 
 class AsyncFairScheduler(FairScheduler, AsyncScheduler):

@@ -15,6 +15,7 @@ from fbserve.config.document import Origin, Section
 from fbserve.config.profile import Profile, read_tables, tables_as_data
 from fbserve.config.tables import Chunk, Linear
 from fbserve.engine import compat
+from fbserve.engine.protocols import Step
 from fbserve.policy.pipeline import Pipeline
 from fbserve.policy.step_model import StepModel
 
@@ -114,7 +115,7 @@ class EmulatedExecutor(Executor):
         self._run(self._timing.seconds(1, 0))
         previous.result()
 
-    def execute_model(self, scheduler_output: Any, non_block: bool = False) -> Any:
+    def execute_model(self, scheduler_output: Step, non_block: bool = False) -> Any:
         for request_id in scheduler_output.finished_req_ids:
             self._lengths.pop(request_id, None)
             self._token_at.pop(request_id, None)

@@ -30,7 +30,7 @@ class Rig:
         if not config.stock:
             model, bends = starting_point(config.emulate)
             setup = wire.Setup(config.settings, model, "python", time.monotonic(), bends)
-            self._add(2, 1, {wire.KEY: {"setup": setup.encode()}})
+            self._add(2, 1, {wire.KEY: wire.Order(setup=setup)})
             self.finish()
 
     def add(
@@ -49,7 +49,9 @@ class Rig:
         tag = wire.Tag(
             targets.ttft, targets.tpot, now - age, now, next(self._serial), DEFAULT_CLASS, False, provisional
         )
-        return self._add(prompt, output, {wire.KEY: {"tag": tag}, **(extra_args or {})}, priority=priority, **fields)
+        return self._add(
+            prompt, output, {wire.KEY: wire.Order(tag=tag), **(extra_args or {})}, priority=priority, **fields
+        )
 
     def _add(self, prompt: int | list[int], output: int, extra_args: dict[str, Any], **fields: Any) -> Any:
         request = Request(

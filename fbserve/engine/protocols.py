@@ -1,0 +1,150 @@
+"""What we rely on in vLLM's objects, in every supported version. `Any` marks what we only hand back to vLLM."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Protocol
+
+
+class Sampling(Protocol):
+    """SamplingParams."""
+
+    n: int
+    max_tokens: int
+    min_tokens: int
+    temperature: float
+    output_kind: int
+    stream_interval: int | None
+    skip_reading_prefix_cache: bool
+    extra_args: dict[str, Any] | None
+
+
+class Adapter(Protocol):
+    lora_name: str
+    lora_int_id: int
+
+
+class Span(Protocol):
+    offset: int
+    length: int
+
+
+class Medium(Protocol):
+    """An image or a sound in a prompt."""
+
+    identifier: str
+    mm_position: Span
+
+
+class Request(Protocol):
+    """A request inside an engine."""
+
+    request_id: str
+    status: int
+    priority: int
+    resumable: bool  # its input comes as a stream
+    abort_immediately: bool
+    sampling_params: Sampling
+    lora_request: Adapter | None
+    mm_features: Sequence[Medium]
+    structured_output_request: Any
+    block_hashes: Sequence[Hashable]
+    spec_token_ids: Sequence[int]
+    num_tokens: int
+    num_computed_tokens: int  # in flight too
+    num_in_flight_tokens: int
+    num_output_tokens: int
+    num_output_placeholders: int
+    next_decode_eligible_step: int
+
+    def is_finished(self) -> bool: ...
+    def get_num_encoder_embeds(self, index: int, /) -> int: ...
+
+
+class Step(Protocol):
+    """SchedulerOutput."""
+
+    num_scheduled_tokens: dict[str, int]
+    total_num_scheduled_tokens: int
+    scheduled_spec_decode_tokens: Mapping[str, Sequence[int]]
+    preempted_req_ids: set[str] | None
+    finished_req_ids: set[str]
+    scheduled_new_reqs: Sequence[Any]
+    scheduled_cached_reqs: Any
+
+
+class Output(Protocol):
+    """EngineCoreOutput: what one step gave one request."""
+
+    request_id: str
+    new_token_ids: list[int]
+    finish_reason: int | None
+    stop_reason: int | str | None
+    kv_transfer_params: dict[str, Any] | None
+
+
+class Load(Protocol):
+    """SchedulerStats."""
+
+    num_waiting_reqs: int
+    num_running_reqs: int
+    kv_cache_usage: float
+
+
+class Outputs(Protocol):
+    """EngineCoreOutputs: one engine's message to one API server."""
+
+    engine_index: int
+    outputs: list[Output]
+    scheduler_stats: Load | None
+
+
+class Block(Protocol):
+    is_null: bool
+    ref_cnt: int
+
+
+class BlockPool(Protocol):
+    num_gpu_blocks: int
+
+    def get_num_free_blocks(self) -> int: ...
+
+
+class KvCache(Protocol):
+    block_pool: BlockPool
+    coordinator: Any
+
+    def get_computed_blocks(self, request: Request, /) -> tuple[Any, ...]: ...
+
+
+class Connector(Protocol):
+    def get_num_new_matched_tokens(self, request: Request, computed: int, /) -> tuple[int | None, bool]: ...
+
+
+class SchedulerConfig(Protocol):
+    policy: str
+    async_scheduling: bool
+    stream_interval: int
+
+
+class Scheduler(Protocol):
+    """vLLM's scheduler, and the two methods that ours adds."""
+
+    requests: Mapping[str, Request]
+    running: list[Request]
+    scheduler_config: SchedulerConfig
+    cache_config: Any
+    lora_config: Any
+    kv_cache_manager: KvCache
+    encoder_cache_manager: Any
+    connector: Connector | None
+    finished_recving_kv_req_ids: set[str]
+    block_size: int
+    hash_block_size: int
+    current_step: int
+    max_model_len: int
+    max_num_active_reqs: int
+    max_num_scheduled_tokens: int
+    num_spec_tokens: int
+    num_waiting_for_streaming_input: int
+
+    def evict(self, request: Request, now: float) -> None: ...
+    def holds_blocks(self, request: Request) -> bool: ...
