@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from fbserve import __version__
-from fbserve.cli import bench, calibrate, compare, profile, simulate, status, systemd, up
+from fbserve.cli import bench, calibrate, compare, profile, reload, simulate, status, systemd, up
 from fbserve.errors import UserError
 
 
@@ -23,5 +23,5 @@ def main() -> None:
     """Run vLLM against latency targets, with the FairBatching scheduler."""
 
 
-for _module in (up, status, calibrate, profile, bench, compare, simulate, systemd):
+for _module in (up, status, reload, calibrate, profile, bench, compare, simulate, systemd):
     main.add_command(_module.command)

@@ -22,10 +22,12 @@ def command(path: Path, user: str, first_rank: int | None, local_ranks: int | No
     if user in ("root", "0") or not re.fullmatch(r"\w[\w.-]*", user):
         raise click.BadParameter("name an ordinary account, such as fbserve.", param_hint="--user")
     config = load_config(path, unset_secret_ok=True)
-    words = [sys.executable, "-P", "-m", "fbserve", "up", str(path.absolute())]
+    words, reload = ([sys.executable, "-P", "-m", "fbserve", verb, str(path.absolute())] for verb in ("up", "reload"))
     if first_rank is not None:
         task = headless_task(config, first_rank, local_ranks)
         words += ["--headless", str(task.first_rank), "--local-ranks", str(task.local_ranks)]
+        reload.append("--headless")
     # A running Ray is found through /tmp.
-    unit = render_unit(words, user, config.drain_timeout, first_rank is None, outside_folders(config), uses_ray(config))
+    folders = outside_folders(config)
+    unit = render_unit(words, user, config.drain_timeout, first_rank is None, folders, uses_ray(config), reload)
     click.echo(unit, nl=False)

@@ -26,6 +26,7 @@ def command(path: Path, check: bool, first_rank: int | None, local_ranks: int | 
     from fbserve.engine.versions import installed_vllm
     from fbserve.runtime.logs import log, set_up_logging
     from fbserve.server.banner import config_warnings
+    from fbserve.server.cpu import count_api_servers
     from fbserve.supervisor.process import Task, headless_task, supervise
 
     set_up_logging()
@@ -33,6 +34,8 @@ def command(path: Path, check: bool, first_rank: int | None, local_ranks: int | 
     if local_ranks and first_rank is None:
         raise click.UsageError("--local-ranks goes with --headless. On the head, set vllm.data_parallel_size_local.")
     task = Task(config) if first_rank is None else headless_task(config, first_rank, local_ranks)
+    if first_rank is None:
+        count_api_servers(config)  # which refuses a count that can't work
     for warning in config_warnings(config) if first_rank is None else ():
         log.warning(warning)
     if not check:

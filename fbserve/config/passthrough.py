@@ -10,8 +10,15 @@ from fbserve.config import values
 from fbserve.config.document import Section
 
 # vLLM's option -> our key for the same thing
-_OURS = {"model": "model", "host": "host", "port": "port", "api_key": "api_key", "data_parallel_size": "ranks"}
-_ONE_FRONT = "fbserve admits and routes in one HTTP server. Remove the option."
+_OURS = {
+    "model": "model",
+    "host": "host",
+    "port": "port",
+    "api_key": "api_key",
+    "data_parallel_size": "ranks",
+    "api_server_count": "api_servers",
+}
+_ONE_FRONT = "fbserve admits and routes over all ranks, on one HTTP port. Remove the option."
 _UNSUPPORTED = {
     "config": "would hide options from these checks. Move them into this section.",
     "headless": "differs by machine. Start that node with 'fbserve up --headless'.",
@@ -74,8 +81,7 @@ def read_options(section: Section, ours: dict[str, Any], base: Path) -> dict[str
                 raise section.error(name, f"contradicts our key '{_OURS[name]}'. Set that key, and remove this one.")
             continue
         _check(section, name, value, ours)
-        if name != "api_server_count":
-            options[name] = _with_local_paths(name, value, base)
+        options[name] = _with_local_paths(name, value, base)
     return options
 
 
@@ -102,8 +108,6 @@ def _with_local_paths(key: str, value: Any, base: Path) -> Any:
 def _check(section: Section, name: str, value: Any, ours: dict[str, Any]) -> None:
     if name in _UNSUPPORTED and value is not False:
         raise section.error(name, _UNSUPPORTED[name])
-    if name == "api_server_count" and value != 1:
-        raise section.error(name, _ONE_FRONT)
     replaces_ours = (name in _STOCK_ONLY and value) or (name == "enable_chunked_prefill" and value is False)
     if replaces_ours and ours["scheduler"] != "vllm":
         raise section.error(name, f"can't work with 'scheduler: {ours['scheduler']}'. Remove it, or use 'vllm' there.")

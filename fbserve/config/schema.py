@@ -14,6 +14,7 @@ from fbserve.units import format_duration, parse_duration
 
 MAX_RANKS = 1024
 MAX_CLASSES = 32
+MAX_API_SERVERS = 64
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ class Config:
     stall_timeout: float = 60.0
     vllm: dict[str, Any] = field(default_factory=dict, repr=False)
     origin: Origin = field(default_factory=Origin, compare=False, repr=False)
+    api_servers: int | None = None  # None is `auto`
+    rank_failure: str = "restart"
 
     @property
     def stock(self) -> bool:
@@ -77,7 +80,7 @@ class Config:
 
         shown = {key: plain(getattr(self, key)) for key in KEYS}
         shown["classes"] = {name: plain(targets) for name, targets in self.classes.items()}
-        shown["profile"] = shown["profile"] or "auto"
+        shown |= {key: shown[key] or "auto" for key in ("profile", "api_servers")}
         return dict(passthrough.redacted(shown))
 
 
@@ -106,6 +109,8 @@ def load_config(path: Path, unset_secret_ok: bool = False, read_profile: bool = 
         "gc": values.one_of(("idle", "python")),
         "drain_timeout": parse_duration,
         "stall_timeout": parse_duration,
+        "api_servers": _api_servers,
+        "rank_failure": values.one_of(("restart", "exit")),
     }
     for key, convert in converters.items():
         given[key] = top.get(key, convert, getattr(Config, key))
@@ -119,7 +124,10 @@ def load_config(path: Path, unset_secret_ok: bool = False, read_profile: bool = 
     given["classes"] = _classes(top.section("classes", "{batch: {ttft: 60s}}"), given["slo"])
     given["emulate"] = _profile(top, "emulate", base, nothing=("none", "false", "null"))
     given["profile"] = _profile(top, "profile", base, nothing=("auto",)) if read_profile else None
-    given["vllm"] = passthrough.read_options(top.section("vllm", "{dtype: bfloat16}"), given, base)
+    options = top.section("vllm", "{dtype: bfloat16}")
+    if top.values.get("api_servers") is None:
+        given["api_servers"] = options.get("api_server_count", lambda value: _api_servers(values.expand(value)), None)
+    given["vllm"] = passthrough.read_options(options, given, base)
     given["model"] = passthrough.local_path(given["model"], base)
     config = Config(**given, origin=top.origin)
     _check_profile_fits(config)
@@ -136,6 +144,13 @@ def _api_key(value: Any) -> str:
     if not isinstance(value, str) or not re.fullmatch(r"[!-~]+", value.strip()):
         raise ValueError("must be ASCII text without spaces, since it travels in a header. Put it in quotes.")
     return value.strip()
+
+
+def _api_servers(value: Any) -> int | None:
+    try:
+        return None if str(value).strip().lower() == "auto" else values.whole(MAX_API_SERVERS)(value)
+    except ValueError:
+        raise ValueError(f"'{value}' is no count. Write auto, or a whole number from 1 to {MAX_API_SERVERS}.") from None
 
 
 def _targets(section: Section, default: Targets) -> Targets:

@@ -125,6 +125,8 @@ def engine_config(config: Config, args: argparse.Namespace) -> tuple[Any, Any]:
     try:
         engine_args = AsyncEngineArgs.from_cli_args(args)
         compat.propagate_flash_late_interaction(args, engine_args)
+        if (config.api_servers or 1) > 1:
+            engine_args._api_process_count, engine_args._api_process_rank = config.api_servers, -1
         vllm_config = engine_args.create_engine_config(UsageContext.OPENAI_API_SERVER, headless=args.headless)
     except Exception as error:
         if "infer device type" in str(error):

@@ -1,24 +1,33 @@
-"""The server process. The supervisor starts it, and sends its task on standard input."""
+"""The launcher's process. The supervisor sends its task on standard input, and later what a reload changes."""
 
 import os
-import pickle
+import signal
 import sys
 import traceback
+from dataclasses import replace
+from multiprocessing.connection import Connection
 
 from fbserve.engine import environment
 from fbserve.errors import UserError
 from fbserve.runtime.logs import set_up_logging
+from fbserve.server.cpu import count_api_servers
 from fbserve.supervisor.task import Task
 
 
 def main() -> int:
-    task: Task = pickle.load(sys.stdin.buffer)
+    supervisor = Connection(os.dup(sys.stdin.fileno()), writable=False)
+    task: Task = supervisor.recv()
     set_up_logging()
+    signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # in all our processes, should a whole unit be sent it
     try:
+        servers = count_api_servers(task.config) if task.action == "serve" else 1
+        task = replace(task, config=replace(task.config, api_servers=servers))
         environment.prepare(task.config, task.local_ranks or task.config.ranks)
+        if servers > 1:
+            os.environ["PROMETHEUS_MULTIPROC_DIR"] = str(task.scratch)
         from fbserve.engine.launcher import launch  # vLLM reads the environment as it is imported
 
-        return launch.run(task)
+        return launch.run(task, supervisor)
     except UserError as error:
         print(f"Error: {error}", file=sys.stderr)
     except Exception:

@@ -11,6 +11,7 @@ class Sampling(Protocol):
     max_tokens: int
     min_tokens: int
     temperature: float
+    stop: list[str]
     output_kind: int
     stream_interval: int | None
     skip_reading_prefix_cache: bool
@@ -38,6 +39,7 @@ class Request(Protocol):
     """A request inside an engine."""
 
     request_id: str
+    client_index: int  # its API server
     status: int
     priority: int
     resumable: bool  # its input comes as a stream
@@ -57,6 +59,35 @@ class Request(Protocol):
 
     def is_finished(self) -> bool: ...
     def get_num_encoder_embeds(self, index: int, /) -> int: ...
+
+
+class OutgoingRequest(Protocol):
+    """EngineCoreRequest: a request on its way to an engine."""
+
+    request_id: str
+    prompt_token_ids: list[int] | None
+    prompt_embeds: Any
+    mm_features: Sequence[Medium] | None
+    sampling_params: Sampling | None  # None for pooling
+    lora_request: Adapter | None
+    cache_salt: str | None
+    data_parallel_rank: int | None
+    resumable: bool
+
+
+class Detokenizer(Protocol):
+    output_token_ids: list[int]
+
+    def num_output_tokens(self) -> int: ...
+
+
+class OpenRequest(Protocol):
+    """RequestState: what an API server keeps for a sequence."""
+
+    detokenizer: Detokenizer | None
+    queue: Any
+    streaming_input: bool
+    input_chunk_queue: Any
 
 
 class Step(Protocol):
@@ -95,6 +126,8 @@ class Outputs(Protocol):
     engine_index: int
     outputs: list[Output]
     scheduler_stats: Load | None
+    finished_requests: set[str] | None
+    timestamp: float
 
 
 class Block(Protocol):

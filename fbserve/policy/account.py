@@ -1,5 +1,6 @@
 """What the coordinator believes of one rank."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from math import inf
@@ -40,6 +41,10 @@ class Account:
     number: int = -1
     heard_at: float = -inf
     unseen: dict[int, Share] = field(default_factory=dict)
+    seen: Sequence[int] = (0,)  # the last serial in the report, of each API server
+
+    def has_seen(self, serial: int) -> bool:
+        return serial <= self.seen[serial % len(self.seen)]
 
     @property
     def idle(self) -> bool:

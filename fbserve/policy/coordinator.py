@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from fbserve.policy import routing
 from fbserve.policy.account import Account as Account
+from fbserve.policy.account import Share
 from fbserve.policy.prefixes import BLOCK, PrefixIndex
 from fbserve.policy.report import Report
 from fbserve.policy.routing import Ask
@@ -27,22 +28,46 @@ class Placement(NamedTuple):
 
 
 class Coordinator:
-    def __init__(self, settings: Settings, reports: Sequence[Report], kv_tokens: int, now: float) -> None:
+    """Each of several API `servers` has one. Its serials leave `server` as their remainder, so that none collide."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        reports: Sequence[Report],
+        kv_tokens: int,
+        now: float,
+        server: int = 0,
+        servers: int = 1,
+    ) -> None:
         self.accounts = [Account(report, heard_at=now) for report in reports]
+        self.reconfigure(settings)
+        self._prefixes = PrefixIndex(len(reports), kv_tokens)
+        self._serial, self._servers = server, servers
+        self._open: set[int] = set()
+        self._lost: set[int] = set()
+
+    def reconfigure(self, settings: Settings) -> None:
         self._settings = settings
         self._silence = max(SILENCE, 2 * settings.tightest.ttft)
-        self._prefixes = PrefixIndex(len(reports), kv_tokens)
-        self._serial = 0
-        self._open: set[int] = set()
 
-    def update(self, rank: int, report: Report, number: int, seen: int, now: float) -> None:
-        """Take a rank's `number`th report, which includes every request up to the serial `seen`."""
+    def lose(self, rank: int) -> None:
+        """Its engine is gone, and its cache with it. The next one numbers its reports from the start."""
+        self._lost.add(rank)
+        self.accounts[rank] = Account(self.accounts[rank].report._replace(prefilling=0, decoding=0, deferred=0))
+        self._prefixes.clear(rank)
+
+    def regain(self, rank: int) -> None:
+        self._lost.discard(rank)
+
+    def update(self, rank: int, report: Report, number: int, seen: int | Sequence[int], now: float) -> None:
+        """Take a rank's `number`th report, which includes each API server's requests up to its serial in `seen`."""
         account = self.accounts[rank]
         if number <= account.number:
             return
         account.report, account.number, account.heard_at = report, number, now
+        account.seen = (seen,) if isinstance(seen, int) else seen
         if account.unseen:
-            account.unseen = {serial: share for serial, share in account.unseen.items() if serial > seen}
+            account.unseen = {serial: share for serial, share in account.unseen.items() if not account.has_seen(serial)}
 
     def release(self, placement: Placement) -> None:
         """Return the share of a request that ended, whether or not its rank ever saw it."""
@@ -76,7 +101,7 @@ class Coordinator:
     ) -> Placement | Refusal:
         """Admit all of `prompts` to one rank, or none. `rank` pins the choice, and `age` is the TTFT already used."""
         ask, accounts, settings = self._ask(prompts, ttft, age, now), self.accounts, self._settings
-        ranks = routing.heard(accounts, now, self._silence) if rank is None else [rank]
+        ranks = routing.heard(accounts, now, self._silence, self._lost) if rank is None else [rank]
         if len(ranks) > 1:
             ranks = sorted(ranks, key=routing.costs(ask, accounts, ranks).__getitem__)
         chosen: int | Refusal | None = routing.first_to_admit(ask, accounts, ranks, settings)
@@ -84,12 +109,23 @@ class Coordinator:
             chosen = routing.in_overload(ask, accounts, ranks, settings, committed)
         if isinstance(chosen, Refusal):
             return chosen
-        self._serial += 1
-        self._open.add(self._serial)
-        accounts[chosen].unseen[self._serial] = ask.share_of(chosen, accounts[chosen], settings)
+        self._serial += self._servers
+        placement = Placement(chosen, self._serial, ask.cached.get(chosen, 0))
+        self._book(placement, ask.share_of(chosen, accounts[chosen], settings), prompts)
+        return placement
+
+    def adopt(self, placement: Placement, share: Share, prompts: Sequence[Prompt]) -> None:
+        """Take in what another API server's coordinator has placed."""
+        self._ask(prompts, share.ttft, 0.0, share.sent_at)  # which counts the use of its prefix
+        self._book(placement, share, prompts)
+
+    def _book(self, placement: Placement, share: Share, prompts: Sequence[Prompt]) -> None:
+        rank, serial, _ = placement
+        self._open.add(serial)
+        if not self.accounts[rank].has_seen(serial):
+            self.accounts[rank].unseen[serial] = share
         for prompt in prompts:
-            self._prefixes.remember(chosen, prompt.blocks, self._serial)
-        return Placement(chosen, self._serial, ask.cached.get(chosen, 0))
+            self._prefixes.remember(rank, prompt.blocks, serial)
 
     def _ask(self, prompts: Sequence[Prompt], ttft: float, age: float, now: float) -> Ask:
         tokens = sum(prompt.tokens * (1 if prompt.blocks else prompt.copies) for prompt in prompts)

@@ -43,7 +43,7 @@ class Estimator:
         self.model, self.bends = self._fitted = self._calibrated = line_through(model, bends, FULL_STEPS)
         self.margin = margin  # for steps with a prefill, which are those planned to a deadline
         self.error: float | None = None  # median, of predictions made before the step ran
-        self._tpot = tpot
+        self.tpot = tpot
         self._prefills, self._decodes = _Kind(), _Kind()
         self._long: deque[Sample] = deque(maxlen=_WINDOW // 2)  # nor must small chunks push out the rare large ones
         self._errors: deque[float] = deque(maxlen=2 * _WINDOW)
@@ -61,8 +61,8 @@ class Estimator:
         predicted = self.bends.batch_time(self.model, shape)
         kind = self._prefills if shape.pairs else self._decodes
         # Jitter on a short step is a large share of it, yet endangers no deadline.
-        kind.overruns += [(seconds - predicted) / max(predicted, self._tpot)] * times
-        samples = self._long if shape.pairs and predicted > _LONG * self._tpot else kind.samples
+        kind.overruns += [(seconds - predicted) / max(predicted, self.tpot)] * times
+        samples = self._long if shape.pairs and predicted > _LONG * self.tpot else kind.samples
         samples += [(*shape, seconds)] * times
         self._errors += [abs(seconds - predicted) / seconds] * times
         self._paces += [seconds / predicted * self._pace] * times

@@ -9,17 +9,17 @@ _SIZES = [0.001 * 2 ** (step / 3) for step in range(48)]  # seconds of prefill
 class Inflow:
     def __init__(self, memory: float) -> None:
         self._rates = [0.0] * (len(_SIZES) + 1)
-        self._memory = memory
+        self.memory = memory
         self._at = -inf
 
     def _left(self, now: float) -> float:
-        return exp(-max(0.0, now - self._at) / self._memory)
+        return exp(-max(0.0, now - self._at) / self.memory)
 
     def note(self, work: float, now: float) -> None:
         if now != self._at:
             left = self._left(now)
             self._rates, self._at = [left * rate for rate in self._rates], now
-        self._rates[bisect_right(_SIZES, work)] += work / self._memory
+        self._rates[bisect_right(_SIZES, work)] += work / self.memory
 
     def up_to(self, work: float, now: float) -> float:
         """In seconds of prefill a second, and to the nearest size above."""

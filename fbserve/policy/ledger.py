@@ -36,6 +36,13 @@ class Ledger:
         self._overdue: set[Job] = set()
         self._now, self._room = 0.0, Room(0, 0, 0, 0, 0)
 
+    def reconfigure(self, settings: Settings) -> None:
+        """New targets and overload settings. The jobs that are here keep their deadlines."""
+        self.settings = settings
+        self.queues.reconfigure(settings.gives_way, settings.tightest.ttft)
+        self.inflow.memory = settings.max_wait
+        self.limits.expire()
+
     @property
     def caution(self) -> float:
         """The margin on a whole TTFT. The errors of its many steps partly cancel, so it is capped."""

@@ -33,7 +33,6 @@ class Planner(Ledger):
     def __init__(self, settings: Settings, model: StepModel, margin: float, bends: Bends = STRAIGHT) -> None:
         super().__init__(settings, model, margin, bends)
         self._calibrated = model, bends
-        self._defers = settings.overload == "defer"
         self._spare = SpareTime(self)
         self._usual_context = 0.0
         self._sent = inf
@@ -69,7 +68,7 @@ class Planner(Ledger):
         if short_of_kv and prefills and others and self._can_wait(prefills, batch, others):
             others = batch.add_decodes(others)
         before = batch.seconds
-        batch.add_prefills(prefills, inf, 0.0, in_order=not self._defers)
+        batch.add_prefills(prefills, inf, 0.0, in_order=self.settings.overload != "defer")
         prefill_seconds = batch.seconds - before
         batch.add_decodes(others)
         if not batch:
@@ -81,7 +80,7 @@ class Planner(Ledger):
     def _triage(self, start: float, pace: Pace, room: Room) -> list[Job]:
         """The prefills to work on now, in order. Those left out are weighed again at the next step."""
         head = list(islice(room.runnable(self.queues.on_time), LOOKAHEAD))
-        if not (head and self._defers):
+        if not (head and self.settings.overload == "defer"):
             self.aside = set()
             return with_room(self, head, room, start, in_order=True)
         cheapest_first = sorted(head, key=lambda job: (job.priority, not job.warm, room.need(job)))

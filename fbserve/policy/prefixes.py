@@ -66,6 +66,9 @@ class PrefixIndex:
             del self._recent[rank][block]
             self._drop(block, 1 << rank)
 
+    def clear(self, rank: int) -> None:
+        self.forget(rank, list(self._recent[rank]))
+
     def _drop(self, block: int, bit: int) -> None:
         if others := self._holders.pop(block) ^ bit:
             self._holders[block] = others

@@ -33,6 +33,12 @@ class Queues:
     def __len__(self) -> int:
         return len(self.on_time) + len(self.background) + len(self.deferred) + len(self.paused)
 
+    def reconfigure(self, late_yields: bool, tightest: float) -> None:
+        self._late_yields = late_yields
+        if self.tight < tightest:  # or all new requests would pass for background work, until the old target lapsed
+            self.tight = tightest
+            self._refile()
+
     def add(self, job: Job) -> None:
         job.order = (job.priority, job.due, next(self._serial))
         lapsed = job.arrival - self._tight_seen > TIGHT_MEMORY

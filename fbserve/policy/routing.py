@@ -37,11 +37,11 @@ class Refusal(NamedTuple):
     retry_after: float
 
 
-def heard(accounts: Sequence[Account], now: float, silence: float) -> Sequence[int]:
-    """The filter: ranks that have not had work without reporting for `silence`. All, if there are none."""
+def heard(accounts: Sequence[Account], now: float, silence: float, lost: Container[int] = ()) -> Sequence[int]:
+    """The filter: ranks that have not had work without reporting for `silence`, if there are any. Never a lost one."""
     lately = now - silence
-    ranks = [r for r, each in enumerate(accounts) if each.heard_at >= lately or each.silent_for(now) <= silence]
-    return ranks or range(len(accounts))
+    left = [r for r in range(len(accounts)) if r not in lost] if lost else range(len(accounts))
+    return [r for r in left if accounts[r].heard_at >= lately or accounts[r].silent_for(now) <= silence] or left
 
 
 def costs(ask: Ask, accounts: Sequence[Account], ranks: Sequence[int]) -> dict[int, float]:

@@ -1,4 +1,4 @@
-"""What the API server and the engines tell each other. It rides on vLLM's own requests and step outputs."""
+"""What the API servers and the engines tell each other. It rides on vLLM's own requests and step outputs."""
 
 from collections.abc import Mapping, Sequence
 from math import inf
@@ -31,16 +31,18 @@ class Tag(NamedTuple):
     committed: bool
     provisional: bool = False  # refused by the coordinator, which can't see a KV connector's hits. The engine decides
     others_bear: float = 0.0  # seconds after `sent`; see `Coordinator.others_bear`
+    resume_by: float | None = None  # of a stream from a lost rank: the seconds after `sent` to its next deadline
 
 
 class Setup(NamedTuple):
-    """Sent once to each engine, so that one config governs every machine."""
+    """Sent to each engine, so that one config governs every machine. From a later one it takes only the settings."""
 
     settings: Settings
     model: StepModel
     gc: str
     sent: float
     bends: Bends = STRAIGHT
+    api_servers: int = 1
 
     def encode(self) -> list[Any]:
         return list(msgspec.to_builtins(self))
@@ -68,10 +70,10 @@ class Verdict(NamedTuple):
 
 
 class Bulletin(NamedTuple):
-    """Sent by an engine after every step. Counts run from its start; lists hold what is new."""
+    """Sent by an engine to every API server after each step. Counts run from its start; lists hold what is new."""
 
     number: int
-    seen: int = 0
+    seen: int | tuple[int, ...] = 0  # the last serial, of each API server
     report: Report | None = None
     error: float | None = None
     steps: int = 0  # that made progress

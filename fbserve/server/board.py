@@ -1,18 +1,25 @@
-"""What the API server knows about each rank: the source of status and metrics."""
+"""What an API server knows about each rank and about its peers: the source of status and metrics."""
 
+import time
 from collections import Counter, deque
 from dataclasses import dataclass, field
 from typing import Any
 
 from fbserve import __version__
 from fbserve.config.schema import Config
+from fbserve.policy.bundling import AT_THE_LIMIT
 from fbserve.policy.collection import Lull
 from fbserve.policy.coordinator import Coordinator
 from fbserve.policy.settings import Targets
+from fbserve.runtime.control import Standing
 from fbserve.runtime.wire import Bulletin
+from fbserve.server import peers
+from fbserve.server.journal import Journal
+from fbserve.server.peers import Peers, StockLoad, Vitals
 
 RECENT = 60  # seconds
 ON_TIME, DEFERRED, REFUSED, REFUSED_LATE = "on_time", "deferred", "refused", "refused_late"
+_NO_LOAD = StockLoad()
 
 
 @dataclass
@@ -20,10 +27,12 @@ class RankState:
     bulletin: Bulletin | None = None
     progress: int = 0  # grows while the rank gets work done
     stalled: bool = False
-    stock_load: tuple[int, int, float] = (0, 0, 0.0)  # waiting, running and KV use, where no policy reports
+    stock_load: StockLoad = _NO_LOAD  # where no policy reports
     totals: Counter[tuple[str, str]] = field(default_factory=Counter)  # by class, and by event or cause of a miss
     worker_gc: dict[str, float] = field(default_factory=dict)
     _seconds: deque[tuple[int, Counter[str]]] = field(default_factory=lambda: deque(maxlen=RECENT))
+    standing: Standing = Standing.UP  # for this API server: only once it has set the engine up
+    restarts: int = 0
 
     @property
     def engine_gc(self) -> dict[str, float]:
@@ -51,12 +60,13 @@ def _in_ms(targets: Targets) -> dict[str, float]:
 
 
 class Board:
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, servers: int = 1, journal: Journal | None = None) -> None:
         self.config = config
+        self.peers = Peers(self._take, journal)
+        self.servers = [Vitals(server) for server in range(servers)]
         self.ranks = [RankState() for _ in range(config.ranks)]
         self.coordinator: Coordinator | None = None  # None for the stock scheduler
         self.engine: dict[str, Any] = {}  # facts that only vLLM knows
-        self.api_gc: dict[str, float] = {}
         self.draining = False
         self.paused = False  # or asleep, on an operator's call
         self.failure: str | None = None
@@ -65,7 +75,19 @@ class Board:
     def state(self) -> str:
         return "failed" if self.failure else "draining" if self.draining else "ok"
 
+    @property
+    def api_gc(self) -> dict[str, float]:
+        """Of all API servers together."""
+        each = [server.gc for server in self.servers if server.gc]
+        return {key: (max if key == "longest" else sum)(gc[key] for gc in each) for key in (each[0] if each else ())}
+
+    @property
+    def serving(self) -> list[int]:
+        return [rank for rank, state in enumerate(self.ranks) if state.standing is Standing.UP]
+
     def rank_state(self, rank: int, now: float) -> str:
+        if self.ranks[rank].standing is not Standing.UP:
+            return self.ranks[rank].standing.value
         if self.ranks[rank].stalled:
             return "stalled"
         if self.paused:
@@ -82,16 +104,50 @@ class Board:
         if self.coordinator and bulletin.report:
             self.coordinator.update(rank, bulletin.report, bulletin.number, bulletin.seen, now)
 
+    def lose(self, rank: int, standing: Standing) -> None:
+        state = self.ranks[rank]
+        state.standing, state.bulletin, state.stalled, state.stock_load = standing, None, False, _NO_LOAD
+        if self.coordinator:
+            self.coordinator.lose(rank)
+
+    def regain(self, rank: int) -> None:
+        self.ranks[rank].standing = Standing.UP
+        if self.coordinator:
+            self.coordinator.regain(rank)
+
+    def _take(self, news: peers.News) -> None:
+        match news:
+            case peers.Placed() if self.coordinator:
+                self.coordinator.adopt(news.placement, news.share, news.prompts)
+            case peers.Released() if self.coordinator:
+                self.coordinator.release(news.placement)
+            case peers.NeverRan() if self.coordinator:
+                self.coordinator.never_ran(news.placement, news.prompts)
+            case peers.Refused():
+                self.ranks[news.rank].note(news.label, news.event, time.monotonic())
+            case peers.Paused():
+                self.paused = news.paused
+            case peers.WorkersCollected():
+                self.ranks[news.rank].worker_gc = news.stats
+            case Vitals():
+                self.servers[news.server] = news
+                for rank, load in (news.heard or {}).items():
+                    state = self.ranks[rank]
+                    state.progress += 1
+                    if load.heard_at > state.stock_load.heard_at and state.standing is Standing.UP:
+                        state.stock_load = load
+
     def lull(self, rank: int | None = None) -> Lull:
         """How a pause would hurt one rank, or all."""
         if not self.coordinator:
             return Lull(prefills_wait=any(any(state.stock_load[:2]) for state in self.ranks))
-        accounts = self.coordinator.accounts if rank is None else [self.coordinator.accounts[rank]]
+        accounts = [self.coordinator.accounts[each] for each in (self.serving if rank is None else [rank])]
         slacks = [account.report.least_slack for account in accounts if account.report.least_slack is not None]
         waits = any(account.unseen or account.report.prefilling for account in accounts)
         return Lull(waits, min(slacks, default=Lull().least_slack))
 
     def status(self, now: float) -> dict[str, Any]:
+        self.peers.catch_up()
         config = self.config
         return {
             "format": 1,
@@ -106,18 +162,23 @@ class Board:
             "classes": {name: _in_ms(targets) for name, targets in config.classes.items()},
             "engine": self.engine,
             "gc": self.api_gc,
+            "api_servers": [
+                {"cpu": round(each.cpu, 3), "bundling": each.bundling, "at_limit": each.cpu >= AT_THE_LIMIT}
+                for each in self.servers
+            ],
             "ranks": [self._rank_status(rank, now) for rank in range(config.ranks)],
         }
 
     def _rank_status(self, rank: int, now: float) -> dict[str, Any]:
         state = self.ranks[rank]
-        waiting, running, kv_used = state.stock_load
+        waiting, running, kv_used, _ = state.stock_load
         events: Counter[str] = Counter()
         for (_, event), count in state.totals.items():
             events[event] += count
         status: dict[str, Any] = {
             "rank": rank,
             "state": self.rank_state(rank, now),
+            "restarts": state.restarts,
             "budget_tokens": None,
             "idle_budget_tokens": None,
             "limit": None,
@@ -132,7 +193,7 @@ class Board:
             "policy_errors": 0,
             "gc": {"engine": state.engine_gc, "workers": state.worker_gc},
         }
-        if self.coordinator and state.bulletin:
+        if self.coordinator and state.bulletin and state.standing is Standing.UP:
             account, error = self.coordinator.accounts[rank], state.bulletin.error
             report, ttft, most = account.report, self.config.slo.ttft, self.engine["kv_tokens"]
             status.update(

@@ -1,11 +1,15 @@
 """Admitting and routing the prompts of HTTP requests."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
-from fbserve.policy.coordinator import Refusal
+from fbserve.config.schema import Config
+from fbserve.policy.coordinator import Placement, Prompt, Refusal
+from fbserve.runtime.control import Standing
 from fbserve.runtime.wire import Tag
+from fbserve.server import peers
 from fbserve.server.board import REFUSED, REFUSED_LATE, Board
 from fbserve.server.ticket import HttpError, Ticket, resolve_targets
 
@@ -14,8 +18,14 @@ class Gate:
     def __init__(self, board: Board, stock_balancer: Callable[[], int]) -> None:
         self.board = board
         self.settings = board.config.settings
+        self.metrics_app: Any = None  # see `metrics.publish`
         self.open_requests = 0
         self._stock_balancer = stock_balancer
+
+    def reconfigure(self, config: Config) -> None:
+        self.board.config, self.settings = config, config.settings
+        if self.board.coordinator:
+            self.board.coordinator.reconfigure(self.settings)
 
     def admit(self, ticket: Ticket, index: int, pinned: int | None) -> tuple[int, Tag | None]:
         """The rank for the ticket's `index`th prompt, and its tag. The first call decides for all its prompts."""
@@ -30,8 +40,7 @@ class Gate:
     def _admit(self, ticket: Ticket, index: int, pinned: int | None) -> tuple[int, Tag | None]:
         config, coordinator, now = self.board.config, self.board.coordinator, time.monotonic()
         ticket.label, targets = resolve_targets(ticket.wishes, self.settings)
-        if pinned is not None and not 0 <= pinned < config.ranks:
-            raise HttpError(400, f"X-data-parallel-rank must be from 0 to {config.ranks - 1}.")
+        self._check_served(pinned)
         # Where nothing is refused, prompts need not stay together and can spread over the ranks.
         together = config.overload != "queue"
         if not together or index >= ticket.placed:
@@ -42,10 +51,10 @@ class Gate:
                 return pinned or 0, None
             if together and ticket.placement:
                 # A later turn of a tool loop or a beam search: the client was already promised an answer.
-                coordinator.release(ticket.placement)
+                self.release(ticket.placement)
                 ticket.arrived, ticket.released = now, True
             prompts = ticket.prompts[ticket.placed :] if together else [ticket.prompts[index]]
-            place = partial(coordinator.place, prompts, targets.ttft, now, age=now - ticket.arrived)
+            place = partial(self._place, prompts, targets.ttft, now - ticket.arrived)
             placed, ticket.refusal = place(pinned, ticket.released), None
             if isinstance(placed, Refusal):
                 ticket.refusal = placed
@@ -71,20 +80,53 @@ class Gate:
             others_bear=bear,
         )
 
+    def _check_served(self, pinned: int | None) -> None:
+        ranks = self.board.ranks
+        if pinned is not None and not 0 <= pinned < len(ranks):
+            raise HttpError(400, f"X-data-parallel-rank must be from 0 to {len(ranks) - 1}.")
+        if not any(state.standing is Standing.UP for state in (ranks if pinned is None else [ranks[pinned]])):
+            which = "No rank is" if pinned is None else f"Rank {pinned}, which X-data-parallel-rank names, is not"
+            raise HttpError(503, f"{which} serving just now. Retry, or use another.", 1)
+
+    def _place(
+        self, prompts: Sequence[Prompt], ttft: float, age: float, pinned: int | None, committed: bool
+    ) -> Placement | Refusal:
+        coordinator = self.board.coordinator
+        assert coordinator
+        with self.board.peers.turn():
+            placed = coordinator.place(prompts, ttft, time.monotonic(), pinned, committed, age)
+            if isinstance(placed, Placement):
+                share = coordinator.accounts[placed.rank].unseen[placed.serial]
+                self.board.peers.tell_others(peers.Placed(placed, share, prompts))
+        return placed
+
+    def move(self, prompt: Prompt, tag: Tag | None, pinned: int | None = None) -> tuple[int, Tag | None]:
+        """Another rank for a request whose own is lost. It was accepted once, so it is not refused now."""
+        if pinned is None and (tag is None or self.board.config.routing == "vllm"):
+            pinned = self._stock_balancer()
+        if tag is None:
+            return pinned or 0, None
+        placed = self._place([prompt], tag.ttft, tag.sent - tag.arrived, pinned, True)
+        assert isinstance(placed, Placement)
+        return placed.rank, tag._replace(serial=placed.serial, committed=True, provisional=False)
+
+    def release(self, placement: Placement) -> None:
+        self.board.peers.tell_all(peers.Released(placement))
+
     def _refuse(self, ticket: Ticket, refusal: Refusal) -> HttpError:
-        self.board.ranks[refusal.rank].note(ticket.label, REFUSED, time.monotonic())
+        self.board.peers.tell_all(peers.Refused(refusal.rank, ticket.label, REFUSED))
         return HttpError(429, "The server can't answer this request in time. Retry later.", refusal.retry_after)
 
     def refuse_late(self, ticket: Ticket, rank: int, on_arrival: bool = False) -> HttpError:
         """An engine has refused the request: after `max_wait`, or at once if it was provisional."""
         if ticket.error:
             return ticket.error
-        if self.board.coordinator and ticket.placement:
-            self.board.coordinator.never_ran(ticket.placement, ticket.prompts)
+        if ticket.placement:
+            self.board.peers.tell_all(peers.NeverRan(ticket.placement, ticket.prompts))
         if on_arrival and ticket.refusal:
             ticket.error = self._refuse(ticket, ticket.refusal)
         else:
-            self.board.ranks[rank].note(ticket.label, REFUSED_LATE, time.monotonic())
+            self.board.peers.tell_all(peers.Refused(rank, ticket.label, REFUSED_LATE))
             message = "The server is overloaded, and could not begin this request within its max_wait. Retry later."
             ticket.error = HttpError(429, message, self.settings.max_wait)
         return ticket.error

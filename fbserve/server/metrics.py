@@ -2,13 +2,16 @@
 
 import time
 from collections.abc import Iterator
+from typing import Any
 
+from prometheus_client import REGISTRY, CollectorRegistry, make_asgi_app, multiprocess
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from fbserve.policy.account import Limit
 from fbserve.policy.job import Miss
 from fbserve.runtime.collector import REASONS
+from fbserve.runtime.control import Standing
 from fbserve.server.board import DEFERRED, ON_TIME, REFUSED, REFUSED_LATE, Board
 
 _CAUSES = [cause.value for cause in Miss]
@@ -22,6 +25,7 @@ class Metrics(Collector):
         yield GaugeMetricFamily("fbserve_healthy", "1 while /health answers 200.", int(self._board.state == "ok"))
         yield from self._requests()
         yield from self._ranks()
+        yield from self._processes()
         yield from self._collections()
 
     def _requests(self) -> Iterator[Metric]:
@@ -60,7 +64,7 @@ class Metrics(Collector):
         failures = counter("policy_errors", "Exceptions in the policy, each covered by the stock scheduler.")
         coordinator, now = self._board.coordinator, time.monotonic()
         for rank, state in enumerate(self._board.ranks):
-            if not coordinator or not state.bulletin:
+            if not (coordinator and state.bulletin and state.standing is Standing.UP):
                 continue
             account, where = coordinator.accounts[rank], [str(rank)]
             for label, targets in self._board.config.settings.classes.items():
@@ -85,6 +89,21 @@ class Metrics(Collector):
                     family.add_metric(where, value)
         yield from (budget, limit, active, slack, error, margin, silent, steps, seconds, failures)
 
+    def _processes(self) -> Iterator[Metric]:
+        up = GaugeMetricFamily("fbserve_rank_up", "1 while a rank's engine serves.", labels=["rank"])
+        failed = GaugeMetricFamily("fbserve_rank_failed", "1 once a rank stays out.", labels=["rank"])
+        restarts = CounterMetricFamily("fbserve_rank_restarts", "Engines that were lost and replaced.", labels=["rank"])
+        for rank, state in enumerate(self._board.ranks):
+            up.add_metric([str(rank)], state.standing is Standing.UP)
+            failed.add_metric([str(rank)], state.standing is Standing.FAILED)
+            restarts.add_metric([str(rank)], state.restarts)
+        cpu = GaugeMetricFamily("fbserve_api_cpu_ratio", "The share of time that is busy.", labels=["api_server"])
+        bundling = GaugeMetricFamily("fbserve_api_bundling", "1 while tokens share chunks.", labels=["api_server"])
+        for each in self._board.servers:
+            cpu.add_metric([str(each.server)], each.cpu)
+            bundling.add_metric([str(each.server)], each.bundling)
+        yield from (up, failed, restarts, cpu, bundling)
+
     def _collections(self) -> Iterator[Metric]:
         labels = ["process", "rank"]
         count = CounterMetricFamily("fbserve_gc_collections", "Full garbage collections.", labels=[*labels, "reason"])
@@ -101,3 +120,14 @@ class Metrics(Collector):
                 paused.add_metric(where, stats["seconds"])
                 longest.add_metric(where, stats["longest"])
         yield from (count, paused, longest)
+
+
+def publish(board: Board) -> Any:
+    """Add our metrics to vLLM's. With several API servers vLLM's route can't take them, so this returns another."""
+    if len(board.servers) == 1:
+        REGISTRY.register(Metrics(board))
+        return None
+    registry = CollectorRegistry()
+    multiprocess.MultiProcessCollector(registry)  # type: ignore[no-untyped-call]
+    registry.register(Metrics(board))
+    return make_asgi_app(registry)

@@ -41,6 +41,10 @@ class Middleware:
             if path == "/fbserve/status" and scope.get("method") == "GET":
                 await send_json(send, 200, board.status(time.monotonic()))
                 return
+            if path.rstrip("/") == "/metrics" and scope.get("method") == "GET" and self._gate.metrics_app:
+                board.peers.catch_up()
+                await self._gate.metrics_app(scope, receive, send)
+                return
             if board.state != "ok" and (path in _HEALTH_PATHS or scope.get("method") != "GET"):
                 raise HttpError(503, board.failure or "The server is stopping. Retry, or use another.", 1)
             if int(headers.get(b"content-length", 0)) > MAX_BODY:
@@ -78,7 +82,8 @@ class Middleware:
             nonlocal size
             message = await receive()
             if message["type"] == "http.request":
-                size += len(message.get("body", b""))
+                body = message.get("body", b"")
+                size, ticket.has_tools = size + len(body), ticket.has_tools or b'"tools"' in body
                 # The clock starts when the body is in, so that a slow upload buys no place in the queue.
                 ticket.arrived = time.monotonic()
                 if size > MAX_BODY:

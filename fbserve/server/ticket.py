@@ -40,6 +40,9 @@ class Ticket:
     released: bool = False  # it can no longer be refused, so its response may begin
     error: HttpError | None = None
     refusal: Refusal | None = None  # the coordinator's, which the engine may yet overrule
+    moves: list[Placement] = field(default_factory=list)  # of its sequences, after the loss of a rank
+    first_token: float | None = None  # when the route got it
+    has_tools: bool = False
 
 
 current_ticket: ContextVar[Ticket | None] = ContextVar("fbserve_ticket", default=None)

@@ -2,15 +2,15 @@
 
 from collections.abc import Collection
 
+from fbserve.runtime.control import TICK as TICK
 from fbserve.server.board import Board
-
-TICK = 0.25
 
 
 class Watchdog:
     """It counts ticks, not time, so that a pause of this process is not blamed on the engines."""
 
     def __init__(self, board: Board) -> None:
+        self.stalled = 0  # the rank that `tick` last named
         self._board = board
         self._progress = [0] * len(board.ranks)
         self._still = [0.0] * len(board.ranks)
@@ -23,6 +23,6 @@ class Watchdog:
             excused = moved or self._board.paused or rank not in ranks_with_work
             self._still[rank] = 0.0 if excused else self._still[rank] + TICK
             if self._still[rank] > timeout:
-                state.stalled = True
+                state.stalled, self.stalled, self._still[rank] = True, rank, 0.0
                 return f"rank {rank} has work but made no progress for {timeout:g}s (stall_timeout)"
         return None

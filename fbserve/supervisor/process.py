@@ -1,19 +1,25 @@
 """Running the server in a process group of its own, so that no end leaves a process holding a GPU."""
 
+import multiprocessing
 import os
-import pickle
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import suppress
+from dataclasses import replace
 from math import inf
+from pathlib import Path
 from typing import IO, Any
 
 import psutil
 
+from fbserve.config.reload import RELOADABLE
+from fbserve.config.schema import Config
 from fbserve.engine.versions import require_vllm
 from fbserve.errors import UserError
+from fbserve.supervisor.reload import read_again
 from fbserve.supervisor.task import Task as Task
 from fbserve.supervisor.task import check_port as check_port
 from fbserve.supervisor.task import headless_task as headless_task
@@ -38,18 +44,26 @@ class ServerProcess:
         self._reaper = subprocess.Popen(
             ["/bin/sh", "-c", _REAPER], stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, process_group=0
         )
+        self._scratch = tempfile.TemporaryDirectory(prefix="fbserve-", ignore_cleanup_errors=True)
+        theirs, self._pipe = multiprocessing.Pipe(duplex=False)
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-m", "fbserve.engine.main"],
-            stdin=subprocess.PIPE,
+            stdin=theirs.fileno(),
             stdout=self._output,
             stderr=self._output,
             process_group=self._reaper.pid,
         )
-        assert self.process.stdin
-        # By pipe, because the config holds secrets.
-        with suppress(BrokenPipeError), self.process.stdin as pipe:
-            pipe.write(pickle.dumps(self._task))
+        theirs.close()
+        self._send(replace(self._task, scratch=Path(self._scratch.name)))
         return self
+
+    def _send(self, message: object) -> None:
+        """By pipe, because the config holds secrets."""
+        with suppress(BrokenPipeError):
+            self._pipe.send(message)
+
+    def reconfigure(self, config: Config) -> None:
+        self._send({key: getattr(config, key) for key in RELOADABLE})
 
     def stop(self) -> None:
         """Ask for a drain, and wait for it."""
@@ -72,6 +86,8 @@ class ServerProcess:
         self.process.wait()
         self._reaper.communicate()
         _wait_until_gone(members, 5.0)
+        self._pipe.close()
+        self._scratch.cleanup()
 
 
 def _group_of(process: psutil.Process) -> int | None:
@@ -99,13 +115,17 @@ def _wait_until_gone(processes: list[psutil.Process], seconds: float) -> None:
 
 
 def supervise(task: Task) -> int:
-    """Run `task` in the foreground and return the exit code. One signal drains the server, and a second ends it."""
+    """Run `task` in the foreground and return the exit code. One signal drains the server, and a second ends it.
+
+    SIGUSR1 reloads the config.
+    """
     signals: list[float] = []
 
     def note(*_: Any) -> None:
         signals.append(time.monotonic())
 
-    server = ServerProcess(task)
+    server, config, reloads = ServerProcess(task), task.config, list[int]()
+    signal.signal(signal.SIGUSR1, lambda number, _: reloads.append(number))
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, note)
@@ -117,10 +137,14 @@ def supervise(task: Task) -> int:
                 forwarded += 1
                 patience = task.config.drain_timeout + _STOP_GRACE if forwarded == 1 else _LAST_CHANCE
                 give_up_at = min(give_up_at, time.monotonic() + patience)
+            if reloads and task.action in ("serve", "headless"):
+                reloads.clear()
+                if changed := read_again(config, headless=task.action == "headless"):
+                    server.reconfigure(config := changed)
             time.sleep(0.05)
     # A failure stays one, whatever signal follows it.
     if signals and code in (None, 0, -signal.SIGTERM):
         return 0 if task.action in ("serve", "headless") else 130
     if code is not None and code < 0:
-        raise UserError(f"The server process was killed by {signal.Signals(-code).name}. If memory ran out, see dmesg.")
+        raise UserError(f"The launcher was killed by {signal.Signals(-code).name}. If memory ran out, see dmesg.")
     return code or 0

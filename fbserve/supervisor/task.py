@@ -10,7 +10,7 @@ from fbserve.config.schema import Config
 
 @dataclass(frozen=True)
 class Task:
-    """What the server process is to do."""
+    """What the launcher is to do."""
 
     config: Config
     action: str = "serve"  # or "check", "calibrate" or "headless"
@@ -18,6 +18,7 @@ class Task:
     seconds: float = 0.0
     first_rank: int = 0
     local_ranks: int = 0
+    scratch: Path | None = None  # a folder that the supervisor removes at any end
 
 
 def headless_task(config: Config, first_rank: int, local_ranks: int | None) -> Task:

@@ -34,6 +34,11 @@ def _quoted(text: str) -> str:
     return '"' + _plain(text).replace("\\", "\\\\").replace('"', '\\"') + '"'
 
 
+def _command(words: Sequence[str]) -> str:
+    program, *arguments = map(_quoted, words)
+    return " ".join([program, *(argument.replace("$", "$$") for argument in arguments)])
+
+
 def outside_folders(config: Config) -> list[str]:
     """Other places for models and caches than the unit's own, by the config, this shell or the unit's variables."""
     folders = [config.vllm.get("download_dir"), *map(os.environ.get, _MODEL_VARIABLES)]
@@ -56,10 +61,10 @@ def render_unit(
     watchdog: bool = True,
     writable: Sequence[str] = (),
     shared_tmp: bool = False,
+    reload: Sequence[str] = (),
 ) -> str:
     """`command` starts the server. Home folders stay readable, since installations and models often live there."""
-    program, *arguments = map(_quoted, command)
-    exec_start = " ".join([program, *(argument.replace("$", "$$") for argument in arguments)])
+    exec_reload = f"{_command(reload)} --pid $MAINPID" if reload else "/bin/kill -USR1 $MAINPID"
     # The dash lets a folder be absent.
     paths = "".join(f"\nReadWritePaths={_quoted('-' + path)}" for path in [*writable, *(["/tmp"] * shared_tmp)])
     return f"""\
@@ -74,12 +79,16 @@ Type=notify
 NotifyAccess=all
 # CUDA would make its device files through this setuid helper, which the server may not run.
 ExecStartPre=-+/usr/bin/nvidia-modprobe -u -c 0
-ExecStart={exec_start}
+ExecStart={_command(command)}
+ExecReload={exec_reload}
 WorkingDirectory=%C/fbserve
 User={_plain(user)}
 
 # Secrets such as FBSERVE_API_KEY and HF_TOKEN go here, readable by root alone.
 EnvironmentFile=-{ENVIRONMENT_FILE}
+# A reload hands them to the running server through this folder.
+RuntimeDirectory=%N
+RuntimeDirectoryMode=0700
 # Models, compiled kernels and the calibration are cached under this HOME.
 CacheDirectory=fbserve
 Environment=HOME=%C/fbserve

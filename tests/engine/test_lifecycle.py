@@ -9,13 +9,12 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from http.client import HTTPException
 
 import pytest
 
 from fbserve.config.profile import load_profile
 from tests.support import eventually, fbserve
-from tests.support.server import EMULATED, MODEL, Server, events
+from tests.support.server import EMULATED, MODEL, Server, last_event
 
 pytestmark = pytest.mark.engine
 IN_THE_SERVER = 'import pathlib, sys\nif "fbserve.engine.main" in sys.orig_argv:\n'
@@ -34,14 +33,6 @@ DROP_THE_HOOK = f"""{IN_THE_SERVER}
         del FairScheduler._reserve_prefill_lookahead
     environment.prepare = prepare_and_unhook
 """
-
-
-def last_event(response):
-    event = None
-    with suppress(OSError, HTTPException):
-        for event in events(response):  # noqa: B007
-            pass
-    return event
 
 
 def test_ctrl_c_drains_a_stream_and_systemd_hears_each_stage(tmp_path):
@@ -125,8 +116,8 @@ def test_no_process_outlives_a_signal(tmp_path, stage, number, code):
         assert code or "Traceback" not in server.log
 
 
-def test_when_an_engine_dies_clients_get_an_error_and_the_server_exits(tmp_path):
-    with Server(tmp_path, {**EMULATED, "ranks": 2}) as server:
+def test_under_rank_failure_exit_clients_get_an_error_and_the_server_exits(tmp_path):
+    with Server(tmp_path, {**EMULATED, "ranks": 2, "rank_failure": "exit"}) as server:
         streams = [server.wait_for().stream(100_000, headers={"X-data-parallel-rank": rank}) for rank in "01"]
         server.engines()[0].kill()
         assert all("error" in last_event(stream) for stream in streams)

@@ -7,7 +7,7 @@ from fbserve.bench.compare import free_port
 from fbserve.bench.outcome import Ending
 from fbserve.bench.traces.trace import Request
 from tests.support import eventually
-from tests.support.server import EMULATED, Server, tokens
+from tests.support.server import EMULATED, Server, rank_of, tokens
 
 pytestmark = pytest.mark.engine
 WRONG_CLOCKS = """
@@ -16,11 +16,6 @@ wall, monotonic = time.time, time.monotonic
 time.time = lambda: wall() + 86_400
 time.monotonic = lambda: monotonic() + 5_000
 """
-
-
-def rank_of(response):
-    assert response.status == 200
-    return int(response.headers["x-fbserve-rank"])
 
 
 @pytest.fixture(scope="module")

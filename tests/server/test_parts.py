@@ -184,7 +184,7 @@ def test_the_template_unit_is_valid_and_says_what_the_command_does(write, monkey
     monkeypatch.setattr("fbserve.supervisor.unit.outside_folders", lambda config: [])  # whatever this machine sets
 
     def settings(unit):
-        return [line for line in unit.splitlines() if not line.startswith(("#", "ExecStart"))]
+        return [line for line in unit.splitlines() if not line.startswith(("#", "ExecStart", "ExecReload"))]
 
     template = (ROOT / "examples/fbserve@.service").read_text()
     assert settings(template) == settings(fbserve("systemd", write("model: m")).stdout)

@@ -1,5 +1,6 @@
 """A real `fbserve up`, as its own process."""
 
+import copy
 import http.client
 import json
 import os
@@ -33,6 +34,29 @@ def events(response):
     for line in response:
         if line.startswith(b"data: {"):
             yield json.loads(line[6:])
+
+
+def last_event(response):
+    event = None
+    with suppress(OSError, http.client.HTTPException):
+        for event in events(response):  # noqa: B007
+            pass
+    return event
+
+
+def rank_of(response):
+    assert response.status == 200
+    return int(response.headers["x-fbserve-rank"])
+
+
+def on(rank):
+    return {"X-data-parallel-rank": str(rank)}
+
+
+def _words(process):
+    with suppress(psutil.Error):
+        return process.cmdline()
+    return []
 
 
 class Server:
@@ -85,6 +109,30 @@ class Server:
     def engines(self):
         return [process for process in self.family() if is_alive(process) and "EngineCor" in process.name()]
 
+    def named(self, title):
+        return [p for p in self.family() if is_alive(p) and "".join(_words(p)).strip().endswith(title)]
+
+    def engine(self, rank):
+        return eventually(lambda: self.named(f"EngineCore_DP{rank}"))[0]
+
+    def through(self, index):
+        """A client whose next request goes to one API server."""
+        (owner,), others = self.named(f"APIServer_{index}"), []
+        while True:  # the server with the fewest connections takes the next
+            others.append(connection := self.connect())
+            connection.request("GET", "/health")
+            connection.getresponse().read()
+            if any(each.raddr == connection.sock.getsockname() for each in owner.net_connections("tcp")):
+                break
+        for other in others[:-1]:
+            other.close()
+        client = copy.copy(self)
+        client.connect = lambda: connection
+        return client
+
+    def connect(self):
+        return http.client.HTTPConnection("127.0.0.1", self.port, timeout=120)
+
     def wait_for(self, text="is ready"):
         eventually(lambda: (self.family() and text in self.log) or self.process.poll() is not None, 600)
         assert text in self.log
@@ -97,7 +145,7 @@ class Server:
         return self.process.returncode
 
     def request(self, method, path, body=None, headers=None):
-        connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=120)
+        connection = self.connect()
         sent = {"Content-Type": "application/json", "Connection": "close", **self.key, **(headers or {})}
         connection.request(method, path, body and json.dumps(body), {k: v for k, v in sent.items() if v is not None})
         return connection.getresponse()
@@ -122,6 +170,9 @@ class Server:
 
     def rank(self, index=0):
         return self.status()["ranks"][index]
+
+    def states(self):
+        return [rank["state"] for rank in self.status()["ranks"]]
 
     def wait_until_idle(self):
         busy = ("prefilling", "decoding", "deferred")

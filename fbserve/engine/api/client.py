@@ -6,7 +6,7 @@ import logging
 import random
 import time
 import uuid
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Callable, Mapping
 from contextlib import aclosing, suppress
 from http import HTTPStatus
 from types import SimpleNamespace
@@ -16,16 +16,21 @@ from vllm import SamplingParams
 from vllm.exceptions import GracefulHTTPError
 from vllm.v1.engine.exceptions import EngineDeadError
 
+from fbserve.engine.api.inbox import Inbox
 from fbserve.engine.api.pauses import PauseAwareClient
+from fbserve.engine.api.rescue import OWN, Rescue
+from fbserve.engine.api.transport import Transport, identity
 from fbserve.engine.device import worker
-from fbserve.engine.protocols import Adapter, Sampling
+from fbserve.engine.protocols import Adapter, OpenRequest, OutgoingRequest, Sampling
 from fbserve.policy.coordinator import Placement, Prompt
 from fbserve.policy.fit import Sample
 from fbserve.policy.prefixes import block_hashes
 from fbserve.runtime import wire
+from fbserve.runtime.link import Link
 from fbserve.server.board import Board
 from fbserve.server.calibration import Wave
 from fbserve.server.gate import Gate
+from fbserve.server.pulse import Pulse
 from fbserve.server.ticket import TARGET_NAMES, HttpError, Ticket, current_ticket
 
 
@@ -47,38 +52,23 @@ class FairClient(PauseAwareClient):
     app_started: Callable[[Any], None]
     serving = False
 
-    def attach(self, board: Board) -> None:
-        """Call once, before the event loop runs."""
-        self.gate = Gate(board, self._stock_choice)
+    def attach(self, board: Board, link: Link | None = None, moves: bool = False) -> None:
+        """Call once, before the event loop runs. `moves` says whether the other ranks outlive a lost one."""
+        core = self.engine_core
         self._board = board
-        self._samples: list[Sample] = []
-        self._next_output = self.engine_core.get_output_async
-        self.engine_core.get_output_async = self._next_output_heard
+        self.link = link or Link()
+        self.gate = Gate(board, self._stock_choice)
+        self.pulse = Pulse(board, core.client_index)
+        self.transport = Transport(core, len(board.ranks))
+        self.rescue = Rescue(self, self.transport, self.gate, self._describe_outgoing, moves)
+        self.inbox = Inbox(core, self.output_processor.request_states, board, self.pulse, self.rescue.dropped)
         for handler in logging.getLogger("vllm").handlers:
             handler.addFilter(_is_worth_logging)
 
-    async def _next_output_heard(self) -> Any:
-        outputs = await self._next_output()
-        stats, rank = outputs.scheduler_stats, outputs.engine_index
-        if stats and stats.kv_connector_stats and wire.KEY in stats.kv_connector_stats:
-            bulletin = wire.Bulletin.decode(stats.kv_connector_stats.pop(wire.KEY))
-            stats.kv_connector_stats = stats.kv_connector_stats or None
-            self._samples += bulletin.samples
-            self._board.hear(rank, bulletin, time.monotonic())
-        else:
-            self._board.ranks[rank].progress += 1
-            if stats:
-                self._board.ranks[rank].stock_load = (
-                    stats.num_waiting_reqs,
-                    stats.num_running_reqs,
-                    stats.kv_cache_usage,
-                )
-        return outputs
-
-    def check_admission(self, *args: Any, **kwargs: Any) -> None:
+    def check_admission(self, n: int = 1, request_id: str | None = None) -> None:
         """vLLM's queue caps are for clients. Calibration's waves would pass them."""
-        if self.serving:
-            super().check_admission(*args, **kwargs)
+        if not (request_id or "").startswith(OWN):
+            super().check_admission(n, request_id)
 
     def generate(
         self, prompt: Any, sampling_params: Sampling, request_id: str, **kwargs: Any
@@ -104,9 +94,14 @@ class FairClient(PauseAwareClient):
             return Prompt(len(prompt.get("prompt_embeds", ())) or 1, (), copies)
         if not (self._board.coordinator and self.vllm_config.cache_config.enable_prefix_caching):
             return Prompt(len(tokens), (), copies)
-        # Equal placeholder tokens may stand for different images.
+        # Equal placeholder tokens may stand for different images. API servers are forks, so their hashes agree.
         salt = (prompt.get("cache_salt"), lora.lora_name if lora else None, str(prompt.get("mm_hashes")))
         return Prompt(len(tokens), block_hashes(tokens, salt), copies)
+
+    def _describe_outgoing(self, request: OutgoingRequest) -> Prompt:
+        media = [medium.identifier for medium in request.mm_features or ()] or None
+        prompt = {"prompt_token_ids": request.prompt_token_ids, "cache_salt": request.cache_salt, "mm_hashes": media}
+        return self._describe(prompt, 1, request.lora_request)
 
     async def _admitted(
         self, ticket: Ticket, index: int, prompt: Any, params: Sampling, request_id: str, kwargs: dict[str, Any]
@@ -127,8 +122,7 @@ class FairClient(PauseAwareClient):
                             if reasons:
                                 break
                             may_be_refused, ticket.released = False, True
-                        if output.finished and any(c.finish_reason == "abort" for c in output.outputs) and self.broken:
-                            raise EngineDeadError()  # or a cut answer would pass for a whole one
+                            ticket.first_token = ticket.first_token or time.monotonic()
                         yield output
                     else:
                         return
@@ -144,8 +138,10 @@ class FairClient(PauseAwareClient):
             ticket.error = HttpError(503, "The server stopped before it could answer. Retry, or use another.", 1)
             raise GracefulHTTPError(str(ticket.error), HTTPStatus.SERVICE_UNAVAILABLE) from None
         finally:
-            if tag and self._board.coordinator:
-                self._board.coordinator.release(Placement(rank, tag.serial))
+            if tag:
+                self.gate.release(Placement(rank, tag.serial))
+            while ticket.moves:
+                self.gate.release(ticket.moves.pop())
 
     async def _release_remote_blocks(self, params: Sampling, request_id: str, rank: int | None) -> None:
         """A prefill node keeps blocks for a request that no engine here will see. vLLM forgets that in a stream."""
@@ -161,25 +157,18 @@ class FairClient(PauseAwareClient):
             return 0
         probe = SimpleNamespace(request_id=wire.KEY, data_parallel_rank=None, pooling_params=None, resumable=False)
         engine = core.get_core_engine_for_request(probe)
-        del core.reqs_in_flight[wire.KEY]
-        core.engine_inflight[engine] -= 1
+        self.transport.forget(wire.KEY)
         return int(core.core_engines.index(engine))
 
     def ranks_with_work(self) -> set[int]:
         """By the requests that engines still owe, not by open connections: a client may be slow to read or to speak."""
-        states = self.output_processor.request_states
-        owed = [key for key, state in states.items() if not (state.streaming_input and state.input_chunk_queue is None)]
-        if len(self._board.ranks) == 1:
-            return {0} if owed else set()
-        core = self.engine_core
-        engines = {core.reqs_in_flight.get(request_id) for request_id in owed}
-        return {rank for rank, engine in enumerate(core.core_engines) if engine in engines}
+        states: Mapping[str, OpenRequest] = self.output_processor.request_states
+        owed = (key for key, state in states.items() if not (state.streaming_input and state.input_chunk_queue is None))
+        return {rank for rank in map(self.transport.rank_of, owed) if rank is not None}
 
     @property
     def broken(self) -> bool:
-        """When one engine dies, vLLM first stops the others, and only then admits to an error."""
-        manager = self.engine_core.resources.engine_manager
-        return bool(self.errored or (manager and manager.manager_stopped.is_set()))
+        return bool(self.errored)
 
     def fail_open_requests(self) -> None:
         self.output_processor.propagate_error(EngineDeadError())
@@ -191,7 +180,7 @@ class FairClient(PauseAwareClient):
         params = SamplingParams(max_tokens=output, ignore_eos=True, detokenize=False, extra_args={wire.KEY: message})
         params.skip_reading_prefix_cache = True  # a KV connector may claim to hold anything
         inputs = {"type": "token", "prompt_token_ids": tokens}
-        async for _ in self._generate(inputs, params, f"fbserve-{uuid.uuid4().hex}", data_parallel_rank=rank):
+        async for _ in self._generate(inputs, params, f"{OWN}-{uuid.uuid4().hex}", data_parallel_rank=rank):
             pass
 
     async def run_wave(self, rank: int, wave: Wave, cut_off: float) -> list[Sample]:
@@ -200,10 +189,9 @@ class FairClient(PauseAwareClient):
                 order = wire.Order(chunk=wave.chunk)
                 sends = (self.send(rank, order, wave.prompt, wave.output) for _ in range(wave.requests))
                 await asyncio.gather(*sends)
-        samples, self._samples = self._samples, []
+        samples, self.inbox.samples = self.inbox.samples, []
         return samples
 
     async def collect_in_workers(self, rank: int, mode: str) -> list[dict[str, float]]:
-        core = self.engine_core
-        call = core._call_utility_async("collective_rpc", worker.METHOD, None, (mode,), engine=core.core_engines[rank])
+        call = self.transport.call("collective_rpc", worker.METHOD, None, (mode,), engine=identity(rank))
         return [stats for stats in await call if stats]

@@ -6,21 +6,26 @@ from typing import Any
 from vllm.v1.engine.async_llm import AsyncLLM
 
 from fbserve.server.board import Board
+from fbserve.server.peers import Paused
 
 
 class PauseAwareClient(AsyncLLM):
     _board: Board
 
+    def _note(self, paused: bool) -> None:
+        self._board.peers.tell_all(Paused(paused))
+
     async def pause_generation(self, *args: Any, **kwargs: Any) -> None:
-        await super().pause_generation(*args, **kwargs)  # which may first wait for running requests, and they may hang
-        self._board.paused = True
+        if kwargs.get("mode") != "wait":  # which first waits for running requests, and they may hang
+            self._note(True)  # before the aborts come, or they would look like an engine that shuts down
+        await self._then_note_pause(super().pause_generation(*args, **kwargs))
 
     async def resume_generation(self) -> None:
-        self._board.paused = False  # first, since an engine that hung meanwhile won't answer
+        self._note(False)  # first, since an engine that hung meanwhile won't answer
         await self._then_note_pause(super().resume_generation())
 
     async def sleep(self, *args: Any, **kwargs: Any) -> None:
-        self._board.paused = True  # first, since moving the weights out takes long
+        self._note(True)  # first, since moving the weights out takes long
         await self._then_note_pause(super().sleep(*args, **kwargs))
 
     async def wake_up(self, *args: Any, **kwargs: Any) -> Any:
@@ -31,4 +36,4 @@ class PauseAwareClient(AsyncLLM):
         try:
             return await call
         finally:
-            self._board.paused = await self.is_paused()
+            self._note(await self.is_paused())

@@ -1,51 +1,65 @@
-"""The life of the API server: ready, watching, draining and stopping."""
+"""The life of an API server, as the launcher directs it."""
 
 import asyncio
 import signal
 import socket
-import time
 from argparse import Namespace
+from collections.abc import MutableSequence, Sequence
 from contextlib import suppress
 from typing import Any
 
-from prometheus_client import REGISTRY
 from vllm.entrypoints.launchers.api_server.entry import build_and_serve
 
 from fbserve.engine.api import warmup
 from fbserve.engine.api.client import FairClient
+from fbserve.engine.api.ranks import Ranks
+from fbserve.engine.api.transport import RankLostError
 from fbserve.engine.arguments import WORKER_EXTENSION
 from fbserve.policy import collection
+from fbserve.runtime import control
 from fbserve.runtime.collector import Collector
+from fbserve.runtime.control import TICK, RankNews, Standing
 from fbserve.runtime.logs import log
-from fbserve.runtime.notify import notify
+from fbserve.server import metrics
 from fbserve.server.banner import banner
 from fbserve.server.board import Board
-from fbserve.server.metrics import Metrics
-from fbserve.server.watchdog import TICK, Watchdog
+from fbserve.server.peers import WorkersCollected
+from fbserve.server.watchdog import Watchdog
 
 _PLAIN_CHAT = "{% for m in messages %}{{ m.role }}: {{ m.content }}\n{% endfor %}assistant:"
-_LAST_WORDS = 2.0  # for errors to reach clients, and for a probe to see /health fail
 _WORKER_PAUSE = 0.02
 
 
 class Service:
-    def __init__(self, client: FairClient, board: Board, args: Namespace) -> None:
+    def __init__(self, client: FairClient, board: Board, args: Namespace, ranks: Sequence[RankNews] = ()) -> None:
         self._client = client
         self._board = board
         self._args = args
         self._app: Any = None
-        self._hurry = asyncio.Event()
+        self._is_first = client.pulse.server == 0
+        self._ranks = Ranks(client, board)
+        self._at_start = ranks or [RankNews(rank, Standing.UP) for rank in range(len(board.ranks))]
+        self._calibrated: asyncio.Queue[control.Calibrated] = asyncio.Queue()  # the launcher hands it to all
 
-    async def run(self, address: str, listener: socket.socket) -> int:
-        """Serve until told to stop, or until something breaks. Returns the exit code."""
+    async def run(self, address: str, listener: socket.socket, loads: MutableSequence[int] | None = None) -> int:
+        """Serve until this process is killed, or something in it breaks. `loads` spread connections over servers."""
         client, board = self._client, self._board
+        for news in self._at_start:
+            self._ranks.hear(news)
+        client.link.listen(self._obey)
+        client._run_output_handler()
         await client.reset_mm_cache()
-        profile = await warmup.prepare(client, board)
+        if self._is_first:
+            setup, profile = await warmup.prepare(client, board.config)
+            name, offered = client.model_config.served_model_name, await client.get_supported_tasks()
+            client.link.send(control.Calibrated(setup, banner(board.config, name, profile, offered)))
+        await self._ranks.set_up((await self._calibrated.get()).setup)
         client.serving = True
         self._ensure_chat_template()
-        REGISTRY.register(Metrics(board))
-        client.app_started = self._take_signals
-        http = asyncio.create_task(build_and_serve(client, address, listener, self._args))
+        client.gate.metrics_app = metrics.publish(board)
+        client.app_started = self._take_app
+        peer_loads = loads and (loads, client.pulse.server)
+        http = asyncio.create_task(build_and_serve(client, address, listener, self._args, peer_loads))
         while not (self._app and self._app.state.server.started):
             if http.done():
                 raise http.exception() or RuntimeError("the HTTP server did not start")
@@ -53,77 +67,75 @@ class Service:
 
         collector = Collector(board.config.gc, board.lull)
         collector.start()
-        board.api_gc = collector.stats
-        workers = range(board.config.ranks) if self._args.worker_extension_cls == WORKER_EXTENSION else ()
-        tasks = [asyncio.create_task(self._collect_in_workers(rank)) for rank in workers]
-        offered = await client.get_supported_tasks()
-        print(banner(board.config, client.model_config.served_model_name, profile, offered), flush=True)
-        notify("READY=1", f"STATUS=Serving at {board.config.url}")
-
+        client.pulse.begin(collector.stats)
+        has_workers = self._is_first and self._args.worker_extension_cls == WORKER_EXTENSION
+        tasks = [asyncio.create_task(self._collect_in_workers(r)) for r in range(board.config.ranks) if has_workers]
         await self._watch(http)
         for task in tasks:
             task.cancel()
-        if board.failure:
-            log.error("%s. Exiting, so that the server can be restarted", board.failure)
-            notify(f"STATUS={board.failure}")
-        if board.failure or self._unfinished():
-            client.fail_open_requests()
-            await asyncio.sleep(TICK)
-        if board.failure:
-            with suppress(TimeoutError):
-                await asyncio.wait_for(self._hurry.wait(), _LAST_WORDS)
-        return 1 if board.failure else 0
+        return 1
 
     def _ensure_chat_template(self) -> None:
         client = self._client
         plain = type(client.renderer).__name__ == "HfRenderer" and not client.model_config.is_multimodal_model
         if plain and not self._args.chat_template and not getattr(client.tokenizer, "chat_template", True):
-            log.info("the model has no chat template, so chat uses plain 'role: text' lines")
+            if self._is_first:
+                log.info("the model has no chat template, so chat uses plain 'role: text' lines")
             self._args.chat_template = _PLAIN_CHAT
 
-    def _take_signals(self, app: Any) -> None:
-        """vLLM's own handlers, set just before this, would kill the engines under open streams."""
+    def _take_app(self, app: Any) -> None:
+        """vLLM's handlers, set just before this, would leave the process half stopped. The launcher takes signals."""
         self._app = app
         for number in (signal.SIGTERM, signal.SIGINT):
-            asyncio.get_running_loop().add_signal_handler(number, self._drain)
+            asyncio.get_running_loop().remove_signal_handler(number)
+            signal.signal(number, signal.SIG_DFL)
 
-    def _unfinished(self) -> int:
-        """Open connections, and background responses, which have none."""
-        responses = getattr(self._app.state, "openai_serving_responses", None)
-        return self._client.gate.open_requests + (len(responses.background_tasks) if responses else 0)
+    def _obey(self, command: control.Command) -> None:
+        match command:
+            case control.Calibrated():
+                self._calibrated.put_nowait(command)
+            case RankNews():
+                self._ranks.hear(command)
+            case control.Reload():
+                self._client.gate.reconfigure(command.config)
+                self._ranks.reconfigure()
+            case control.Drain():
+                self._board.draining = True
+                self._beat()
+            case control.Stop():
+                self._board.failure = command.failure
+                self._client.fail_open_requests()
 
-    def _drain(self) -> None:
-        if self._board.draining:
-            self._stop_by = 0.0
-            self._hurry.set()
-        else:
-            self._board.draining = True
-            self._stop_by = time.monotonic() + self._board.config.drain_timeout
-            log.info("stopping: letting %d request(s) finish", self._unfinished())
-            notify("STOPPING=1")
+    def _beat(self) -> None:
+        """Counts open connections, and background responses, which have none."""
+        responses = self._app and getattr(self._app.state, "openai_serving_responses", None)
+        unfinished = self._client.gate.open_requests + (len(responses.background_tasks) if responses else 0)
+        self._client.link.send(control.Beat(unfinished, self._board.draining))
 
     async def _watch(self, http: "asyncio.Task[Any]") -> None:
-        board, client, watchdog = self._board, self._client, Watchdog(self._board)
-        while not (board.draining and (not self._unfinished() or time.monotonic() >= self._stop_by)):
+        client, watchdog = self._client, Watchdog(self._board)
+        while not (client.broken or http.done()):
+            self._beat()
             await asyncio.sleep(TICK)
-            if client.broken:
-                board.failure = "an engine died"
-            elif http.done():
-                board.failure = "the HTTP server stopped"
-            else:
-                board.failure = watchdog.tick(client.ranks_with_work())
-            if board.failure:
-                return
-            notify("WATCHDOG=1")
+            client.pulse.tick()
+            if stall := watchdog.tick(client.ranks_with_work()):
+                self._ranks.give_up(watchdog.stalled, stall)
+        client.link.send(control.Broken("the HTTP server stopped" if http.done() else "an API server's client failed"))
+        client.fail_open_requests()
+        await asyncio.sleep(TICK)
 
     async def _collect_in_workers(self, rank: int) -> None:
         """Workers can't see slack, so they are told when their rank has some."""
+        board = self._board
         while True:
-            while not self._board.lull(rank).absorbs(_WORKER_PAUSE):
+            while rank not in board.serving or not board.lull(rank).absorbs(_WORKER_PAUSE):
                 await asyncio.sleep(1)
-            each = await self._client.collect_in_workers(rank, self._board.config.gc)
-            if not each:
-                return
-            # They collect at the same moment, so the rank waits for the slowest.
-            self._board.ranks[rank].worker_gc = {key: max(stats[key] for stats in each) for key in each[0]}
+            with suppress(RankLostError):
+                each = await self._client.collect_in_workers(rank, board.config.gc)
+                if not each:
+                    return
+                # They collect at the same moment, so the rank waits for the slowest.
+                board.peers.tell_all(
+                    WorkersCollected(rank, {key: max(stats[key] for stats in each) for key in each[0]})
+                )
             await asyncio.sleep(collection.INTERVAL + 1)

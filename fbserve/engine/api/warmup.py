@@ -1,7 +1,7 @@
 """From started engines to calibrated ones."""
 
-import asyncio
 import time
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,26 +12,37 @@ from fbserve.config.profile import Profile, save_profile
 from fbserve.config.schema import Config
 from fbserve.engine.api import facts
 from fbserve.engine.api.client import FairClient
+from fbserve.engine.api.transport import RankLostError
+from fbserve.errors import UserError
 from fbserve.policy import fit
-from fbserve.policy.coordinator import Coordinator
 from fbserve.runtime import wire
+from fbserve.runtime.control import ENGINE_DIED
 from fbserve.runtime.logs import log
 from fbserve.runtime.notify import notify
 from fbserve.server import calibration
 from fbserve.server.banner import describe_model, target_warnings
-from fbserve.server.board import Board
 
 
-async def _check_hooks(client: FairClient, config: Config) -> None:
-    for rank in range(config.ranks):
-        await calibration.check_hook(partial(client.run_wave, rank), facts.limits(client.vllm_config))
+async def _check_hooks(client: FairClient) -> None:
+    for rank in client.transport.heard():
+        with suppress(RankLostError):
+            await calibration.check_hook(partial(client.run_wave, rank), facts.limits(client.vllm_config))
+
+
+async def _time_steps(client: FairClient, limits: calibration.Limits, seconds: float) -> list[fit.Sample]:
+    """On the first rank that lasts."""
+    for rank in client.transport.heard():
+        with suppress(RankLostError):
+            client.inbox.samples.clear()
+            return await calibration.measure(partial(client.run_wave, rank), limits, seconds)
+    raise UserError(ENGINE_DIED)
 
 
 async def _measure(client: FairClient, config: Config, seconds: float) -> tuple[Profile, list[fit.Sample]]:
     log.info("calibrating the step model, for about %gs", seconds)
     notify("STATUS=Calibrating")
     limits = facts.limits(client.vllm_config)
-    samples = await calibration.measure(partial(client.run_wave, 0), limits, seconds)
+    samples = await _time_steps(client, limits, seconds)
     parallel = client.vllm_config.parallel_config.tensor_parallel_size
     model, tables, device = calibration.fitted(samples), calibration.fitted_tables(samples), facts.device_name(config)
     return Profile("auto", config.model, device, parallel, "measured", model, limits.kv_tokens, tables), samples
@@ -53,29 +64,23 @@ async def _choose_profile(client: FairClient, config: Config) -> tuple[Profile, 
     return profile, "measured now"
 
 
-async def prepare(client: FairClient, board: Board) -> str:
-    """Set every rank up for serving, and say which profile it starts from."""
-    config, ranks = board.config, range(board.config.ranks)
+async def prepare(client: FairClient, config: Config) -> tuple[wire.Setup | None, str]:
+    """What every engine is to be set up with, and which profile that comes from."""
     if config.stock:
-        if "generate" in await client.get_supported_tasks():
-            await asyncio.gather(*(client.send(rank, wire.Order(), output=2) for rank in ranks))
-        return "none, since the stock scheduler needs none"
-    await _check_hooks(client, config)
+        return None, "none, since the stock scheduler needs none"
+    await _check_hooks(client)
     profile, source = await _choose_profile(client, config)
     model, bends = calibration.starting_point(profile)
     for warning in target_warnings(config, model):
         log.warning(warning)
     stages = client.vllm_config.parallel_config.pipeline_parallel_size
-    settings = replace(config.settings, lockstep=board.engine["lockstep"], stages=stages)
-    for rank in ranks:
-        await client.send(rank, wire.Order(setup=wire.Setup(settings, model, config.gc, time.monotonic(), bends)))
-    reports = [state.bulletin.report for state in board.ranks if state.bulletin and state.bulletin.report]
-    board.coordinator = Coordinator(settings, reports, board.engine["kv_tokens"], time.monotonic())
-    return f"{source}: {describe_model(model)}, refitted while serving"
+    settings = replace(config.settings, lockstep=facts.in_lockstep(client.vllm_config), stages=stages)
+    setup = wire.Setup(settings, model, config.gc, time.monotonic(), bends, config.api_servers or 1)
+    return setup, f"{source}: {describe_model(model)}, refitted while serving"
 
 
 async def calibrate(client: FairClient, config: Config, seconds: float, output: Path) -> None:
-    await _check_hooks(client, config)
+    await _check_hooks(client)
     profile, samples = await _measure(client, config, seconds)
     print(f"Timed {len(samples)} steps on {profile.device}.\nStep time: {describe_model(profile.step)}")
     print(f"{'Held-out error':34} median    p90")

@@ -18,7 +18,7 @@ from fbserve.policy.job import Miss
 from fbserve.policy.planner import Planner
 from fbserve.policy.report import Report
 from fbserve.policy.room import Room
-from fbserve.policy.settings import DEFAULT_CLASS
+from fbserve.policy.settings import DEFAULT_CLASS, Settings
 from fbserve.policy.step_model import Shape, attention_pairs
 from fbserve.runtime.wire import ClockLink, Setup, Tag, Verdict
 
@@ -38,7 +38,8 @@ def shape_of(scheduler: Scheduler, scheduled: list[tuple[str, int]], drafted: Co
 class Driver:
     def __init__(self, scheduler: Scheduler, setup: Setup, flights: Flights, now: float) -> None:
         self.estimator = Estimator(setup.model, setup.settings.tightest.tpot, bends=setup.bends)
-        self.roster = Roster(scheduler, Planner(setup.settings, setup.model, self.estimator.margin, setup.bends))
+        planner = Planner(setup.settings, setup.model, self.estimator.margin, setup.bends)
+        self.roster = Roster(scheduler, planner, setup.api_servers)
         self.roster.planner.follow(self.estimator)
         self.holds_back = False  # the last plan was empty on purpose, to keep paused conversations cached
         self.lull = Lull()
@@ -53,8 +54,12 @@ class Driver:
         self._deadlines: dict[str, float] = {}  # of the tokens of the step that landed last
 
     @property
-    def seen(self) -> int:
-        return self.roster.last_serial
+    def seen(self) -> tuple[int, ...]:
+        return tuple(self.roster.last_serials)
+
+    def reconfigure(self, settings: Settings) -> None:
+        self.roster.planner.reconfigure(settings)
+        self.estimator.tpot = settings.tightest.tpot
 
     def add(self, request: Request, tag: Tag | None, now: float) -> None:
         if tag is None:
@@ -161,7 +166,7 @@ class Driver:
         planner.follow(self.estimator)
         for job in flight.completed:
             if job.first_token is None:
-                job.first_token = now
+                job.first_token, job.held_late = now, now > job.promised
                 planner.first_token_came(job, now)
         deadlines = self._deadlines = {}
         for job in flight.decodes + flight.completed:

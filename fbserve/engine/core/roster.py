@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import inf
 from typing import Any
 
 from vllm.sampling_params import RequestOutputKind
@@ -30,13 +31,14 @@ class EngineJob(Job):
     stream_interval: int = 1  # the API server holds tokens back until it has this many
     sent: int = 0
     held_late: bool = False
+    promised: float = inf  # of a stream from a lost rank: when its next token is due at the client
 
 
 class Roster:
-    def __init__(self, scheduler: Scheduler, planner: Planner) -> None:
+    def __init__(self, scheduler: Scheduler, planner: Planner, api_servers: int = 1) -> None:
         self.planner = planner
         self.jobs: dict[str, EngineJob] = {}
-        self.last_serial = 0
+        self.last_serials = [0] * api_servers
         self._scheduler = scheduler
         self._groups: dict[int, list[EngineJob]] = {}
         # Not in the planner: their price is unknown, or they are provisional.
@@ -52,9 +54,11 @@ class Roster:
         job.priority, job.committed, job.label, job.serial = priority, tag.committed, tag.label, tag.serial
         job.group = self._groups.setdefault(tag.serial, []) if tag.serial else []
         job.group.append(job)
+        server = tag.serial % len(self.last_serials)
         # Where the rest of its HTTP request has come and gone, the client may have had an answer.
-        job.provisional = tag.provisional and (len(job.group) > 1 or tag.serial > self.last_serial)
-        self.last_serial = max(self.last_serial, tag.serial)
+        job.provisional = tag.provisional and (len(job.group) > 1 or tag.serial > self.last_serials[server])
+        self.last_serials[server] = max(self.last_serials[server], tag.serial)
+        job.promised = inf if tag.resume_by is None else arrival + tag.resume_by
         job.others_bear = arrival + tag.sent - tag.arrived + tag.others_bear
         job.marks = caches.marks(self._scheduler, request)
         job.adapter = request.lora_request.lora_int_id if request.lora_request else 0

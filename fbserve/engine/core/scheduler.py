@@ -8,7 +8,6 @@ from vllm.v1.core.sched.async_scheduler import AsyncScheduler
 from vllm.v1.core.sched.request_queue import FCFSRequestQueue
 from vllm.v1.core.sched.scheduler import Scheduler
 from vllm.v1.engine import EngineCoreOutput, EngineCoreOutputs, FinishReason
-from vllm.v1.metrics.stats import SchedulerStats
 from vllm.v1.request import RequestStatus
 
 from fbserve.engine.core.driver import WHOLE, Driver, shape_of
@@ -25,7 +24,7 @@ _IDLE_STEPS = 3
 
 
 class FairScheduler(Scheduler):
-    """Until the API server sends its `Setup`, this is the stock scheduler, plus timed probes for calibration."""
+    """Until an API server sends its `Setup`, this is the stock scheduler, plus timed probes for calibration."""
 
     running: list[Request]
     waiting: Any
@@ -39,7 +38,8 @@ class FairScheduler(Scheduler):
         self._grants: dict[str, int] | None = None  # None leaves the step to vLLM
         self._ungoverned: dict[str, int] = {}  # probes and streaming-input sessions, with their chunk sizes
         self._answers: dict[str, int] = {}  # what the hook told vLLM in this step, until the engine is set up
-        self._refused: list[tuple[str, str]] = []  # request ids, with their stop reasons
+        self._refused: list[tuple[Request, str]] = []  # with their stop reasons
+        self._api_servers = 1  # only the first hears of calibration
         self._samples: list[tuple[float, float, float, float]] = []
         self._gc: dict[str, float] = {}
         self._bulletins = self._steps = self._errors = self._empty_steps = 0
@@ -61,7 +61,10 @@ class FairScheduler(Scheduler):
         super().add_request(request)
         now = time.monotonic()
         order = wire.Order.found_in(request.sampling_params.extra_args if request.sampling_params else None)
-        if setup := order.setup:
+        if (setup := order.setup) and self.driver:
+            self._guarded(self.driver.reconfigure, setup.settings)
+        elif setup:
+            self._api_servers = setup.api_servers
             driver = self.driver = Driver(self, setup, self._flights, now)
             collector = Collector(setup.gc, lambda: driver.lull)
             collector.start()
@@ -120,7 +123,7 @@ class FairScheduler(Scheduler):
         for job in driver.refusals(now):
             # As after a client's abort, so that a KV connector lets go of what it holds for the request.
             if self.finish_requests(job.id, RequestStatus.FINISHED_ABORTED):
-                self._refused.append((job.id, wire.TURNED_AWAY if job.provisional else wire.REFUSED))
+                self._refused.append((job.request, wire.TURNED_AWAY if job.provisional else wire.REFUSED))
         if self._empty_steps % _IDLE_STEPS == _IDLE_STEPS - 1:
             return None  # vLLM keeps declining what we grant, for a reason that only it knows
         grants, offered = driver.grant(now)
@@ -204,17 +207,20 @@ class FairScheduler(Scheduler):
 
         outputs: dict[int, Any] = super().update_from_output(scheduler_output, *args, **kwargs)
         now = time.monotonic()
-        own = outputs.get(0) or outputs.setdefault(0, EngineCoreOutputs())
-        if self.driver:
-            self._guarded(self.driver.order_by_deadline, own.outputs)
-            if landed and self.num_spec_tokens:
-                self._guarded(self.driver.roster.decoded, landed[0], own.outputs)
-        for key, reason in self._refused:
-            own.outputs.append(EngineCoreOutput(key, [], finish_reason=FinishReason.ABORT, stop_reason=reason))
+        for server in range(self._api_servers):
+            own = outputs.get(server) or outputs.setdefault(server, EngineCoreOutputs())
+            if self.driver and own.outputs:
+                self._guarded(self.driver.order_by_deadline, own.outputs)
+        if self.driver and landed and self.num_spec_tokens:
+            self._guarded(self.driver.roster.decoded, landed[0], [o for own in outputs.values() for o in own.outputs])
+        for request, reason in self._refused:
+            refusal = EngineCoreOutput(request.request_id, [], finish_reason=FinishReason.ABORT, stop_reason=reason)
+            outputs[request.client_index].outputs.append(refusal)
         self._refused.clear()
-        # The one free-form field of a step's output. The front end takes our part out before vLLM reads it.
-        stats = own.scheduler_stats = own.scheduler_stats or SchedulerStats()
-        stats.kv_connector_stats = {**(stats.kv_connector_stats or {}), wire.KEY: self._bulletin(now)}
+        # In a free-form field, as the last output. The API server takes it out before vLLM reads the rest.
+        carrier = EngineCoreOutput(wire.KEY, [], kv_transfer_params={wire.KEY: self._bulletin(now)})
+        for server in range(self._api_servers):
+            outputs[server].outputs.append(carrier)
         self._seconds += time.monotonic() - now
         return outputs
 

@@ -69,7 +69,9 @@ class Rig:
         """The outputs of the step that ended, if one did."""
         outputs, executed = self.core.step_fn()
         self.core.post_step(executed)
-        return [output for batch in (outputs or {}).values() for output in batch.outputs]
+        return [
+            output for batch in (outputs or {}).values() for output in batch.outputs if output.request_id != wire.KEY
+        ]
 
     def finish(self, most_steps: int = 20_000) -> list[Any]:
         outputs: list[Any] = []

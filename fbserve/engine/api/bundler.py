@@ -1,0 +1,72 @@
+"""Holding tokens back so that they share a chunk, before vLLM has spent anything on them."""
+
+import random
+from collections.abc import Iterable, Mapping
+from heapq import heappop, heappush
+from math import inf
+from operator import is_
+
+from msgspec.structs import astuple
+from vllm.v1.engine import EngineCoreOutput
+
+from fbserve.engine.api.sent import sent_of
+from fbserve.engine.protocols import OpenRequest, Output
+from fbserve.policy.bundling import LONGEST_HOLD, hold_until
+
+_NOTHING_ELSE = astuple(EngineCoreOutput("", []))[2:]
+_SOON = 0.01  # what is due within this goes now, which saves waking up for it
+
+
+def _is_only_tokens(output: Output) -> bool:
+    """No ending, no log-probabilities, and nothing that a newer vLLM adds."""
+    return all(map(is_, astuple(output)[2:], _NOTHING_ELSE))  # type: ignore[arg-type]
+
+
+class Bundler:
+    """Of one rank."""
+
+    def __init__(self, states: Mapping[str, OpenRequest]) -> None:
+        self._states = states
+        self._held: dict[str, Output] = {}
+        self._due: list[tuple[float, str]] = []  # a heap
+
+    @property
+    def next_due(self) -> float:
+        return self._due[0][0] if self._held else inf
+
+    def forget(self, keys: Iterable[str]) -> None:
+        for key in keys:
+            self._held.pop(key, None)
+
+    def pass_on(self, outputs: list[Output], now: float, bundling: bool) -> tuple[list[Output], int]:
+        """What is to be sent now, and how many chunks were saved."""
+        held, due = self._held, self._due
+        if not (bundling or due):
+            return outputs, 0
+        ready, saved = [], 0
+        for output in outputs:
+            key = output.request_id
+            if key in held:
+                if _is_only_tokens(output):
+                    held[key].new_token_ids += output.new_token_ids
+                    saved += 1
+                    continue
+                ready.append(held.pop(key))
+            elif bundling and (until := self._until(key, now)) > now + _SOON and _is_only_tokens(output):
+                held[key] = output
+                heappush(due, (until, key))
+                continue
+            ready.append(output)
+        while due and (due[0][0] <= now + _SOON or not bundling):
+            if (key := heappop(due)[1]) in held:
+                ready.append(held.pop(key))
+        return ready, saved
+
+    def _until(self, key: str, now: float) -> float:
+        state = self._states.get(key)
+        sent = sent_of(state)
+        if not (state and state.detokenizer and sent and sent.may_bundle and sent.tag and sent.ticket):
+            return now
+        first, index = sent.ticket.first_token, state.detokenizer.num_output_tokens()
+        longest = LONGEST_HOLD * random.uniform(0.75, 1)  # or the streams' chunks would all fall due together
+        return now if first is None else hold_until(first, sent.tag.tpot, index, now, longest)

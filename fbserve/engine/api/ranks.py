@@ -1,0 +1,106 @@
+"""Ranks as one API server sees them join and leave."""
+
+import asyncio
+import time
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+from fbserve.engine.api.client import FairClient
+from fbserve.engine.api.transport import RankLostError
+from fbserve.policy.coordinator import Coordinator
+from fbserve.runtime import wire
+from fbserve.runtime.control import TICK, Lost, RankNews, Standing
+from fbserve.server.board import Board
+
+_WARM_UP = 48, 4  # a prompt and an answer, for an engine that has run no step yet
+_WARM_UP_CHUNK = 16
+
+
+class Ranks:
+    def __init__(self, client: FairClient, board: Board) -> None:
+        self._client, self._board = client, board
+        self._setup: wire.Setup | None = None
+        self._calibrated = asyncio.Event()
+        self._losses = [0] * len(board.ranks)
+        self._joining: dict[int, asyncio.Task[None]] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+        client.transport.on_dying = lambda rank: self.give_up(rank, "an engine died")
+
+    def give_up(self, rank: int, reason: str) -> None:
+        """The launcher decides what follows, for all API servers."""
+        self._client.link.send(Lost(rank, self._losses[rank], reason))
+
+    def hear(self, news: RankNews) -> None:
+        rank, client, board = news.rank, self._client, self._board
+        self._losses[rank] = news.losses
+        board.ranks[rank].restarts = news.losses - (news.standing is Standing.FAILED)
+        if joining := self._joining.pop(rank, None):
+            joining.cancel()
+        board.lose(rank, Standing.RESTARTING if news.standing is Standing.UP else news.standing)
+        if news.standing is Standing.UP:
+            self._joining[rank] = asyncio.create_task(self._join(rank))
+        else:
+            client.transport.cut_off(rank)
+            client.inbox.after_the_rest(partial(self._evacuate, rank))
+
+    async def _evacuate(self, rank: int) -> None:
+        self._board.lose(rank, self._board.ranks[rank].standing)  # again, since its last reports have come meanwhile
+        self._client.inbox.drop_held(rank)
+        await self._client.rescue.evacuate(rank)
+
+    async def set_up(self, setup: wire.Setup | None) -> None:
+        """Returns once every rank that is up can take requests."""
+        board = self._board
+        self._setup = setup
+        self._calibrated.set()
+        while not board.serving or not all(task.done() for task in self._joining.values()):
+            await asyncio.sleep(0.01)
+        if setup:
+            reports = [state.bulletin and state.bulletin.report for state in board.ranks]
+            anyone = next(filter(None, reports))
+            place = self._client.pulse.server, len(board.servers)
+            board.coordinator = Coordinator(
+                board.config.settings,
+                [r or anyone for r in reports],
+                board.engine["kv_tokens"],
+                time.monotonic(),
+                *place,
+            )
+            for rank in set(range(len(reports))) - set(board.serving):
+                board.coordinator.lose(rank)
+
+    async def _join(self, rank: int) -> None:
+        client, board = self._client, self._board
+        await self._calibrated.wait()
+        while board.paused:  # a new engine would not be
+            await asyncio.sleep(TICK)
+        try:
+            await asyncio.wait_for(client.transport.reach(rank), board.config.stall_timeout if client.serving else None)
+            if self._setup or "generate" in await client.get_supported_tasks():
+                prompt, output = _WARM_UP if self._losses[rank] else (2, 2)
+                await client.send(rank, self._order(), min(prompt, board.engine["context"] // 2), output)
+        except Exception as error:
+            self.give_up(rank, f"rank {rank} could not be set up ({type(error).__name__})")
+            return
+        client.transport.offer(rank)
+        board.regain(rank)
+        client.inbox.after_the_rest(client.rescue.house_the_rest)
+
+    def _order(self) -> wire.Order:
+        if not (setup := self._setup):
+            return wire.Order()
+        settings = replace(self._board.config.settings, lockstep=setup.settings.lockstep, stages=setup.settings.stages)
+        return wire.Order(setup=setup._replace(settings=settings, sent=time.monotonic()), chunk=_WARM_UP_CHUNK)
+
+    def reconfigure(self) -> None:
+        """Every API server sends the new settings, so none can overwrite them with old ones."""
+
+        async def tell(rank: int) -> None:
+            with suppress(RankLostError):
+                await self._client.send(rank, self._order())
+
+        for rank in self._client.transport.heard() if self._setup else ():
+            task = asyncio.create_task(tell(rank))
+            self._tasks.add(task)
+            task.add_done_callback(self._tasks.discard)

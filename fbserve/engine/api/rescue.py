@@ -1,0 +1,122 @@
+"""Seeing every request off to an engine, and to another if that one is lost."""
+
+import time
+import uuid
+from collections.abc import Callable, Mapping
+from http import HTTPStatus
+from typing import Any
+
+from vllm.exceptions import GracefulHTTPError
+
+from fbserve.engine.api.resuming import resumed
+from fbserve.engine.api.sent import Sent, sent_of
+from fbserve.engine.api.transport import RankLostError, Transport
+from fbserve.engine.protocols import OpenRequest, OutgoingRequest
+from fbserve.policy.coordinator import Placement, Prompt
+from fbserve.runtime import wire
+from fbserve.runtime.control import Standing
+from fbserve.server.gate import Gate
+from fbserve.server.ticket import HttpError, current_ticket
+
+OWN = f"fbserve-{uuid.uuid4().hex}"  # begins the id of each request of our own, and no client can guess it
+_MOST_LOSSES = 2
+_LOST = "The engine that ran this request was lost"
+
+
+class Rescue:
+    def __init__(
+        self, client: Any, transport: Transport, gate: Gate, describe: Callable[[OutgoingRequest], Prompt], moves: bool
+    ) -> None:
+        """`moves` says whether the other ranks outlive a lost one."""
+        self._client, self._transport, self._gate, self._describe, self._moves = (
+            client,
+            transport,
+            gate,
+            describe,
+            moves,
+        )
+        self._states: Mapping[str, OpenRequest] = client.output_processor.request_states
+        self._send, client.engine_core.add_request_async = client.engine_core.add_request_async, self._add
+        model = client.model_config
+        self._stateful = bool(model.logits_processors or getattr(model, "enable_return_routed_experts", False))
+        self._homeless: list[str] = []
+
+    async def _add(self, request: OutgoingRequest) -> None:
+        key, params, rank = request.request_id, request.sampling_params, request.data_parallel_rank
+        if key.startswith(OWN):
+            if rank is not None and rank not in self._transport.heard():
+                return await self._fail(key, RankLostError(rank))
+        elif state := self._states.get(key):
+            ticket, order = current_ticket.get(), (params.extra_args or {}).get(wire.KEY) if params else None
+            # A stop string must end a stream at once, and tool parsers may expect one token at a time.
+            may_bundle = bool(params and ticket and not (params.stop or ticket.has_tools))
+            Sent(request if self._moves else None, ticket, order and order.tag, may_bundle).keep_with(state)
+            if rank is not None and self._gate.board.ranks[rank].standing is not Standing.UP:
+                return await self._move(key)
+        await self._send(request)
+        return None
+
+    async def evacuate(self, rank: int) -> None:
+        """Call once vLLM has taken in the last of the rank's tokens."""
+        for key in self._transport.owed_by(rank):
+            await self.dropped(key, rank)
+
+    async def dropped(self, key: str, rank: int) -> None:
+        self._transport.forget(key)
+        if sent := sent_of(self._states.get(key)):
+            sent.losses += 1
+            await self._move(key, rank)
+        else:
+            await self._fail(key, RankLostError(rank))
+
+    async def house_the_rest(self) -> None:
+        """Those that lost their rank while no other served."""
+        keys, self._homeless = self._homeless, []
+        for key in keys:
+            await self._move(key)
+
+    async def _move(self, key: str, left: int | None = None) -> None:
+        state = self._states.get(key)
+        if not (state and (sent := sent_of(state))):
+            return
+        tokens = state.detokenizer.output_token_ids if state.detokenizer else []
+        request = sent.request and resumed(sent.request, tokens, self._stateful)
+        serving = self._gate.board.serving
+        others = [rank for rank in serving if rank != left]
+        if sent.losses >= _MOST_LOSSES:
+            problem = f"{_LOST}, and then a second. It may be the cause, so it was not sent to a third."
+            await self._refuse(key, sent, HttpError(500, problem))
+        elif not request:
+            await self._refuse(key, sent, HttpError(503, f"{_LOST}, and no other can resume it exactly. Retry.", 1))
+        elif not others:
+            self._homeless.append(key)
+        else:
+            # An engine that is shutting down has not been given up yet.
+            self._address(request, sent, len(tokens), others[hash(key) % len(others)] if left in serving else None)
+            await self._send(request)
+
+    def _address(self, request: OutgoingRequest, sent: Sent, tokens: int, pinned: int | None) -> None:
+        ticket, tag, now = sent.ticket, sent.tag and sent.tag._replace(sent=time.monotonic()), time.monotonic()
+        if tag and tokens:  # its prefill competes as a new request's would
+            first = ticket and ticket.first_token
+            tag = tag._replace(arrived=tag.sent, resume_by=first + tag.tpot * tokens - now if first else None)
+        rank, tag = self._gate.move(self._describe(request), tag, pinned)
+        request.data_parallel_rank = rank
+        if tag and request.sampling_params:
+            request.sampling_params.extra_args = {
+                **(request.sampling_params.extra_args or {}),
+                wire.KEY: wire.Order(tag),
+            }
+        if ticket:
+            ticket.rank = rank
+            ticket.moves += [Placement(rank, tag.serial)] if tag else []
+
+    async def _refuse(self, key: str, sent: Sent, error: HttpError) -> None:
+        if sent.ticket:
+            sent.ticket.error = error
+        await self._fail(key, GracefulHTTPError(str(error), HTTPStatus(error.status)))
+
+    async def _fail(self, key: str, error: Exception) -> None:
+        if state := self._states.get(key):
+            state.queue.put(error)
+            await self._client.abort(state.queue.request_id, internal=True)  # its other sequences too

@@ -1,0 +1,97 @@
+"""What API servers tell each other, so that each decides and reports as a single one would."""
+
+import pickle
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from fbserve.policy.account import Share
+from fbserve.policy.coordinator import Placement, Prompt
+from fbserve.server.journal import Journal
+
+
+class Placed(NamedTuple):
+    placement: Placement
+    share: Share
+    prompts: Sequence[Prompt]
+
+
+class Released(NamedTuple):
+    placement: Placement
+
+
+class NeverRan(NamedTuple):
+    placement: Placement
+    prompts: Sequence[Prompt]
+
+
+class Refused(NamedTuple):
+    rank: int
+    label: str
+    event: str
+
+
+class Paused(NamedTuple):
+    paused: bool
+
+
+class WorkersCollected(NamedTuple):
+    rank: int
+    stats: dict[str, float]
+
+
+class StockLoad(NamedTuple):
+    waiting: int = 0
+    running: int = 0
+    kv_used: float = 0.0
+    heard_at: float = 0.0
+
+
+class Vitals(NamedTuple):
+    """Of one API server, every tick."""
+
+    server: int
+    cpu: float = 0.0  # the share of time that it was busy, over some seconds
+    bundling: bool = False
+    gc: Mapping[str, float] | None = None
+    # The ranks that it has heard from. A stock engine writes only to the API servers that have tokens due.
+    heard: Mapping[int, StockLoad] | None = None
+
+
+News = Placed | Released | NeverRan | Refused | Paused | WorkersCollected | Vitals
+
+
+class Peers:
+    """With no journal, there are no others."""
+
+    def __init__(self, take: Callable[[News], None], journal: Journal | None = None) -> None:
+        self._take = take
+        self._journal = journal
+
+    def catch_up(self) -> None:
+        if self._journal:
+            with self._journal:
+                entries = list(self._journal.unread())
+            for entry in entries:
+                self._take(pickle.loads(entry))
+
+    @contextmanager
+    def turn(self) -> Iterator[None]:
+        """For a decision that rests on all the others', and that must be told before any of them decides again."""
+        if not self._journal:
+            yield
+            return
+        self.catch_up()  # most of the reading, without keeping the others waiting
+        with self._journal:
+            self.catch_up()
+            yield
+
+    def tell_others(self, news: News) -> None:
+        if self._journal:
+            entry = pickle.dumps(news)
+            with self.turn():
+                self._journal.append(entry)
+
+    def tell_all(self, news: News) -> None:
+        self.tell_others(news)
+        self._take(news)

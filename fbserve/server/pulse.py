@@ -1,0 +1,38 @@
+"""What an API server finds out about itself at each tick, and tells the others."""
+
+from math import exp
+
+from fbserve.policy.bundling import Shortage
+from fbserve.server.board import Board
+from fbserve.server.cpu import Meter
+from fbserve.server.peers import StockLoad, Vitals
+
+_MEMORY = 2.0  # seconds, of the CPU in status and metrics
+
+
+class Pulse:
+    def __init__(self, board: Board, server: int = 0) -> None:
+        self.server = server
+        # Since the last tick:
+        self.chunks = self.saved = 0
+        self.heard: dict[int, StockLoad] = {}
+        self._board = board
+        self._gc: dict[str, float] = {}
+        self._meter, self._shortage, self._cpu = Meter(), Shortage(), 0.0
+
+    @property
+    def bundling(self) -> bool:
+        return self._shortage.acute
+
+    def begin(self, gc: dict[str, float]) -> None:
+        """Start-up's work is no sign of a shortage."""
+        self._gc, self._meter = gc, Meter()
+        self._board.peers.tell_all(Vitals(self.server, gc=gc))
+
+    def tick(self) -> None:
+        seconds, busy = self._meter.read()
+        if not self._board.config.stock:
+            self._shortage.follow(busy, self.chunks / seconds, self.saved / seconds)
+        self._cpu = busy + (self._cpu - busy) * exp(-seconds / _MEMORY)
+        heard, self.heard, self.chunks, self.saved = self.heard, {}, 0, 0
+        self._board.peers.tell_all(Vitals(self.server, self._cpu, self.bundling, self._gc, heard))

@@ -1,0 +1,103 @@
+"""Two API servers act as one, and a reload reaches both."""
+
+import os
+import signal
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import yaml
+
+from tests.support import eventually, fbserve
+from tests.support.server import EMULATED, Server, events, last_event, on, rank_of, tokens
+
+pytestmark = pytest.mark.engine
+CONFIG = {**EMULATED, "ranks": 2, "api_servers": 2, "overload": "reject", "slo": {"ttft": "2s"}, "api_key": "${KEY}"}
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("servers")
+    env = {"KEY": "first-key", "RUNTIME_DIRECTORY": str(folder), "VLLM_SERVER_DEV_MODE": "1"}
+    with Server(folder, CONFIG, env=env) as server:
+        server.key = {"Authorization": "Bearer first-key"}
+        yield server.wait_for()
+
+
+def test_a_conversation_finds_its_rank_through_either_server(server):
+    for rank, first in ((1, 0), (0, 0), (1, 1), (0, 1)):
+        prompt = tokens(2000)
+        server.through(first).complete(prompt, headers=on(rank)).read()
+        assert rank_of(server.through(1 - first).complete(prompt + tokens(100))) == rank
+
+
+def test_a_budget_is_not_spent_twice_and_either_server_reports_for_both(server):
+    server.budgets_return()
+    before, size = server.metric("vllm:request_success_total"), int(0.6 * server.rank()["budget_tokens"])
+    clients = [server.through(index) for index in (0, 1)]
+    server.engine(0).suspend()  # so that no report can tell one server what the other has sent
+    with ThreadPoolExecutor() as pool:
+        answers = [pool.submit(client.complete, size, 2, on(0)) for client in clients]
+        try:
+            eventually(lambda: any(answer.done() for answer in answers))
+        finally:
+            server.engine(0).resume()
+        assert sorted(answer.result().status for answer in answers) == [200, 429]
+    server.budgets_return()
+    for index in (0, 1):
+        assert server.through(index).rank()["totals"]["refused"] == 1
+        assert server.through(index).metric("fbserve_requests_refused_total") == 1
+        assert server.through(index).metric("vllm:request_success_total") == before + 1
+    assert server.through(0).rank()["totals"] == server.through(1).rank()["totals"]
+    cpu = {s.labels["api_server"]: s.value for s in server.samples() if s.name == "fbserve_api_cpu_ratio"}
+    assert cpu.keys() == {"0", "1"} and all(0 < share <= 1 for share in cpu.values())
+
+
+def test_vllms_gauges_count_the_streams_of_both(server):
+    with server.through(0).stream(100_000, headers=on(0)), server.through(1).stream(100_000, headers=on(0)):
+        eventually(lambda: server.metric("vllm:num_requests_running") == 2)
+        assert [server.metric("vllm:num_requests_running") for _ in range(10)] == [2] * 10
+
+
+def test_a_pause_through_one_server_is_known_to_the_other(server):
+    stream = server.through(1).stream(100_000)
+    assert server.through(0).request("POST", "/pause?mode=abort").status == 200
+    assert last_event(stream)["choices"][0]["finish_reason"] == "abort"
+    assert server.through(1).states() == ["paused"] * 2
+    assert server.through(1).request("POST", "/resume").status == 200
+    assert server.through(0).states() == ["ok"] * 2
+
+
+def test_a_reload_changes_targets_and_the_key_under_a_stream_and_a_bad_file_nothing(server, monkeypatch):
+    stream = server.stream(400, stream_options={"include_usage": True})
+    budget = server.rank()["idle_budget_tokens"]
+    server.path.write_text(yaml.safe_dump(server.config | {"slo": {"ttft": "4s"}, "max_wait": "soon"}))
+    server.process.send_signal(signal.SIGUSR1)
+    assert "max_wait: 'soon'" in server.wait_for("nothing was reloaded").log.splitlines()[-1]
+    assert server.status()["targets"]["ttft_ms"] == 2000
+
+    changes = {"slo": {"ttft": "4s"}, "classes": {"batch": {"ttft": "1m"}}, "overload": "defer", "ranks": 4}
+    server.path.write_text(yaml.safe_dump(server.config | changes))
+    monkeypatch.setenv("KEY", "second-key")
+    monkeypatch.setenv("RUNTIME_DIRECTORY", str(server.path.parent))
+    assert fbserve("reload", server.path, "--pid", server.process.pid).exit_code == 0
+    server.wait_for("reloaded: api_key, slo, classes, overload")
+    assert "a restart is needed to change: ranks" in server.log and "second-key" not in server.log
+    eventually(lambda: [server.through(index).complete().status for index in (0, 1)] == [401, 401])
+    server.key = {"Authorization": "Bearer second-key"}
+    for index in (0, 1):
+        assert server.through(index).complete(headers={"x-slo-class": "batch"}).status == 200
+    eventually(lambda: all(rank["idle_budget_tokens"] > 1.5 * budget for rank in server.status()["ranks"]))
+    assert server.metric("fbserve_requests_on_time_total", **{"class": "batch"}) == 2
+    assert list(events(stream))[-1]["usage"]["completion_tokens"] == 400
+    assert not any("variables" in name for name in os.listdir(server.path.parent))
+    assert server.metric("fbserve_policy_errors_total") == 0
+
+
+def test_when_an_api_server_dies_the_other_finishes_its_streams_even_through_sigterm(server):
+    streams = [server.through(index).stream(300, stream_options={"include_usage": True}) for index in (0, 1)]
+    server.named("APIServer_0")[0].kill()
+    server.wait_for("since API server 0 died: letting 1 request(s) finish")
+    assert server.request("GET", "/health").status == 503
+    server.process.terminate()
+    assert last_event(streams[1])["usage"]["completion_tokens"] == 300
+    assert server.ends() == 1

@@ -1,0 +1,29 @@
+"""A bad device, for `Server(sabotage=...)`. Files beside the config switch each fault on."""
+
+POISON = 9999
+BAD_DEVICE = f"""
+import pathlib, sys, time
+if "fbserve.engine.main" in sys.orig_argv:
+    from fbserve.engine import environment
+    from fbserve.supervisor import restarts
+    prepare, here = environment.prepare, pathlib.Path(__file__).parent
+    restarts.PAUSES, restarts.STEADY = (0.3,) * 3, 0
+    def prepare_and_break(*args):
+        prepare(*args)
+        from fbserve.engine.device.emulated import EmulatedExecutor as Device
+        start, step = Device._init_executor, Device.execute_model
+        def has(device, fault):
+            return (here / f"{{fault}}-{{device.parallel_config.data_parallel_index}}").exists()
+        def bad_start(self):
+            assert not has(self, "no-start"), "the device is bad"
+            while has(self, "slow-start"):
+                time.sleep(0.05)
+            start(self)
+        def bad_step(self, output, *args, **kwargs):
+            assert not has(self, "no-step"), "the device is bad"
+            assert not any(set(new.prompt_token_ids) == {{{POISON}}} for new in output.scheduled_new_reqs), "poison"
+            return step(self, output, *args, **kwargs)
+        Device._init_executor, Device.execute_model = bad_start, bad_step
+        Device.shutdown = lambda self: time.sleep(600 * has(self, "slow-end"))
+    environment.prepare = prepare_and_break
+"""
