@@ -7,6 +7,7 @@ import click
 
 from benchmarks import (
     agreement,
+    api_servers,
     changes,
     costs,
     gate,
@@ -30,8 +31,8 @@ from fbserve.errors import UserError
 from fbserve.files import write_text
 
 _ROOT = Path(__file__).parent.parent
-PAGES = ("README.md", "docs/results.md", "docs/checks.md", "docs/paper.md")
-_UNTIMED = ("gate", "changes", "chat-rivals", "other-rivals", "simulated", "paper", "lockstep")
+PAGES = ("README.md", "docs/results.md", "docs/checks.md", "docs/paper.md", "docs/scaling.md")
+_UNTIMED = ("gate", "changes", "chat-rivals", "other-rivals", "simulated", "paper", "lockstep", "full-box")
 
 
 def parts_of(window: int = traffic.REPORTED, windows: int = 1) -> dict[str, list[Cell]]:
@@ -51,6 +52,8 @@ def parts_of(window: int = traffic.REPORTED, windows: int = 1) -> dict[str, list
         "gate": gate.cells(window) + gate.bursts(window),
         "changes": [cell for cells in changes.cells(window).values() for cell in cells],
         "agreement": agreement.CELLS,
+        "api-servers": api_servers.EMULATED,
+        "full-box": api_servers.FULL_BOX,
         **{name: [cell for cell in cells if cell.spec.repeat < windows] for name, cells in linear.items()},
     }
 

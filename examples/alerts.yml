@@ -12,6 +12,18 @@ groups:
         for: 15s
         labels: {severity: critical}
         annotations: {summary: "Rank {{ $labels.rank }} has work but sends no reports"}
+      - alert: FbserveRankDown
+        expr: fbserve_rank_failed == 1 or max_over_time(fbserve_rank_up[10m]) == 0
+        labels: {severity: critical}
+        annotations: {summary: "Rank {{ $labels.rank }} is out, and the others serve without it"}
+      - alert: FbserveRankRestarts
+        expr: increase(fbserve_rank_restarts_total[1h]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "The engine of rank {{ $labels.rank }} was lost and started again"}
+      - alert: FbserveApiServersBusy
+        expr: avg_over_time(fbserve_api_cpu_ratio[5m]) > 0.9
+        labels: {severity: warning}
+        annotations: {summary: "API server {{ $labels.api_server }} is out of CPU, and limits the ranks"}
       - alert: FbserveLate
         expr: >
           sum by (instance, class) (rate(fbserve_requests_late_total[10m]))

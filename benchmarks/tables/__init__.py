@@ -3,7 +3,7 @@
 import re
 
 from benchmarks.store import Store
-from benchmarks.tables import checks, goodput, kinds, paper, today
+from benchmarks.tables import api_servers, checks, goodput, kinds, paper, today
 from benchmarks.tables.common import NOT_RUN
 
 TABLES = (
@@ -20,6 +20,10 @@ TABLES = (
     kinds.lockstep_emulated,
     kinds.speculation,
     kinds.pipeline,
+    api_servers.token_cost,
+    api_servers.token_cost_by_size,
+    api_servers.two_servers,
+    api_servers.full_box,
     checks.cost,
     checks.promises,
     checks.other_clients,

@@ -20,7 +20,7 @@ from fbserve.bench.sim.cluster import Case
 from fbserve.bench.sim.tuning import Tuner
 from fbserve.bench.systems import SYSTEMS, System
 from fbserve.bench.traces.trace import Trace
-from fbserve.config.schema import Config
+from fbserve.config.schema import MAX_API_SERVERS, Config
 from fbserve.engine.versions import installed_vllm
 from fbserve.errors import UserError
 from fbserve.policy.settings import GPU_SLOTS
@@ -34,6 +34,11 @@ def configured(config: Config, system: System, slots: int = GPU_SLOTS) -> Config
     options = {**config.vllm, **system.vllm_options()}
     if system.step_tokens:
         options["max_num_seqs"] = min(system.slots or slots, system.step_tokens)  # vLLM insists
+    if system.stock:
+        # As many API servers as `vllm serve` would start. Each of them counts a cap by itself.
+        servers = min(max(config.ranks, config.api_servers or 1), MAX_API_SERVERS)
+        config = replace(config, api_servers=servers)
+        options |= {"max_num_queued_tokens": -(-system.cap // servers)} if system.cap else {}
     return replace(config, scheduler=system.scheduler, overload=system.overload, routing=system.routing, vllm=options)
 
 

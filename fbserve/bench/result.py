@@ -65,6 +65,7 @@ class Result:
     ranks_needed: dict[str, int | None] = field(default_factory=dict)
     interrupted: bool = False
     _notes: list[str] = field(default_factory=list)
+    api_servers_needed: dict[str, int | None] = field(default_factory=dict)
 
     @property
     def notes(self) -> list[str]:
@@ -128,6 +129,7 @@ class Result:
             "runs": [run.summary() for run in self.runs],
             "systems": systems,
             **({"ranks_needed": self.ranks_needed} if self.ranks_needed else {}),
+            **({"api_servers_needed": self.api_servers_needed} if self.ranks_needed else {}),
             "interrupted": self.interrupted,
             "notes": self.notes,
             "environment": self.environment(),

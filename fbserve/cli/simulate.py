@@ -10,11 +10,12 @@ from fbserve.cli.options import systems_option, workload_options
 @click.option("--profile", required=True, help="The device: a shipped profile's name, or a file.")
 @systems_option
 @click.option("--ranks", type=click.IntRange(1, 256), default=1, show_default=True)
-@click.option("--plan", is_flag=True, help="Find the fewest ranks that keep 90% on time at --rate.")
+@click.option("--plan", is_flag=True, help="Find the fewest ranks and API servers that keep 90% on time at --rate.")
 @click.option("--lockstep", is_flag=True, help="The ranks step together, as those of a mixture of experts do.")
 @click.option(
     "--context", type=click.IntRange(16), help="The model's context. Conversations end at it: 131072 by default."
 )
+@click.option("--api-servers", type=click.IntRange(1, 64), help="For every system. By default, one for each rank.")
 def command(
     profile: str,
     systems: Any,
@@ -22,6 +23,7 @@ def command(
     plan: bool,
     lockstep: bool = False,
     context: int | None = None,
+    api_servers: int | None = None,
     **options: Any,
 ) -> None:
     """Compare systems on a trace without an engine."""
@@ -33,4 +35,6 @@ def command(
     workload = Workload(**options)
     if plan and len(workload.rates or ()) != 1:
         raise click.UsageError("--plan needs one --rate: the requests a second that you expect.")
-    publish(study(workload, find_profile(profile), systems, ranks, plan, lockstep, context), workload)
+    if plan and api_servers:
+        raise click.UsageError("--plan finds the number of API servers. Leave --api-servers out.")
+    publish(study(workload, find_profile(profile), systems, ranks, plan, lockstep, context, api_servers), workload)

@@ -56,6 +56,14 @@ def render(status: dict[str, Any]) -> RenderableType:
             models.add_row(f"{rank['rank']:4}", coefficients, error, margin, _pauses(*rank["gc"].values()))
         if rank["policy_errors"]:
             notes.append(Text(f"Rank {rank['rank']}: {rank['policy_errors']} policy error(s); see the log.", "red"))
+        if rank.get("restarts"):
+            notes.append(Text(f"Rank {rank['rank']}: restarted {rank['restarts']} time(s); see the log.", "yellow"))
+    servers = status.get("api_servers", ())  # which an older server does not send
+    if any(server["at_limit"] for server in servers):
+        notes.append(
+            Text("The API servers are the limit: they are out of CPU. Raise 'api_servers', or free cores.", "red")
+        )
+    cpu = ", ".join(f"{server['cpu']:.0%}" + " (bundling tokens)" * server["bundling"] for server in servers)
     targets = status["targets"]
     device = f" on an EMULATED {status['emulated']}" if status["emulated"] else ""
     title = (
@@ -64,7 +72,7 @@ def render(status: dict[str, Any]) -> RenderableType:
     )
     footer = (
         "\nBudget is prompt tokens, bound by the limit. On time and 429s cover a minute.\n"
-        f"GC pauses of the API server: {_pauses(status['gc'])}."
+        f"API servers: CPU {cpu or '-'}; GC pauses {_pauses(status['gc'])}."
     )
     steps = Group(Text(), models) if models.rows else Group()
     return Group(Text(title), load, steps, *notes, Text(footer, "dim"))

@@ -75,6 +75,11 @@ class Job:
         self.step_yield += YIELD_WEIGHT * (tokens - self.step_yield)
 
     @property
+    def own_tokens(self) -> int:
+        """Those whose blocks it shares with no other request, once its pending tokens are in."""
+        return self.context + self.pending - self.shared
+
+    @property
     def answered(self) -> int:
         return 0 if self.anchor is None else self.context + self.pending - self.began_at
 

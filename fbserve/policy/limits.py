@@ -135,8 +135,8 @@ class Limits:
         self.held = sum(map(room.layout.blocks, self.conversations.held(now)))
 
         blocks, growth = room.layout.blocks, self.outlook.growth
-        sizes = {job: blocks(job.context + job.pending - job.shared + int(growth(job.label))) for job in firm}
-        lenders = (blocks(job.context + job.pending - job.shared) for job in firm if job.lends(now, model))
+        sizes = {job: blocks(job.own_tokens + int(growth(job.label))) for job in firm}
+        lenders = (blocks(job.own_tokens) for job in firm if job.lends(now, model))
         # A stream can stay paused for the share of time by which it outruns its TPOT.
         self._sizes = _Sizes(sizes.values(), lenders, min(max(LEND * (1 - peaks.firm.decode), 0.0), 1.0))
         self._decode_per_block = sum(decode_share(job, model, 0.0) for job in firm) / max(sum(sizes.values()), 1)

@@ -25,7 +25,7 @@ class Overrun:
         """The stream to give way on a rank that is short of blocks. `growth` is the expected."""
         if self._credit < 1:
             return None
-        sizes = {job: job.context + job.pending - job.shared for job in firm}
+        sizes = {job: job.own_tokens for job in firm}
         mean = sum(sizes.values()) / max(len(sizes), 1)
 
         def outgrown(job: Job) -> bool:

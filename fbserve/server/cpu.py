@@ -4,6 +4,7 @@ import os
 import time
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from fbserve.config.schema import Config
 
@@ -33,21 +34,27 @@ def count_api_servers(config: Config) -> int:
     return max(1, min(config.ranks, usable_cores() - engines * (workers + (workers > 1))))
 
 
+class Reading(NamedTuple):
+    seconds: float
+    loop: float  # the share of them in which the event loop ran, or waited for a core
+    threads: float  # the same for all other threads, whose work is mostly tokenising
+
+
 class Meter:
-    """Waiting for a core counts as busy, so that a machine that is short of them shows too."""
+    """Read it in the event loop's thread."""
 
     def __init__(self) -> None:
-        self._at, self._used = time.monotonic(), _busy_seconds()
+        self._last = _totals()
 
-    def read(self) -> tuple[float, float]:
-        """The seconds since the last call, and the share of them that was busy."""
-        now, used = time.monotonic(), _busy_seconds()
-        seconds, busy = now - self._at, used - self._used
-        self._at, self._used = now, used
-        return seconds, min(busy / seconds, 1.0)
+    def read(self) -> Reading:
+        """Since the last call."""
+        before, self._last = self._last, _totals()
+        seconds, loop, threads = (now - then for now, then in zip(self._last, before, strict=True))
+        return Reading(seconds, min(loop / seconds, 1.0), min(threads / seconds, 1.0))
 
 
-def _busy_seconds() -> float:
+def _totals() -> tuple[float, float, float]:
+    own, waited = time.thread_time(), 0.0
     with suppress(OSError):
-        return time.process_time() + int(Path("/proc/thread-self/schedstat").read_text().split()[1]) / 1e9
-    return time.process_time()
+        waited = int(Path("/proc/thread-self/schedstat").read_text().split()[1]) / 1e9
+    return time.monotonic(), own + waited, time.process_time() - own

@@ -30,9 +30,10 @@ class Pulse:
         self._board.peers.tell_all(Vitals(self.server, gc=gc))
 
     def tick(self) -> None:
-        seconds, busy = self._meter.read()
+        seconds, loop, threads = self._meter.read()
         if not self._board.config.stock:
-            self._shortage.follow(busy, self.chunks / seconds, self.saved / seconds)
+            self._shortage.follow(loop, self.chunks / seconds, self.saved / seconds)
+        busy = max(loop, threads)
         self._cpu = busy + (self._cpu - busy) * exp(-seconds / _MEMORY)
         heard, self.heard, self.chunks, self.saved = self.heard, {}, 0, 0
         self._board.peers.tell_all(Vitals(self.server, self._cpu, self.bundling, self._gc, heard))

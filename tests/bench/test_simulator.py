@@ -7,6 +7,7 @@ from fbserve.bench.outcome import Ending
 from fbserve.bench.sim import noise, rank
 from fbserve.bench.sim.cluster import Case, simulate
 from fbserve.bench.sim.noise import WAY_IN
+from fbserve.bench.sim.study import api_servers_needed
 from fbserve.bench.sim.tuning import Tuner, ranks_needed
 from fbserve.bench.systems import SYSTEMS
 from fbserve.bench.traces.catalog import SOURCES
@@ -173,3 +174,18 @@ def test_lockstep_is_never_implied_but_a_mixture_of_experts_gets_a_note(write):
     assert ["Add --lockstep" in " ".join(result["notes"]) for result in (apart, together)] == [True, False]
     assert together["environment"]["lockstep"]
     assert together["runs"][0]["tpot_ms"]["p99"] > 1.5 * apart["runs"][0]["tpot_ms"]["p99"]
+
+
+def test_too_few_api_servers_lose_requests_and_bundling_needs_fewer():
+    trace = Trace("streams", [Request(index / 40, 50, 300) for index in range(400)])
+    case = Case(trace, StepModel(0.008, 1e-5, 0.0), 10**6, Targets(0.25, 0.05))
+
+    def run(name, servers):
+        return simulate(replace(case, api_servers=servers), SYSTEMS[name], 60.0)
+
+    assert run("vanilla", 1).attainment() < 0.5 < 0.99 < run("vanilla", 8).attainment()
+    assert run("vanilla", 8).extras["api_cpu"] == pytest.approx(60 * (300 * 170e-6 + 0.005) / 8, rel=0.25)
+    assert run("fbserve", 2).extras["api_cpu"] < 0.5 * run("vanilla", 2).extras["api_cpu"]
+    assert (
+        api_servers_needed(case, SYSTEMS["fbserve"], 60.0) == 1 < 3 < api_servers_needed(case, SYSTEMS["vanilla"], 60.0)
+    )

@@ -2,7 +2,9 @@
 
 import os
 import signal
+import time
 from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
 
 import pytest
 import yaml
@@ -12,13 +14,25 @@ from tests.support.server import EMULATED, Server, events, last_event, on, rank_
 
 pytestmark = pytest.mark.engine
 CONFIG = {**EMULATED, "ranks": 2, "api_servers": 2, "overload": "reject", "slo": {"ttft": "2s"}, "api_key": "${KEY}"}
+SHORT_OF_CPU = """
+import pathlib, sys
+if "fbserve.engine.main" in sys.orig_argv:
+    from fbserve.server import cpu
+    read, flag = cpu.Meter.read, pathlib.Path(__file__).with_name("short")
+    cpu.Meter.read = lambda self: read(self)._replace(loop=1.0 if flag.exists() else 0.1)
+"""
 
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
     folder = tmp_path_factory.mktemp("servers")
     env = {"KEY": "first-key", "RUNTIME_DIRECTORY": str(folder), "VLLM_SERVER_DEV_MODE": "1"}
-    with Server(folder, CONFIG, env=env) as server:
+    with Server(
+        folder,
+        CONFIG,
+        env=env,
+        sabotage=f"import sys\nif 'fbserve.engine.main' in sys.orig_argv: exec({SHORT_OF_CPU!r})",
+    ) as server:
         server.key = {"Authorization": "Bearer first-key"}
         yield server.wait_for()
 
@@ -65,6 +79,43 @@ def test_a_pause_through_one_server_is_known_to_the_other(server):
     assert server.through(1).states() == ["paused"] * 2
     assert server.through(1).request("POST", "/resume").status == 200
     assert server.through(0).states() == ["ok"] * 2
+
+
+def chunks(server, path="/v1/completions", **more):
+    body = {"prompt": "Hello", "messages": [{"role": "user", "content": "Hello"}], "ignore_eos": True, **more}
+    answer = server.post(path, body | {"max_tokens": 60, "stream": True, "return_token_ids": True})
+    return [tokens for event in events(answer) if (tokens := event["choices"][0].get("token_ids"))]
+
+
+def test_tokens_share_chunks_only_while_cpu_is_short_and_never_the_first(server, monkeypatch):
+    patient = {"vllm_xargs": {"slo_tpot_ms": 1000}}
+    alone = chunks(server, **patient)
+    (flag := server.path.with_name("short")).touch()
+    eventually(lambda: all(each["bundling"] and each["at_limit"] for each in server.status()["api_servers"]))
+    bundled = chunks(server, **patient)
+    assert [token for chunk in bundled for token in chunk] == [token for chunk in alone for token in chunk]
+    assert len(bundled[0]) == 1 and len(bundled) < 20 < len(alone)
+    tools = {"tools": [{"type": "function", "function": {"name": "f"}}], "tool_choice": "none"}
+    assert len(chunks(server, **patient, stop="never")) > 20
+    assert len(chunks(server, "/v1/chat/completions", **patient, **tools)) > 20
+
+    def made_and_passed_on():
+        return server.metric("fbserve_steps_total", rank="0"), server.metric("vllm:generation_tokens_total")
+
+    server.budgets_return()
+    steps, passed_on = made_and_passed_on()
+    with server.stream(100_000, headers=on(0), **patient) as stream:
+        assert len(list(islice(events(stream), 3))) == 3
+        time.sleep(0.08)
+        server.engine(0).suspend()  # so that the tokens held back can't leave with a next step
+        try:
+            eventually(lambda: (now := made_and_passed_on())[0] - steps == now[1] - passed_on)
+        finally:
+            server.engine(0).resume()
+    monkeypatch.setenv("FBSERVE_API_KEY", "first-key")
+    assert "The API servers are the limit" in fbserve("status", "--url", server.url).stdout
+    flag.unlink()
+    eventually(lambda: server.metric("fbserve_api_bundling") == 0)
 
 
 def test_a_reload_changes_targets_and_the_key_under_a_stream_and_a_bad_file_nothing(server, monkeypatch):

@@ -3,14 +3,16 @@
 import json
 import random
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import openai
 import pytest
 import yaml
 
+from fbserve.supervisor.process import is_alive
 from tests.support import ROOT, eventually
-from tests.support.server import MODEL, Server
+from tests.support.server import MODEL, Server, events, on
 
 pytestmark = [pytest.mark.engine, pytest.mark.real_model]
 PROFILE = f"format: 1\nmodel: {MODEL}\ndevice: cpu\nsource: estimated\na_ms: 20\nb_ms: 1\nc_ms: 0.005\nkv_tokens: 9999"
@@ -102,7 +104,7 @@ def test_a_client_that_disconnects_frees_its_slot(server):
     assert server.metric("vllm:generation_tokens_total") - before < 500
 
 
-def test_the_default_example_serves_the_openai_client_on_two_ranks(tmp_path):
+def test_the_default_example_serves_the_openai_client_on_two_ranks_and_a_killed_one_changes_no_answer(tmp_path):
     with Server(tmp_path, yaml.safe_load((ROOT / "examples/cpu.yaml").read_text()) | {"ranks": 2}) as server:
         assert "can't be met" not in server.wait_for().log
         flags = Path("/proc/cpuinfo").read_text().split()
@@ -122,6 +124,20 @@ def test_the_default_example_serves_the_openai_client_on_two_ranks(tmp_path):
             assert eventually(lambda rank=rank: server.rank(int(rank))["gc"]["workers"]).keys() >= {"idle", "forced"}
         workers = [process for process in server.family() if process.is_running() and "Worker" in process.name()]
         assert len({tuple(worker.cpu_affinity()) for worker in workers}) == 2
+
+        # A phrase said over and over leaves no near tie between two tokens, and shows any that is lost or repeated.
+        prompt, (worker,) = f"{TEXT}. " * 4, set(workers) & set(server.engine(1).children())
+        (whole,) = generate(server, [(prompt, 120)])
+        ended_on_rank_0 = partial(server.metric, "vllm:request_success_total", engine="0")
+        before = ended_on_rank_0()
+        crossing = events(server.stream(120, prompt=prompt, headers=on(1), return_token_ids=True))
+        begun = [next(crossing) for _ in range(5)]
+        server.engine(1).kill()
+        assert [token for event in (*begun, *crossing) for token in event["choices"][0]["token_ids"]] == whole
+        assert len(set(whole)) > 10 and ended_on_rank_0() == before + 1
+        eventually(lambda: server.rank(1)["restarts"] and server.states() == ["ok", "ok"], 600)
+        assert not is_alive(worker)
+        assert json.load(server.complete(prompt, 120, on(1), return_token_ids=True))["choices"][0]["token_ids"] == whole
         server.process.terminate()
         assert server.ends() == 0
         assert "leaked" not in server.log

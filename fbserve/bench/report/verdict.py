@@ -64,14 +64,19 @@ def _worst_rate(ours: list[Run], rivals: list[Run]) -> str:
     return f" At {run.rate:.3g} requests a second it loses to {run.system}, with {shares}."
 
 
+def _need(result: Result, name: str) -> str:
+    ranks, servers = result.ranks_needed[name], result.api_servers_needed.get(name)
+    if not ranks:
+        return f"{name} can't at any size"
+    behind = f" and {servers} API server{'s' * (servers > 1)}" if servers else ""
+    return f"{name} needs {ranks} rank{'s' * (ranks > 1)}{behind}"
+
+
 def verdict(result: Result) -> str:
     label = result.kind[0].upper() + result.kind[1:] + (", on a synthetic trace" if result.trace.synthetic else "")
     systems = result.by_system()
     if result.ranks_needed:
-        needs = ", ".join(
-            f"{name} needs {count} rank{'s' * (count > 1)}" if count else f"{name} can't at any size"
-            for name, count in result.ranks_needed.items()
-        )
+        needs = ", ".join(_need(result, name) for name in result.ranks_needed)
         return f"{label}: to keep 90% on time at {result.setup['planned rate']:g} requests a second, {needs}."
     if not systems:
         return "No request had ended, so there is nothing to report."

@@ -22,6 +22,7 @@ class Case:
     slots: int = GPU_SLOTS
     lockstep: bool = False  # every step lasts as long as the slowest rank's
     tables: StepTables | None = None  # these give the step times, where there are any
+    api_servers: int | None = None  # None leaves their CPU out
 
     @classmethod
     def on(cls, profile: Profile, trace: Trace, targets: Targets, ranks: int = 1, seed: int = 0) -> "Case":

@@ -4,9 +4,11 @@ from collections import Counter
 from heapq import heappop, heappush
 from itertools import count
 from math import inf
+from typing import Any
 
 from fbserve.bench.outcome import Ending, Outcome, judge
 from fbserve.bench.scoring import Run
+from fbserve.bench.sim.api import ApiServers
 from fbserve.bench.sim.case import Case as Case
 from fbserve.bench.sim.fronts import FairFront, StockFront
 from fbserve.bench.sim.noise import WAY_IN, noise
@@ -53,6 +55,10 @@ class _Replay:
         self._front = (StockFront if system.stock else FairFront)(case, system, device, noises)
         for rank in self._front.ranks if case.lockstep else ():
             rank.peers = self._front.ranks
+        self.api = ApiServers(case.api_servers) if case.api_servers else None
+        for rank in self._front.ranks:
+            rank.api = self.api
+        self._now = 0.0
         self._case, self._script, self._explain = case, script, explain
         self._serial = count()
         self._due = [(request.time, next(self._serial), request) for request in script.opening]  # a heap
@@ -65,6 +71,7 @@ class _Replay:
         now, ranks, due = 0.0, self._front.ranks, self._due
         while len(self.outcomes) < self._script.scored and self.misses <= most_misses:
             now = max(now, min(due[0][0] if due else inf, now + self._quiet_for(now)))
+            self._now = now
             for rank in ranks:
                 rank.run_until(now + WAY_IN)
             for rank in ranks:
@@ -89,6 +96,8 @@ class _Replay:
         targets, prompt = self._case.targets, request.prompt
         job = SimJob("0", request.time, targets.ttft, targets.tpot, prompt, prompt=prompt, left=request.output)
         job.blocks, job.ends = (request.blocks, request.ends) if request.ends else ((), ())
+        if self.api:
+            self.api.take(prompt, now)
         index = self._front.place(job, now)
         self._in_flight[job] = next(self._serial), request, index or 0
         if index is None:
@@ -101,6 +110,8 @@ class _Replay:
         serial, request, _ = self._in_flight.pop(job)
         self._front.ended(job)
         if job.refused_at is None:
+            if self.api:
+                job.times = self.api.delayed(job.times, job.arrival, self._now)
             follows = self._script.after_answer(request, job.times[-1])
         else:
             follows = self._script.after_failure(request, job.refused_at, job.retry_after)
@@ -120,7 +131,12 @@ def play(case: Case, system: System, script: Script, rate: float, most_misses: f
     replay.run(inf if most_misses is None else most_misses)
     outcomes = [outcome for _, outcome in sorted(replay.outcomes.items())]
     causes = Counter(outcome.cause for outcome in outcomes)
-    extras = {"tuning": system.tuning(), "prefix_hit_rate": round(replay.hits / max(replay.prompts, 1), 4)}
+    extras: dict[str, Any] = {
+        "tuning": system.tuning(),
+        "prefix_hit_rate": round(replay.hits / max(replay.prompts, 1), 4),
+    }
+    if replay.api:
+        extras |= {"api_servers": case.api_servers, "api_cpu": round(replay.api.cpu, 3)}
     return Run(system.name, rate, outcomes, {cause.value: causes[cause] for cause in Miss}, extras | script.extras())
 
 

@@ -9,6 +9,7 @@ from typing import Any, cast
 from fbserve.bench.sim.noise import Draw, Noise
 from fbserve.bench.sim.rank import Device, Rank, SimJob, Step
 from fbserve.config.tables import step_shape
+from fbserve.policy.bundling import hold_until
 from fbserve.policy.conversations import mark_depths
 from fbserve.policy.estimator import Estimator
 from fbserve.policy.planner import Planner
@@ -21,6 +22,7 @@ _left = attrgetter("left")
 _REST = 0.03  # as in the engine: how long a start that vLLM declined waits for more room
 # While requests wait and steps stay alike, the plan is kept for this share of the time that it has held.
 _KEPT_SHARE, _KEPT_STEPS = 0.25, 16
+_SAMPLED = 8
 
 
 def _marks(job: SimJob) -> list[tuple[int, int]]:
@@ -143,6 +145,10 @@ class FairRank(Rank):
             to_grow = min(limit, 0.75 * self.planner.settings.tightest.tpot) - predicted
             most = max(most, int(to_grow / (self.planner.model.c * streams + 1e-12)))
         return min(most, min(map(_left, self._decodes)), 1 + self.cache.free // streams)
+
+    def holds(self, now: float) -> list[float]:
+        sample = self._decodes[:: len(self._decodes) // _SAMPLED + 1]
+        return [hold_until(job.first_end, job.tpot, len(job.times), now) - now for job in sample]
 
     def land(self, step: Step, begin: float, ends: list[float], draws: list[Draw]) -> None:
         steps = len(ends)

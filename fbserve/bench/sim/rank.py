@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import accumulate, islice
 from typing import NamedTuple
 
+from fbserve.bench.sim.api import ApiServers
 from fbserve.bench.sim.cache import KvCache
 from fbserve.bench.sim.job import SimJob as SimJob
 from fbserve.bench.sim.noise import Draw, Noise
@@ -46,6 +47,7 @@ class Rank(ABC):
         self.decide_at = 0.0
         self.free_at = 0.0
         self.peers: Sequence[Rank] = (self,)  # the ranks that step together, this one among them
+        self.api: ApiServers | None = None
         self._seconds = (device.tables or Linear(device.model)).seconds
         self._noise = noise
 
@@ -60,6 +62,15 @@ class Rank(ABC):
     @abstractmethod
     def land(self, step: Step, begin: float, ends: list[float], draws: list[Draw]) -> None:
         """Give out the tokens of a step that ran once for each of `ends`."""
+
+    def holds(self, now: float) -> list[float]:
+        """For a few of its streams, how long an API server could hold their tokens back."""
+        return []
+
+    def deliver(self, step: Step, begin: float, ends: list[float], draws: list[Draw]) -> None:
+        if self.api:
+            self.api.send(step.decodes, begin, ends, self.holds(ends[0]))
+        self.land(step, begin, ends, draws)
 
     def tokens_left(self, job: SimJob) -> int:
         return job.left
@@ -114,7 +125,7 @@ def _run_once(steps: list[tuple[Rank, Step]], begin: float) -> float:
         draws.append(draw := next(rank._noise))
         longest = max(longest, rank._seconds(decodes, context, chunks) * draw[0])
     for (rank, step), draw in zip(steps, draws, strict=True):
-        rank.land(step, begin, [begin + longest], [draw])
+        rank.deliver(step, begin, [begin + longest], [draw])
     return begin + longest
 
 
@@ -129,5 +140,5 @@ def _repeat(steps: list[tuple[Rank, Step]], begin: float, time: float, most: int
     ends = list(accumulate(own[0] if len(own) == 1 else map(max, *own), initial=begin))[1:]
     del ends[bisect_left(ends, time) + 2 :]
     for (rank, step), drawn in zip(steps, draws, strict=True):
-        rank.land(step, begin, ends, drawn[: len(ends)])
+        rank.deliver(step, begin, ends, drawn[: len(ends)])
     return ends[-2], ends[-1]

@@ -29,37 +29,44 @@ class Bundler:
         self._states = states
         self._held: dict[str, Output] = {}
         self._due: list[tuple[float, str]] = []  # a heap
+        self._late: list[tuple[float, str]] = []
 
     @property
     def next_due(self) -> float:
-        return self._due[0][0] if self._held else inf
+        return (self._late or self._due)[0][0] if self._held else inf
 
     def forget(self, keys: Iterable[str]) -> None:
         for key in keys:
             self._held.pop(key, None)
 
-    def pass_on(self, outputs: list[Output], now: float, bundling: bool) -> tuple[list[Output], int]:
-        """What is to be sent now, and how many chunks were saved."""
+    def pass_on(self, outputs: list[Output], now: float, bundling: bool, backlog: bool) -> tuple[list[Output], int]:
+        """What is to be sent now, and how many chunks were saved.
+
+        With a `backlog` of messages, a token that is already late waits for those that have come behind it. Otherwise a
+        server that had fallen behind would have no slack with which to catch up.
+        """
         held, due = self._held, self._due
-        if not (bundling or due):
+        if not (bundling or held):
             return outputs, 0
         ready, saved = [], 0
         for output in outputs:
             key = output.request_id
-            if key in held:
-                if _is_only_tokens(output):
-                    held[key].new_token_ids += output.new_token_ids
-                    saved += 1
-                    continue
-                ready.append(held.pop(key))
-            elif bundling and (until := self._until(key, now)) > now + _SOON and _is_only_tokens(output):
-                held[key] = output
-                heappush(due, (until, key))
-                continue
-            ready.append(output)
-        while due and (due[0][0] <= now + _SOON or not bundling):
-            if (key := heappop(due)[1]) in held:
-                ready.append(held.pop(key))
+            if key not in held:
+                until = self._until(key, now) if bundling else now
+                if (until > now + _SOON or (backlog and until < now)) and _is_only_tokens(output):
+                    held[key] = output
+                    heappush(due if until > now else self._late, (until, key))
+                else:
+                    ready.append(output)
+            elif _is_only_tokens(output):
+                held[key].new_token_ids += output.new_token_ids
+                saved += 1
+            else:
+                ready += held.pop(key), output
+        for heap in (due,) if backlog else (self._late, due):
+            while heap and (heap[0][0] <= now + _SOON or not bundling):
+                if (key := heappop(heap)[1]) in held:
+                    ready.append(held.pop(key))
         return ready, saved
 
     def _until(self, key: str, now: float) -> float:

@@ -61,7 +61,7 @@ class Inbox:
             self._bundlers[rank].forget(keys)
             for key in keys:
                 await self._dropped(key, rank)
-        message.outputs = self._bundle(rank, message.outputs, now)
+        message.outputs = self._bundle(rank, message.outputs, now, backlog=not self._queue.empty())
         return message
 
     def _is_paused(self) -> bool:
@@ -80,9 +80,9 @@ class Inbox:
                 state.stock_load = StockLoad(load.num_waiting_reqs, load.num_running_reqs, load.kv_cache_usage, now)
             self._pulse.heard[rank] = state.stock_load
 
-    def _bundle(self, rank: int, outputs: list[Output], now: float) -> list[Output]:
+    def _bundle(self, rank: int, outputs: list[Output], now: float, backlog: bool = False) -> list[Output]:
         bundler, pulse = self._bundlers[rank], self._pulse
-        outputs, saved = bundler.pass_on(outputs, now, pulse.bundling)
+        outputs, saved = bundler.pass_on(outputs, now, pulse.bundling, backlog)
         pulse.chunks, pulse.saved = pulse.chunks + len(outputs), pulse.saved + saved
         # The rank's next step may come too late for them, or never.
         if bundler.next_due < self._alarms[rank]:

@@ -1,0 +1,90 @@
+"""Coordinators of several API servers, lost ranks, new settings, and when tokens share a chunk."""
+
+from dataclasses import replace
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from fbserve.policy.bundling import LONGEST_HOLD, Shortage, hold_until
+from fbserve.policy.coordinator import Coordinator, Placement, Prompt, Refusal
+from fbserve.policy.job import Job
+from fbserve.policy.planner import Planner
+from fbserve.policy.prefixes import block_hashes
+from fbserve.policy.room import Room
+from fbserve.policy.settings import Settings, Targets
+from fbserve.policy.step_model import StepModel
+
+MODEL = StepModel(0.01, 1e-4, 1e-8)
+ROOM = Room(256, 256, 10**6, 10**6, 8192)
+REJECT = Settings(overload="reject")
+IDLE = Planner(REJECT, MODEL, 1.1).report(0.0, 0.0, ROOM)
+BUSY = IDLE._replace(decoding=1)
+
+
+def prompt(text, tokens):
+    return [Prompt(tokens, block_hashes([text] * tokens))]
+
+
+@given(st.lists(st.tuples(st.integers(0, 2), st.integers(0, 3), st.integers(64, 3000)), max_size=30))
+def test_three_coordinators_that_adopt_each_others_placements_decide_as_one(requests):
+    one = Coordinator(REJECT, [BUSY] * 4, 10**6, 0.0)
+    three, serials = [Coordinator(REJECT, [BUSY] * 4, 10**6, 0.0, server, 3) for server in range(3)], []
+    for server, text, tokens in requests:
+        prompts = prompt(text, tokens)
+        placed, alone = three[server].place(prompts, 0.5, 0.0, committed=True), one.place(prompts, 0.5, 0.0, None, True)
+        assert (placed.rank, placed.cached) == (alone.rank, alone.cached)
+        serials.append(placed.serial)
+        for other in {0, 1, 2} - {server}:
+            three[other].adopt(placed, three[server].accounts[placed.rank].unseen[placed.serial], prompts)
+    assert len(set(serials)) == len(serials)
+
+
+def test_a_report_settles_each_servers_requests_by_its_own_serial_in_either_order():
+    first, second = (Coordinator(REJECT, [BUSY], 10**6, 0.0, server, 2) for server in (0, 1))
+    early, late = (first.place(prompt(text, 100), 0.5, 0.0) for text in (1, 2))
+    share, own = first.accounts[0].unseen[early.serial], second.place(prompt(3, 100), 0.5, 0.0)
+    second.update(0, BUSY, 1, (late.serial, 0), 0.0)
+    second.adopt(late, share, prompt(2, 100))
+    assert own.serial < late.serial and list(second.accounts[0].unseen) == [own.serial]
+
+
+def test_a_lost_rank_gets_nothing_even_when_the_rest_are_full_and_comes_back_with_an_empty_cache():
+    c = Coordinator(REJECT, [BUSY] * 2, 10**6, 0.0)
+    c.update(1, BUSY, 500, c.place(prompt(1, 2000), 0.5, 0.0, rank=1).serial, 0.0)
+    c.lose(1)
+    placed = [c.place(prompt(text, 2000), 0.5, 100.0) for text in range(2, 8)]
+    assert {each.rank for each in placed} == {0} and isinstance(placed[-1], Refusal)
+    c.update(1, IDLE, 1, 0, 100.0)
+    c.regain(1)
+    again = c.place(prompt(1, 2000), 0.5, 100.0)
+    assert isinstance(again, Placement) and (again.rank, again.cached, c.accounts[1].number) == (1, 0, 1)
+
+
+def test_new_settings_leave_a_streams_deadlines_and_govern_the_next_request():
+    planner, stream = Planner(Settings(), MODEL, 1.1), Job("stream", 0.0, 0.5, 0.05, 10)
+    planner.add(stream)
+    planner.commit([], planner.plan(0.0, replace(ROOM)).chunks, 0.02)
+    due = stream.due
+    planner.reconfigure(Settings({"default": Targets(10.0, 0.5)}, overload="queue"))
+    planner.add(new := Job("new", 0.02, 10.0, 0.5, 100_000))
+    assert (stream.due, stream.tpot, new.committed, planner.queues.on_time) == (due, 0.05, True, [new])
+    assert planner.plan(0.02, replace(ROOM)).decodes == [stream]
+    assert [ttft for ttft, _ in planner.report(0.02, 0.02, ROOM).budgets] == [10.0]
+
+
+@given(st.floats(0.001, 1), st.integers(0, 5000), st.floats(0, 100))
+def test_a_token_is_never_held_if_first_nor_up_to_its_deadline(tpot, index, now):
+    until = hold_until(0.0, tpot, index, now)
+    assert until <= now or (index > 0 and until < tpot * index and until <= now + LONGEST_HOLD)
+
+
+@pytest.mark.parametrize(("tokens", "acute"), [(8000, True), (4000, True), (3000, False), (0, False)])
+def test_bundling_lasts_while_the_tokens_would_need_the_cpu_one_by_one(tokens, acute):
+    shortage = Shortage()
+    shortage.follow(0.65, 4000, 0)
+    assert not shortage.acute
+    shortage.follow(0.8, 5000, 0)
+    assert shortage.acute
+    shortage.follow(tokens * 30e-6, tokens / 10, tokens * 0.9)
+    assert shortage.acute == acute
