@@ -1,5 +1,5 @@
-import os
 import signal
+from itertools import pairwise
 from pathlib import Path
 
 import click
@@ -14,12 +14,19 @@ from fbserve.errors import UserError
 @click.option("--headless", is_flag=True, help="It runs only engines, and so needs no key.")
 def command(path: Path, pid: int, headless: bool) -> None:
     """Check CONFIG, then have a running server read it again."""
+    import psutil
+
     from fbserve.config.schema import load_config
     from fbserve.supervisor.reload import hand_over_variables
 
     load_config(path, unset_secret_ok=headless)
-    hand_over_variables()
+    fix = "Give the id of 'fbserve up', and run this as its user."
     try:
-        os.kill(pid, signal.SIGUSR1)
-    except OSError as error:
-        raise UserError(f"can't signal process {pid}: {error.strerror}. Give the id of 'fbserve up'.") from None
+        server = psutil.Process(pid)
+        # The signal would end most other programs.
+        if not any(Path(word).name == "fbserve" and after == "up" for word, after in pairwise(server.cmdline())):
+            raise UserError(f"process {pid} is not a server. {fix}")
+        hand_over_variables()
+        server.send_signal(signal.SIGUSR1)
+    except psutil.Error:
+        raise UserError(f"can't reach process {pid}. {fix}") from None

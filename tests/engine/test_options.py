@@ -13,7 +13,7 @@ from fbserve.errors import UserError
 from fbserve.server import calibration
 from tests.engine.conftest import BASE
 from tests.support import ROOT, eventually
-from tests.support.server import DEVICE, EMULATED, MODEL, Server, events
+from tests.support.server import DEVICE, EMULATED, MODEL, Server, events, on
 
 pytestmark = pytest.mark.engine
 PLUGIN = """
@@ -124,14 +124,11 @@ def test_with_a_connector_the_engine_decides_what_to_refuse(tmp_path):
 
 
 def test_ranks_with_experts_step_together_and_keep_their_steps_within_a_tpot(tmp_path):
-    def on(rank):
-        return {"X-data-parallel-rank": str(rank)}
-
     def steps():
         return [server.metric("fbserve_steps_total", rank=rank) for rank in "01"]
 
     config = {**EMULATED, "ranks": 2, "overload": "queue", "vllm": {"hf_overrides": {"num_experts": 8}}}
-    with Server(tmp_path, config) as server:
+    with Server(tmp_path, config | {"api_servers": 2}) as server:
         assert server.wait_for().status()["engine"]["lockstep"]
         with server.stream(100_000, headers=on(1)):
             before = steps()

@@ -3,6 +3,7 @@
 import json
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from itertools import pairwise
 
 import pytest
@@ -173,19 +174,29 @@ def test_one_of_two_engines_may_die_or_stall_but_with_no_rank_left_the_server_ex
         assert "no rank is left" in server.log
 
 
-def test_a_headless_node_rejoins_after_a_stall_and_after_its_own_restart(tmp_path):
+def test_a_headless_node_rejoins_after_a_stall_after_its_own_restart_and_after_the_heads(tmp_path):
     link = {"data_parallel_size_local": 1, "data_parallel_address": "127.0.0.1", "data_parallel_rpc_port": free_port()}
-    config = {**TWO, "vllm": link}
-    with Server(tmp_path / "head", config) as head:
-        with Server(tmp_path / "node", config, ["--headless", "1"]) as node:
-            for number in (signal.SIGSTOP, signal.SIGKILL):
-                stream = begin(all_serve(head.wait_for()), 1)
-                node.engine(1).send_signal(number)
-                assert_whole(stream)
-            stream = begin(all_serve(head), 1)
-        assert_whole(stream)  # the whole node was killed
-        with Server(tmp_path / "node", config, ["--headless", "1"]) as node:
-            stream = begin(all_serve(head), 1)
-            node.process.terminate()
+
+    def machine(name, *words):
+        return stack.enter_context(Server(tmp_path / name, {**TWO, "vllm": link}, words))
+
+    with ExitStack() as stack:
+        head, node = machine("head"), machine("node", "--headless", "1")
+        for number in (signal.SIGSTOP, signal.SIGKILL):
+            stream = begin(all_serve(head.wait_for()), 1)
+            node.engine(1).send_signal(number)
             assert_whole(stream)
-            assert (node.ends(), head.rank(1)["restarts"]) == (0, 4)
+        stream = begin(all_serve(head), 1)
+        node.kill()
+        node = machine("second node", "--headless", "1")
+        assert_whole(stream)
+        assert all_serve(head).rank(1)["restarts"] == 3
+
+        head.process.terminate()
+        assert head.ends() == 0
+        head = machine("second head").wait_for()
+        assert head.states() == ["ok", "ok"]
+        stream = begin(head, 1)
+        node.process.terminate()
+        assert_whole(stream)
+        assert (node.ends(), head.states()) == (0, ["ok", "restarting"])

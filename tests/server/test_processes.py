@@ -2,7 +2,6 @@
 
 import multiprocessing
 import os
-import signal
 from dataclasses import replace
 
 import pytest
@@ -113,14 +112,18 @@ def test_a_reload_takes_what_it_can_and_names_the_rest():
     assert reloaded(running, stock) == (running, [], ["scheduler", "overload", "routing"])
 
 
-def test_the_reload_command_signals_only_for_a_good_file(write):
-    heard = []
-    before = signal.signal(signal.SIGUSR1, lambda *_: heard.append(1))
-    try:
-        bad = fbserve("reload", write("model: m\nmax_wait: soon"), "--pid", os.getpid())
-        assert (bad.exit_code, ":2: max_wait" in bad.stderr, heard) == (1, True, [])
-        assert (fbserve("reload", write("model: m"), "--pid", os.getpid()).exit_code, heard) == (0, [1])
-    finally:
-        signal.signal(signal.SIGUSR1, before)
+def test_an_unchanged_file_with_tables_changes_nothing(write):
+    path = write("model: m\nemulate: qwen3-32b-h200")
+    assert reloaded(load_config(path), load_config(path))[1:] == ([], [])
+
+
+def test_the_reload_command_refuses_a_bad_file_and_any_other_process(write):
+    for text, pid, problem in (
+        ("model: m\nmax_wait: soon", os.getpid(), ":2: max_wait"),
+        ("model: m", os.getpid(), "is not a server"),
+        ("model: m", 2**31 - 1, "can't reach process"),
+    ):
+        result = fbserve("reload", write(text), "--pid", pid)
+        assert (result.exit_code, problem in result.stderr) == (1, True)
     unit = fbserve("systemd", write("model: m")).stdout.splitlines()
     assert any(line.startswith("ExecReload=") and line.endswith('config.yaml" --pid $MAINPID') for line in unit)

@@ -14,7 +14,6 @@ from fbserve.engine.api.transport import RankLostError, Transport
 from fbserve.engine.protocols import OpenRequest, OutgoingRequest
 from fbserve.policy.coordinator import Placement, Prompt
 from fbserve.runtime import wire
-from fbserve.runtime.control import Standing
 from fbserve.server.gate import Gate
 from fbserve.server.ticket import HttpError, current_ticket
 
@@ -42,29 +41,26 @@ class Rescue:
         self._homeless: list[str] = []
 
     async def _add(self, request: OutgoingRequest) -> None:
-        key, params, rank = request.request_id, request.sampling_params, request.data_parallel_rank
-        if key.startswith(OWN):
-            if rank is not None and rank not in self._transport.heard():
-                return await self._fail(key, RankLostError(rank))
-        elif state := self._states.get(key):
+        key, params = request.request_id, request.sampling_params
+        if not key.startswith(OWN) and (state := self._states.get(key)):
             ticket, order = current_ticket.get(), (params.extra_args or {}).get(wire.KEY) if params else None
             # A stop string must end a stream at once, and tool parsers may expect one token at a time.
             may_bundle = bool(params and ticket and not (params.stop or ticket.has_tools))
             Sent(request if self._moves else None, ticket, order and order.tag, may_bundle).keep_with(state)
-            if rank is not None and self._gate.board.ranks[rank].standing is not Standing.UP:
-                return await self._move(key)
         await self._send(request)
-        return None
+        # Some go to a rank of vLLM's choosing, and a rank can be lost between the choice and here.
+        if (rank := self._transport.rank_of(key)) is not None and not self._transport.hears(rank):
+            await self.dropped(key, rank, suspect=False)
 
     async def evacuate(self, rank: int) -> None:
         """Call once vLLM has taken in the last of the rank's tokens."""
         for key in self._transport.owed_by(rank):
             await self.dropped(key, rank)
 
-    async def dropped(self, key: str, rank: int) -> None:
+    async def dropped(self, key: str, rank: int, suspect: bool = True) -> None:
         self._transport.forget(key)
         if sent := sent_of(self._states.get(key)):
-            sent.losses += 1
+            sent.losses += suspect
             await self._move(key, rank)
         else:
             await self._fail(key, RankLostError(rank))

@@ -60,6 +60,9 @@ class Transport:
     def heard(self) -> list[int]:
         return sorted(self._heard)
 
+    def hears(self, rank: int) -> bool:
+        return rank in self._heard
+
     def decode(self, frames: Sequence[zmq.Frame]) -> Outputs:
         """Every message of an engine passes here."""
         source = int(frames[0].get(zmq.SRCFD))

@@ -23,6 +23,7 @@ class Greeting(msgspec.Struct):
 
 
 class NodeBeat(NamedTuple):
+    run: int  # tells a node that was restarted from the one before
     ranks: dict[int, Standing | None]  # None for one whose engine runs
 
 
@@ -30,8 +31,8 @@ class HeadBeat(NamedTuple):
     """The answer."""
 
     up: list[int]
-    # By rank. When one changes, the head has given that engine up or is itself new, so the node ends the engine.
-    marks: list[int]
+    # By rank, a number for the engine that has the head's addresses. A node ends an engine that no longer has its own.
+    marks: dict[int, int]
 
 
 class Handshake:

@@ -1,8 +1,8 @@
 """Engines that fail and come back one by one, on this machine and on headless nodes."""
 
-import random
+import secrets
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from math import inf
 from typing import Any
 
@@ -39,7 +39,8 @@ class _Rank:
     losses: int = 0
     knocks: bool = False  # a new engine waits for the addresses
     node_heard_at: float = inf
-    mark: int = field(default_factory=lambda: random.getrandbits(48))  # see `HeadBeat`
+    node: int | None = None  # see `NodeBeat`
+    mark: int | None = None  # see `HeadBeat`
 
 
 class IndependentEngines:
@@ -93,6 +94,7 @@ class IndependentEngines:
             self._check_times(index, rank, now)
             if rank.knocks and (may_start or not self._started):
                 rank.knocks, rank.starting_since = False, rank.starting_since or now
+                rank.mark = secrets.randbits(48)
                 self._handshake.welcome(index)
             if index in self._local.ranks and rank.standing is not Standing.UP:
                 rank.standing = self._local.standing(index) or Standing.RESTARTING
@@ -104,21 +106,21 @@ class IndependentEngines:
 
     def _check_times(self, index: int, rank: _Rank, now: float) -> None:
         if rank.standing is Standing.UP and now - rank.node_heard_at > NODE_SILENCE:
-            self._lose(index, f"its node has been silent for {NODE_SILENCE:g}s", alive=True)
+            self._lose(index, f"its node has been silent for {NODE_SILENCE:g}s")
         elif rank.starting_since is not None and self._slowest_start is not None:
             patience = START_FACTOR * self._slowest_start + START_GRACE
             if now - rank.starting_since > patience:
-                self._lose(index, f"it has not started within {patience:.0f}s", alive=True)
+                self._lose(index, f"it has not started within {patience:.0f}s")
 
     def _hear_engine(self, index: int, greeting: Greeting, now: float) -> None:
         rank = self._ranks[index]
         if greeting.local != (index in self._local.ranks):
             log.warning("a node offers rank %d, which the head runs. Raise its --headless", index)
         elif greeting.status == "HELLO":
-            if rank.standing is Standing.UP:
+            if rank.mark is not None:
                 self._lose(index, "its node has started it again")
             rank.knocks = not (greeting.local and self._local.standing(index))
-        elif greeting.status == "READY" and rank.starting_since is not None:
+        elif greeting.status == "READY" and rank.mark is not None and rank.starting_since is not None:
             self._slowest_start = max(self._slowest_start or 0.0, now - rank.starting_since)
             rank.standing, rank.starting_since = Standing.UP, None
             if greeting.local:
@@ -133,20 +135,21 @@ class IndependentEngines:
             if index not in range(len(self._local.ranks), len(self._ranks)):
                 continue
             rank = self._ranks[index]
-            rank.node_heard_at = now
-            if standing and (rank.standing is Standing.UP or rank.starting_since is not None):
+            if rank.mark is not None and (standing or rank.node not in (None, beat.run)):
                 self._lose(index, "its engine stopped")
+            rank.node, rank.node_heard_at = beat.run, now
             if rank.standing is not Standing.UP:
                 rank.standing = Standing.FAILED if standing is Standing.FAILED else Standing.RESTARTING
         up = [index for index, rank in enumerate(self._ranks) if rank.standing is Standing.UP]
-        self._handshake.answer(node, HeadBeat(up, [rank.mark for rank in self._ranks]))
+        marks = {index: rank.mark for index, rank in enumerate(self._ranks) if rank.mark is not None}
+        self._handshake.answer(node, HeadBeat(up, marks))
 
-    def _lose(self, index: int, reason: str, alive: bool = False) -> None:
-        """An engine that may still be `alive` is killed, here or by its node."""
+    def _lose(self, index: int, reason: str) -> None:
+        """An engine that is still alive is killed, here or by its node."""
         rank = self._ranks[index]
         log.error("rank %d is lost: %s", index, reason.replace(f"rank {index} ", "it ", 1))
         rank.standing, rank.starting_since, rank.knocks = Standing.RESTARTING, None, False
-        rank.losses, rank.mark = rank.losses + 1, rank.mark + alive
+        rank.losses, rank.mark, rank.node = rank.losses + 1, None, None
         self._local.end(index)
         if self._started and not any(other.standing is Standing.UP for other in self._ranks):
             self.failure = "no rank is left"
@@ -154,7 +157,7 @@ class IndependentEngines:
     def give_up(self, lost: Lost) -> None:
         rank = self._ranks[lost.rank]
         if rank.losses == lost.losses and rank.standing is Standing.UP:
-            self._lose(lost.rank, lost.reason, alive=True)
+            self._lose(lost.rank, lost.reason)
 
     def forgive(self) -> None:
         self._local.forgive()

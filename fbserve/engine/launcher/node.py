@@ -1,5 +1,6 @@
 """A headless node: engines only. The head sends them its settings, and decides when a drain is over."""
 
+import secrets
 import signal
 import time
 from contextlib import suppress
@@ -35,7 +36,7 @@ class _Node:
         address = get_tcp_uri(parallel.data_parallel_master_ip, parallel.data_parallel_rpc_port)
         self._engines = LocalEngines(resolved, ranks, address, on_head=False)
         self._marks: dict[int, int] = {}
-        self._stopping = False
+        self._run, self._stopping = secrets.randbits(48), False
         self._head = zmq.Context.instance().socket(zmq.DEALER)
         self._head.identity = NODE + b"%d" % ranks[0]
         self._head.ipv6 = self._head.immediate = True  # no old beats pile up while the head is away
@@ -46,8 +47,7 @@ class _Node:
         signal.signal(signal.SIGTERM, self._stop)
         while not self._stopping:
             for rank in engines.dead():
-                log.error("rank %d is lost: its engine died", rank)
-                engines.end(rank)
+                self._end(rank, "its engine died")
             self._hear_head()
             self._beat({rank: engines.standing(rank) for rank in engines.ranks})
             time.sleep(TICK)
@@ -66,17 +66,23 @@ class _Node:
 
     def _beat(self, ranks: dict[int, Standing | None]) -> None:
         with suppress(zmq.Again):
-            self._head.send(msgspec.msgpack.encode(NodeBeat(ranks)), zmq.NOBLOCK)
+            self._head.send(msgspec.msgpack.encode(NodeBeat(self._run, ranks)), zmq.NOBLOCK)
 
     def _hear_head(self) -> None:
         while self._head.poll(0):
             beat = msgspec.msgpack.decode(self._head.recv(), type=HeadBeat)
-            for rank, mark in enumerate(beat.marks):
-                if rank not in self._engines.ranks:
+            for rank in self._engines.ranks:
+                mark = beat.marks.get(rank)
+                if self._engines.standing(rank):
                     continue
-                if self._marks.setdefault(rank, mark) != mark and not self._engines.standing(rank):
-                    log.error("rank %d is lost: the head has given it up, or is a new one", rank)
-                    self._engines.end(rank)
-                elif rank in beat.up:
-                    self._engines.ready(rank)
-                self._marks[rank] = mark
+                if self._marks.get(rank, mark) != mark:
+                    self._end(rank, "the head has given it up, or is a new one")
+                elif mark is not None:
+                    self._marks[rank] = mark
+                    if rank in beat.up:
+                        self._engines.ready(rank)
+
+    def _end(self, rank: int, reason: str) -> None:
+        log.error("rank %d is lost: %s", rank, reason)
+        self._marks.pop(rank, None)
+        self._engines.end(rank)
