@@ -4,6 +4,7 @@ import importlib
 import os
 import sys
 import sysconfig
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 
@@ -43,6 +44,12 @@ def prepare(config: Config, local_ranks: int) -> None:
         _prepare_cpu(config, local_ranks)
     if cpu_build:
         hide_broken_packages()
+
+
+def keep_titles() -> None:
+    """vLLM's names for its processes need the place of the first variable, which is lost once that one is changed."""
+    with suppress(ImportError):
+        importlib.import_module("setproctitle").getproctitle()
 
 
 def _use_platform(name: str) -> None:

@@ -18,6 +18,7 @@ def main() -> int:
     supervisor = Connection(os.dup(sys.stdin.fileno()), writable=False)
     task: Task = supervisor.recv()
     set_up_logging()
+    environment.keep_titles()
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # in all our processes, should a whole unit be sent it
     try:
         servers = count_api_servers(task.config) if task.action == "serve" else 1
