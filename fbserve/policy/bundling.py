@@ -11,9 +11,16 @@ LONGEST_HOLD = 0.2  # longer saves little more, and a reader would see the text 
 _LEAST_CHUNKS = 200  # a second. With fewer, the CPU is mostly for other things
 
 
-def hold_until(first_token: float, tpot: float, index: int, now: float, longest: float = LONGEST_HOLD) -> float:
-    """Until when token `index` may wait for company. Half of its slack is kept for a busy server's own delays."""
-    return now + min(longest, (token_ddl(first_token, tpot, index) - now) / 2) if index else now
+def hold_until(
+    first_token: float, tpot: float, index: int, now: float, turn: float, longest: float = LONGEST_HOLD
+) -> float:
+    """Until when token `index` may wait for company. For one that is late, that is in the past.
+
+    A `turn` is what it takes to send a chunk to every stream. Streams run out of slack together, so a token may have
+    to wait out one turn and be the last of the next. Half of the remaining slack is kept for other delays.
+    """
+    slack = token_ddl(first_token, tpot, index) - now if index else 0.0
+    return now + min(longest, slack, max(slack / 2 - turn, 0.0))
 
 
 class Shortage:
@@ -21,12 +28,14 @@ class Shortage:
 
     def __init__(self) -> None:
         self.acute = False
-        self._chunk = inf  # the least CPU that one has been seen to take, with all other work
+        self.chunk = 0.0  # the CPU that one takes, with all other work
+        self._cheapest = inf
 
     def follow(self, busy: float, chunks: float, saved: float) -> None:
         """The share of time that the server was busy, and the chunks a second that it sent and that it saved."""
         # At the limit, vLLM merges chunks by itself, which would make them look cheap.
         if chunks >= _LEAST_CHUNKS and busy < AT_THE_LIMIT:
-            self._chunk = min(self._chunk, busy / chunks)
-        unbundled = busy + saved * min(self._chunk, busy / max(chunks, 1))
+            self._cheapest = min(self._cheapest, busy / chunks)
+        self.chunk = min(self._cheapest, busy / max(chunks, _LEAST_CHUNKS))
+        unbundled = busy + saved * min(self._cheapest, busy / max(chunks, 1))
         self.acute = unbundled > (AMPLE_CPU if self.acute else SHORT_OF_CPU)

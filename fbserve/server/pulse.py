@@ -24,6 +24,10 @@ class Pulse:
     def bundling(self) -> bool:
         return self._shortage.acute
 
+    @property
+    def chunk_cost(self) -> float:
+        return self._shortage.chunk
+
     def begin(self, gc: dict[str, float]) -> None:
         """Start-up's work is no sign of a shortage."""
         self._gc, self._meter = gc, Meter()

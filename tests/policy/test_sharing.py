@@ -73,10 +73,15 @@ def test_new_settings_leave_a_streams_deadlines_and_govern_the_next_request():
     assert [ttft for ttft, _ in planner.report(0.02, 0.02, ROOM).budgets] == [10.0]
 
 
-@given(st.floats(0.001, 1), st.integers(0, 5000), st.floats(0, 100))
-def test_a_token_is_never_held_if_first_nor_up_to_its_deadline(tpot, index, now):
-    until = hold_until(0.0, tpot, index, now)
-    assert until <= now or (index > 0 and until < tpot * index and until <= now + LONGEST_HOLD)
+@given(st.floats(0.001, 1), st.integers(0, 5000), st.floats(0, 100), st.floats(0, 0.5))
+def test_a_token_is_never_held_if_first_nor_within_two_turns_of_its_deadline(tpot, index, now, turn):
+    until = hold_until(0.0, tpot, index, now, turn)
+    assert until <= now or (index > 0 and until + 2 * turn < tpot * index and until <= now + LONGEST_HOLD)
+
+
+def test_a_token_with_little_slack_is_held_only_while_streams_are_few_and_is_not_taken_for_late():
+    assert hold_until(0.0, 0.05, 3, 0.0, turn=0.005) == pytest.approx(0.055)
+    assert hold_until(0.0, 0.05, 3, 0.0, turn=0.07) == 0.0
 
 
 @pytest.mark.parametrize(("tokens", "acute"), [(8000, True), (4000, True), (3000, False), (0, False)])

@@ -30,6 +30,7 @@ class ApiServers:
     """At the limit, an event loop sends each stream one chunk in a turn, and every token waits for that turn."""
 
     def __init__(self, count: int) -> None:
+        self.turn = 0.0  # what it takes each to send a chunk to all its streams
         self._count = count
         self._spans: defaultdict[int, _Span] = defaultdict(_Span)
         self._delays = array("d", [0.0])  # in each span, from the work of the one before
@@ -52,6 +53,7 @@ class ApiServers:
     def _settle(self, span: _Span, counts: bool) -> float:
         """The delay that a span's work leaves."""
         time, chunks = _SPAN * self._count, span.tokens
+        self.turn = (TOKEN + CHUNK) * span.streams / time
         if REQUEST * span.requests + (TOKEN + CHUNK) * chunks > SHORT_OF_CPU * time:
             chunks = span.bundles
         fixed = (REQUEST * span.requests + TOKEN * chunks + BUNDLED_TOKEN * (span.tokens - chunks)) / time

@@ -146,9 +146,9 @@ class FairRank(Rank):
             most = max(most, int(to_grow / (self.planner.model.c * streams + 1e-12)))
         return min(most, min(map(_left, self._decodes)), 1 + self.cache.free // streams)
 
-    def holds(self, now: float) -> list[float]:
+    def holds(self, now: float, turn: float) -> list[float]:
         sample = self._decodes[:: len(self._decodes) // _SAMPLED + 1]
-        return [hold_until(job.first_end, job.tpot, len(job.times), now) - now for job in sample]
+        return [hold_until(job.first_end, job.tpot, len(job.times), now, turn) - now for job in sample]
 
     def land(self, step: Step, begin: float, ends: list[float], draws: list[Draw]) -> None:
         steps = len(ends)

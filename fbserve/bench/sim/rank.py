@@ -63,13 +63,13 @@ class Rank(ABC):
     def land(self, step: Step, begin: float, ends: list[float], draws: list[Draw]) -> None:
         """Give out the tokens of a step that ran once for each of `ends`."""
 
-    def holds(self, now: float) -> list[float]:
+    def holds(self, now: float, turn: float) -> list[float]:
         """For a few of its streams, how long an API server could hold their tokens back."""
         return []
 
     def deliver(self, step: Step, begin: float, ends: list[float], draws: list[Draw]) -> None:
         if self.api:
-            self.api.send(step.decodes, begin, ends, self.holds(ends[0]))
+            self.api.send(step.decodes, begin, ends, self.holds(ends[0], self.api.turn))
         self.land(step, begin, ends, draws)
 
     def tokens_left(self, job: SimJob) -> int:

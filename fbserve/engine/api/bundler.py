@@ -39,7 +39,9 @@ class Bundler:
         for key in keys:
             self._held.pop(key, None)
 
-    def pass_on(self, outputs: list[Output], now: float, bundling: bool, backlog: bool) -> tuple[list[Output], int]:
+    def pass_on(
+        self, outputs: list[Output], now: float, bundling: bool, backlog: bool, chunk_cost: float
+    ) -> tuple[list[Output], int]:
         """What is to be sent now, and how many chunks were saved.
 
         With a `backlog` of messages, a token that is already late waits for those that have come behind it. Otherwise a
@@ -48,11 +50,11 @@ class Bundler:
         held, due = self._held, self._due
         if not (bundling or held):
             return outputs, 0
-        ready, saved = [], 0
+        ready, saved, turn = [], 0, chunk_cost * len(self._states)
         for output in outputs:
             key = output.request_id
             if key not in held:
-                until = self._until(key, now) if bundling else now
+                until = self._until(key, now, turn) if bundling else now
                 if (until > now + _SOON or (backlog and until < now)) and _is_only_tokens(output):
                     held[key] = output
                     heappush(due if until > now else self._late, (until, key))
@@ -69,11 +71,11 @@ class Bundler:
                     ready.append(held.pop(key))
         return ready, saved
 
-    def _until(self, key: str, now: float) -> float:
+    def _until(self, key: str, now: float, turn: float) -> float:
         state = self._states.get(key)
         sent = sent_of(state)
         if not (state and state.detokenizer and sent and sent.may_bundle and sent.tag and sent.ticket):
             return now
         first, index = sent.ticket.first_token, state.detokenizer.num_output_tokens()
         longest = LONGEST_HOLD * random.uniform(0.75, 1)  # or the streams' chunks would all fall due together
-        return now if first is None else hold_until(first, sent.tag.tpot, index, now, longest)
+        return now if first is None else hold_until(first, sent.tag.tpot, index, now, turn, longest)

@@ -82,7 +82,7 @@ class Inbox:
 
     def _bundle(self, rank: int, outputs: list[Output], now: float, backlog: bool = False) -> list[Output]:
         bundler, pulse = self._bundlers[rank], self._pulse
-        outputs, saved = bundler.pass_on(outputs, now, pulse.bundling, backlog)
+        outputs, saved = bundler.pass_on(outputs, now, pulse.bundling, backlog, pulse.chunk_cost)
         pulse.chunks, pulse.saved = pulse.chunks + len(outputs), pulse.saved + saved
         # The rank's next step may come too late for them, or never.
         if bundler.next_due < self._alarms[rank]:
