@@ -8,6 +8,7 @@ SHORT_OF_CPU = 0.7  # of a core. Above this, first tokens begin to queue behind 
 AMPLE_CPU = 0.6  # what the tokens would need one by one, for bundling to end
 AT_THE_LIMIT = 0.9
 LONGEST_HOLD = 0.2  # longer saves little more, and a reader would see the text stutter
+_STALL = 0.04  # that a burst of new prompts adds to a turn. With less, held streams were late more often than others
 _LEAST_CHUNKS = 200  # a second. With fewer, the CPU is mostly for other things
 
 
@@ -20,7 +21,7 @@ def hold_until(
     to wait out one turn and be the last of the next. Half of the remaining slack is kept for other delays.
     """
     slack = token_ddl(first_token, tpot, index) - now if index else 0.0
-    return now + min(longest, slack, max(slack / 2 - turn, 0.0))
+    return now + min(longest, slack, max(slack / 2 - turn - _STALL, 0.0))
 
 
 class Shortage:

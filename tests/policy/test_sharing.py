@@ -80,8 +80,8 @@ def test_a_token_is_never_held_if_first_nor_within_two_turns_of_its_deadline(tpo
 
 
 def test_a_token_with_little_slack_is_held_only_while_streams_are_few_and_is_not_taken_for_late():
-    assert hold_until(0.0, 0.05, 3, 0.0, turn=0.005) == pytest.approx(0.055)
-    assert hold_until(0.0, 0.05, 3, 0.0, turn=0.07) == 0.0
+    assert hold_until(0.0, 0.05, 5, 0.0, turn=0.005) == pytest.approx(0.065)
+    assert hold_until(0.0, 0.05, 5, 0.0, turn=0.08) == 0.0
 
 
 @pytest.mark.parametrize(("tokens", "acute"), [(8000, True), (4000, True), (3000, False), (0, False)])
