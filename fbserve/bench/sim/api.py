@@ -8,7 +8,7 @@ import numpy as np
 
 from fbserve.policy.bundling import SHORT_OF_CPU
 
-# Seconds of an API server's CPU for streamed chat, as measured on the machine of docs/checks.md.
+# Seconds of an API server's CPU for streamed chat, as measured on the machine of docs/results.md.
 REQUEST = 0.005
 CHUNK = 135e-6
 TOKEN = 35e-6  # on its own, up to where vLLM would merge it with others
