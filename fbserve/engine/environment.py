@@ -5,6 +5,7 @@ import os
 import sys
 import sysconfig
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from types import ModuleType
 
@@ -80,6 +81,16 @@ def share_cores(cores: list[int], workers: int) -> str:
 
 def hide_broken_packages() -> None:
     """PyPI's media packages are built for the CUDA torch and fail beside the CPU one, taking vLLM with them."""
+    hidden, emptied = _hide_here()
+    if hidden or emptied:
+        os.environ["FBSERVE_HIDDEN_MODULES"] = " ".join(hidden)
+        os.environ["FBSERVE_EMPTY_MODULES"] = " ".join(emptied)
+        path = [str(Path(__file__).with_name("startup")), os.environ.get("PYTHONPATH")]
+        os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, path))
+
+
+@cache  # once hidden, they no longer look broken
+def _hide_here() -> tuple[list[str], list[str]]:
     hidden, emptied = [], []
     for name, parts in _MEDIA_PACKAGES.items():
         modules = [f"{name}.{part}" for part in parts]
@@ -91,11 +102,7 @@ def hide_broken_packages() -> None:
         else:
             sys.modules[name] = None  # type: ignore[assignment]
             hidden.append(name)
-    if hidden or emptied:
-        os.environ["FBSERVE_HIDDEN_MODULES"] = " ".join(hidden)
-        os.environ["FBSERVE_EMPTY_MODULES"] = " ".join(emptied)
-        path = [str(Path(__file__).with_name("startup")), os.environ.get("PYTHONPATH")]
-        os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, path))
+    return hidden, emptied
 
 
 def _imports(name: str) -> bool:

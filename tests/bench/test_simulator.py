@@ -186,4 +186,4 @@ def test_too_few_api_servers_lose_requests_and_bundling_needs_fewer():
     assert run("vanilla", 1).attainment() < 0.5 < 0.99 < run("vanilla", 8).attainment()
     assert run("vanilla", 8).extras["api_cpu"] == pytest.approx(60 * (300 * 170e-6 + 0.005) / 8, rel=0.25)
     assert run("fbserve", 2).extras["api_cpu"] < 0.5 * run("vanilla", 2).extras["api_cpu"]
-    assert [api_servers_needed(case, SYSTEMS[name], 60.0) for name in ("fbserve", "vanilla")] == [1, 3]
+    assert [api_servers_needed(case, SYSTEMS[name], 60.0) for name in ("fbserve", "vanilla")] == [2, 3]

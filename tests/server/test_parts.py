@@ -126,7 +126,7 @@ def test_full_collections_leave_the_hot_path_and_are_counted():
         kept = [[] for _ in range(500_000)]
         if MODE == "idle":
             collector.consider(Lull(), time.monotonic() + 60)
-            kept.append(b"x" * (300 << 20))
+            kept.append(b"x" * (600 << 20))
             collector.consider(Lull(prefills_wait=True), time.monotonic() + 61)
         print(json.dumps(collector.stats))"""
     idle, python = (
