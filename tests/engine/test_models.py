@@ -87,7 +87,8 @@ def test_chunked_and_concurrent_prompts_give_stocks_tokens(tmp_path, name):
     with serving(folder, options, **TIGHT) as server:
         steps = server.metric("fbserve_steps_total")
         assert answers(server, prompts) == stock
-        assert server.metric("fbserve_steps_total") - steps > TOKENS + 2 * len(prompts), "prompts were cut up"
+        # Whole prompts would take a step each at most. How small the pieces are depends on the CPU.
+        assert server.metric("fbserve_steps_total") - steps > TOKENS + len(prompts), "prompts were cut up"
         assert answers(server, prompts) == stock, "from the cache too"
         assert server.metric("vllm:prefix_cache_hits_total") > 0
         assert (server.metric("vllm:spec_decode_num_accepted_tokens_total") > 0) == (name == "draft8")
