@@ -120,13 +120,14 @@ def test_full_collections_leave_the_hot_path_and_are_counted():
     code = """if True:
         import json, time
         from fbserve.policy.collection import Lull
-        from fbserve.runtime.collector import Collector
-        collector = Collector(MODE, lambda: Lull(prefills_wait=True))
+        from fbserve.runtime import collector as module
+        module._TICK = 3600  # or its own thread would race with the calls below
+        collector = module.Collector(MODE, lambda: Lull(prefills_wait=True))
         collector.start()
         kept = [[] for _ in range(500_000)]
         if MODE == "idle":
             collector.consider(Lull(), time.monotonic() + 60)
-            kept.append(b"x" * (600 << 20))
+            kept.append(b"x" * (400 << 20))
             collector.consider(Lull(prefills_wait=True), time.monotonic() + 61)
         print(json.dumps(collector.stats))"""
     idle, python = (
