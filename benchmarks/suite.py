@@ -20,6 +20,7 @@ from benchmarks import (
     rivals,
     simulated,
     tables,
+    tenants,
     tooling,
     traffic,
 )
@@ -31,8 +32,16 @@ from fbserve.errors import UserError
 from fbserve.files import write_text
 
 _ROOT = Path(__file__).parent.parent
-PAGES = ("README.md", "docs/results.md", "docs/checks.md", "docs/paper.md", "docs/scaling.md")
-_UNTIMED = ("gate", "changes", "chat-rivals", "other-rivals", "simulated", "paper", "lockstep", "full-box")
+PAGES = (
+    "README.md",
+    "docs/results.md",
+    "docs/checks.md",
+    "docs/paper.md",
+    "docs/scaling.md",
+    "docs/tenants.md",
+    "docs/gateways.md",
+)
+_UNTIMED = ("gate", "changes", "chat-rivals", "other-rivals", "simulated", "paper", "lockstep", "full-box", "tenants")
 
 
 def parts_of(window: int = traffic.REPORTED, windows: int = 1) -> dict[str, list[Cell]]:
@@ -53,6 +62,8 @@ def parts_of(window: int = traffic.REPORTED, windows: int = 1) -> dict[str, list
         "changes": [cell for cells in changes.cells(window).values() for cell in cells],
         "agreement": agreement.CELLS,
         "api-servers": api_servers.EMULATED,
+        "tenants": tenants.FLOODS + tenants.WEIGHTS + tenants.EQUALS,
+        "tenants-emulated": tenants.FLOODS_EMULATED + tenants.WEIGHTS_EMULATED,
         "full-box": api_servers.FULL_BOX,
         **{name: [cell for cell in cells if cell.spec.repeat < windows] for name, cells in linear.items()},
     }

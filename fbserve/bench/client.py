@@ -7,6 +7,7 @@ from collections.abc import Callable, Coroutine, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
+from urllib.parse import quote
 
 import aiohttp
 
@@ -32,6 +33,10 @@ class Target:
     as_text: bool = False  # the server takes no token ids
     plain: bool = False  # the server takes none of vLLM's extra fields
     shortest_first: bool = False  # each request's priority is its prompt's length, as a proxy could set it
+
+    def headers_for(self, request: Request) -> dict[str, str]:
+        headers = {"X-Vllm-Priority": str(request.prompt)} if self.shortest_first else {}
+        return headers | ({"x-llm-d-inference-fairness-id": quote(request.tenant)} if request.tenant else {})
 
     def body(self, prompt: list[int] | str, output: int) -> bytes:
         body: dict[str, Any] = {"model": self.model, "prompt": prompt, "max_tokens": output, "temperature": 0}
@@ -119,8 +124,7 @@ async def replay(
                 group.create_task(on_warm())
             warm |= request.scored
             result.lags.append(time.perf_counter() - origin - request.time)
-            headers = {"X-Vllm-Priority": str(request.prompt)} if target.shortest_first else None
-            outcome = await send(session, target.url, body, request, origin, targets, headers)
+            outcome = await send(session, target.url, body, request, origin, targets, target.headers_for(request))
             if request.scored:
                 result.outcomes.append(outcome)
                 on_outcome(outcome)

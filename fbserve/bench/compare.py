@@ -46,7 +46,8 @@ def configured(config: Config, system: System, slots: int = GPU_SLOTS) -> Config
 def running(config: Config, timeout: float = 120.0) -> Iterator[Endpoint]:
     """A private server on loopback, whose log is shown only if it fails."""
     options = {name: value for name, value in config.vllm.items() if not name.startswith("ssl_")}
-    config = replace(config, host="127.0.0.1", port=free_port(), api_key=None, vllm=options)
+    tenants = {name: replace(each, api_key=None) for name, each in config.tenants.items()}
+    config = replace(config, host="127.0.0.1", port=free_port(), api_key=None, vllm=options, tenants=tenants)
     remote = Remote(config.url)
     with tempfile.TemporaryFile() as log, ServerProcess(Task(config), log) as server:
         while server.process.poll() is None:
@@ -176,5 +177,6 @@ class Comparison:
         emulated = config.emulate
         case = endpoint.case(result.trace, config.slo, emulated.step if emulated else None)
         tables = emulated.tables if emulated else None
-        self._case = replace(case, seed=self._workload.seed, max_wait=config.max_wait, tables=tables)
+        weights = tuple(config.settings.weights.items())
+        self._case = replace(case, seed=self._workload.seed, max_wait=config.max_wait, tables=tables, weights=weights)
         result.trace, self._rates = case.trace, self._workload.rates_for(self._case, LIVE_SWEEP)

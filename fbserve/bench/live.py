@@ -29,18 +29,21 @@ LIVE_SWEEP = (0.25, 0.5, 0.75, 1.0, 1.4)
 _TOLERABLE_LAG = 0.2  # as a share of the TPOT target
 
 
-def _counters(endpoint: Endpoint) -> tuple[Counter[str], Counter[str]]:
-    """fbserve's verdicts so far, and vLLM's prefix-cache counts. Both are empty for other servers."""
+def _counters(endpoint: Endpoint) -> tuple[Counter[str], Counter[str], Counter[str]]:
+    """fbserve's verdicts so far, vLLM's prefix-cache counts, and each tenant's milliseconds. Empty where unknown."""
+    used: Counter[str] = Counter()
     verdicts: Counter[str] = Counter()
     cache: Counter[str] = Counter()
     with suppress(UserError, ValueError):
-        for rank in endpoint.remote.status()["ranks"] if endpoint.status else ():
+        status = endpoint.remote.status() if endpoint.status else {}
+        for rank in status.get("ranks", ()):
             verdicts.update(rank["totals"])
+        used.update({name: round(1e3 * own["device_seconds"]) for name, own in status.get("tenants", {}).items()})
         for family in text_string_to_metric_families(endpoint.remote.get("/metrics")[1]):
             for sample in family.samples:
                 if sample.name in ("vllm:prefix_cache_hits_total", "vllm:prefix_cache_queries_total"):
                     cache[sample.name.split("_")[-2]] += int(sample.value)
-    return verdicts, cache
+    return verdicts, cache, used
 
 
 def _misses(run: Run, verdicts: Counter[str]) -> dict[str, int]:
@@ -76,6 +79,17 @@ async def _replay_until_ctrl_c(
         loop.remove_signal_handler(signal.SIGINT)
 
 
+def _tenants_note(endpoint: Endpoint, tenants: list[str]) -> str | None:
+    status = endpoint.status
+    if not tenants or (status and status["scheduler"] == "vllm"):
+        return None
+    if not status:
+        return "Tenants are named by x-llm-d-inference-fairness-id, which fbserve takes only with the operator's key."
+    unknown = [name for name in tenants if name not in status.get("tenants", ())]
+    listed = ", ".join(unknown[:5]) + ", …" * (len(unknown) > 5)
+    return f"These tenants have no shares of their own: {listed}. Name them under 'tenants'." if unknown else None
+
+
 def sweep(endpoint: Endpoint, result: Result, name: str, rates: list[float], extras: dict[str, Any]) -> None:
     """Add a run at each rate to `result`, until Ctrl-C."""
     with suppress(ValueError, OSError):  # a burst needs a socket for each request
@@ -85,6 +99,8 @@ def sweep(endpoint: Endpoint, result: Result, name: str, rates: list[float], ext
         result.note("The prompts are words, not token ids, so their lengths depend on the tokeniser.")
     if endpoint.target.plain:
         result.note("The server does not take ignore_eos, so answers may be shorter than the trace's.")
+    if note := _tenants_note(endpoint, result.trace.tenants):
+        result.note(note)
     for rate in rates:
         gc.collect()
         gc.freeze()  # a full collection in the client would count against the server
@@ -92,10 +108,12 @@ def sweep(endpoint: Endpoint, result: Result, name: str, rates: list[float], ext
         title = f"{name} at {rate:.3g} requests/s"
         replayed = uvloop.run(_replay_until_ctrl_c(endpoint, script, result.targets, title, before))
         time.sleep(0.1)  # for the last step's report
-        verdicts, cache = (now - then for now, then in zip(_counters(endpoint), before, strict=True))
+        verdicts, cache, used = (now - then for now, then in zip(_counters(endpoint), before, strict=True))
         lag = float(np.percentile(replayed.lags or [0], 99))
         run = Run(name, rate, replayed.outcomes, extras={**extras, "client_lag_p99_ms": round(lag * 1e3, 2)})
         run.extras |= script.extras()
+        if used and result.trace.tenants:
+            run.extras["device_shares"] = {tenant: round(own / used.total(), 4) for tenant, own in used.items()}
         if cache["queries"]:
             run.extras["prefix_hit_rate"] = round(cache["hits"] / cache["queries"], 4)
         if endpoint.status and endpoint.status["scheduler"] != "vllm":

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from fbserve import __version__
+from fbserve.bench.report.table import MOST_TENANTS
 from fbserve.bench.scoring import Run, capacity, peak, strict_capacity
 from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.sustained import sustained_rate
@@ -71,7 +72,8 @@ class Result:
     def notes(self) -> list[str]:
         brief = any(len(run.outcomes) < _TURNS * run.extras.get("conversations", 0) for run in self.runs)
         warning = f"At some rates a conversation has under {_TURNS} scored turns, so few grow long. Raise --requests."
-        return [*self.trace.notes, *self._notes, *[warning] * brief]
+        many = f"The tables show the {MOST_TENANTS} busiest tenants. --json has all {len(self.trace.tenants):,}."
+        return [*self.trace.notes, *self._notes, *[warning] * brief, *[many] * (len(self.trace.tenants) > MOST_TENANTS)]
 
     def note(self, text: str) -> None:
         if text not in self._notes:

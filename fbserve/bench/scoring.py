@@ -1,6 +1,6 @@
 """The figures of one system at one rate, and of a sweep."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,10 +8,22 @@ from typing import Any
 import numpy as np
 
 from fbserve.bench.outcome import RULES, Ending, Outcome
+from fbserve.policy.debts import OTHER
 from fbserve.policy.job import Miss
 
 CAPACITY_ATTAINMENT, STRICT_ATTAINMENT = 0.9, 0.99
 PROMPT_REFUSAL = 1.0  # a refusal within this many seconds came on arrival
+_FOR_A_TENANT = (
+    "offered",
+    "served",
+    "rejected",
+    "failed",
+    "attainment",
+    "goodput",
+    "token_goodput",
+    "ttft_ms",
+    "tpot_ms",
+)
 
 
 def _percentiles(values: Sequence[float]) -> dict[str, float | None]:
@@ -52,7 +64,24 @@ class Run:
         parts = np.array_split(np.array([outcome.on_time[0] for outcome in ordered]), 4)
         return [round(float(part.mean()), 4) if len(part) else None for part in parts]
 
+    def by_tenant(self) -> dict[str, dict[str, Any]]:
+        """The busiest first. Empty where the trace names no tenant."""
+        groups: dict[str, list[Outcome]] = defaultdict(list)
+        for outcome in self.outcomes if any(outcome.request.tenant for outcome in self.outcomes) else ():
+            groups[outcome.request.tenant or OTHER].append(outcome)
+        figures, shares = {}, self.extras.get("device_shares", {})
+        for name in sorted(groups, key=lambda name: (-len(groups[name]), name)):
+            run = Run(self.system, self.rate * len(groups[name]) / len(self.outcomes), groups[name])
+            own = {key: value for key, value in run._figures().items() if key in _FOR_A_TENANT}
+            figures[name] = own | {"device_share": shares.get(name)}
+        return figures
+
     def summary(self) -> dict[str, Any]:
+        tenants = self.by_tenant()
+        extras = {key: value for key, value in self.extras.items() if key != "device_shares"}
+        return self._figures() | extras | ({"tenants": tenants} if tenants else {})
+
+    def _figures(self) -> dict[str, Any]:
         endings = Counter(outcome.ending for outcome in self.outcomes)
         answered = [outcome for outcome in self.outcomes if outcome.tokens]
         refused = [outcome for outcome in self.outcomes if outcome.ending is Ending.REFUSED]
@@ -74,7 +103,6 @@ class Run:
             "tpot_ms": _percentiles([outcome.worst_tpot for outcome in answered]),
             "mean_tpot_ms": _percentiles([outcome.mean_tpot for outcome in answered]),
             "misses": self.misses,
-            **self.extras,
         }
 
 

@@ -7,6 +7,7 @@ from rich.table import Table
 from rich.text import Text
 
 _BAR = 8
+_MOST_TENANTS = 12
 _HEALTHY = {"ok": "green", "paused": "yellow"}
 _COLUMNS = "rank state budget · limit prefill decode defer slack KV on_time 429s"
 
@@ -29,6 +30,21 @@ def _bar(rank: dict[str, Any]) -> Text:
 def _pauses(*processes: dict[str, float]) -> str:
     count = sum(stats.get(reason, 0) for stats in processes for reason in ("idle", "forced", "automatic"))
     return f"{count:.0f}, longest {max(stats.get('longest', 0) for stats in processes) * 1e3:.0f}ms"
+
+
+def _tenants(tenants: dict[str, Any]) -> RenderableType:
+    """Those that have used the most in the last minute."""
+    if not tenants:
+        return Group()
+    table = Table("tenant", box=None, pad_edge=False)
+    for name in ("weight", "share", "on time", "429s", "prompt tokens", "cached", "output"):
+        table.add_column(name, justify="right")
+    for name in sorted(tenants, key=lambda name: -tenants[name]["share"])[:_MOST_TENANTS]:
+        own, recent = tenants[name], tenants[name]["recent"]
+        figures = (f"{own['weight']:g}", f"{own['share']:.0%}", _shown(recent["attainment"], "{:.0%}"))
+        table.add_row(Text(name), *figures, *(f"{count:,}" for count in (recent["refused"], *own["tokens"].values())))
+    more = len(tenants) - _MOST_TENANTS
+    return Group(Text(), table, *[Text(f"and {more:,} more, which --json lists", "dim")] * (more > 0))
 
 
 def render(status: dict[str, Any]) -> RenderableType:
@@ -71,8 +87,9 @@ def render(status: dict[str, Any]) -> RenderableType:
         f"scheduler {status['scheduler']}, overload {status['overload']}, routing {status['routing']}\n"
     )
     footer = (
-        "\nBudget is prompt tokens, bound by the limit. On time and 429s cover a minute.\n"
+        "\nBudget is prompt tokens, bound by the limit. On time, 429s and shares cover a minute.\n"
+        f"Load ratio {_shown(status.get('load_ratio'), '{:.2f}')}. "
         f"API servers: CPU {cpu or '-'}; GC pauses {_pauses(status['gc'])}."
     )
     steps = Group(Text(), models) if models.rows else Group()
-    return Group(Text(title), load, steps, *notes, Text(footer, "dim"))
+    return Group(Text(title), load, steps, _tenants(status.get("tenants", {})), *notes, Text(footer, "dim"))

@@ -1,13 +1,14 @@
 """A YAML file that remembers the line of each key."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
 import yaml
 
+from fbserve.config.values import expand
 from fbserve.errors import UserError, suggest
 from fbserve.files import read_text
 
@@ -54,6 +55,16 @@ class Section:
         for name in self.values:
             if name not in names:
                 raise self.error(name, f"unknown key. {suggest(name, names)}")
+
+    def check_name(self, name: str, what: str) -> None:
+        if not re.fullmatch(r"[a-z0-9_.]{1,64}", name):
+            raise self.error(name, f"a {what} name travels in a header. Use letters, digits, '-', '_' and '.'.")
+
+    def expand(self, skip: Container[str] = ()) -> None:
+        """Replace each ${VARIABLE}."""
+        for name in self.values:
+            if name not in skip:
+                self.values[name] = self.get(name, expand, None)
 
     def get(self, name: str, convert: Callable[[Any], T], default: T) -> T:
         value = self.values.get(name)

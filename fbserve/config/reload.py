@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from fbserve.config.schema import KEYS, Config
 
-RELOADABLE = ("api_key", "slo", "classes", "overload", "max_wait")
+RELOADABLE = ("api_key", "slo", "classes", "overload", "max_wait", "tenants")
 
 
 class Change(NamedTuple):

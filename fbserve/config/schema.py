@@ -1,14 +1,15 @@
 """The config file."""
 
-import re
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 from fbserve.config import passthrough, values
-from fbserve.config.document import Origin, Section, load_document, normal
+from fbserve.config.document import Origin, Section, load_document
 from fbserve.config.profile import Profile, find_profile
+from fbserve.config.tenants import Tenant, read_tenants
 from fbserve.errors import UserError
+from fbserve.policy.debts import OTHER
 from fbserve.policy.settings import DEFAULT_CLASS, OVERLOADS, ROUTINGS, SCHEDULERS, Settings, Targets
 from fbserve.units import format_duration, parse_duration
 
@@ -39,6 +40,7 @@ class Config:
     origin: Origin = field(default_factory=Origin, compare=False, repr=False)
     api_servers: int | None = None  # None is `auto`
     rank_failure: str = "restart"
+    tenants: dict[str, Tenant] = field(default_factory=dict)
 
     @property
     def stock(self) -> bool:
@@ -54,6 +56,7 @@ class Config:
             max_wait=self.max_wait,
             fixed_tokens=fixed if isinstance(fixed, int) else None,
             stages=self.count("pipeline_parallel_size"),
+            weights={name: each.weight for name, each in self.tenants.items()} | {OTHER: 1.0} if self.tenants else {},
         )
 
     def count(self, option: str) -> int:
@@ -80,6 +83,10 @@ class Config:
 
         shown = {key: plain(getattr(self, key)) for key in KEYS}
         shown["classes"] = {name: plain(targets) for name, targets in self.classes.items()}
+        shown["tenants"] = {
+            name: {"api_key": each.api_key, "weight": each.weight, "classes": list(each.classes) or None}
+            for name, each in self.tenants.items()
+        }
         shown |= {key: shown[key] or "auto" for key in ("profile", "api_servers")}
         return dict(passthrough.redacted(shown))
 
@@ -93,14 +100,14 @@ def load_config(path: Path, unset_secret_ok: bool = False, read_profile: bool = 
     top.allow(KEYS)
     if unset_secret_ok and top.values.get("api_key"):
         top.values["api_key"] = "unused"
-    _expand(top, skip=("slo", "classes", "vllm"))
+    top.expand(skip=("slo", "classes", "tenants", "vllm"))
     base = path.absolute().parent
 
     given: dict[str, Any] = {"model": top.require("model", values.text, "Qwen/Qwen3-14B")}
     converters = {
         "host": lambda value: values.text(value).lower(),
         "port": values.whole(65535),
-        "api_key": _api_key,
+        "api_key": values.api_key,
         "scheduler": values.one_of(SCHEDULERS),
         "overload": values.one_of(OVERLOADS),
         "max_wait": parse_duration,
@@ -122,6 +129,8 @@ def load_config(path: Path, unset_secret_ok: bool = False, read_profile: bool = 
 
     given["slo"] = _targets(top.section("slo", "{ttft: 500ms, tpot: 50ms}"), Targets())
     given["classes"] = _classes(top.section("classes", "{batch: {ttft: 60s}}"), given["slo"])
+    tenants, classes = top.section("tenants", "{search: {weight: 3}}"), [DEFAULT_CLASS, *given["classes"]]
+    given["tenants"] = read_tenants(tenants, classes, given["api_key"], unset_secret_ok)
     given["emulate"] = _profile(top, "emulate", base, nothing=("none", "false", "null"))
     given["profile"] = _profile(top, "profile", base, nothing=("auto",)) if read_profile else None
     options = top.section("vllm", "{dtype: bfloat16}")
@@ -134,18 +143,6 @@ def load_config(path: Path, unset_secret_ok: bool = False, read_profile: bool = 
     return config
 
 
-def _expand(section: Section, skip: tuple[str, ...] = ()) -> None:
-    for key in section.values:
-        if key not in skip:
-            section.values[key] = section.get(key, values.expand, None)
-
-
-def _api_key(value: Any) -> str:
-    if not isinstance(value, str) or not re.fullmatch(r"[!-~]+", value.strip()):
-        raise ValueError("must be ASCII text without spaces, since it travels in a header. Put it in quotes.")
-    return value.strip()
-
-
 def _api_servers(value: Any) -> int | None:
     try:
         return None if str(value).strip().lower() == "auto" else values.whole(MAX_API_SERVERS)(value)
@@ -155,7 +152,7 @@ def _api_servers(value: Any) -> int | None:
 
 def _targets(section: Section, default: Targets) -> Targets:
     section.allow(("ttft", "tpot"))
-    _expand(section)
+    section.expand()
     return Targets(section.get("ttft", parse_duration, default.ttft), section.get("tpot", parse_duration, default.tpot))
 
 
@@ -163,8 +160,7 @@ def _classes(section: Section, default: Targets) -> dict[str, Targets]:
     for index, name in enumerate(section.values):
         if name == DEFAULT_CLASS:
             raise section.error(name, "is the name of the targets under 'slo'. Choose another name.")
-        if not re.fullmatch(r"[a-z0-9_.]{1,64}", normal(name)):
-            raise section.error(name, "a class name travels in a header. Use letters, digits, '-', '_' and '.'.")
+        section.check_name(name, "class")
         if index == MAX_CLASSES:
             raise section.error(name, f"there may be at most {MAX_CLASSES} classes. Merge some.")
     return {name: _targets(section.section(name, "{ttft: 60s, tpot: 500ms}"), default) for name in section.values}

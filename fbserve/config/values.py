@@ -39,6 +39,12 @@ def text(value: Any) -> str:
     return str(value).strip()
 
 
+def api_key(value: Any) -> str:
+    if not isinstance(value, str) or not re.fullmatch(r"[!-~]+", value.strip()):
+        raise ValueError("must be ASCII text without spaces, since it travels in a header. Put it in quotes.")
+    return value.strip()
+
+
 def whole(most: int) -> Callable[[Any], int]:
     def convert(value: Any) -> int:
         if not re.fullmatch(r"\d{1,15}(\.0+)?", str(value).strip()) or not 1 <= float(value) <= most:

@@ -51,6 +51,7 @@ class Request(Protocol):
     block_hashes: Sequence[Hashable]
     spec_token_ids: Sequence[int]
     num_tokens: int
+    num_prompt_tokens: int
     num_computed_tokens: int  # in flight too
     num_in_flight_tokens: int
     num_output_tokens: int

@@ -6,10 +6,12 @@ from enum import StrEnum
 from math import inf
 from typing import NamedTuple
 
+from fbserve.policy.debts import LEAD, price_of
 from fbserve.policy.job import Job, ttft_allowance
 from fbserve.policy.queues import LOOSE
 from fbserve.policy.report import Report
 from fbserve.policy.settings import Settings
+from fbserve.policy.shares import KEPT
 
 
 class Limit(StrEnum):
@@ -31,6 +33,9 @@ class Share(NamedTuple):
     decode: float  # the share of time that its decodes will take
     late: bool  # too long for its TTFT, so it will give way
     sent_at: float
+    price: float = 1.0
+    over: bool = False  # its tenant is over its share there
+    displaces: bool = False  # another tenant would give room up for it
 
 
 @dataclass(slots=True)
@@ -115,6 +120,21 @@ class Account:
         decode = (model.b * slots + model.c * grown) / report.tpot
         return Share(work, ttft, slots, grown - shared, decode, gives_way and model.a + work > ttft, now)
 
+    def for_tenant(self, share: Share, tenant: str, debt: float) -> Share:
+        if not (standings := self.report.standings):
+            return share
+        owed = standings.owed(tenant, debt)
+        over = owed - standings.least >= LEAD
+        return share._replace(price=price_of(owed), over=over, displaces=not over and standings.displaces(tenant))
+
+    def _tenant_allowance(self, share: Share, settings: Settings) -> float:
+        """Seconds on the budget. A tenant over its share may borrow no slack, and the others pass its prefills."""
+        if not (standings := self.report.standings):
+            return 0.0
+        if share.over:
+            return min(0.0, standings.budget_over - self.report.budget(settings.default.ttft))
+        return standings.work_over + sum(each.work for each in self.unseen.values() if each.over and not each.late)
+
     def left_after(self, work: float, ttft: float, age: float) -> float:
         """What a prefill of `work` seconds would leave of the budget, with `age` of its TTFT already used."""
         return self.budget(ttft_allowance(ttft, work, self.report.model) - age) - work
@@ -124,26 +144,33 @@ class Account:
 
     def admits(self, share: Share, age: float, warm: bool, settings: Settings) -> bool:
         """Whether a request is within all three limits. One that is not `warm` leaves paused conversations theirs."""
-        left, report = self.left_after(share.work, share.ttft, age), self.report
+        left, report = (
+            self.left_after(share.work, share.ttft, age) + self._tenant_allowance(share, settings),
+            self.report,
+        )
         if left < 0 or (share.late and settings.overload == "defer"):
             return False
-        if LOOSE * share.ttft < report.tight < inf:
+        if LOOSE * share.ttft < report.tight < inf or share.displaces:
             return True
         held = 0 if warm else report.held_kv
-        return self.free_decode() >= share.decode and self.fits(left, share.slots, share.tokens, held)
+        return self.free_decode() >= share.decode + KEPT * share.over and self.fits(
+            left, share.slots, share.tokens, held
+        )
 
     def refuses(self, job: Job, settings: Settings, now: float) -> bool:
         """The rule of `Coordinator.place`, for a rank that has measured a job itself."""
         shared = job.context - job.to_load - job.idle_hit
         share = self.share(job.context + job.pending, job.context, shared, 1, job.ttft, settings.gives_way, now)
+        share = self.for_tenant(share, job.tenant, job.debt)
         if self.idle or self.admits(share, now - job.arrival, job.context > job.pending, settings):
             return False
-        return settings.overload == "reject" or self.wait(job.ttft, share.work) > settings.max_wait
+        return settings.overload == "reject" or self.wait(job.ttft, share.work, share.price) > settings.max_wait
 
-    def wait(self, ttft: float, work: float = inf) -> float:
+    def wait(self, ttft: float, work: float = inf, price: float = 1.0) -> float:
         """How long a request of `work` seconds, deferred now, would wait to begin."""
-        unseen = sum(share.work for share in self.unseen.values() if share.late and share.work <= work)
-        return self.report.wait(work, unseen + max(0.0, -self.budget(ttft)))
+        size = work * price
+        unseen = sum(share.work for share in self.unseen.values() if share.late and share.work * share.price <= size)
+        return self.report.wait(size, unseen + max(0.0, -self.budget(ttft)))
 
     def silent_for(self, now: float) -> float:
         """How long the rank has had work without reporting."""

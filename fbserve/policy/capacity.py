@@ -18,15 +18,22 @@ class Capacity:
     """Prefill time before any horizon, with every decode put off until its slack is gone."""
 
     def __init__(
-        self, streams: Sequence[Job], start: float, model: StepModel, tpot: float, ceiling: float, stages: int = 1
+        self,
+        streams: Sequence[Job],
+        start: float,
+        model: StepModel,
+        tpot: float,
+        ceiling: float,
+        stages: int = 1,
+        haste: float = 1.0,
     ) -> None:
-        """`streams` are in deadline order, and `tpot` is the least of their targets."""
+        """`streams` are in deadline order, and `tpot` is the least of their targets. `haste` scales each one's own."""
         b, c = model.b, model.c
         self._least_slack = max(0.0, streams[0].due - start) if streams else inf
         # A stream turns urgent about two steps before its deadline, so it never lends that part of its slack.
         lends_from = start + UNLENT_STEPS * tpot
         self._slacks = [job.due - lends_from if job.due > lends_from else 0.0 for job in streams]
-        paces = [job.tpot * job.step_yield for job in streams]  # the time that one decode buys
+        paces = [haste * job.tpot * job.step_yield for job in streams]  # the time that one decode buys
         shares = [(b * job.pending + c * job.context) / pace for job, pace in zip(streams, paces, strict=True)]
         self._shares = [0.0, *accumulate(shares)]
         self._credits = [0.0, *accumulate(map(mul, shares, self._slacks))]

@@ -1,16 +1,19 @@
 """Admission and routing, from the ranks' reports and what was sent since."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from fbserve.policy import routing
 from fbserve.policy.account import Account as Account
 from fbserve.policy.account import Share
+from fbserve.policy.debts import OTHER, Debts
+from fbserve.policy.load import Load
 from fbserve.policy.prefixes import BLOCK, PrefixIndex
 from fbserve.policy.report import Report
 from fbserve.policy.routing import Ask
 from fbserve.policy.routing import Refusal as Refusal
 from fbserve.policy.settings import Settings
+from fbserve.policy.tally import Totals
 
 SILENCE = 2.0  # a rank with work that reports nothing for this long, or for two TTFTs, is avoided
 
@@ -40,6 +43,7 @@ class Coordinator:
         servers: int = 1,
     ) -> None:
         self.accounts = [Account(report, heard_at=now) for report in reports]
+        self.debts, self.load = Debts(settings.weights), Load(now)
         self.reconfigure(settings)
         self._prefixes = PrefixIndex(len(reports), kv_tokens)
         self._serial, self._servers = server, servers
@@ -47,13 +51,19 @@ class Coordinator:
         self._lost: set[int] = set()
 
     def reconfigure(self, settings: Settings) -> None:
-        self._settings = settings
+        self._settings, self.debts.weights = settings, settings.weights
         self._silence = max(SILENCE, 2 * settings.tightest.ttft)
+
+    @property
+    def _serving(self) -> int:
+        return max(len(self.accounts) - len(self._lost), 1)
 
     def lose(self, rank: int) -> None:
         """Its engine is gone, and its cache with it. The next one numbers its reports from the start."""
         self._lost.add(rank)
-        self.accounts[rank] = Account(self.accounts[rank].report._replace(prefilling=0, decoding=0, deferred=0))
+        self.accounts[rank] = Account(
+            self.accounts[rank].report._replace(prefilling=0, decoding=0, deferred=0, tally=Totals())
+        )
         self._prefixes.clear(rank)
 
     def regain(self, rank: int) -> None:
@@ -64,10 +74,18 @@ class Coordinator:
         account = self.accounts[rank]
         if number <= account.number:
             return
+        self.load.reported(account.report, report, now - account.heard_at, self._serving, now)
         account.report, account.number, account.heard_at = report, number, now
+        self.debts.advance(now, contended=report.deferred > 0)
         account.seen = (seen,) if isinstance(seen, int) else seen
         if account.unseen:
             account.unseen = {serial: share for serial, share in account.unseen.items() if not account.has_seen(serial)}
+
+    def charge(self, seconds: Mapping[str, float], now: float) -> None:
+        """Take what a rank says that its tenants have used."""
+        if self._settings.weights:
+            self.debts.advance(now)
+            self.debts.charge({tenant: used / self._serving for tenant, used in seconds.items()})
 
     def release(self, placement: Placement) -> None:
         """Return the share of a request that ended, whether or not its rank ever saw it."""
@@ -98,13 +116,16 @@ class Coordinator:
         rank: int | None = None,
         committed: bool = False,
         age: float = 0.0,
+        tenant: str = OTHER,
     ) -> Placement | Refusal:
         """Admit all of `prompts` to one rank, or none. `rank` pins the choice, and `age` is the TTFT already used."""
         ask, accounts, settings = self._ask(prompts, ttft, age, now), self.accounts, self._settings
+        ask = ask._replace(tenant=tenant, debt=self.debts.of(tenant)) if settings.weights else ask
         ranks = routing.heard(accounts, now, self._silence, self._lost) if rank is None else [rank]
         if len(ranks) > 1:
             ranks = sorted(ranks, key=routing.costs(ask, accounts, ranks).__getitem__)
         chosen: int | Refusal | None = routing.first_to_admit(ask, accounts, ranks, settings)
+        self.debts.advance(now, contended=chosen is None)
         if chosen is None:
             chosen = routing.in_overload(ask, accounts, ranks, settings, committed)
         if isinstance(chosen, Refusal):

@@ -1,15 +1,36 @@
 """Taking slots and KV blocks from the requests that can best spare them."""
 
+from collections.abc import Iterator, Sequence
 from itertools import chain
 
+from fbserve.policy.debts import FAR
 from fbserve.policy.job import Job
 from fbserve.policy.ledger import Ledger
+from fbserve.policy.outlook import decode_share
 from fbserve.policy.room import Room
+from fbserve.policy.shares import KEPT
 
 _NEARLY_FULL = 4  # free blocks for each stream. Above that, no step can run out
 
 
-def make_room(ledger: Ledger, prefills: list[Job], room: Room, start: float, within: float) -> list[Job]:
+def _crowding(ledger: Ledger, prefills: list[Job], lost: Sequence[Job]) -> Iterator[Job]:
+    """The streams to pause for another tenant: until its prompt has decode time, or one when it has lost a prompt."""
+    free, shares, displaced, wanted = ledger.limits.firm.decode, ledger.shares, set[str](), KEPT / 2
+    if free < wanted and (first := next((job for job in prefills if not job.resident), None)):
+        displaced = shares.displaced_by(first)
+    if not displaced and (first := next((job for job in lost if not job.too_long), None)):
+        displaced, wanted = shares.displaced_by(first, FAR), free + 1e-9
+    able = [job for job in ledger.streams if job.tenant in displaced] if displaced else []
+    able.sort(key=lambda job: (job.late, job.context))
+    while able and free < wanted:
+        job = able.pop()
+        free += 0.0 if ledger.queues.yields(job) else decode_share(job, ledger.model, 0.0)
+        yield job
+
+
+def make_room(
+    ledger: Ledger, prefills: list[Job], room: Room, start: float, within: float, lost: Sequence[Job] = ()
+) -> list[Job]:
     """Evict for the growth of the streams, and for the firm `prefills` that would start `within` so many seconds."""
     streams, partial, yields = ledger.streams, ledger.partial, ledger.queues.yields
     looks_ahead = ledger.settings.looks_ahead
@@ -27,12 +48,12 @@ def make_room(ledger: Ledger, prefills: list[Job], room: Room, start: float, wit
     def lends(job: Job) -> bool:
         return looks_ahead and job.streaming and not job.overdue and job.lends(start, ledger.model)
 
-    def gives_way(job: Job, to: Job) -> bool:
+    def gives_way(job: Job, to: Job, displaced: set[str]) -> bool:
         if yields(job) or to.overdue:
             return yields(job)
-        return lends(job) or (job.overdue and job.streaming and to.anchor is not None)
+        return lends(job) or job.tenant in displaced or (job.overdue and job.streaming and to.anchor is not None)
 
-    def readiness(job: Job) -> tuple[int, float]:
+    def readiness(job: Job) -> tuple[float, float]:
         """To go. A prefill goes before a stream, since no client sees it stop."""
         if yields(job):
             return 5 - job.streaming, room.own(job)
@@ -40,9 +61,12 @@ def make_room(ledger: Ledger, prefills: list[Job], room: Room, start: float, wit
             return 3, job.started_at
         if lends(job):
             return 2, -job.started_at
-        return (0, job.due) if job.streaming else (1, room.own(job))
+        return (job.over, job.due) if job.streaming else (job.over + 0.5, room.own(job))
 
     room.free_kv -= sum(map(room.need, partial))
+    for job in _crowding(ledger, prefills, lost):
+        ledger.demote(job)
+        evict(job)
     growth = sum(map(room.need, streams)) if room.free_kv < _NEARLY_FULL * len(streams) else 0
     while room.free_kv < growth and len(streams) + len(partial) > 1 and looks_ahead:
         evict(max(chain(streams, partial), key=readiness))
@@ -53,7 +77,9 @@ def make_room(ledger: Ledger, prefills: list[Job], room: Room, start: float, wit
         if not job.resident and not yields(job) and job not in evicted:
             slots, kv = slots + 1, kv + max(room.need(job), job.needs_kv)
             if room.free_slots < slots or room.free_kv < kv:
-                able = sorted((each for each in chain(streams, partial) if gives_way(each, job)), key=readiness)
+                displaced = ledger.shares.displaced_by(job)
+                able = [each for each in chain(streams, partial) if gives_way(each, job, displaced)]
+                able.sort(key=readiness)
                 # An empty rank takes anything.
                 if room.free_kv + sum(map(frees, able)) >= kv or len(able) == len(streams) + len(partial):
                     while able and (room.free_slots < slots or room.free_kv < kv):

@@ -3,7 +3,7 @@
 from bisect import bisect_right
 from math import exp, inf
 
-_SIZES = [0.001 * 2 ** (step / 3) for step in range(48)]  # seconds of prefill
+_SIZES = [0.001 * 2 ** (step / 3) for step in range(120)]  # seconds of prefill, times their price
 
 
 class Inflow:
@@ -15,11 +15,11 @@ class Inflow:
     def _left(self, now: float) -> float:
         return exp(-max(0.0, now - self._at) / self.memory)
 
-    def note(self, work: float, now: float) -> None:
+    def note(self, work: float, now: float, price: float = 1.0) -> None:
         if now != self._at:
             left = self._left(now)
             self._rates, self._at = [left * rate for rate in self._rates], now
-        self._rates[bisect_right(_SIZES, work)] += work / self.memory
+        self._rates[bisect_right(_SIZES, work * price)] += work / self.memory
 
     def up_to(self, work: float, now: float) -> float:
         """In seconds of prefill a second, and to the nearest size above."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from math import inf
 
+from fbserve.policy.debts import OTHER, price_of
 from fbserve.policy.settings import DEFAULT_CLASS
 from fbserve.policy.step_model import StepModel
 
@@ -13,6 +14,7 @@ LONG_PROMPT_STRETCH = 1.5
 CUSHION = 0.6
 LEAST_LOAN = 5.0  # seconds for which a stream must be able to spare its blocks. For less, the recomputation is a waste
 YIELD_WEIGHT = 0.1  # of the latest decode: more follows a change of text sooner, and less is steadier
+_ABOVE_ANY_DEBT = 64
 
 
 class Miss(StrEnum):
@@ -40,7 +42,7 @@ class Job:
     due: float = 0.0  # the paper's request_ddl: the deadline of the next token not yet in flight
     anchor: float | None = None  # token j is due at anchor + tpot·j; None until the first token is in flight
     work: float = 0.0  # seconds of prefill left
-    order: tuple[int, float, int] = (0, 0.0, 0)
+    order: tuple[float, float, int] = (0, 0.0, 0)
     resident: bool = False  # holds a sequence slot and KV blocks
     streaming: bool = False  # resident, and past its prefill
     needs_kv: int = 0  # free KV blocks to wait for, where the engine found our count too low
@@ -68,6 +70,21 @@ class Job:
     started_at: float = 0.0  # when it last took its blocks
     marks: Sequence[Hashable] = ()  # see `conversations.mark_depths`
     warm: bool = False  # it continues a conversation that is still cached
+
+    tenant: str = OTHER
+    debt: float = 0.0  # its tenant's, as the coordinator knew it on arrival and the rank since
+    price: float = 1.0
+    over: bool = False  # its tenant owes clearly more than another that uses this rank
+    tallied: bool = False  # as a miss
+    billed: int = 0  # the context up to which its tenant has been charged
+
+    def owes(self, debt: float, over: bool) -> None:
+        self.debt, self.price, self.over = debt, price_of(debt), over
+
+    @property
+    def precedence(self) -> float:
+        """Lower goes first: by priority, and then by whole seconds of debt."""
+        return self.priority + int(self.debt) / _ABOVE_ANY_DEBT
 
     def decoded(self, drafts: float, tokens: float) -> None:
         """Learn from a decode that checked `drafts` and gave `tokens`."""

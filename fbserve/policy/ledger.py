@@ -1,11 +1,13 @@
 """One rank's jobs, from their arrival to their end."""
 
 from collections.abc import Iterable
-from itertools import chain, islice
+from itertools import chain, filterfalse, islice
 
 from fbserve.policy.batch import LOOKAHEAD, by_due
 from fbserve.policy.bends import STRAIGHT, Bends
+from fbserve.policy.billing import Billing
 from fbserve.policy.capacity import Capacity
+from fbserve.policy.holdings import Holdings
 from fbserve.policy.inflow import Inflow
 from fbserve.policy.job import CUSHION, Job, token_anchor, token_ddl, ttft_allowance
 from fbserve.policy.limits import Limits
@@ -15,7 +17,9 @@ from fbserve.policy.queues import Queues
 from fbserve.policy.report import LEAST_SPARE_SHARE
 from fbserve.policy.room import Room
 from fbserve.policy.settings import Settings
+from fbserve.policy.shares import Shares
 from fbserve.policy.step_model import StepModel
+from fbserve.policy.tally import Tally
 
 MAX_CAUTION = 1.15
 OVERDUE_SHARE = 0.1  # of the blocks. More ends late requests sooner, and keeps more new ones waiting
@@ -29,9 +33,10 @@ class Ledger:
         self.queues = Queues(settings.gives_way)
         self.partial: dict[Job, None] = {}  # prefills that hold KV blocks, oldest first
         self.aside: set[Job] = set()  # prefills that give way in this step
-        self.limits = Limits(self.queues.yields, settings.stages)
+        self.billing, self.shares = Billing(self.queues.is_loose), Shares(settings.weights)
+        self.limits = Limits(self.queues.yields, settings.stages, self.shares)
         self.inflow = Inflow(settings.max_wait)
-        self.overrun = Overrun()
+        self.overrun, self.tally = Overrun(), Tally()
         self._owed: dict[Job, None] = {}  # they have given way for `max_wait`, and wait for their turn to be overdue
         self._overdue: set[Job] = set()
         self._now, self._room = 0.0, Room(0, 0, 0, 0, 0)
@@ -41,6 +46,10 @@ class Ledger:
         self.settings = settings
         self.queues.reconfigure(settings.gives_way, settings.tightest.ttft)
         self.inflow.memory = settings.max_wait
+        if not settings.weights:
+            for job in chain(self.streams, self.queues):
+                job.owes(0.0, False)
+        self.shares.reconfigure(settings.weights)
         self.limits.expire()
 
     @property
@@ -62,6 +71,9 @@ class Ledger:
         job.committed = job.committed or self.settings.overload != "defer"
         job.warm = self.limits.conversations.resume(job)
         self.limits.arrived()
+        self.tally.arrived(job)
+        if self.settings.weights and self.shares.arrived(job):
+            self.billing.hurry()
         tight = self.queues.tight
         self.queues.add(job)
         if (job.warm and self.limits.held) or self.queues.tight != tight:
@@ -75,6 +87,7 @@ class Ledger:
     def remove(self, job: Job) -> None:
         if job.streaming:
             self.streams.remove(job)
+            self.billing.decoded(job, self.model)
             self.overrun.ended(job)
             self.limits.outlook.ended(job)
             self.limits.conversations.pause(job, self.model.chunk_time(job.context - job.shared, job.shared), self._now)
@@ -92,7 +105,8 @@ class Ledger:
 
     def preempted(self, job: Job, tokens: int) -> None:
         """The engine took back a job's KV blocks, so it pays for `tokens` again."""
-        streamed = job.streaming
+        if streamed := job.streaming:
+            self.billing.decoded(job, self.model)
         self.partial.pop(job, None)
         job.resident = job.streaming = False
         job.short_of_kv = job.short_of_kv or not job.late
@@ -153,6 +167,8 @@ class Ledger:
         """Move on to the step that begins at `start`. Returns the prefills that are lost by then, now deferred."""
         self._now, self._room = start, room
         self.streams.sort(key=by_due)
+        if self.billing.is_due(start, len(self.queues)) or not (self.streams or self.queues):
+            self._settle(start)
         self.queues.surface(start)
         for job in self.streams:
             if job.due + CUSHION * job.tpot >= start:
@@ -170,13 +186,33 @@ class Ledger:
             self._is_late(job)
             self.queues.defer(job, start)
             self.limits.lost()
-            self.inflow.note(job.work, start)
+            self.inflow.note(job.work, start, job.price)
         return lost
+
+    def _settle(self, now: float) -> None:
+        queues, shares = self.queues, self.shares
+        bill = self.billing.settle(self.streams, self.model, now)
+        behind = [job for job in queues.on_time if job.due + CUSHION * job.tpot < now]
+        for job in behind:
+            self.tally.miss(job)
+        if self.settings.weights:
+            shares.debts.advance(now, bool(queues.deferred or self.aside or behind))
+            shares.debts.charge(bill)
+            holdings = Holdings(self._room, self.model, shares.debts.weight, self.limits.outlook.growth)
+            holdings.take(filterfalse(queues.yields, chain(self.streams, self.partial, queues.paused)))
+            shares.review(holdings, chain(self.streams, queues), now)
+            queues.rank_again()
+
+    def demote(self, job: Job) -> None:
+        """A stream yields from now on, to a tenant that owes less."""
+        job.outgrown, job.crowded, job.overdue = True, True, False
+        self._overdue.discard(job)
 
     def _is_late(self, job: Job) -> None:
         if job.resident and not job.late:
             self.limits.expire()
         job.late = True
+        self.tally.miss(job)
 
     def commit(
         self, decodes: Iterable[Job], chunks: Iterable[tuple[Job, int]], end: float, steps: int = 1
@@ -193,6 +229,7 @@ class Ledger:
                 job.started_at = end
                 job.shared = max(0, job.context - job.idle_hit - job.to_load)
                 self.limits.started(job)
+            self.billing.prefilled(job, tokens, self.model)
             self.resize(job, job.context + tokens, job.pending - tokens)
             job.resident, job.needs_kv, job.to_load, job.idle_hit, job.loads_first = True, 0, 0, 0, False
             self.partial[job] = None
@@ -209,6 +246,7 @@ class Ledger:
         if job.anchor is None:
             job.began_at = job.context
             self.overrun.started()
+            self.tally.prefilled(job)
             job.anchor = token_anchor(job, end, self.settings.scheduler == "paper")
             job.due = token_ddl(job.anchor, job.tpot, 0)
         job.due += job.tpot
@@ -220,4 +258,6 @@ class Ledger:
             anchor = token_anchor(job, now, self.settings.scheduler == "paper")
             job.due += anchor - job.anchor
             job.anchor = anchor
-            job.late = job.late or now > job.arrival + job.ttft
+            if now > job.arrival + job.ttft:
+                job.late = True
+                self.tally.miss(job)

@@ -12,6 +12,7 @@ from fbserve.policy.job import Job
 from fbserve.policy.outlook import Outlook, decode_share
 from fbserve.policy.room import Room
 from fbserve.policy.settings import DEFAULT_CLASS
+from fbserve.policy.shares import KEPT, Shares
 from fbserve.policy.step_model import StepModel
 
 DECODE_LIMIT = 0.95  # of the time, at the peak. More leaves too little for error, and less refuses too soon
@@ -58,7 +59,7 @@ class _Sizes:
 class Limits:
     """The headroom for firm work, which counts yielding work as gone, and that for yielding work."""
 
-    def __init__(self, yields: Callable[[Job], bool], stages: int) -> None:
+    def __init__(self, yields: Callable[[Job], bool], stages: int, shares: Shares | None = None) -> None:
         self.outlook = Outlook()
         self.conversations = Conversations()
         self.firm, self.spare = Headroom(), Headroom()
@@ -67,6 +68,8 @@ class Limits:
         self.freed = False  # whether a request has ended since
         self._late = 0.0  # the share of recent requests
         self._yields = yields
+        self._shares = shares or Shares({})
+        self._swing = 0.0  # the blocks that a tenant over its share leaves to the others
         self._stages = stages
         self._at = -inf
         self._room, self._model = Room(0, 0, 0, 0, 0), StepModel(0.0, 0.0, 0.0)
@@ -140,6 +143,7 @@ class Limits:
         # A stream can stay paused for the share of time by which it outruns its TPOT.
         self._sizes = _Sizes(sizes.values(), lenders, min(max(LEND * (1 - peaks.firm.decode), 0.0), 1.0))
         self._decode_per_block = sum(decode_share(job, model, 0.0) for job in firm) / max(sum(sizes.values()), 1)
+        self._swing = SWING * sqrt(sum(size * size for job, size in sizes.items() if not job.over))
         self._any_firm, self._anyone = bool(firm), bool(firm or yielding)
         owed = [sizes[job] for job in claims if job.overdue]
         self._for_overdue = self.firm.kv + sum(owed) if len(firm) > len(owed) else inf
@@ -160,6 +164,7 @@ class Limits:
         self._anyone = True
         if not self._yields(job):
             self.firm.take(*demand)
+            self._shares.started(job)
             self._any_firm = True
 
     def with_room(self, jobs: Iterable[Job], in_order: bool) -> list[Job]:
@@ -193,8 +198,10 @@ class Limits:
         return taken
 
     def _fits(self, job: Job, kv: float, decode: float, held: int, headroom: Headroom, yields: bool) -> bool:
-        reserve = self._sizes.reserve(kv) * self.pressure
-        if decode + reserve * self._decode_per_block > headroom.decode:
+        if not yields and self._shares.displaced_by(job):
+            return True
+        reserve = self._sizes.reserve(kv) * self.pressure + job.over * self._swing
+        if decode + reserve * self._decode_per_block + KEPT * job.over > headroom.decode:
             return False
         fits = headroom.slots >= 1 and kv + held + reserve <= headroom.kv + (0 if yields else self._sizes.loan(kv))
         job.short_of_kv = job.short_of_kv or not fits

@@ -5,6 +5,7 @@ from itertools import islice
 from math import inf
 
 from fbserve.policy.admission import with_room
+from fbserve.policy.banking import add_over, triage_over
 from fbserve.policy.batch import LOOKAHEAD, Batch, by_due, init_time_budget, split_urgent
 from fbserve.policy.bends import STRAIGHT, Bends
 from fbserve.policy.estimator import Estimator
@@ -45,11 +46,11 @@ class Planner(Ledger):
         if len(queues.on_time) == 1 and pace.stages == 1:
             ceiling = lifted_ceiling(pace, queues.on_time[0], start, self.model.a, self.settings.lockstep)
             pace = pace._replace(ceiling=ceiling)
-        prefills = self._triage(start, pace, room)
+        prefills, over = self._triage(start, pace, room)
         overdue = with_room(self, list(room.runnable(queues.overdue(LOOKAHEAD))), room, start, in_order=True)
-        evicted = make_room(self, overdue + prefills, room, start, pace.tpot)
+        evicted = make_room(self, overdue + prefills + over, room, start, pace.tpot, lost)
         if evicted:
-            prefills = [job for job in prefills if job not in evicted]
+            prefills, over = ([job for job in jobs if job not in evicted] for jobs in (prefills, over))
         elif self._spare.share < LEAST_SPARE_SHARE:
             prefills = overdue + prefills
 
@@ -63,13 +64,15 @@ class Planner(Ledger):
         batch.deferred, batch.evicted = lost, evicted
         if slack < pace.tpot and self.settings.scheduler == "fair":
             batch.sent_before = self._sent
-        self._add_urgent(batch, urgent, budget, pace, bool(prefills))
+        self._add_urgent(batch, urgent, budget, pace, bool(prefills or over))
         short_of_kv = self.settings.looks_ahead and room.free_kv < SHORT_OF_KV * room.kv
         if short_of_kv and prefills and others and self._can_wait(prefills, batch, others):
             others = batch.add_decodes(others)
         before = batch.seconds
         batch.add_prefills(prefills, inf, 0.0, in_order=self.settings.overload != "defer")
         prefill_seconds = batch.seconds - before
+        if over:
+            others = add_over(self, batch, over, others, start, pace)
         batch.add_decodes(others)
         if not batch:
             batch.add_urgent(others[:1])
@@ -77,18 +80,18 @@ class Planner(Ledger):
         self._sent = len(batch.decodes)
         return batch
 
-    def _triage(self, start: float, pace: Pace, room: Room) -> list[Job]:
-        """The prefills to work on now, in order. Those left out are weighed again at the next step."""
+    def _triage(self, start: float, pace: Pace, room: Room) -> tuple[list[Job], list[Job]]:
+        """The prefills to work on now, in order, and those that must leave slack. The rest are weighed again later."""
         head = list(islice(room.runnable(self.queues.on_time), LOOKAHEAD))
-        if not (head and self.settings.overload == "defer"):
-            self.aside = set()
-            return with_room(self, head, room, start, in_order=True)
-        cheapest_first = sorted(head, key=lambda job: (job.priority, not job.warm, room.need(job)))
-        roomy = with_room(self, cheapest_first, room, start, in_order=False)
+        defers = bool(head) and self.settings.overload == "defer"
+        by_need = sorted(head, key=lambda job: (job.precedence, not job.warm, room.need(job))) if defers else head
+        roomy = with_room(self, by_need, room, start, in_order=not defers)
         if len(roomy) < len(head):
             head = list(filter(set(roomy).__contains__, head))
-        self.aside = set_aside(head, start, self.caution, self.capacity(start, pace)) if head else set()
-        return [job for job in head if job not in self.aside]
+        within, over = [job for job in head if not job.over], [job for job in head if job.over]
+        self.aside = set_aside(within, start, self.caution, self.capacity(start, pace)) if defers and within else set()
+        within = [job for job in within if job not in self.aside]
+        return within, over and triage_over(self, over, sum(job.work for job in within), start, pace, room)
 
     def _planning_model(self) -> StepModel:
         if self.settings.scheduler in ("fair", "paper"):
@@ -116,7 +119,9 @@ class Planner(Ledger):
             return
         yields, left = self.queues.yields, []
         if pace.feasible and self.settings.scheduler == "fair" and (prefills or not all(job.late for job in urgent)):
-            firm = sorted((job for job in urgent if not yields(job)), key=lambda job: (not job.overdue, job.context))
+            firm = sorted(
+                (job for job in urgent if not yields(job)), key=lambda job: (job.over, not job.overdue, job.context)
+            )
             left = batch.add_decodes(firm, most)
             left += batch.add_decodes(list(filter(yields, urgent)), for_yielding)
         if not batch:

@@ -1,7 +1,8 @@
 """Where a rank's requests wait."""
 
 from bisect import bisect_left, insort
-from itertools import count, takewhile
+from collections.abc import Iterator
+from itertools import chain, count, takewhile
 from math import inf
 from operator import attrgetter
 
@@ -33,6 +34,9 @@ class Queues:
     def __len__(self) -> int:
         return len(self.on_time) + len(self.background) + len(self.deferred) + len(self.paused)
 
+    def __iter__(self) -> Iterator[Job]:
+        return chain(self.on_time, self.background, self.deferred, self.paused)
+
     def reconfigure(self, late_yields: bool, tightest: float) -> None:
         self._late_yields = late_yields
         if self.tight < tightest:  # or all new requests would pass for background work, until the old target lapsed
@@ -40,7 +44,7 @@ class Queues:
             self._refile()
 
     def add(self, job: Job) -> None:
-        job.order = (job.priority, job.due, next(self._serial))
+        job.order = (job.precedence, job.due, next(self._serial))
         lapsed = job.arrival - self._tight_seen > TIGHT_MEMORY
         if job.ttft < self.tight or lapsed:
             self.tight = job.ttft
@@ -65,6 +69,16 @@ class Queues:
         self.on_time = [job for job in jobs if not self.is_loose(job)]
         self.background = [job for job in jobs if self.is_loose(job)]
 
+    def rank_again(self) -> None:
+        """Put every queue in the order of the tenants' debts as they are now."""
+        for job in chain(self.on_time, self.background):
+            job.order = (job.precedence, *job.order[1:])
+        for job in self.deferred:
+            if job.order[0] != _FIRST:
+                job.order = (job.priority, job.work * job.price, job.order[2])
+        for queue in (self.on_time, self.background, self.deferred):
+            queue.sort(key=_by_order)
+
     def remove(self, job: Job) -> None:
         self.by_wait.pop(job, None)
         self.paused.pop(job, None)
@@ -78,7 +92,8 @@ class Queues:
         """The shortest is served first, so a long prompt delays only longer ones. The overdue go before all."""
         self.remove(job)
         job.deferred_at = now
-        job.order = (_FIRST, 0.0, next(self._serial)) if job.overdue else (job.priority, job.work, next(self._serial))
+        size = job.work * job.price
+        job.order = (_FIRST, 0.0, next(self._serial)) if job.overdue else (job.priority, size, next(self._serial))
         insort(self.deferred, job, key=_by_order)
         if not job.overdue:
             self.by_wait[job] = job.work
@@ -87,7 +102,7 @@ class Queues:
         """Paused streams and background work compete with everything else once their deadlines come near."""
         for job in [job for job, until in self.paused.items() if until <= start or job.resident]:
             del self.paused[job]
-            job.order = (job.priority, job.due, next(self._serial))
+            job.order = (job.precedence, job.due, next(self._serial))
             insort(self.on_time, job, key=_by_order)
         while self.background and self.background[0].due - start < self.tight + 2 * self.background[0].work:
             insort(self.on_time, self.background.pop(0), key=_by_order)

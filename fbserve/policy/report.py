@@ -1,14 +1,33 @@
 """What a rank tells the coordinator. It holds durations, never times, so that hosts' clocks don't matter."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from fbserve.policy.bends import ALL_STEPS
+from fbserve.policy.debts import LEAD
 from fbserve.policy.room import KvLayout
 from fbserve.policy.step_model import StepModel
+from fbserve.policy.tally import Totals
 
 LEAST_SPARE_SHARE = 0.05  # of the time, for work that can no longer be refused. More costs requests that are on time
 _NEXT_TO_NONE = 0.002
 _PASSING = 2.0  # on the rate seen, which lags a rising load. With less, more refusals come only after `max_wait`
+
+
+class Standings(NamedTuple):
+    """What a rank adds to the tenants' debts, and what that makes of its budget."""
+
+    surcharges: Mapping[str, float]  # for holding much of it
+    least: float  # that a tenant there owes
+    work_over: float  # seconds of waiting prefills of tenants over their shares, which the others pass
+    budget_over: float  # what is on offer to those tenants, within the default TTFT
+
+    def owed(self, tenant: str, debt: float) -> float:
+        return debt + self.surcharges.get(tenant, 0.0)
+
+    def displaces(self, tenant: str) -> bool:
+        """Whether another holds so much more that it would have to give room up."""
+        return max(self.surcharges.values(), default=0.0) - self.surcharges.get(tenant, 0.0) >= LEAD
 
 
 class Report(NamedTuple):
@@ -36,6 +55,10 @@ class Report(NamedTuple):
     shortest: float = 0.0  # a step of one token
     # For some deferred requests: the work of each, the work up to and with it, and the rate at which such work comes.
     backlog: tuple[tuple[float, float, float], ...] = ()
+    standings: Standings | None = None  # where there are tenants
+    waiting: int = 0  # that have not begun, and are neither deferred nor background work
+    running: int = 0
+    tally: Totals = Totals()
 
     @property
     def idle(self) -> bool:

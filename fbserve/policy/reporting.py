@@ -6,12 +6,14 @@ from math import inf
 from operator import attrgetter
 
 from fbserve.policy.admission import project
+from fbserve.policy.banking import capacity_over
 from fbserve.policy.batch import LOOKAHEAD, by_due
 from fbserve.policy.capacity import Capacity, admission_budget
 from fbserve.policy.job import CUSHION, Job
 from fbserve.policy.ledger import Ledger
 from fbserve.policy.limits import Headroom
-from fbserve.policy.report import Report
+from fbserve.policy.pace import Pace
+from fbserve.policy.report import Report, Standings
 from fbserve.policy.room import Room
 from fbserve.policy.settings import DEFAULT_CLASS
 
@@ -55,7 +57,20 @@ def report_of(ledger: Ledger, now: float, start: float, room: Room, spare_share:
         tight=queues.tight if streams or queues else 0.0,
         shortest=pace.shortest,
         backlog=tuple(backlog) if deferred else (),
+        standings=_standings(ledger, waiting, now, start, pace) if settings.weights else None,
+        waiting=max(
+            len(on_time) - sum(not (queues.yields(job) or job.overdue or job in aside) for job in ledger.partial), 0
+        ),
+        running=len(streams) + len(ledger.partial),
+        tally=ledger.tally.totals(ledger.billing.foreground),
     )
+
+
+def _standings(ledger: Ledger, waiting: Sequence[list[Job]], now: float, start: float, pace: Pace) -> Standings:
+    shares, deadline = ledger.shares, now + ledger.settings.default.ttft
+    work = sum(job.work for job in waiting[0][: 16 * LOOKAHEAD] if job.over and job.due <= deadline)
+    budget = _budget(ledger, capacity_over(ledger, start, pace), waiting, deadline, start) if shares.any_over else inf
+    return Standings(shares.surcharges, shares.least, work, budget)
 
 
 def _backlog(ledger: Ledger, now: float) -> list[tuple[float, float, float]]:
@@ -84,7 +99,7 @@ def _budget(ledger: Ledger, capacity: Capacity, waiting: Sequence[list[Job]], de
     """The admission budget for a request due at `deadline`, which waits only for prefills due before it."""
     ahead: list[Job] = []
     for queue in waiting:
-        if queue and queue[-1].due <= deadline and queue[0].priority == queue[-1].priority:
+        if queue and queue[-1].due <= deadline and queue[0].order[0] == queue[-1].order[0]:
             ahead += queue
         else:
             ahead += (job for job in islice(queue, 16 * LOOKAHEAD) if job.due <= deadline)

@@ -4,6 +4,7 @@ from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 from fbserve.policy.account import Account, Share
+from fbserve.policy.debts import OTHER, price_of
 from fbserve.policy.settings import Settings
 
 POPULAR = 3  # from so many prompts with one prefix, it is no conversation's own, and running requests hold it
@@ -22,11 +23,14 @@ class Ask(NamedTuple):
     now: float
     popularity: int = 1  # how many prompts have had the longest of those prefixes
     in_use: Container[int] = ()  # the ranks on which running requests hold the prefix, so that it takes no more room
+    tenant: str = OTHER
+    debt: float = 0.0
 
     def share_of(self, rank: int, account: Account, settings: Settings) -> Share:
         hit = self.cached.get(rank, 0)
         shared = hit if rank in self.in_use else 0
-        return account.share(self.tokens, hit, shared, self.slots, self.ttft, settings.gives_way, self.now)
+        share = account.share(self.tokens, hit, shared, self.slots, self.ttft, settings.gives_way, self.now)
+        return account.for_tenant(share, self.tenant, self.debt)
 
     def is_at_home(self, rank: int) -> bool:
         return self.popularity < POPULAR and 2 * self.cached.get(rank, 0) > self.tokens
@@ -83,9 +87,14 @@ def in_overload(
         hit = ask.cached.get(rank, 0)
         return accounts[rank].report.model.chunk_time(ask.tokens - hit, hit)
 
+    def wait(rank: int) -> float:
+        standings = accounts[rank].report.standings
+        return accounts[rank].wait(
+            ask.ttft, work(rank), price_of(standings.owed(ask.tenant, ask.debt)) if standings else 1
+        )
+
     for rank in ordered:
-        account = accounts[rank]
-        if account.idle or (settings.overload == "defer" and account.wait(ask.ttft, work(rank)) <= settings.max_wait):
+        if accounts[rank].idle or (settings.overload == "defer" and wait(rank) <= settings.max_wait):
             return rank
     if settings.overload == "defer":
         return Refusal(cheapest, settings.max_wait)

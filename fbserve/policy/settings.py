@@ -1,7 +1,8 @@
 """What the operator chose, as the policy needs it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 
 DEFAULT_CLASS = "default"
 SCHEDULERS = ("fair", "paper", "fixed-batch", "token-budget", "vllm")
@@ -21,6 +22,10 @@ class Targets:
         return Targets(max(self.ttft, limit.ttft), max(self.tpot, limit.tpot))
 
 
+def tightest_of(targets: Iterable[Targets]) -> Targets:
+    return reduce(lambda one, other: Targets(min(one.ttft, other.ttft), min(one.tpot, other.tpot)), targets)
+
+
 @dataclass(frozen=True)
 class Settings:
     classes: dict[str, Targets] = field(default_factory=lambda: {DEFAULT_CLASS: Targets()})
@@ -30,6 +35,7 @@ class Settings:
     fixed_tokens: int | None = None  # the batch size of `fixed-batch`; by default what fits in one TPOT
     lockstep: bool = False  # every step lasts as long as the slowest rank's
     stages: int = 1  # of a pipeline. The step model gives one stage's time
+    weights: dict[str, float] = field(default_factory=dict)  # by tenant. With none, nothing is shared out
 
     @property
     def default(self) -> Targets:
@@ -51,4 +57,4 @@ class Settings:
 
     @cached_property
     def tightest(self) -> Targets:
-        return Targets(min(t.ttft for t in self.classes.values()), min(t.tpot for t in self.classes.values()))
+        return tightest_of(self.classes.values())

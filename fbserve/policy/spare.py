@@ -31,12 +31,13 @@ class SpareTime:
         ledger, queues = self._ledger, self._ledger.queues
         seconds = self._length(batch, pace, paced)
         owed = prefills if batch.chunks and batch.chunks[0][0].overdue else 0.0
+        early = sum(ledger.model.chunk_time(n, job.context) for job, n in batch.chunks if job in queues.by_wait)
         self._add(batch, [*queues.paused, *sorted(ledger.aside, key=_order)], seconds, room, start)
         before = batch.seconds
         self._add(batch, queues.deferred, seconds, room, start)
         got = batch.seconds - before if queues.deferred else max(0.0, min(seconds, batch.limit) - before)
         whole = max(batch.seconds, before + got, 1e-9)
-        self._note((got + owed) / whole, (prefills - owed) / whole, start)
+        self._note((got + owed + early) / whole, (prefills - owed) / whole, start)
         if queues.background:
             first = queues.background[0]
             pressed = first.due - start < first.ttft / 2

@@ -39,6 +39,10 @@ class StepModel(NamedTuple):
         linear = max(self.b + self.c + self.d * context, 1e-12)
         return int(2 * seconds / (linear + math.sqrt(linear * linear + 2 * self.d * seconds)) + 1e-9)
 
+    def left_of(self, tpot: float) -> float:
+        """The share of time that steps of one TPOT leave for work. It is never taken for less than a tenth."""
+        return max(1 - self.a / tpot, 0.1)
+
     def tokens_only(self, usual_context: float) -> "StepModel":
         """The paper's strawman, which takes every step's context to be the usual one."""
         return StepModel(self.a + self.c * usual_context, self.b, 0.0)

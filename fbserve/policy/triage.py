@@ -8,14 +8,13 @@ from fbserve.policy.capacity import Capacity
 from fbserve.policy.job import Job
 
 
-def set_aside(prefills: Iterable[Job], start: float, caution: float, capacity: Capacity) -> set[Job]:
+def set_aside(prefills: Iterable[Job], start: float, caution: float, capacity: Capacity, work: float = 0.0) -> set[Job]:
     """Walk prefills in deadline order. When one would be late, the one with the most work left gives way.
 
     Lower priorities and looser targets give way first, and a paused stream never does.
     """
     aside: set[Job] = set()
     kept: list[tuple[int, float, float, int, Job]] = []
-    work = 0.0
     first_ends = inf
     for index, job in enumerate(prefills):
         if job.anchor is not None:
@@ -25,7 +24,7 @@ def set_aside(prefills: Iterable[Job], start: float, caution: float, capacity: C
         if job.work > capacity.r_prefill(horizon):
             aside.add(job)
             continue
-        heappush(kept, (-job.priority, -job.ttft, -job.work, -index, job))
+        heappush(kept, (-job.priority, -job.ttft, -job.work * job.price, -index, job))
         work += job.work
         # Those ahead of it turn into streams on the way, on average halfway.
         available = capacity.r_prefill(horizon / caution, first_ends)

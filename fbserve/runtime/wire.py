@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import msgspec
 
 from fbserve.policy.bends import STRAIGHT, Bends
+from fbserve.policy.debts import OTHER
 from fbserve.policy.fit import Sample
 from fbserve.policy.report import Report
 from fbserve.policy.settings import Settings
@@ -32,6 +33,8 @@ class Tag(NamedTuple):
     provisional: bool = False  # refused by the coordinator, which can't see a KV connector's hits. The engine decides
     others_bear: float = 0.0  # seconds after `sent`; see `Coordinator.others_bear`
     resume_by: float | None = None  # of a stream from a lost rank: the seconds after `sent` to its next deadline
+    tenant: str = OTHER
+    debt: float = 0.0  # its tenant's, over all ranks
 
 
 class Setup(NamedTuple):
@@ -67,6 +70,16 @@ class Order(NamedTuple):
 class Verdict(NamedTuple):
     label: str
     cause: str | None  # why the request was late, if it was
+    tenant: str = OTHER
+
+
+class Usage(NamedTuple):
+    """The tokens of a sequence that has ended, in any way."""
+
+    tenant: str
+    prompt: int  # the cached among them
+    cached: int
+    output: int
 
 
 class Bulletin(NamedTuple):
@@ -83,6 +96,8 @@ class Bulletin(NamedTuple):
     verdicts: Sequence[Verdict] = ()
     samples: Sequence[Sample] = ()  # timed steps, until the engine is set up
     gc: Mapping[str, float] | None = None
+    charges: Mapping[str, float] | None = None  # seconds of the device, by tenant
+    usage: Sequence[Usage] = ()
 
     @classmethod
     def decode(cls, fields: list[Any]) -> "Bulletin":

@@ -46,6 +46,8 @@ def config_warnings(config: Config) -> list[str]:
         for option, (harmless, loss) in _OVERRIDES.items()
         if not config.stock and str(config.vllm.get(option, harmless)) != str(harmless)
     ]
+    if config.tenants and config.stock:
+        warnings.append("the stock scheduler keeps the tenants' keys and routes apart, but gives no shares or counts")
     if not (config.api_key or is_loopback(config.host)):
         address = f"{config.host}:{config.port}"
         warnings.append(f"anyone who can reach {address} can use the model. Set 'api_key', or 'host: 127.0.0.1'")
@@ -78,6 +80,7 @@ def banner(config: Config, served_name: str, profile: str, tasks: Collection[str
         "targets": targets,
         "policy": f"scheduler {config.scheduler}, overload {config.overload}, "
         f"{config.ranks} rank(s), routing {config.routing}",
+        "tenants": len(config.tenants),
         "profile": profile,
         "try": f"curl {config.url}{route}{key}" + (f" -H 'Content-Type: application/json' -d {body}" if fields else ""),
     }

@@ -1,7 +1,8 @@
 """What an API server knows about each rank and about its peers: the source of status and metrics."""
 
 import time
-from collections import Counter, deque
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,9 +17,17 @@ from fbserve.runtime.wire import Bulletin
 from fbserve.server import peers
 from fbserve.server.journal import Journal
 from fbserve.server.peers import Peers, StockLoad, Vitals
+from fbserve.server.tallies import (
+    DEFERRED,
+    LATE,
+    ON_TIME,
+    REFUSED,
+    REFUSED_LATE,
+    LastMinute,
+    TenantTallies,
+    recent_figures,
+)
 
-RECENT = 60  # seconds
-ON_TIME, DEFERRED, REFUSED, REFUSED_LATE = "on_time", "deferred", "refused", "refused_late"
 _NO_LOAD = StockLoad()
 
 
@@ -30,7 +39,7 @@ class RankState:
     stock_load: StockLoad = _NO_LOAD  # where no policy reports
     totals: Counter[tuple[str, str]] = field(default_factory=Counter)  # by class, and by event or cause of a miss
     worker_gc: dict[str, float] = field(default_factory=dict)
-    _seconds: deque[tuple[int, Counter[str]]] = field(default_factory=lambda: deque(maxlen=RECENT))
+    _recent: LastMinute[str] = field(default_factory=LastMinute)
     standing: Standing = Standing.UP  # for this API server: only once it has set the engine up
     restarts: int = 0
 
@@ -40,19 +49,13 @@ class RankState:
 
     def note(self, label: str, event: str, now: float) -> None:
         self.totals[label, event] += 1
-        if not self._seconds or self._seconds[-1][0] != int(now):
-            self._seconds.append((int(now), Counter()))
-        self._seconds[-1][1][event] += 1
+        self._recent.add(event, now)
 
     def recent(self, now: float) -> dict[str, Any]:
-        events = sum((counts for second, counts in self._seconds if second > now - RECENT), Counter[str]())
-        ended = events.total() - events[DEFERRED]
-        return {
-            "seconds": RECENT,
-            "requests": ended,
-            "attainment": round(events[ON_TIME] / ended, 4) if ended else None,
-            "refused": events[REFUSED] + events[REFUSED_LATE],
-        }
+        events = self._recent.counts(now)
+        return recent_figures(
+            events[ON_TIME], events.total() - events[DEFERRED], events[REFUSED] + events[REFUSED_LATE]
+        )
 
 
 def _in_ms(targets: Targets) -> dict[str, float]:
@@ -65,6 +68,7 @@ class Board:
         self.peers = Peers(self._take, journal)
         self.servers = [Vitals(server) for server in range(servers)]
         self.ranks = [RankState() for _ in range(config.ranks)]
+        self.tenants = TenantTallies()
         self.coordinator: Coordinator | None = None  # None for the stock scheduler
         self.engine: dict[str, Any] = {}  # facts that only vLLM knows
         self.draining = False
@@ -85,6 +89,20 @@ class Board:
     def serving(self) -> list[int]:
         return [rank for rank, state in enumerate(self.ranks) if state.standing is Standing.UP]
 
+    @property
+    def weights(self) -> Mapping[str, float]:
+        """Of the tenants that are counted. A stock engine tells nothing of them."""
+        return self.config.settings.weights if self.coordinator else {}
+
+    def server_load(self) -> StockLoad:
+        """Over the ranks that serve, as a gateway should see it."""
+        loads = [self.ranks[rank].stock_load for rank in self.serving]
+        if self.coordinator:
+            reports = (self.coordinator.accounts[rank].report for rank in self.serving)
+            loads = [StockLoad(report.waiting, report.running, report.kv_used) for report in reports]
+        waiting, running, kv_used, _ = map(sum, zip(_NO_LOAD, *loads, strict=True))
+        return StockLoad(int(waiting), int(running), kv_used / max(len(loads), 1))
+
     def rank_state(self, rank: int, now: float) -> str:
         if self.ranks[rank].standing is not Standing.UP:
             return self.ranks[rank].standing.value
@@ -99,8 +117,14 @@ class Board:
         state.bulletin, state.progress = bulletin, bulletin.steps
         for label in bulletin.deferrals:
             state.note(label, DEFERRED, now)
-        for label, cause in bulletin.verdicts:
+        for label, cause, tenant in bulletin.verdicts:
             state.note(label, cause or ON_TIME, now)
+            self.tenants.note(tenant, LATE if cause else ON_TIME, now)
+        for usage in bulletin.usage:
+            self.tenants.served(usage)
+        if self.coordinator and bulletin.charges and self.config.tenants:
+            self.tenants.charge(bulletin.charges, now)
+            self.coordinator.charge(bulletin.charges, now)
         if self.coordinator and bulletin.report:
             self.coordinator.update(rank, bulletin.report, bulletin.number, bulletin.seen, now)
 
@@ -124,7 +148,11 @@ class Board:
             case peers.NeverRan() if self.coordinator:
                 self.coordinator.never_ran(news.placement, news.prompts)
             case peers.Refused():
-                self.ranks[news.rank].note(news.label, news.event, time.monotonic())
+                now = time.monotonic()
+                self.ranks[news.rank].note(news.label, news.event, now)
+                self.tenants.note(news.tenant, REFUSED, now)
+                if self.coordinator and news.event == REFUSED:
+                    self.coordinator.load.refused(now)
             case peers.Paused():
                 self.paused = news.paused
             case peers.WorkersCollected():
@@ -166,6 +194,8 @@ class Board:
                 {"cpu": round(each.cpu, 3), "bundling": each.bundling, "at_limit": each.cpu >= AT_THE_LIMIT}
                 for each in self.servers
             ],
+            "load_ratio": self.coordinator and round(self.coordinator.load.ratio(now), 3),
+            "tenants": self.tenants.status(self.weights, now),
             "ranks": [self._rank_status(rank, now) for rank in range(config.ranks)],
         }
 

@@ -1,16 +1,20 @@
 """Admitting and routing the prompts of HTTP requests."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 from fbserve.config.schema import Config
 from fbserve.policy.coordinator import Placement, Prompt, Refusal
+from fbserve.policy.debts import OTHER
+from fbserve.policy.settings import Targets
 from fbserve.runtime.control import Standing
 from fbserve.runtime.wire import Tag
 from fbserve.server import peers
-from fbserve.server.board import REFUSED, REFUSED_LATE, Board
+from fbserve.server.access import Access
+from fbserve.server.board import Board
+from fbserve.server.tallies import REFUSED, REFUSED_LATE
 from fbserve.server.ticket import HttpError, Ticket, resolve_targets
 
 
@@ -18,14 +22,19 @@ class Gate:
     def __init__(self, board: Board, stock_balancer: Callable[[], int]) -> None:
         self.board = board
         self.settings = board.config.settings
+        self.access = Access(board.config)
         self.metrics_app: Any = None  # see `metrics.publish`
         self.open_requests = 0
         self._stock_balancer = stock_balancer
 
     def reconfigure(self, config: Config) -> None:
-        self.board.config, self.settings = config, config.settings
+        self.board.config, self.settings, self.access = config, config.settings, Access(config)
         if self.board.coordinator:
             self.board.coordinator.reconfigure(self.settings)
+
+    def targets(self, wishes: Mapping[str, Any], tenant: str | None) -> tuple[str, Targets]:
+        known = self.board.config.tenants.get(tenant or OTHER)
+        return resolve_targets(wishes, self.settings, known.classes if known else ())
 
     def admit(self, ticket: Ticket, index: int, pinned: int | None) -> tuple[int, Tag | None]:
         """The rank for the ticket's `index`th prompt, and its tag. The first call decides for all its prompts."""
@@ -39,7 +48,8 @@ class Gate:
 
     def _admit(self, ticket: Ticket, index: int, pinned: int | None) -> tuple[int, Tag | None]:
         config, coordinator, now = self.board.config, self.board.coordinator, time.monotonic()
-        ticket.label, targets = resolve_targets(ticket.wishes, self.settings)
+        ticket.label, targets = self.targets(ticket.wishes, ticket.tenant)
+        tenant = ticket.tenant or OTHER
         self._check_served(pinned)
         # Where nothing is refused, prompts need not stay together and can spread over the ranks.
         together = config.overload != "queue"
@@ -54,7 +64,7 @@ class Gate:
                 self.release(ticket.placement)
                 ticket.arrived, ticket.released = now, True
             prompts = ticket.prompts[ticket.placed :] if together else [ticket.prompts[index]]
-            place = partial(self._place, prompts, targets.ttft, now - ticket.arrived)
+            place = partial(self._place, prompts, tenant, targets.ttft, now - ticket.arrived)
             placed, ticket.refusal = place(pinned, ticket.released), None
             if isinstance(placed, Refusal):
                 ticket.refusal = placed
@@ -78,6 +88,8 @@ class Gate:
             committed=ticket.released,
             provisional=provisional,
             others_bear=bear,
+            tenant=tenant,
+            debt=coordinator.debts.of(tenant),
         )
 
     def _check_served(self, pinned: int | None) -> None:
@@ -89,12 +101,12 @@ class Gate:
             raise HttpError(503, f"{which} serving just now. Retry, or use another.", 1)
 
     def _place(
-        self, prompts: Sequence[Prompt], ttft: float, age: float, pinned: int | None, committed: bool
+        self, prompts: Sequence[Prompt], tenant: str, ttft: float, age: float, pinned: int | None, committed: bool
     ) -> Placement | Refusal:
         coordinator = self.board.coordinator
         assert coordinator
         with self.board.peers.turn():
-            placed = coordinator.place(prompts, ttft, time.monotonic(), pinned, committed, age)
+            placed = coordinator.place(prompts, ttft, time.monotonic(), pinned, committed, age, tenant)
             if isinstance(placed, Placement):
                 share = coordinator.accounts[placed.rank].unseen[placed.serial]
                 self.board.peers.tell_others(peers.Placed(placed, share, prompts))
@@ -106,7 +118,7 @@ class Gate:
             pinned = self._stock_balancer()
         if tag is None:
             return pinned or 0, None
-        placed = self._place([prompt], tag.ttft, tag.sent - tag.arrived, pinned, True)
+        placed = self._place([prompt], tag.tenant, tag.ttft, tag.sent - tag.arrived, pinned, True)
         assert isinstance(placed, Placement)
         return placed.rank, tag._replace(serial=placed.serial, committed=True, provisional=False)
 
@@ -114,8 +126,9 @@ class Gate:
         self.board.peers.tell_all(peers.Released(placement))
 
     def _refuse(self, ticket: Ticket, refusal: Refusal) -> HttpError:
-        self.board.peers.tell_all(peers.Refused(refusal.rank, ticket.label, REFUSED))
-        return HttpError(429, "The server can't answer this request in time. Retry later.", refusal.retry_after)
+        self.board.peers.tell_all(peers.Refused(refusal.rank, ticket.label, REFUSED, ticket.tenant or OTHER))
+        message = "The server can't answer this request in time. Retry later."
+        return HttpError(429, message, refusal.retry_after, "rejected-saturated")
 
     def refuse_late(self, ticket: Ticket, rank: int, on_arrival: bool = False) -> HttpError:
         """An engine has refused the request: after `max_wait`, or at once if it was provisional."""
@@ -126,7 +139,7 @@ class Gate:
         if on_arrival and ticket.refusal:
             ticket.error = self._refuse(ticket, ticket.refusal)
         else:
-            self.board.peers.tell_all(peers.Refused(rank, ticket.label, REFUSED_LATE))
+            self.board.peers.tell_all(peers.Refused(rank, ticket.label, REFUSED_LATE, ticket.tenant or OTHER))
             message = "The server is overloaded, and could not begin this request within its max_wait. Retry later."
-            ticket.error = HttpError(429, message, self.settings.max_wait)
+            ticket.error = HttpError(429, message, self.settings.max_wait, "rejected-ttl-expired")
         return ticket.error

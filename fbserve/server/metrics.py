@@ -12,7 +12,8 @@ from fbserve.policy.account import Limit
 from fbserve.policy.job import Miss
 from fbserve.runtime.collector import REASONS
 from fbserve.runtime.control import Standing
-from fbserve.server.board import DEFERRED, ON_TIME, REFUSED, REFUSED_LATE, Board
+from fbserve.server.board import Board
+from fbserve.server.tallies import DEFERRED, ON_TIME, OUTCOMES, REFUSED, REFUSED_LATE, TOKEN_KINDS
 
 _CAUSES = [cause.value for cause in Miss]
 
@@ -23,10 +24,36 @@ class Metrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         yield GaugeMetricFamily("fbserve_healthy", "1 while /health answers 200.", int(self._board.state == "ok"))
+        yield from self._server()
         yield from self._requests()
+        yield from self._tenants()
         yield from self._ranks()
         yield from self._processes()
         yield from self._collections()
+
+    def _server(self) -> Iterator[Metric]:
+        """One series each, since gateways and autoscalers read only one of a metric."""
+        waiting, running, kv_used, _ = self._board.server_load()
+        yield GaugeMetricFamily("fbserve_server_waiting_requests", "Not counting deferred or background work.", waiting)
+        yield GaugeMetricFamily("fbserve_server_running_requests", "Requests that hold KV blocks.", running)
+        yield GaugeMetricFamily("fbserve_server_kv_used_ratio", "The share of the KV caches in use.", kv_used)
+        if coordinator := self._board.coordinator:
+            ratio = coordinator.load.ratio(time.monotonic())
+            yield GaugeMetricFamily("fbserve_load_ratio", "Demand over what the ranks can serve on time.", ratio)
+
+    def _tenants(self) -> Iterator[Metric]:
+        requests = CounterMetricFamily("fbserve_tenant_requests", "Requests ended.", labels=["tenant", "outcome"])
+        tokens = CounterMetricFamily("fbserve_tenant_tokens", "Tokens served.", labels=["tenant", "kind"])
+        seconds = CounterMetricFamily("fbserve_tenant_device_seconds", "By the step model.", labels=["tenant"])
+        shares = GaugeMetricFamily("fbserve_tenant_share_ratio", "Of the last minute's device time.", labels=["tenant"])
+        tallies = self._board.tenants
+        for tenant, share in tallies.shares(self._board.weights, time.monotonic()).items():
+            for family, kinds in ((requests, OUTCOMES), (tokens, TOKEN_KINDS)):
+                for kind in kinds:
+                    family.add_metric([tenant, kind], tallies.totals[tenant, kind])
+            seconds.add_metric([tenant], tallies.seconds(tenant))
+            shares.add_metric([tenant], share)
+        yield from (requests, tokens, seconds, shares)
 
     def _requests(self) -> Iterator[Metric]:
         labels = ["rank", "class"]

@@ -1,12 +1,15 @@
 """Our layer around vLLM's routes. It is pure ASGI, since Starlette's helper class hides disconnects."""
 
-import hmac
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 
+import msgspec
+
+from fbserve.server.access import Caller
 from fbserve.server.gate import Gate
 from fbserve.server.relay import Message, Relay, Send, send_error, send_json
-from fbserve.server.ticket import TARGET_NAMES, HttpError, Ticket, current_ticket, resolve_targets
+from fbserve.server.ticket import SERVICE_TIER, TARGET_NAMES, HttpError, Ticket, current_ticket
 
 Receive = Callable[[], Awaitable[Message]]
 
@@ -18,6 +21,18 @@ _TARGET_HEADERS = frozenset(name.encode() for name in TARGET_NAMES if name.start
 
 def _too_large() -> HttpError:
     return HttpError(413, f"A request body may be at most {MAX_BODY // 10**6} MB. Send large media by URL.")
+
+
+class _Tier(msgspec.Struct):
+    service_tier: str | None = None
+
+
+def _service_tier(body: bytes) -> dict[str, str]:
+    """vLLM's routes don't pass it on. A body that is no JSON object is theirs to refuse."""
+    with suppress(ValueError, RecursionError):
+        if b'"service_tier"' in body and (tier := msgspec.json.decode(body, type=_Tier).service_tier):
+            return {SERVICE_TIER: tier}
+    return {}
 
 
 class Middleware:
@@ -36,8 +51,7 @@ class Middleware:
         headers = dict(scope["headers"])
         board = self._gate.board
         try:
-            if path not in OPEN_PATHS:
-                self._check_key(scope, headers)
+            tenant = self._caller(scope, path, headers).tenant
             if path == "/fbserve/status" and scope.get("method") == "GET":
                 await send_json(send, 200, board.status(time.monotonic()))
                 return
@@ -50,7 +64,7 @@ class Middleware:
             if int(headers.get(b"content-length", 0)) > MAX_BODY:
                 raise _too_large()
             wishes = {name.decode(): headers[name].decode("latin-1") for name in _TARGET_HEADERS.intersection(headers)}
-            resolve_targets(wishes, self._gate.settings)
+            self._gate.targets(wishes, tenant)
         except HttpError as error:
             await (send_error(send, error) if scope["type"] == "http" else send({"type": "websocket.close"}))
             return
@@ -60,23 +74,24 @@ class Middleware:
             if scope["type"] != "http" or scope["method"] == "GET":
                 await self._app(scope, receive, send)
             else:
-                await self._serve(Ticket(time.monotonic(), wishes), scope, receive, send)
+                await self._serve(Ticket(time.monotonic(), wishes, tenant=tenant), scope, receive, send)
         finally:
             self._gate.open_requests -= holds_a_drain
 
-    def _check_key(self, scope: Message, headers: dict[bytes, bytes]) -> None:
-        key = self._gate.board.config.api_key
+    def _caller(self, scope: Message, path: str, headers: dict[bytes, bytes]) -> Caller:
+        method = scope.get("method", "WEBSOCKET")
+        if path in OPEN_PATHS:
+            return Caller()
         # Browsers send no key with a CORS preflight, which vLLM answers before any route.
-        preflight = scope.get("method") == "OPTIONS" and {b"origin", b"access-control-request-method"} <= headers.keys()
-        if key is None or preflight:
-            return
-        scheme, _, token = headers.get(b"authorization", b"").partition(b" ")
-        offered = token.strip() if scheme.lower() == b"bearer" else headers.get(b"x-api-key", b"")
-        if not hmac.compare_digest(offered, key.encode()):
-            raise HttpError(401, "The API key is missing or wrong. Send it as 'Authorization: Bearer KEY'.")
+        if method == "OPTIONS" and {b"origin", b"access-control-request-method"} <= headers.keys():
+            return Caller()
+        caller = self._gate.access.caller(headers)
+        caller.check(method, path, headers)
+        return caller
 
     async def _serve(self, ticket: Ticket, scope: Message, receive: Receive, send: Send) -> None:
-        size = 0
+        size, has_classes = 0, bool(self._gate.board.config.classes)
+        parts: list[bytes] = []
 
         async def receive_within_limit() -> Message:
             nonlocal size
@@ -89,6 +104,10 @@ class Middleware:
                 if size > MAX_BODY:
                     ticket.error = _too_large()
                     return {"type": "http.disconnect"}
+                parts.extend([body] * has_classes)
+                if parts and not message.get("more_body"):
+                    ticket.wishes |= _service_tier(b"".join(parts))
+                    parts.clear()
             return message
 
         relay = Relay(ticket, send)

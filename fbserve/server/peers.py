@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from fbserve.policy.account import Share
 from fbserve.policy.coordinator import Placement, Prompt
+from fbserve.policy.debts import OTHER
 from fbserve.server.journal import Journal
 
 
@@ -29,6 +30,7 @@ class Refused(NamedTuple):
     rank: int
     label: str
     event: str
+    tenant: str = OTHER
 
 
 class Paused(NamedTuple):

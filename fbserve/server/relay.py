@@ -13,7 +13,7 @@ Send = Callable[[Message], Awaitable[None]]
 Header = tuple[bytes, bytes]
 
 _MAX_PREAMBLE = 16  # a stream that has said this much with no prompt in sight is not generating
-_ERROR_TYPES = {400: "BadRequestError", 401: "AuthenticationError", 429: "RateLimitError"}
+_ERROR_TYPES = {400: "BadRequestError", 401: "AuthenticationError", 403: "PermissionDeniedError", 429: "RateLimitError"}
 
 
 async def send_json(send: Send, status: int, body: object, headers: Iterable[Header] = ()) -> None:
@@ -27,6 +27,8 @@ async def send_error(send: Send, error: HttpError, headers: Iterable[Header] = (
     extra = list(headers)
     if error.retry_after is not None:
         extra.append((b"retry-after", b"%d" % max(1, math.ceil(error.retry_after))))
+    if error.reason:
+        extra.append((b"x-llm-d-request-dropped-reason", error.reason.encode()))
     if error.status == 401:
         extra.append((b"www-authenticate", b"Bearer"))
     if error.status in (413, 503):

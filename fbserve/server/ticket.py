@@ -1,7 +1,7 @@
 """One HTTP request's state, shared by the middleware and the engine client."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,23 +9,26 @@ from typing import Any
 from fbserve.config.document import normal
 from fbserve.errors import suggest
 from fbserve.policy.coordinator import Placement, Prompt, Refusal
-from fbserve.policy.settings import DEFAULT_CLASS, Settings, Targets
+from fbserve.policy.settings import DEFAULT_CLASS, Settings, Targets, tightest_of
 from fbserve.units import MAX_DURATION
 
-# The names of each wish: two headers at most, then its key in `vllm_xargs`.
+# The names of each wish: its headers, then its key in `vllm_xargs`.
 _TTFT = ("x-llm-d-slo-ttft-ms", "x-slo-ttft-ms", "slo_ttft_ms")
 _TPOT = ("x-llm-d-slo-tpot-ms", "x-slo-tpot-ms", "slo_tpot_ms")
-_CLASS = ("x-slo-class", "slo_class")
+SERVICE_TIER = "service_tier"  # in the body itself
+_CLASS = ("x-slo-class", "x-llm-d-inference-objective", "x-gateway-inference-objective", "slo_class", SERVICE_TIER)
+_OUR_OWN = ("x-slo-class", "slo_class")  # the others have uses besides, so a value that is no class is ignored
 TARGET_NAMES = frozenset((*_TTFT, *_TPOT, *_CLASS))
 
 
 class HttpError(Exception):
     """Answered with an OpenAI-style error, in place of whatever the route would have sent."""
 
-    def __init__(self, status: int, message: str, retry_after: float | None = None) -> None:
+    def __init__(self, status: int, message: str, retry_after: float | None = None, reason: str | None = None) -> None:
         super().__init__(message)
         self.status = status
         self.retry_after = retry_after
+        self.reason = reason  # for a refusal, in llm-d's words
 
 
 @dataclass(slots=True, eq=False)
@@ -43,6 +46,7 @@ class Ticket:
     moves: list[Placement] = field(default_factory=list)  # of its sequences, after the loss of a rank
     first_token: float | None = None  # when the route got it
     has_tools: bool = False
+    tenant: str | None = None  # None for the operator's own requests
 
 
 current_ticket: ContextVar[Ticket | None] = ContextVar("fbserve_ticket", default=None)
@@ -61,13 +65,25 @@ def _seconds(wishes: Mapping[str, Any], names: tuple[str, ...], default: float) 
     return min(chosen, MAX_DURATION)
 
 
-def resolve_targets(wishes: Mapping[str, Any], settings: Settings) -> tuple[str, Targets]:
-    """A request's class and targets. None is tighter than the config's tightest, so no client shrinks all batches."""
-    if not wishes:
+def _class(wishes: Mapping[str, Any], settings: Settings, allowed: Sequence[str]) -> str:
+    for name in filter(wishes.__contains__, _CLASS):
+        label = normal(wishes[name])
+        if label in (allowed or settings.classes):
+            return label
+        if name in _OUR_OWN and label in settings.classes:
+            raise HttpError(403, f"This tenant may not use the class '{label}'. Choose from: {', '.join(allowed)}.")
+        if name in _OUR_OWN:
+            raise HttpError(400, f"Unknown class in x-slo-class. {suggest(label[:64], allowed or settings.classes)}")
+    return allowed[0] if allowed else DEFAULT_CLASS
+
+
+def resolve_targets(wishes: Mapping[str, Any], settings: Settings, allowed: Sequence[str] = ()) -> tuple[str, Targets]:
+    """A request's class and targets. None is tighter than the tightest `allowed`, so no client shrinks all batches."""
+    if not (wishes or allowed):
         return DEFAULT_CLASS, settings.default
-    label = normal(next((wishes[name] for name in _CLASS if name in wishes), DEFAULT_CLASS))
-    if label not in settings.classes:
-        raise HttpError(400, f"Unknown class in x-slo-class. {suggest(label[:64], settings.classes)}")
+    label = _class(wishes, settings, allowed)
     base = settings.classes[label]
     asked = Targets(_seconds(wishes, _TTFT, base.ttft), _seconds(wishes, _TPOT, base.tpot))
-    return label, asked.no_tighter_than(settings.tightest)
+    return label, asked.no_tighter_than(
+        tightest_of(map(settings.classes.__getitem__, allowed)) if allowed else settings.tightest
+    )

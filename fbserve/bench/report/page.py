@@ -7,7 +7,7 @@ import jinja2
 import matplotlib
 
 from fbserve.bench.report import charts
-from fbserve.bench.report.table import COLUMNS, row
+from fbserve.bench.report.table import COLUMNS, TENANT_COLUMNS, row, tenant_rows
 from fbserve.bench.report.verdict import CAUSES, contenders, heading, verdict
 from fbserve.bench.result import Result
 from fbserve.bench.scoring import capacity, peak, strict_capacity
@@ -21,7 +21,7 @@ _MEANING = {
 
 
 def render(result: Result) -> str:
-    systems = result.by_system()
+    systems, summaries = result.by_system(), [run.summary() for run in result.runs]
     # One rate for the details: the busiest at which some system still does well, or else the best peak.
     rate = max(capacity(runs) or 0 for runs in systems.values()) or peak(result.runs).rate
     detail = [run for run in result.runs if run.rate == rate]
@@ -48,5 +48,7 @@ def render(result: Result) -> str:
         causes=CAUSES,
         images=images,
         columns=COLUMNS,
-        rows=[row(run.summary()) for run in result.runs],
+        rows=list(map(row, summaries)),
+        tenant_columns=TENANT_COLUMNS,
+        tenant_rows=tenant_rows(summaries),
     )

@@ -2,33 +2,44 @@
 
 import json
 import sys
+from collections.abc import Sequence
 
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from fbserve.bench.report.table import COLUMNS
+from fbserve.bench.report.table import COLUMNS, TENANT_COLUMNS, tenant_rows
 from fbserve.bench.report.table import row as row
 from fbserve.bench.report.verdict import CAUSES, contenders, heading, verdict
 from fbserve.bench.result import Result, Workload
 from fbserve.bench.scoring import peak
 from fbserve.files import write_text
 
+_ALWAYS = 5  # columns
 
-def _show(result: Result) -> None:
-    console = Console(width=None if sys.stdout.isatty() else 140, highlight=False, markup=False, emoji=False)
-    table = Table(box=None, pad_edge=False, padding=(0, 1, 0, 0) if console.width < 110 else (0, 1))
-    rows = [row(run.summary()) for run in result.runs]
-    for index, name in enumerate(COLUMNS):
-        width = max(len(word) for word in [*name.split(), *(cells[index] for cells in rows)])
-        if index < len(COLUMNS) - 1 or console.width >= 96:
-            table.add_column(name, justify="right" if index else "left", width=width)
+
+def _print_table(console: Console, columns: Sequence[str], rows: list[list[str]]) -> None:
+    """A narrow terminal gets as many of the columns as fit."""
+    gap = 1 if console.width < 110 else 2
+    table, room = Table(box=None, pad_edge=False, padding=(0, 1, 0, gap - 1)), console.width + gap
+    for index, name in enumerate(columns):
+        width = max(cell_len(word) for word in [*name.split(), *(cells[index] for cells in rows)])
+        if (room := room - width - gap) >= 0 or index < _ALWAYS:
+            table.add_column(name, justify="left" if name in ("system", "tenant") else "right", width=width)
     for cells in rows:
         table.add_row(*map(Text, cells[: len(table.columns)]))
-    console.print(heading(result), end="\n\n")
     if rows:
         console.print(table)
         console.print()
+
+
+def _show(result: Result) -> None:
+    console = Console(width=None if sys.stdout.isatty() else 140, highlight=False, markup=False, emoji=False)
+    summaries = [run.summary() for run in result.runs]
+    console.print(heading(result), end="\n\n")
+    _print_table(console, COLUMNS, list(map(row, summaries)))
+    _print_table(console, TENANT_COLUMNS, tenant_rows(summaries))
     for name, runs in result.by_system().items():
         best = peak(runs)
         if tuning := best.extras.get("tuning"):

@@ -23,6 +23,7 @@ class Case:
     lockstep: bool = False  # every step lasts as long as the slowest rank's
     tables: StepTables | None = None  # these give the step times, where there are any
     api_servers: int | None = None  # None leaves their CPU out
+    weights: tuple[tuple[str, float], ...] = ()  # of the tenants between which fbserve shares the ranks
 
     @classmethod
     def on(cls, profile: Profile, trace: Trace, targets: Targets, ranks: int = 1, seed: int = 0) -> "Case":

@@ -17,6 +17,7 @@ from fbserve.bench.systems import System
 from fbserve.bench.traces.conversations import LEAST_RETRY
 from fbserve.bench.traces.script import Script
 from fbserve.bench.traces.trace import Request
+from fbserve.policy.debts import OTHER
 from fbserve.policy.job import Miss
 
 _LEAST_PAUSE = 0.1  # in a closed loop, a shorter pause may be stretched to this, so that ranks can run ahead
@@ -52,13 +53,13 @@ class _Replay:
         slots = min(system.slots or case.slots, step_tokens)
         device = Device(case.model, case.kv_tokens, step_tokens, slots, case.trace.block_tokens, case.tables)
         noises = [noise(case.seed * 4096 + rank) for rank in range(case.ranks)]
-        self._front = (StockFront if system.stock else FairFront)(case, system, device, noises)
-        for rank in self._front.ranks if case.lockstep else ():
-            rank.peers = self._front.ranks
+        self.front = (StockFront if system.stock else FairFront)(case, system, device, noises)
+        for rank in self.front.ranks if case.lockstep else ():
+            rank.peers = self.front.ranks
         self.api = ApiServers(case.api_servers) if case.api_servers else None
-        for rank in self._front.ranks:
+        for rank in self.front.ranks:
             rank.api = self.api
-        self._now = 0.0
+        self._now, self._tenants = 0.0, dict(case.weights)
         self._case, self._script, self._explain = case, script, explain
         self._serial = count()
         self._due = [(request.time, next(self._serial), request) for request in script.opening]  # a heap
@@ -68,7 +69,7 @@ class _Replay:
         self.misses = self.hits = self.prompts = 0
 
     def run(self, most_misses: float) -> None:
-        now, ranks, due = 0.0, self._front.ranks, self._due
+        now, ranks, due = 0.0, self.front.ranks, self._due
         while len(self.outcomes) < self._script.scored and self.misses <= most_misses:
             now = max(now, min(due[0][0] if due else inf, now + self._quiet_for(now)))
             self._now = now
@@ -87,7 +88,7 @@ class _Replay:
         quiet = inf
         for job, (_, request, rank) in self._in_flight.items() if self._case.trace.closed_loop else ():
             pause = max(self._script.pause_after(request), _LEAST_PAUSE)
-            quiet = min(quiet, self._front.ranks[rank].tokens_left(job) * self._quickest + pause)
+            quiet = min(quiet, self.front.ranks[rank].tokens_left(job) * self._quickest + pause)
             if job.hit is None:  # it may yet be refused
                 quiet = min(quiet, max(job.arrival + self._case.max_wait - now, 0.0) + LEAST_RETRY)
         return quiet
@@ -96,19 +97,20 @@ class _Replay:
         targets, prompt = self._case.targets, request.prompt
         job = SimJob("0", request.time, targets.ttft, targets.tpot, prompt, prompt=prompt, left=request.output)
         job.blocks, job.ends = (request.blocks, request.ends) if request.ends else ((), ())
+        job.tenant = request.tenant if request.tenant in self._tenants else OTHER
         if self.api:
             self.api.take(prompt, now)
-        index = self._front.place(job, now)
+        index = self.front.place(job, now)
         self._in_flight[job] = next(self._serial), request, index or 0
         if index is None:
             job.refused_at = now
             self._end(job)
         else:
-            self._front.ranks[index].submit(job, now)
+            self.front.ranks[index].submit(job, now)
 
     def _end(self, job: SimJob) -> None:
         serial, request, _ = self._in_flight.pop(job)
-        self._front.ended(job)
+        self.front.ended(job)
         if job.refused_at is None:
             if self.api:
                 job.times = self.api.delayed(job.times, job.arrival, self._now)
@@ -137,7 +139,13 @@ def play(case: Case, system: System, script: Script, rate: float, most_misses: f
     }
     if replay.api:
         extras |= {"api_servers": case.api_servers, "api_cpu": round(replay.api.cpu, 3)}
-    return Run(system.name, rate, outcomes, {cause.value: causes[cause] for cause in Miss}, extras | script.extras())
+    return Run(
+        system.name,
+        rate,
+        outcomes,
+        {cause.value: causes[cause] for cause in Miss},
+        extras | replay.front.extras() | script.extras(),
+    )
 
 
 def simulate(case: Case, system: System, rate: float) -> Run:

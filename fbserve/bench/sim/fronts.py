@@ -1,8 +1,11 @@
 """The simulated front ends, which admit a request and choose its rank."""
 
+from collections import Counter
 from collections.abc import Sequence
 from itertools import count
 from math import ceil
+from statistics import fmean
+from typing import Any
 
 from fbserve.bench.sim.calibrate import calibrated
 from fbserve.bench.sim.case import Case
@@ -17,6 +20,8 @@ from fbserve.policy.estimator import FIRST_MARGIN
 from fbserve.policy.planner import Planner
 from fbserve.policy.prefixes import BLOCK
 from fbserve.policy.settings import DEFAULT_CLASS, Settings
+
+_SCRAPED = 5.0  # seconds between readings of the load ratio
 
 
 class StockFront:
@@ -43,6 +48,9 @@ class StockFront:
     def ended(self, job: SimJob) -> None:
         """It keeps nothing for a job."""
 
+    def extras(self) -> dict[str, Any]:
+        return {}
+
 
 class FairFront:
     def __init__(self, case: Case, system: System, device: Device, noises: list[Noise]) -> None:
@@ -53,13 +61,16 @@ class FairFront:
             case.max_wait,
             system.step_tokens,
             lockstep=case.lockstep and case.ranks > 1,
+            weights=dict(case.weights),
         )
         model, bends = calibrated(case.timing, case.kv_tokens, case.slots, case.seed)
         self.ranks = [FairRank(device, each, Planner(settings, model, FIRST_MARGIN, bends)) for each in noises]
         self._coordinator = Coordinator(settings, [rank.report(0.0) for rank in self.ranks], case.kv_tokens, 0.0)
         self._balancer = StockBalancer(self.ranks) if system.routing == "vllm" else None
-        self._decides = system.overload != "queue" or (case.ranks > 1 and not self._balancer)
-        self._lockstep = settings.lockstep
+        self._lockstep, self._has_tenants = settings.lockstep, bool(case.weights)
+        self._decides = system.overload != "queue" or self._has_tenants or (case.ranks > 1 and not self._balancer)
+        self._used: Counter[str] = Counter()
+        self._ratios: list[float] = []
         self._hashes = case.trace.shares_prefixes
         self._unique = count(1 << 64, 1 << 32)
         self._placed: dict[SimJob, tuple[Placement, list[Prompt]]] = {}
@@ -73,12 +84,18 @@ class FairFront:
             # A rank reports once a step.
             if rank.plans > coordinator.accounts[index].number and (pinned in (None, index) or self._lockstep):
                 coordinator.update(index, rank.report(now), rank.plans, rank.seen, now)
+            if self._has_tenants and (charges := rank.planner.billing.take()):
+                coordinator.charge(charges, now)
+                self._used.update(charges)
+        self._ratios += [coordinator.load.ratio(now)] * (int(now / _SCRAPED) - len(self._ratios))
         prompts = [Prompt(job.prompt, self._blocks(job) if self._hashes else ())]
-        placed = coordinator.place(prompts, job.ttft, now, pinned, age=WAY_IN)
+        placed = coordinator.place(prompts, job.ttft, now, pinned, age=WAY_IN, tenant=job.tenant)
         if isinstance(placed, Refusal):
             job.retry_after = ceil(placed.retry_after)
+            coordinator.load.refused(now)
             return None
         job.id, self._placed[job] = str(placed.serial), (placed, prompts)
+        job.debt = coordinator.debts.of(job.tenant)
         if self._lockstep:
             job.others_bear = now + coordinator.others_bear(placed.rank, now)
         return placed.rank
@@ -88,6 +105,14 @@ class FairFront:
             self._coordinator.release(placed[0])
             if job.refused_at is not None:
                 self._coordinator.never_ran(*placed)
+
+    def extras(self) -> dict[str, Any]:
+        """Up to the last arrival. The ratio is the mean of what an autoscaler would read after the first third."""
+        ratios, total = self._ratios[len(self._ratios) // 3 :], self._used.total()
+        extras: dict[str, Any] = {"load_ratio": round(fmean(ratios), 3)} if ratios else {}
+        return extras | (
+            {"device_shares": {name: round(used / total, 4) for name, used in self._used.items()}} if total else {}
+        )
 
     def _blocks(self, job: SimJob) -> Sequence[int]:
         """Ids at the coordinator's block size: each goes by the stretch in which it ends."""

@@ -1,5 +1,6 @@
 """What `fbserve simulate` does: every system over a sweep, or each at the size that it needs."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 from rich.console import Console
@@ -10,8 +11,10 @@ from fbserve.bench.scoring import CAPACITY_ATTAINMENT
 from fbserve.bench.sim.cluster import Case, simulate
 from fbserve.bench.sim.tuning import SWEEP, Tuner, ranks_needed
 from fbserve.bench.systems import System
+from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import Profile
 from fbserve.config.schema import MAX_API_SERVERS
+from fbserve.errors import UserError, suggest
 from fbserve.policy.bundling import AT_THE_LIMIT
 from fbserve.policy.settings import USUAL_CONTEXT
 
@@ -27,6 +30,14 @@ def api_servers_needed(case: Case, system: System, rate: float) -> int | None:
     return None
 
 
+def _weights(trace: Trace, given: Mapping[str, float]) -> tuple[tuple[str, float], ...]:
+    for name in given:
+        if name not in trace.tenants:
+            fix = suggest(name, trace.tenants[:20]) if trace.tenants else "Give the trace a 'tenant' column."
+            raise UserError(f"--weights: the requests of this run have no tenant '{name}'. {fix}")
+    return tuple((name, given.get(name, 1.0)) for name in trace.tenants)
+
+
 def study(
     workload: Workload,
     profile: Profile,
@@ -36,11 +47,13 @@ def study(
     lockstep: bool = False,
     context: int | None = None,
     api_servers: int | None = None,
+    weights: Mapping[str, float] | None = None,
 ) -> Result:
     trace = workload.load()
     context = context or (USUAL_CONTEXT if trace.closed_loop else profile.kv_tokens)
     trace = trace.fitted_to(min(context, profile.kv_tokens))
     case = replace(Case.on(profile, trace, workload.targets(), ranks, workload.seed), lockstep=lockstep)
+    case = replace(case, weights=_weights(trace, weights or {}))
     setup = {
         "model": profile.model,
         "device": f"simulated {profile.device}",

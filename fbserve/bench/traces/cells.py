@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+import zlib
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
 from functools import lru_cache
@@ -10,6 +11,9 @@ from typing import Any
 
 from dateutil import parser as date_parser
 
+from fbserve.config.document import normal
+
+_LONGEST_NAME = 64
 MAX_TOKENS = 100_000_000
 _EPOCH = datetime(1970, 1, 1)
 _GAPS = re.compile(r"[\s'’_]")
@@ -31,6 +35,20 @@ def _number(text: str) -> float:
 
 def _is_number(text: str) -> bool:
     return not _NUMERIC_DATE.match(text.strip()) and bool(_NUMBER.fullmatch(_GAPS.sub("", text)))
+
+
+def tenant_name(value: Any) -> str:
+    """As the server would spell it, so that it is safe in a header and on a terminal. Empty if the cell is."""
+    return "" if value is None else _tenant_name(str(value))
+
+
+@lru_cache(maxsize=4096)
+def _tenant_name(text: str) -> str:
+    name = normal(re.sub(r"^(\d+)\.0+$", r"\1", unicodedata.normalize("NFKC", text).strip()))
+    shown = "".join(filter(str.isprintable, name[:_LONGEST_NAME]))
+    if name in ("null", "none", "nan", "n/a", "#n/a"):
+        return ""
+    return name if shown == name else f"{shown}~{zlib.crc32(name.encode(errors='replace')):08x}"
 
 
 def token_count(value: Any) -> int:

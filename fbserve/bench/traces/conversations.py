@@ -8,7 +8,7 @@ from itertools import chain, cycle, takewhile
 from statistics import fmean, median
 from typing import Any, NamedTuple
 
-from fbserve.bench.traces.request import Request
+from fbserve.bench.traces.request import Request, tenants_of
 from fbserve.bench.traces.script import Script
 from fbserve.bench.traces.trace import Trace
 from fbserve.errors import UserError
@@ -27,6 +27,7 @@ class Turn(NamedTuple):
     output: int
     cached: int = 0  # leading tokens that repeat the turn before
     system: int = 0  # leading tokens from the text that all conversations share
+    tenant: str = ""
 
 
 Conversation = tuple[Turn, ...]
@@ -37,7 +38,13 @@ def consistent(turns: Sequence[Turn]) -> Conversation:
     system = min(turns[0].system, *(turn.prompt for turn in turns))
     before = [0, *(turn.prompt for turn in turns)]
     return tuple(
-        Turn(min(turn.pause, MAX_PAUSE), *turn[1:3], max(min(turn.cached, turn.prompt, last), system), system)
+        Turn(
+            min(turn.pause, MAX_PAUSE),
+            *turn[1:3],
+            max(min(turn.cached, turn.prompt, last), system),
+            system,
+            turn.tenant,
+        )
         for turn, last in zip(turns, before, strict=False)
     )
 
@@ -51,7 +58,10 @@ class Conversations(Trace):
     def holding(self, conversations: Sequence[Conversation], size: int) -> "Conversations":
         every = list(chain.from_iterable(conversations))
         turns = (every[index * len(every) // size] for index in range(size))
-        requests = [Request(float(i), turn.prompt, turn.output, reused=turn.cached) for i, turn in enumerate(turns)]
+        requests = [
+            Request(float(i), turn.prompt, turn.output, reused=turn.cached, tenant=turn.tenant)
+            for i, turn in enumerate(turns)
+        ]
         return replace(self, requests=requests, conversations=tuple(conversations))
 
     @property
@@ -61,6 +71,10 @@ class Conversations(Trace):
     @property
     def shares_prefixes(self) -> bool:
         return True
+
+    @cached_property
+    def tenants(self) -> list[str]:
+        return tenants_of(chain.from_iterable(self.conversations))
 
     @cached_property
     def _means(self) -> tuple[float, float]:
@@ -92,7 +106,7 @@ class Conversations(Trace):
 
         def shrink(turn: Turn) -> Turn:
             lengths = (max(1, int(turn.prompt * scale)), max(1, int(turn.output * scale)))
-            return Turn(turn.pause, *lengths, int(turn.cached * scale), int(turn.system * scale))
+            return Turn(turn.pause, *lengths, int(turn.cached * scale), int(turn.system * scale), turn.tenant)
 
         trace, conversations = self, list(self.conversations)
         if sum(fits(each[0]) for each in conversations) < _FEW * len(conversations):
@@ -118,7 +132,7 @@ def _prompts(conversation: Conversation, system_ends: Sequence[int], salt: int) 
         new = cuts[bisect_right(cuts, turn.cached) : bisect_left(cuts, turn.prompt)]
         new += [turn.prompt] * (turn.prompt > turn.cached)
         ends, blocks = ends[:kept] + new, blocks[:kept] + [hash((salt, index, end)) for end in new]
-        yield Request(turn.pause, turn.prompt, turn.output, blocks, ends, turn.cached)
+        yield Request(turn.pause, turn.prompt, turn.output, blocks, ends, turn.cached, tenant=turn.tenant)
 
 
 class _ClosedLoop(Script):

@@ -30,6 +30,7 @@ _FAILED = re.compile(r"[45]\d\d(\.0)?|error|fail|failed|failure|timeout|cancell?
 _LAYOUT = "Name the columns timestamp, prompt_tokens and output_tokens. Conversations need session and pause_s."
 
 Row = tuple[float, int, int, Any]  # time, prompt, output, and the prefix ids as the file has them
+TenantRow = tuple[float, int, int, Any, Any]  # and the tenant likewise
 _Cells = tuple[Any, ...]  # the line, then a cell for each column of the layout
 
 
@@ -43,8 +44,9 @@ class Layout(NamedTuple):
 _ARRIVAL = tuple(name + unit for name in _TIMES.split() for unit in (*_SECONDS, "ms", "us", "ns", "utc"))
 _PAUSE = tuple(name + unit for name in ("pause", "thinktime") for unit in _SECONDS)
 _SESSION = ("session", "sessionid", "conversation", "conversationid")
-ARRIVALS = Layout(3, (_ARRIVAL, _PROMPT, _OUTPUT, ("hashids",), _STATUS))
-TURNS = Layout(4, (_PAUSE, _PROMPT, _OUTPUT, _SESSION, ("cachedtokens", "cached"), ("systemtokens",), _STATUS))
+_TENANT = ("tenant", "tenantid", "tenantname", "fairnessid")
+ARRIVALS = Layout(3, (_ARRIVAL, _PROMPT, _OUTPUT, ("hashids",), _STATUS, _TENANT))
+TURNS = Layout(4, (_PAUSE, _PROMPT, _OUTPUT, _SESSION, ("cachedtokens", "cached"), ("systemtokens",), _STATUS, _TENANT))
 
 
 class _OtherLayoutError(UserError):
@@ -81,11 +83,14 @@ class TraceFile:
         return True
 
     def __iter__(self) -> Iterator[Row]:
+        return (row[:4] for row in self.rows())
+
+    def rows(self) -> Iterator[TenantRow]:
         self.skipped = 0
         read_time = TimeReader(lambda: (cells[1] for cells in self.cells()))
         line = 1
         try:
-            for line, time, prompt, output, blocks, status in self.cells():  # noqa: B007
+            for line, time, prompt, output, blocks, status, tenant in self.cells():  # noqa: B007
                 try:
                     prompt, output = int(prompt, 10), int(output, 10)
                 except (TypeError, ValueError):
@@ -96,7 +101,7 @@ class TraceFile:
                 elif status and has_failed(status):
                     self.skipped += 1
                 else:
-                    yield read_time(time), prompt, output, blocks
+                    yield read_time(time), prompt, output, blocks, tenant
         except ValueError as error:
             raise self.error(line, str(error)) from None
         self.last_line = line

@@ -1,9 +1,9 @@
 """One request of a trace, and which part of its prompt others share."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 
 class Request(NamedTuple):
@@ -15,6 +15,16 @@ class Request(NamedTuple):
     reused: int = 0  # leading tokens that an earlier request had too
     scored: bool = True  # or else it only warms the server up
     lane: int = -1  # in a closed loop, which of the open conversations it belongs to
+    tenant: str = ""
+
+
+class _Owned(Protocol):
+    @property
+    def tenant(self) -> str: ...
+
+
+def tenants_of(requests: Iterable[_Owned]) -> list[str]:
+    return sorted({request.tenant for request in requests} - {""})
 
 
 def in_stretches(requests: Sequence[Request], block_tokens: float) -> list[Request]:

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any, Self
 
 from fbserve.bench.traces.request import Request as Request
-from fbserve.bench.traces.request import in_stretches
+from fbserve.bench.traces.request import in_stretches, tenants_of
 from fbserve.bench.traces.script import Script
 from fbserve.policy.settings import Targets
 from fbserve.policy.step_model import StepModel
@@ -38,6 +38,10 @@ class Trace:
     @property
     def shares_prefixes(self) -> bool:
         return bool(self.block_tokens)
+
+    @cached_property
+    def tenants(self) -> list[str]:
+        return tenants_of([*self.lead, *self.requests])
 
     @cached_property
     def replayed(self) -> list[Request]:

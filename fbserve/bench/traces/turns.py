@@ -9,7 +9,7 @@ from itertools import accumulate, takewhile
 from operator import eq
 from pathlib import Path
 
-from fbserve.bench.traces.cells import seconds, token_count
+from fbserve.bench.traces.cells import seconds, tenant_name, token_count
 from fbserve.bench.traces.conversations import Conversation, Conversations, Turn, consistent
 from fbserve.bench.traces.reader import TURNS, TraceFile, has_failed
 from fbserve.errors import UserError
@@ -37,8 +37,10 @@ def read_conversations(file: TraceFile) -> tuple[list[Conversation], int]:
         for count, (line, pause, prompt, output, session, *extras) in enumerate(file.cells(TURNS)):  # noqa: B007
             if count == MAX_TURNS:
                 raise ValueError(f"the file has over {MAX_TURNS:,} turns. Keep only some of its conversations.")
-            turn = Turn(seconds(pause), *map(token_count, (prompt, output, *extras[:2])))
-            if not (turn.prompt and turn.output) or has_failed(extras[2]):
+            cached, system, status, tenant = extras
+            lengths = token_count(prompt), token_count(output), token_count(cached), token_count(system)
+            turn = Turn(seconds(pause), *lengths, tenant_name(tenant))
+            if not (turn.prompt and turn.output) or has_failed(status):
                 skipped += 1
             elif session is None or not (key := unicodedata.normalize("NFKC", str(session)).strip()):
                 raise ValueError("the turn has no session. Give each row the name of its conversation.")
@@ -64,7 +66,7 @@ def read_agent_session(path: Path) -> Conversation:
             pause = request["t"] - before["t"] - (before.get("api_time") or 0) if pause is None else pause
             shared = sum(takewhile(bool, map(eq, request["hash_ids"], before["hash_ids"])))  # type: ignore[call-overload]
             lengths = map(token_count, (request["in"], request["out"], shared * session["block_size"], system))
-            turns.append(Turn(max(float(pause), 0.0), *lengths))
+            turns.append(Turn._make((max(float(pause), 0.0), *lengths, "")))
             before = request
     except (KeyError, TypeError, AttributeError, RecursionError) as error:
         raise ValueError(f"{path.name} is no conversation") from error

@@ -9,7 +9,8 @@ from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
-from fbserve.bench.traces.reader import ARRIVALS, TURNS, Row, TraceFile
+from fbserve.bench.traces.cells import tenant_name
+from fbserve.bench.traces.reader import ARRIVALS, TURNS, TenantRow, TraceFile
 from fbserve.bench.traces.trace import Request, Trace
 from fbserve.bench.traces.turns import read_conversations, window_of
 from fbserve.errors import UserError
@@ -30,7 +31,7 @@ def _histogram(file: TraceFile) -> tuple[dict[float, list[int]], float]:
     """Rows, prompt tokens and output tokens by time, in bins that widen as needed. Row order makes no difference."""
     bins: dict[float, list[int]] = {}
     width = 2.0**-20
-    for time, prompt, output, _ in file:
+    for time, prompt, output, _, _ in file.rows():
         sums = bins.get(index := time // width)
         if sums:
             sums[0] += 1
@@ -112,17 +113,20 @@ def read_window(path: Path, size: int, window: int | None = None, name: str | No
     index = _most_typical(windows, first=int(shares)) if window is None else window - 1
     chosen = windows[index]
 
-    def order(row: Row) -> tuple[float, int, int, str]:
-        return row[0], row[1], row[2], str(row[3])
+    def order(row: TenantRow) -> tuple[float, int, int, str, str]:
+        return row[0], row[1], row[2], str(row[3]), str(row[4])
 
     first, skip = (windows[index - 1], windows[index - 1].skip + size) if shares and index else (chosen, chosen.skip)
-    rows = heapq.nsmallest(skip + size, (row for row in file if row[0] // width >= first.first_bin), key=order)
+    rows = heapq.nsmallest(skip + size, (row for row in file.rows() if row[0] // width >= first.first_bin), key=order)
     lead, rows = rows[max(first.skip, skip - MAX_LEAD) : skip], rows[skip:]
     if rows[0][0] == rows[-1][0]:
         where = "every request has" if len(bins) == 1 else f"the {len(rows)} requests of this window all have"
         fix = "A trace needs at least two arrival times." if len(bins) == 1 else "Raise --requests."
         raise file.error(file.last_line, f"{where} one single timestamp, so there is no rate to scale. {fix}")
-    replayed = [Request(round(time - rows[0][0], 6), p, o, _block_ids(blocks)) for time, p, o, blocks in lead + rows]
+    replayed = [
+        Request(round(time - rows[0][0], 6), prompt, output, _block_ids(blocks), tenant=tenant_name(tenant))
+        for time, prompt, output, blocks, tenant in lead + rows
+    ]
     requests = replayed[len(lead) :]
     notes = [f"The trace has only {total:,} requests, so all are used."] if total < size else []
     notes += _skipped(file.skipped)

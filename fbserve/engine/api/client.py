@@ -83,6 +83,12 @@ class FairClient(PauseAwareClient):
         ticket.prompts.append(self._describe(prompt, sampling_params.n, kwargs.get("lora_request")))
         return self._admitted(ticket, len(ticket.prompts) - 1, prompt, sampling_params, request_id, kwargs)
 
+    async def add_request(self, *args: Any, **kwargs: Any) -> Any:
+        """Every route comes through here. A tenant may lower its priority, and not raise it."""
+        if (ticket := current_ticket.get()) and ticket.tenant:
+            kwargs["priority"] = max(kwargs.get("priority", 0), 0)
+        return await super().add_request(*args, **kwargs)
+
     def _generate(self, *args: Any, **kwargs: Any) -> AsyncGenerator[Any, None]:
         outputs: AsyncGenerator[Any, None] = super().generate(*args, **kwargs)
         return outputs

@@ -20,7 +20,7 @@ from fbserve.policy.report import Report
 from fbserve.policy.room import Room
 from fbserve.policy.settings import DEFAULT_CLASS, Settings
 from fbserve.policy.step_model import Shape, attention_pairs
-from fbserve.runtime.wire import ClockLink, Setup, Tag, Verdict
+from fbserve.runtime.wire import ClockLink, Setup, Tag, Usage, Verdict
 
 WHOLE = 1 << 40  # the grant of a decode: its token and all its drafts
 _ANSWERED = (RequestStatus.FINISHED_STOPPED, RequestStatus.FINISHED_LENGTH_CAPPED)
@@ -45,6 +45,7 @@ class Driver:
         self.lull = Lull()
         self.deferrals: list[str] = []
         self.verdicts: list[Verdict] = []
+        self.usage: list[Usage] = []
         self._scheduler = scheduler
         self._flights = flights
         self._clock = ClockLink()
@@ -74,7 +75,9 @@ class Driver:
         if job and job.first_token is not None and request.status in _ANSWERED:
             first_late = job.first_token - job.arrival > job.ttft
             cause = job.cause_of_miss(first_late) if first_late or job.stream_late else job.held_late and Miss.OUTSIDE
-            self.verdicts.append(Verdict(job.label, cause.value if cause else None))
+            self.verdicts.append(Verdict(job.label, cause.value if cause else None, job.tenant))
+        if job and job.cached is not None and self.roster.planner.settings.weights:
+            self.usage.append(Usage(job.tenant, request.num_prompt_tokens, job.cached, request.num_output_tokens))
 
     def _room(self) -> Room:
         scheduler = self._scheduler
@@ -138,6 +141,7 @@ class Driver:
             if job is not None:
                 self.roster.enter(job)
                 before = job.request.num_computed_tokens - tokens
+                job.cached = before if job.cached is None else job.cached
                 planner.resize(job, before, job.request.num_tokens - before)
                 chunks.append((job, tokens))
         prefill = shape_of(self._scheduler, others, output.scheduled_spec_decode_tokens)

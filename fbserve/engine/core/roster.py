@@ -30,6 +30,7 @@ class EngineJob(Job):
     provisional: bool = False
     stream_interval: int = 1  # the API server holds tokens back until it has this many
     sent: int = 0
+    cached: int | None = None  # the tokens that it found when it first started
     held_late: bool = False
     promised: float = inf  # of a stream from a lost rank: when its next token is due at the client
 
@@ -52,6 +53,7 @@ class Roster:
         priority = request.priority if self._scheduler.scheduler_config.policy == "priority" else 0
         job = EngineJob(request.request_id, arrival, tag.ttft, tag.tpot, request.num_tokens, request=request)
         job.priority, job.committed, job.label, job.serial = priority, tag.committed, tag.label, tag.serial
+        job.tenant, job.debt = tag.tenant, tag.debt
         job.group = self._groups.setdefault(tag.serial, []) if tag.serial else []
         job.group.append(job)
         server = tag.serial % len(self.last_serials)

@@ -231,6 +231,7 @@ class FairScheduler(Scheduler):
         if not (driver := self.driver):
             return bulletin
         deferrals, verdicts, driver.deferrals, driver.verdicts = driver.deferrals, driver.verdicts, [], []
+        usage, driver.usage = driver.usage, []
         return bulletin._replace(
             seen=driver.seen,
             report=self._guarded(driver.report, now),
@@ -239,6 +240,8 @@ class FairScheduler(Scheduler):
             deferrals=deferrals,
             verdicts=verdicts,
             gc=self._gc,
+            charges=driver.roster.planner.billing.take(),
+            usage=usage,
         )
 
 

@@ -1,0 +1,74 @@
+"""Whose request it is, and which routes it may use."""
+
+import hmac
+import re
+import secrets
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from fbserve.config.document import normal
+from fbserve.config.schema import Config
+from fbserve.policy.debts import OTHER
+from fbserve.server.ticket import HttpError
+
+Headers = Mapping[bytes, bytes]
+
+_FAIRNESS_IDS = (b"x-llm-d-inference-fairness-id", b"x-gateway-inference-fairness-id")
+# A list of what is open, so that a route added by a newer vLLM is closed.
+_TENANT_ROUTES = re.compile(
+    r"""
+    POST\ /(
+        v1/(completions|chat/completions)(/render|/derender)? | v1/chat/completions/batch
+      | v1/responses(/render|/[^/]+/cancel)? | v1/messages(/render|/count_tokens)?
+      | v1/audio/(transcriptions|translations) | cohere/v2/chat | inference/v1/generate | invocations
+      | v1/embeddings | v2/embed | pooling | classify | (v1/)?score | (v[12]/)?rerank | generative_scoring
+      | v1/systemone | tokenize | detokenize
+    )
+    | GET\ /(v1/models | v1/responses/[^/]+ | tokenizer_info)
+    """,
+    re.VERBOSE,
+)
+
+
+class Caller(NamedTuple):
+    tenant: str | None = None  # None for the operator's own requests
+    has_operators_key: bool = True
+
+    def check(self, method: str, path: str, headers: Headers) -> None:
+        if self.has_operators_key:
+            return
+        if not _TENANT_ROUTES.fullmatch(f"{method} {path}"):
+            raise HttpError(
+                403, "A tenant's key can generate, tokenise and list models. This needs the operator's key."
+            )
+        if b"x-data-parallel-rank" in headers:
+            raise HttpError(403, "A tenant's key can't choose a rank. Leave X-data-parallel-rank out.")
+
+
+class Access:
+    """A key is looked up by a hash that no client can compute, so the time taken says nothing about any key."""
+
+    def __init__(self, config: Config) -> None:
+        self._secret = secrets.token_bytes()
+        self._tenants = config.tenants
+        callers = {each.api_key: Caller(name, False) for name, each in config.tenants.items() if each.api_key}
+        callers = {**callers, config.api_key: Caller()} if config.api_key else {}
+        self._callers = {self._hash(key.encode()): caller for key, caller in callers.items()}
+
+    def _hash(self, key: bytes) -> bytes:
+        return hmac.digest(self._secret, key, "sha256")
+
+    def caller(self, headers: Headers) -> Caller:
+        if self._callers:
+            scheme, _, token = headers.get(b"authorization", b"").partition(b" ")
+            offered = token.strip() if scheme.lower() == b"bearer" else headers.get(b"x-api-key", b"")
+            caller = self._callers.get(self._hash(offered))
+            if caller is None:
+                raise HttpError(401, "The API key is missing or wrong. Send it as 'Authorization: Bearer KEY'.")
+            if not caller.has_operators_key:
+                return caller
+        named = next((headers[name] for name in _FAIRNESS_IDS if name in headers), None) if self._tenants else None
+        if named is None:
+            return Caller()
+        name = normal(named.decode("latin-1"))
+        return Caller(name if name in self._tenants else OTHER)
