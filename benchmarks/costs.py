@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import product
+from math import inf
 from pathlib import Path
 from statistics import median
 from types import SimpleNamespace
@@ -17,10 +18,12 @@ from benchmarks.store import Cell, Figures
 from benchmarks.tooling import in_new_process
 from fbserve.config.profile import find_profile
 from fbserve.config.schema import Config
+from fbserve.config.tenants import Tenant
 from fbserve.engine import environment
 from fbserve.policy.coordinator import Coordinator, Prompt
 from fbserve.policy.planner import Planner
 from fbserve.policy.prefixes import block_hashes
+from fbserve.policy.report import Standings
 from fbserve.policy.room import Room
 from fbserve.policy.settings import Settings, Targets
 from fbserve.server.board import Board
@@ -30,6 +33,8 @@ from fbserve.server.middleware import Middleware
 RUNNING = 256
 WAITING = (100, 1000, 10_000)
 RANKS = (1, 8, 64)
+TENANTS = {f"t{index}": Tenant(f"key-{index}") for index in range(1000)}
+_NAMES = list(TENANTS)
 
 
 def _timed(call: Callable[..., Any], into: list[float]) -> Callable[..., Any]:
@@ -51,11 +56,12 @@ def _scheduler_steps() -> Figures:
     from fbserve.engine.testing.rig import Rig
 
     configs = {"stock": replace(base, scheduler="vllm"), "defer": base, "queue": replace(base, overload="queue")}
+    configs["tenants"] = replace(base, tenants=TENANTS)
     rigs = {name: Rig(config) for name, config in configs.items()}
     times: dict[str, list[float]] = {name: [] for name in rigs}
     for name, rig in rigs.items():
         for _ in range(RUNNING):
-            rig.add(200, 100_000)
+            rig.add(200, 100_000, tenant=random.choice(_NAMES))
         while len(rig.scheduler.running) < RUNNING:
             rig.step()
         for method in ("schedule", "update_from_output"):
@@ -64,7 +70,7 @@ def _scheduler_steps() -> Figures:
     for waiting in WAITING:
         for name, rig in rigs.items():
             for _ in range(waiting - len(rig.scheduler.waiting)):
-                rig.add(200, 100, age=1.0)
+                rig.add(200, 100, age=1.0, tenant=random.choice(_NAMES))
             for _ in range(200):
                 rig.step()
             times[name].clear()
@@ -82,18 +88,21 @@ def scheduler_step(traces: Path | None, spec: Spec) -> Figures:
 
 def routing(traces: Path | None, spec: Spec) -> Figures:
     """Microseconds to hash a 2,000-token prompt and place it. Every rank holds its first quarter."""
-    profile, settings = find_profile(spec.device), Settings()
+    profile, settings = find_profile(spec.device), Config(MODEL, tenants=TENANTS).settings
     figures: Figures = {}
-    report = Planner(settings, profile.step, 1.1).report(0, 0, Room(1024, 1024, 400_000, 430_000, 8192))
+    report = Planner(Settings(), profile.step, 1.1).report(0, 0, Room(1024, 1024, 400_000, 430_000, 8192))
     reports = {"room": report._replace(decoding=50), "full": report._replace(decoding=50, budgets=((0.5, 0.01),))}
+    standings = Standings(dict.fromkeys(_NAMES[:30], 0.2), 2.0, 0.0, inf, 0.2)
+    reports |= {f"{state}, tenants": each._replace(standings=standings) for state, each in reports.items()}
     shared = random.choices(range(50_000), k=500)
     for (state, report), ranks in product(reports.items(), RANKS):
-        coordinator, times = Coordinator(settings, [report] * ranks, profile.kv_tokens, 0.0), []
+        own = settings if report.standings else Settings()
+        coordinator, times = Coordinator(own, [report] * ranks, profile.kv_tokens, 0.0), []
         for number in range(4000):
             tokens = shared + random.choices(range(50_000), k=1500)
             pinned = number if number < ranks else None
-            began = time.perf_counter()
-            placed = coordinator.place([Prompt(len(tokens), block_hashes(tokens))], 0.5, 0.0, pinned)
+            tenant, began = random.choice(_NAMES), time.perf_counter()
+            placed = coordinator.place([Prompt(len(tokens), block_hashes(tokens))], 0.5, 0.0, pinned, tenant=tenant)
             times.append(time.perf_counter() - began)
             coordinator.update(placed.rank, report, number, number + 1, 0.0)
         figures.setdefault(state, {})[ranks] = 1e6 * median(times)
@@ -113,7 +122,7 @@ def middleware(traces: Path | None, spec: Spec) -> Figures:
                 await send({"type": "http.response.body", "body": b"", "more_body": True})
 
     async def added(layer: Middleware, chunks: int) -> float:
-        headers = [(b"authorization", b"Bearer key"), (b"x-slo-ttft-ms", b"900")]
+        headers = [(b"authorization", b"Bearer key-7"), (b"x-slo-ttft-ms", b"900")]
         scope = {"type": "http", "method": "POST", "path": "/v1/completions", "headers": headers, "chunks": chunks}
         seconds = []
         for app in (layer, route):
@@ -123,16 +132,17 @@ def middleware(traces: Path | None, spec: Spec) -> Figures:
             seconds.append(time.perf_counter() - began)
         return 1e6 * (seconds[0] - seconds[1]) / 2000
 
-    async def measure() -> Figures:
+    async def measure(config: Config) -> Figures:
         layer = Middleware(route)
-        client = SimpleNamespace(gate=Gate(Board(Config(MODEL, api_key="key")), int), app_started=id)
+        client = SimpleNamespace(gate=Gate(Board(config), int), app_started=id)
         await layer(
             {"type": "lifespan", "app": SimpleNamespace(state=SimpleNamespace(engine_client=client))}, nothing, nothing
         )
         request = await added(layer, 0)
         return {"request": request, "chunk": (await added(layer, 500) - request) / 500}
 
-    return asyncio.run(measure())
+    shared = Config(MODEL, api_key="key", tenants=TENANTS)
+    return asyncio.run(measure(Config(MODEL, api_key="key-7"))) | {"tenants": asyncio.run(measure(shared))["request"]}
 
 
 _SPEC = Spec(DEVICES[0], "qwen", 0, targets=Targets())

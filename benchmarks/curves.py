@@ -31,6 +31,7 @@ def figures_of(run: Run, ttft: float) -> Figures:
         "fell_behind": sum(not outcome.on_time[0] for outcome in began) / max(len(began), 1),
         "hits": run.extras["prefix_hit_rate"],
     }
+    shares |= {"load_ratio": run.extras["load_ratio"]} if "load_ratio" in run.extras else {}
     return {name: round(share, 4) for name, share in shares.items()}
 
 
@@ -48,6 +49,12 @@ def crossing(curve: Curve, level: Level) -> float:
         return float(low["rate"]) if low else 0.0
     along = (low[level.field] - level.share) / (low[level.field] - high[level.field])
     return float(low["rate"] + along * (high["rate"] - low["rate"]))
+
+
+def _signal(points: dict[float, Figures]) -> Figures:
+    """The rate at which the load ratio rises through 1, where there is one. It is read off the runs for capacity."""
+    curve = [{"rate": rate, "room": 1 - each["load_ratio"]} for rate, each in points.items() if "load_ratio" in each]
+    return {"ratio_is_1": float(f"{crossing(curve, Level('room', 0.0, 0)):.4g}")} if curve else {}
 
 
 def trace_curve(measure: Callable[[float], Figures], nearest: Callable[[float], float], sustained: float) -> Figures:
@@ -71,9 +78,11 @@ def trace_curve(measure: Callable[[float], Figures], nearest: Callable[[float], 
             if low and high:  # not too near either, or a bent curve would take many runs
                 edge = (high["rate"] - low["rate"]) / 4
                 point(min(max(crossing([low, high], level), low["rate"] + edge), high["rate"] - edge))
+    signal = _signal(points)
     swept = [each for rate, each in points.items() if rate <= at_loads[-1]["rate"]]
     return {
         **{name: float(f"{crossing(list(points.values()), level):.4g}") for name, level in LEVELS.items()},
         "peak": float(f"{max(each['rate'] * each['on_time'] for each in swept):.4g}"),
         "loads": at_loads,
+        **signal,
     }

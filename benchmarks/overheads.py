@@ -4,11 +4,13 @@ import asyncio
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
+from itertools import cycle
 from pathlib import Path
 
 import uvloop
 
 from benchmarks.cases import DEVICES, Spec, build
+from benchmarks.costs import TENANTS
 from benchmarks.live import bench, emulated_config
 from benchmarks.store import Cell, Figures
 from fbserve.bench.client import replay
@@ -27,10 +29,11 @@ _LOOSE = Targets(300.0, 5.0)
 def idle_and_saturated(traces: Path | None, spec: Spec) -> Figures:
     """Latency with one request at a time, and throughput with everything sent at once under loose targets."""
     case, figures = build(traces, spec), {}
-    alone = [r._replace(time=0.0, output=20) for r in case.trace.requests[:31]]
-    flood = [r._replace(time=0.0) for r in case.trace.requests]
-    for name in ("vanilla", "fbserve"):
-        config = configured(emulated_config(spec, case), SYSTEMS[name])
+    flood = [r._replace(time=0.0, tenant=name) for r, name in zip(case.trace.requests, cycle(TENANTS))]
+    alone = [request._replace(output=20) for request in flood[:31]]
+    configs = {name: configured(emulated_config(spec, case), SYSTEMS[name]) for name in ("vanilla", "fbserve")}
+    configs["tenants"] = replace(configs["fbserve"], tenants=TENANTS)
+    for name, config in configs.items():
         with running(config) as endpoint:
             outcomes = [uvloop.run(replay(endpoint.target, [request], case.targets)).outcomes[0] for request in alone]
             idle = Run(name, 0, outcomes).summary()

@@ -36,7 +36,7 @@ LENGTHS = {
     "giants": ((30_000, 100_000), (50, 400)),
     "long": ((100, 500), (1000, 3000)),
 }
-MODEST, FLOOD, GREEDY = 0.25, 10.0, 3.0  # times the rate that stock sustains on that traffic
+MODEST, NEAR, FLOOD, GREEDY = 0.25, 0.4, 10.0, 3.0  # times the rate that stock sustains on that traffic
 _EQUAL, _THREE_TO_ONE = {"modest": 1.0, "flood": 1.0}, {"heavy": 3.0, "light": 1.0}
 _FLOOD_BEGINS = 10.0
 _SEED = 100  # the policy was tuned on lower ones
@@ -66,7 +66,9 @@ def _offered(traces: Path | None, spec: Spec, tenant: str, kind: str, load: floa
     return requests
 
 
-def _flood(traces: Path | None, spec: Spec, run: Callable[[list[Request], Weights], list[Outcome]]) -> Figures:
+def _flood(
+    traces: Path | None, spec: Spec, run: Callable[[list[Request], Weights], list[Outcome]], load: float = MODEST
+) -> Figures:
     def figures(requests: list[Request], weights: Weights) -> Figures:
         outcomes = run(sorted(requests), weights)
         own = Run("", 0.0, [outcome for outcome in outcomes if outcome.request.tenant == "modest"])
@@ -74,7 +76,7 @@ def _flood(traces: Path | None, spec: Spec, run: Callable[[list[Request], Weight
         shown = {"modest": own.attainment(), "goodput": whole.goodput(), "tokens": whole.token_goodput()}
         return {name: round(value, 4) for name, value in shown.items()}
 
-    modest = _offered(traces, spec, "modest", "chat", MODEST)
+    modest = _offered(traces, spec, "modest", "chat", load)
     both = modest + _offered(traces, spec, "flood", spec.trace, FLOOD, _FLOOD_BEGINS)
     counts = {"modest_requests": len(modest), "flood_requests": len(both) - len(modest)}
     return counts | {"alone": figures(modest, {}), "without": figures(both, {}), "with": figures(both, _EQUAL)}
@@ -96,7 +98,10 @@ def _config(spec: Spec, weights: Weights) -> Config:
 
 
 def flood(traces: Path | None, spec: Spec) -> Figures:
-    return _flood(traces, spec, lambda requests, weights: _simulated(spec, requests, weights).outcomes)
+    def run(requests: list[Request], weights: Weights) -> list[Outcome]:
+        return _simulated(spec, requests, weights).outcomes
+
+    return _flood(traces, spec, run) | {"near": _flood(traces, spec, run, NEAR)}
 
 
 def flood_emulated(traces: Path | None, spec: Spec) -> Figures:

@@ -6,7 +6,7 @@ from enum import StrEnum
 from math import inf
 from typing import NamedTuple
 
-from fbserve.policy.debts import LEAD, price_of
+from fbserve.policy.debts import OTHER
 from fbserve.policy.job import Job, ttft_allowance
 from fbserve.policy.queues import LOOSE
 from fbserve.policy.report import Report
@@ -113,19 +113,24 @@ class Account:
     def budget_tokens(self, ttft: float) -> int:
         return max(min(self.limits(ttft).values()), 0)
 
-    def share(self, tokens: int, hit: int, shared: int, slots: int, ttft: float, gives_way: bool, now: float) -> Share:
+    def share(
+        self,
+        tokens: int,
+        hit: int,
+        shared: int,
+        slots: int,
+        ttft: float,
+        gives_way: bool,
+        now: float,
+        tenant: str = OTHER,
+        debt: float = 0.0,
+    ) -> Share:
         """Of a request of `tokens`, of which the rank has `hit` cached, and `shared` in use by others."""
         report, model = self.report, self.report.model
         work, grown = model.chunk_time(tokens - hit, hit), tokens + slots * report.growth
         decode = (model.b * slots + model.c * grown) / report.tpot
-        return Share(work, ttft, slots, grown - shared, decode, gives_way and model.a + work > ttft, now)
-
-    def for_tenant(self, share: Share, tenant: str, debt: float) -> Share:
-        if not (standings := self.report.standings):
-            return share
-        owed = standings.owed(tenant, debt)
-        over = owed - standings.least >= LEAD
-        return share._replace(price=price_of(owed), over=over, displaces=not over and standings.displaces(tenant))
+        standing = report.standings.of(tenant, debt) if report.standings else ()
+        return Share(work, ttft, slots, grown - shared, decode, gives_way and model.a + work > ttft, now, *standing)
 
     def _tenant_allowance(self, share: Share, settings: Settings) -> float:
         """Seconds on the budget. A tenant over its share may borrow no slack, and the others pass its prefills."""
@@ -144,33 +149,33 @@ class Account:
 
     def admits(self, share: Share, age: float, warm: bool, settings: Settings) -> bool:
         """Whether a request is within all three limits. One that is not `warm` leaves paused conversations theirs."""
-        left, report = (
-            self.left_after(share.work, share.ttft, age) + self._tenant_allowance(share, settings),
-            self.report,
-        )
+        report = self.report
+        left = self.left_after(share.work, share.ttft, age) + self._tenant_allowance(share, settings)
         if left < 0 or (share.late and settings.overload == "defer"):
             return False
         if LOOSE * share.ttft < report.tight < inf or share.displaces:
             return True
-        held = 0 if warm else report.held_kv
-        return self.free_decode() >= share.decode + KEPT * share.over and self.fits(
-            left, share.slots, share.tokens, held
-        )
+        held, decode = 0 if warm else report.held_kv, share.decode + KEPT * share.over
+        return self.free_decode() >= decode and self.fits(left, share.slots, share.tokens, held)
 
     def refuses(self, job: Job, settings: Settings, now: float) -> bool:
         """The rule of `Coordinator.place`, for a rank that has measured a job itself."""
         shared = job.context - job.to_load - job.idle_hit
-        share = self.share(job.context + job.pending, job.context, shared, 1, job.ttft, settings.gives_way, now)
-        share = self.for_tenant(share, job.tenant, job.debt)
+        tokens, ttft = job.context + job.pending, job.ttft
+        share = self.share(tokens, job.context, shared, 1, ttft, settings.gives_way, now, job.tenant, job.debt)
         if self.idle or self.admits(share, now - job.arrival, job.context > job.pending, settings):
             return False
-        return settings.overload == "reject" or self.wait(job.ttft, share.work, share.price) > settings.max_wait
+        return settings.overload == "reject" or not self.is_bearable(share, settings)
 
-    def wait(self, ttft: float, work: float = inf, price: float = 1.0) -> float:
-        """How long a request of `work` seconds, deferred now, would wait to begin."""
+    def is_bearable(self, share: Share, settings: Settings) -> bool:
+        passes = 0.0 if share.over else self._tenant_allowance(share, settings)
+        return self.wait(share.ttft, share.work, share.price, passes) <= settings.max_wait
+
+    def wait(self, ttft: float, work: float = inf, price: float = 1.0, passes: float = 0.0) -> float:
+        """How long a request of `work` seconds, deferred now, would wait to begin. It `passes` so much work."""
         size = work * price
         unseen = sum(share.work for share in self.unseen.values() if share.late and share.work * share.price <= size)
-        return self.report.wait(size, unseen + max(0.0, -self.budget(ttft)))
+        return self.report.wait(size, unseen + max(0.0, -self.budget(ttft) - passes))
 
     def silent_for(self, now: float) -> float:
         """How long the rank has had work without reporting."""

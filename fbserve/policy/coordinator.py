@@ -61,9 +61,8 @@ class Coordinator:
     def lose(self, rank: int) -> None:
         """Its engine is gone, and its cache with it. The next one numbers its reports from the start."""
         self._lost.add(rank)
-        self.accounts[rank] = Account(
-            self.accounts[rank].report._replace(prefilling=0, decoding=0, deferred=0, tally=Totals())
-        )
+        empty = self.accounts[rank].report._replace(prefilling=0, decoding=0, deferred=0, tally=Totals())
+        self.accounts[rank] = Account(empty)
         self._prefixes.clear(rank)
 
     def regain(self, rank: int) -> None:
@@ -119,8 +118,7 @@ class Coordinator:
         tenant: str = OTHER,
     ) -> Placement | Refusal:
         """Admit all of `prompts` to one rank, or none. `rank` pins the choice, and `age` is the TTFT already used."""
-        ask, accounts, settings = self._ask(prompts, ttft, age, now), self.accounts, self._settings
-        ask = ask._replace(tenant=tenant, debt=self.debts.of(tenant)) if settings.weights else ask
+        ask, accounts, settings = self._ask(prompts, ttft, age, now, tenant), self.accounts, self._settings
         ranks = routing.heard(accounts, now, self._silence, self._lost) if rank is None else [rank]
         if len(ranks) > 1:
             ranks = sorted(ranks, key=routing.costs(ask, accounts, ranks).__getitem__)
@@ -148,14 +146,15 @@ class Coordinator:
         for prompt in prompts:
             self._prefixes.remember(rank, prompt.blocks, serial)
 
-    def _ask(self, prompts: Sequence[Prompt], ttft: float, age: float, now: float) -> Ask:
+    def _ask(self, prompts: Sequence[Prompt], ttft: float, age: float, now: float, tenant: str = OTHER) -> Ask:
         tokens = sum(prompt.tokens * (1 if prompt.blocks else prompt.copies) for prompt in prompts)
         # The last token is always computed.
         cached, *others = (self._prefixes.cached_tokens(prompt.blocks, prompt.tokens - 1) for prompt in prompts)
         for hits in others:
             for rank, hit in hits.items():
                 cached[rank] = cached.get(rank, 0) + hit
-        ask = Ask(tokens, sum(prompt.copies for prompt in prompts), ttft, age, cached, now, in_use=cached)
+        slots, debt = sum(prompt.copies for prompt in prompts), self.debts.of(tenant)
+        ask = Ask(tokens, slots, ttft, age, cached, now, in_use=cached, tenant=tenant, debt=debt)
         if others or not cached:
             return ask
         index, blocks = self._prefixes, prompts[0].blocks

@@ -6,7 +6,7 @@ from math import exp, inf
 OTHER = "other"  # the tenant of all requests that have none of their own
 # In seconds of the whole server. More lets a tenant burst further beside a flood, and a new flood shut an old one out.
 MOST_DEBT = 4.0
-LEAD = 1.0  # on the least debt, at which a tenant is over its share. Less has equals hold each other back
+LEAD = 1.0  # by which a tenant must owe more than another, to give way to it. Less has equals hold each other back
 FAR = 2.5  # the lead at which its requests that are on time give way to another's late ones. Less costs goodput
 _STEEP = 2.5  # for a second of debt. With less, tiny requests outbid a fair claim; with more, sizes count for little
 _LINGERS = 2.0  # seconds after the last sign of contention

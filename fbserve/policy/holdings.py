@@ -10,6 +10,7 @@ from fbserve.policy.room import Room
 from fbserve.policy.step_model import StepModel
 
 SURCHARGE = 4.0  # seconds of debt for holding a whole rank. With less, a slow flood fills it before it is noticed
+_MOST_ASKED = 1.5  # seconds. It marks a sudden flood before any of it is served; more would outweigh the weights
 _NEGLIGIBLE = 0.1
 
 
@@ -38,10 +39,15 @@ class Holdings:
         """What its tenant would hold, by weight, once a waiting job had started."""
         return self.by_weight.get(job.tenant, 0.0) + self._size(job)
 
-    def surcharges(self) -> dict[str, float]:
-        """What is added to the debts. Tenants that hold in proportion to their weights get the same."""
-        if not self.by_weight:
-            return {}
-        top = max(self.by_weight, key=self.by_weight.__getitem__)
-        scale = SURCHARGE * min(self.weight(top), 1 / self.by_weight[top])
-        return {tenant: scale * held for tenant, held in self.by_weight.items() if scale * held > _NEGLIGIBLE}
+    def surcharges(self, waiting: Iterable[Job]) -> dict[str, float]:
+        """What is added to the debts, for what is held and for the prefills that are `waiting` to be on time."""
+        added: dict[str, float] = defaultdict(float)
+        for job in waiting:
+            added[job.tenant] = min(added[job.tenant] + job.work * (not job.too_long), _MOST_ASKED)
+        if self.by_weight:
+            # Tenants that hold in proportion to their weights get the same.
+            top = max(self.by_weight, key=self.by_weight.__getitem__)
+            scale = SURCHARGE * min(self.weight(top), 1 / self.by_weight[top])
+            for tenant, held in self.by_weight.items():
+                added[tenant] += scale * held
+        return {tenant: seconds for tenant, seconds in added.items() if seconds > _NEGLIGIBLE}

@@ -72,9 +72,9 @@ class Job:
     warm: bool = False  # it continues a conversation that is still cached
 
     tenant: str = OTHER
-    debt: float = 0.0  # its tenant's, as the coordinator knew it on arrival and the rank since
+    debt: float = 0.0  # its tenant's: the coordinator's figure on arrival, and then the rank's, with its surcharge
     price: float = 1.0
-    over: bool = False  # its tenant owes clearly more than another that uses this rank
+    over: bool = False  # its tenant is over its share
     tallied: bool = False  # as a miss
     billed: int = 0  # the context up to which its tenant has been charged
 

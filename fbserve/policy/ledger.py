@@ -1,13 +1,12 @@
 """One rank's jobs, from their arrival to their end."""
 
 from collections.abc import Iterable
-from itertools import chain, filterfalse, islice
+from itertools import chain, islice
 
 from fbserve.policy.batch import LOOKAHEAD, by_due
 from fbserve.policy.bends import STRAIGHT, Bends
 from fbserve.policy.billing import Billing
 from fbserve.policy.capacity import Capacity
-from fbserve.policy.holdings import Holdings
 from fbserve.policy.inflow import Inflow
 from fbserve.policy.job import CUSHION, Job, token_anchor, token_ddl, ttft_allowance
 from fbserve.policy.limits import Limits
@@ -167,8 +166,6 @@ class Ledger:
         """Move on to the step that begins at `start`. Returns the prefills that are lost by then, now deferred."""
         self._now, self._room = start, room
         self.streams.sort(key=by_due)
-        if self.billing.is_due(start, len(self.queues)) or not (self.streams or self.queues):
-            self._settle(start)
         self.queues.surface(start)
         for job in self.streams:
             if job.due + CUSHION * job.tpot >= start:
@@ -188,20 +185,6 @@ class Ledger:
             self.limits.lost()
             self.inflow.note(job.work, start, job.price)
         return lost
-
-    def _settle(self, now: float) -> None:
-        queues, shares = self.queues, self.shares
-        bill = self.billing.settle(self.streams, self.model, now)
-        behind = [job for job in queues.on_time if job.due + CUSHION * job.tpot < now]
-        for job in behind:
-            self.tally.miss(job)
-        if self.settings.weights:
-            shares.debts.advance(now, bool(queues.deferred or self.aside or behind))
-            shares.debts.charge(bill)
-            holdings = Holdings(self._room, self.model, shares.debts.weight, self.limits.outlook.growth)
-            holdings.take(filterfalse(queues.yields, chain(self.streams, self.partial, queues.paused)))
-            shares.review(holdings, chain(self.streams, queues), now)
-            queues.rank_again()
 
     def demote(self, job: Job) -> None:
         """A stream yields from now on, to a tenant that owes less."""

@@ -1,7 +1,7 @@
 """One rank's scheduler: it decides each step."""
 
 from bisect import bisect_left
-from itertools import islice
+from itertools import filterfalse, islice
 from math import inf
 
 from fbserve.policy.admission import with_room
@@ -20,6 +20,7 @@ from fbserve.policy.report import LEAST_SPARE_SHARE, Report
 from fbserve.policy.reporting import report_of
 from fbserve.policy.room import Room
 from fbserve.policy.settings import Settings
+from fbserve.policy.settlement import settle
 from fbserve.policy.spare import SpareTime
 from fbserve.policy.step_model import Shape, StepModel
 from fbserve.policy.triage import set_aside
@@ -42,6 +43,7 @@ class Planner(Ledger):
         """Decide the step that begins at `start`, which is the predicted end of any step in flight."""
         streams, queues = self.streams, self.queues
         lost = self.advance(start, room)
+        settle(self, start, room)
         pace = self.pace()
         if len(queues.on_time) == 1 and pace.stages == 1:
             ceiling = lifted_ceiling(pace, queues.on_time[0], start, self.model.a, self.settings.lockstep)
@@ -119,9 +121,7 @@ class Planner(Ledger):
             return
         yields, left = self.queues.yields, []
         if pace.feasible and self.settings.scheduler == "fair" and (prefills or not all(job.late for job in urgent)):
-            firm = sorted(
-                (job for job in urgent if not yields(job)), key=lambda job: (job.over, not job.overdue, job.context)
-            )
+            firm = sorted(filterfalse(yields, urgent), key=lambda job: (job.over, not job.overdue, job.context))
             left = batch.add_decodes(firm, most)
             left += batch.add_decodes(list(filter(yields, urgent)), for_yielding)
         if not batch:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from fbserve.policy.bends import ALL_STEPS
-from fbserve.policy.debts import LEAD
+from fbserve.policy.debts import LEAD, price_of
 from fbserve.policy.room import KvLayout
 from fbserve.policy.step_model import StepModel
 from fbserve.policy.tally import Totals
@@ -18,16 +18,16 @@ class Standings(NamedTuple):
     """What a rank adds to the tenants' debts, and what that makes of its budget."""
 
     surcharges: Mapping[str, float]  # for holding much of it
-    least: float  # that a tenant there owes
+    line: float  # what a tenant owes, with its surcharge, once it is over its share
     work_over: float  # seconds of waiting prefills of tenants over their shares, which the others pass
     budget_over: float  # what is on offer to those tenants, within the default TTFT
+    most_surcharge: float = 0.0
 
-    def owed(self, tenant: str, debt: float) -> float:
-        return debt + self.surcharges.get(tenant, 0.0)
-
-    def displaces(self, tenant: str) -> bool:
-        """Whether another holds so much more that it would have to give room up."""
-        return max(self.surcharges.values(), default=0.0) - self.surcharges.get(tenant, 0.0) >= LEAD
+    def of(self, tenant: str, debt: float) -> tuple[float, bool, bool]:
+        """A tenant's price, whether it is over its share, and whether another would have to give it room."""
+        own = self.surcharges.get(tenant, 0.0)
+        over = debt + own >= self.line
+        return price_of(debt + own), over, not over and self.most_surcharge - own >= LEAD
 
 
 class Report(NamedTuple):

@@ -33,6 +33,7 @@ def report_of(ledger: Ledger, now: float, start: float, room: Room, spare_share:
     deferred = len(queues.deferred) + len(aside)
     dues = [queue[0].due for queue in (streams, on_time, queues.background) if queue]
     backlog = _backlog(ledger, now)
+    begun = sum(not (queues.yields(job) or job.overdue or job in aside) for job in ledger.partial)
     return Report(
         budgets=tuple((ttft, _budget(ledger, capacity, waiting, now + ttft, start)) for ttft in settings.ttfts),
         steady_share=capacity.steady_share,
@@ -58,9 +59,7 @@ def report_of(ledger: Ledger, now: float, start: float, room: Room, spare_share:
         shortest=pace.shortest,
         backlog=tuple(backlog) if deferred else (),
         standings=_standings(ledger, waiting, now, start, pace) if settings.weights else None,
-        waiting=max(
-            len(on_time) - sum(not (queues.yields(job) or job.overdue or job in aside) for job in ledger.partial), 0
-        ),
+        waiting=max(len(on_time) - begun, 0),
         running=len(streams) + len(ledger.partial),
         tally=ledger.tally.totals(ledger.billing.foreground),
     )
@@ -70,7 +69,7 @@ def _standings(ledger: Ledger, waiting: Sequence[list[Job]], now: float, start: 
     shares, deadline = ledger.shares, now + ledger.settings.default.ttft
     work = sum(job.work for job in waiting[0][: 16 * LOOKAHEAD] if job.over and job.due <= deadline)
     budget = _budget(ledger, capacity_over(ledger, start, pace), waiting, deadline, start) if shares.any_over else inf
-    return Standings(shares.surcharges, shares.least, work, budget)
+    return Standings(shares.surcharges, shares.line, work, budget, max(shares.surcharges.values(), default=0.0))
 
 
 def _backlog(ledger: Ledger, now: float) -> list[tuple[float, float, float]]:

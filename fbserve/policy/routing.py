@@ -4,7 +4,7 @@ from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 from fbserve.policy.account import Account, Share
-from fbserve.policy.debts import OTHER, price_of
+from fbserve.policy.debts import OTHER
 from fbserve.policy.settings import Settings
 
 POPULAR = 3  # from so many prompts with one prefix, it is no conversation's own, and running requests hold it
@@ -29,8 +29,9 @@ class Ask(NamedTuple):
     def share_of(self, rank: int, account: Account, settings: Settings) -> Share:
         hit = self.cached.get(rank, 0)
         shared = hit if rank in self.in_use else 0
-        share = account.share(self.tokens, hit, shared, self.slots, self.ttft, settings.gives_way, self.now)
-        return account.for_tenant(share, self.tenant, self.debt)
+        return account.share(
+            self.tokens, hit, shared, self.slots, self.ttft, settings.gives_way, self.now, self.tenant, self.debt
+        )
 
     def is_at_home(self, rank: int) -> bool:
         return self.popularity < POPULAR and 2 * self.cached.get(rank, 0) > self.tokens
@@ -82,23 +83,16 @@ def in_overload(
         return cheapest
     if settings.overload == "queue":
         return _least_harm({r: accounts[r].budget(ask.ttft - ask.age) for r in ordered}, settings.max_wait)
-
-    def work(rank: int) -> float:
-        hit = ask.cached.get(rank, 0)
-        return accounts[rank].report.model.chunk_time(ask.tokens - hit, hit)
-
-    def wait(rank: int) -> float:
-        standings = accounts[rank].report.standings
-        return accounts[rank].wait(
-            ask.ttft, work(rank), price_of(standings.owed(ask.tenant, ask.debt)) if standings else 1
-        )
-
     for rank in ordered:
-        if accounts[rank].idle or (settings.overload == "defer" and wait(rank) <= settings.max_wait):
+        account = accounts[rank]
+        if account.idle:
+            return rank
+        if settings.overload == "defer" and account.is_bearable(ask.share_of(rank, account, settings), settings):
             return rank
     if settings.overload == "defer":
         return Refusal(cheapest, settings.max_wait)
-    return Refusal(cheapest, max(0.0, -accounts[cheapest].left_after(work(cheapest), ask.ttft, ask.age)))
+    work = ask.share_of(cheapest, accounts[cheapest], settings).work
+    return Refusal(cheapest, max(0.0, -accounts[cheapest].left_after(work, ask.ttft, ask.age)))
 
 
 def _least_harm(budgets: dict[int, float], max_wait: float) -> int:

@@ -9,6 +9,7 @@ from fbserve.policy.job import Job
 
 KEPT = 0.2  # of the time, that a tenant over its share leaves free of decodes. With less, no stream gains slack
 CLEARLY_LESS = 0.9  # of what another holds, up to which a tenant may displace it. With more, two take turns at that
+_HARMLESS = 2.0  # seconds, or half of a rank. With less, the largest tenant is held back where there is room
 _PRESENT = 30.0  # seconds for which a tenant's last request keeps the others in check
 
 
@@ -16,7 +17,7 @@ class Shares:
     def __init__(self, weights: Mapping[str, float]) -> None:
         self.debts = Debts(weights)
         self.surcharges: dict[str, float] = {}
-        self.least = inf  # that a tenant which is present owes
+        self._least, self._most = inf, 0.0  # that the tenants which are present owe
         self._holdings: Holdings | None = None
         self._last_seen: dict[str, float] = {}
         self._over: dict[str, float] = {}  # what each owes, of those that hold anything
@@ -25,6 +26,11 @@ class Shares:
         self.debts.weights = weights
         if not weights:
             self.surcharges, self._over, self._holdings = {}, {}, None
+
+    @property
+    def line(self) -> float:
+        """From which a tenant is over its share. A middling one is not, while another is much further."""
+        return max(_HARMLESS, self._least + LEAD, (self._least + self._most) / 2)
 
     @property
     def any_over(self) -> bool:
@@ -37,27 +43,28 @@ class Shares:
         """Its debt is the coordinator's, which covers all ranks. Returns whether others may now be over."""
         self.debts.set(job.tenant, job.debt)
         self._last_seen[job.tenant] = job.arrival
-        owed, least = self.owed_by(job.tenant), self.least
-        self.least = min(least, owed)
-        job.owes(owed, owed - least >= LEAD)
-        return least - owed >= LEAD
+        owed, line = self.owed_by(job.tenant), self.line
+        self._least = min(self._least, owed)
+        job.owes(owed, owed >= line)
+        return self.line <= self._most < line
 
     def started(self, job: Job) -> None:
         if self._holdings:
             self._holdings.take([job])
 
-    def review(self, holdings: Holdings, jobs: Iterable[Job], now: float) -> None:
+    def review(self, holdings: Holdings, waiting: Iterable[Job], jobs: Iterable[Job], now: float) -> None:
         """Bring the standing of all the rank's `jobs` up to date."""
-        self._holdings, self.surcharges = holdings, holdings.surcharges()
+        self._holdings, self.surcharges = holdings, holdings.surcharges(waiting)
         self._last_seen = {tenant: at for tenant, at in self._last_seen.items() if now - at < _PRESENT}
         owed = {tenant: self.owed_by(tenant) for tenant in self._last_seen}
-        least = self.least = min(owed.values(), default=inf)
+        self._least, self._most = min(owed.values(), default=inf), max(owed.values(), default=0.0)
+        line = self.line
         for job in jobs:
             if (debt := owed.get(job.tenant)) is None:
                 debt = owed[job.tenant] = self.owed_by(job.tenant)
             if debt != job.debt or job.over or debt >= LEAD:
-                job.owes(debt, debt - least >= LEAD)
-        self._over = {tenant: owed[tenant] for tenant in holdings.by_weight if owed[tenant] - least >= LEAD}
+                job.owes(debt, debt >= line)
+        self._over = {tenant: owed[tenant] for tenant in holdings.by_weight if owed[tenant] >= line}
 
     def displaced_by(self, job: Job, lead: float = LEAD) -> set[str]:
         """The tenants whose requests give their room up to a waiting job: they owe more by `lead`, and hold more."""

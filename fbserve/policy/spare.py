@@ -31,6 +31,7 @@ class SpareTime:
         ledger, queues = self._ledger, self._ledger.queues
         seconds = self._length(batch, pace, paced)
         owed = prefills if batch.chunks and batch.chunks[0][0].overdue else 0.0
+        # Late work that has gone before the prefills of a tenant far over its share:
         early = sum(ledger.model.chunk_time(n, job.context) for job, n in batch.chunks if job in queues.by_wait)
         self._add(batch, [*queues.paused, *sorted(ledger.aside, key=_order)], seconds, room, start)
         before = batch.seconds

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from fbserve.config.schema import Config
+from fbserve.config.schema import MAX_API_SERVERS, Config
 
 _CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 # With these, a request may need what an earlier one left in the memory of one process.
@@ -31,7 +31,7 @@ def count_api_servers(config: Config) -> int:
     local = str(config.vllm.get("data_parallel_size_local", "")).strip()
     engines = int(local[:9]) if local.isdecimal() else config.ranks
     workers = config.count("tensor_parallel_size") * config.count("pipeline_parallel_size")
-    return max(1, min(config.ranks, usable_cores() - engines * (workers + (workers > 1))))
+    return max(1, min(config.ranks, MAX_API_SERVERS, usable_cores() - engines * (workers + (workers > 1))))
 
 
 class Reading(NamedTuple):

@@ -12,6 +12,7 @@ from vllm.v1.request import Request
 from fbserve.config.schema import Config
 from fbserve.engine import arguments
 from fbserve.engine.device.emulated import EmulatedExecutor
+from fbserve.policy.debts import OTHER
 from fbserve.policy.settings import DEFAULT_CLASS, Targets
 from fbserve.runtime import wire
 from fbserve.server.calibration import starting_point
@@ -42,13 +43,15 @@ class Rig:
         age: float = 0,
         provisional: bool = False,
         extra_args: dict[str, Any] | None = None,
+        tenant: str = OTHER,
+        debt: float = 0.0,
         **fields: Any,
     ) -> Any:
         """`fields` are those of vLLM's request."""
         targets, now = targets or self._config.slo, time.monotonic()
         tag = wire.Tag(
             targets.ttft, targets.tpot, now - age, now, next(self._serial), DEFAULT_CLASS, False, provisional
-        )
+        )._replace(tenant=tenant, debt=debt)
         return self._add(
             prompt, output, {wire.KEY: wire.Order(tag=tag), **(extra_args or {})}, priority=priority, **fields
         )
