@@ -39,7 +39,7 @@ PAGES = (
     "docs/paper.md",
     "docs/scaling.md",
     "docs/tenants.md",
-    "docs/gateways.md",
+    "docs/operations.md",
 )
 _UNTIMED = ("gate", "changes", "chat-rivals", "other-rivals", "simulated", "paper", "lockstep", "full-box", "tenants")
 

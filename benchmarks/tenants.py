@@ -142,14 +142,14 @@ def equals(traces: Path | None, spec: Spec) -> Figures:
 
 _DEVICE, _SLOW = traffic.DEVICES[1], "qwen3-14b-h20"
 _DEVICES = (_DEVICE, traffic.DEVICES[2], _SLOW)
-_PAIRS = ("chat-chat", "long-long", "short-long", "giants-short")
+PAIRS = ("chat-chat", "long-long", "short-long", "giants-short")
 FLOODS = [
     Cell(flood, Spec(device, kind, 0, ranks, seconds), gate.stamp())
     for (device, ranks, seconds), kind in product([(_DEVICE, 4, 70), *((each, 1, 150) for each in _DEVICES)], LENGTHS)
 ]
 WEIGHTS = [
     Cell(weights, Spec(device, pair, 0, 1, 600 if "long" in pair else 240), gate.stamp())
-    for device, pair in product(_DEVICES, _PAIRS)
+    for device, pair in product(_DEVICES, PAIRS)
 ]
 EQUALS = [Cell(equals, Spec(device, "chat", 0, 1, 240), gate.stamp()) for device in _DEVICES]
 FLOODS_EMULATED = [Cell(flood_emulated, Spec(_DEVICE, kind, 0, 1, 70)) for kind in LENGTHS]

@@ -3,7 +3,7 @@
 import re
 
 from benchmarks.store import Store
-from benchmarks.tables import api_servers, checks, goodput, kinds, paper, today
+from benchmarks.tables import api_servers, checks, goodput, kinds, paper, tenants, today
 from benchmarks.tables.common import NOT_RUN
 
 TABLES = (
@@ -24,6 +24,11 @@ TABLES = (
     api_servers.token_cost_by_size,
     api_servers.two_servers,
     api_servers.full_box,
+    tenants.floods_emulated,
+    tenants.floods,
+    tenants.weights,
+    tenants.equals,
+    tenants.load_ratio,
     checks.cost,
     checks.promises,
     checks.other_clients,

@@ -18,20 +18,21 @@ def cost(store: Store) -> str:
     rows: list[tuple[str, str]] = []
     for waiting, us in found.get("scheduler_step", {}).items():
         ours = ", ".join(f"`{name}` {us[name] / us['stock']:.2f}×" for name in ("defer", "queue"))
+        ours += f", with 1,000 tenants {us['tenants'] / us['stock']:.2f}×"
         rows.append(
             (f"Scheduler CPU a step, 256 running and {int(waiting):,} waiting", f"stock {us['stock']:.0f} µs; {ours}")
         )
     for state, us in found.get("routing", {}).items():
-        title = (
-            f"Routing a 2,000-token prompt to {' / '.join(us)} ranks, {'all' if state == 'room' else 'none'} with room"
-        )
+        room = f"{'all' if state.startswith('room') else 'none'} with room" + ", 1,000 tenants" * ("tenants" in state)
+        title = f"Routing a 2,000-token prompt to {' / '.join(us)} ranks, {room}"
         rows.append((title, " / ".join(f"{t:.0f}" for t in us.values()) + " µs"))
     if us := found.get("middleware"):
-        rows.append(("Middleware", f"{us['request']:.0f} µs a request, {us['chunk']:.2f} µs a chunk"))
+        rows.append(("Middleware", f"{us['request']:.0f} µs a request ({us['tenants']:.0f} with 1,000 tenants), {us['chunk']:.2f} µs a chunk"))
     if both := found.get("idle_and_saturated"):
-        ratio = {key: f"{both['fbserve'][key] / value:.3f}×" for key, value in both["vanilla"].items()}
-        rows.append(("Emulated: median TTFT and TPOT when idle, over stock", f"{ratio['ttft']} and {ratio['tpot']}"))
-        rows.append(("Emulated: tokens a second when saturated with loose targets, over stock", ratio["tokens"]))
+        plain, shared = ({k: f"{both[name][k] / v:.3f}×" for k, v in both["vanilla"].items()} for name in ("fbserve", "tenants"))
+        idle = "{ttft} and {tpot}"
+        rows.append(("Emulated: median TTFT and TPOT when idle, over stock", f"{idle.format(**plain)}; with 1,000 tenants {idle.format(**shared)}"))
+        rows.append(("Emulated: tokens a second when saturated with loose targets, over stock", f"{plain['tokens']}; with 1,000 tenants {shared['tokens']}"))
     for mode, run in found.get("collection", {}).items():
         pauses = "; ".join(
             f"{where}: {sum(run[key][r] for r in ('idle', 'forced', 'automatic')):.0f} full collection(s), "

@@ -14,7 +14,7 @@ from fbserve.files import read_text
 
 MAX_BYTES = 1_000_000
 _MAX_DEPTH = 32
-_MERGE = "tag:yaml.org,2002:merge"
+_MERGE, _TEXT = "tag:yaml.org,2002:merge", "tag:yaml.org,2002:str"
 
 Key = tuple[str, ...]
 T = TypeVar("T")
@@ -112,7 +112,9 @@ class _Walk:
             if not isinstance(name, yaml.ScalarNode):
                 raise UserError(f"{self.origin.path}:{name.start_mark.line + 1}: a key must be a plain word.")
             # Deeper keys belong to vLLM's own JSON options, where spelling matters.
-            word = normal(name.value) if len(key) < 2 or key[0] != "vllm" else name.value
+            word = name.value
+            if len(key) < 2 or key[0] != "vllm":
+                word, name.tag = normal(word), _TEXT  # or a tenant called `no` or `007` would get another name
             self.size += len(word)
             self.origin.lines[(*key, word)] = name.start_mark.line + 1
             if word in seen:

@@ -1,0 +1,87 @@
+"""Shares and the load ratio in the simulator, and results by tenant."""
+
+import random
+from dataclasses import replace
+
+import pytest
+
+from fbserve.bench.client import Target
+from fbserve.bench.sim.cluster import Case, play, simulate
+from fbserve.bench.systems import SYSTEMS
+from fbserve.bench.traces.catalog import SOURCES, load_trace
+from fbserve.bench.traces.script import Script
+from fbserve.bench.traces.synthetic import generate
+from fbserve.bench.traces.trace import Request, Trace
+from fbserve.policy.settings import Targets
+from fbserve.policy.step_model import StepModel
+from tests.support import fbserve, fbserve_json
+
+CASE = Case(Trace("t", []), StepModel(0.011, 0.00015, 2e-7), 60_000, Targets(), max_wait=5.0)
+CHAT = (400, 60)  # about 11 a second fill a rank
+SIMULATE = ("simulate", "--profile", "qwen3-14b-h20", "--systems", "vanilla,fbserve", "--rate", 8, "--trace")
+
+
+def offered(tenant, rate, lengths, seconds, now=0.0):
+    draw, requests = random.Random(tenant), []
+    while (now := now + draw.expovariate(rate)) < seconds:
+        requests.append(Request(now, *(draw.randint(mean // 2, 3 * mean // 2) for mean in lengths), tenant=tenant))
+    return requests
+
+
+def by_tenant(requests, weights, system="fbserve", ranks=1):
+    case = replace(CASE, weights=tuple(weights.items()), ranks=ranks)
+    return play(case, SYSTEMS[system], Script(sorted(requests)), 1.0, len(requests)).by_tenant()
+
+
+@pytest.mark.parametrize(
+    ("system", "rate", "lengths"), [("fbserve", 100, (200, 60)), ("fbserve", 15, (300, 600)), ("fb-pab", 100, (200, 60))]
+)
+def test_a_flood_shuts_a_modest_tenant_out_unless_there_are_shares(system, rate, lengths):
+    requests = offered("modest", 3, CHAT, 20) + offered("flood", rate, lengths, 20, 2.0)
+    without, shared = (by_tenant(requests, each, system) for each in ({}, {"modest": 1, "flood": 1}))
+    assert without["modest"]["attainment"]["worst"] < 0.8
+    assert shared["modest"]["attainment"]["worst"] >= 0.96
+
+
+@pytest.mark.parametrize(("system", "ranks"), [("fbserve", 2), ("fb-pab", 1), ("fb", 1)])
+def test_two_floods_get_device_time_by_weight(system, ranks):
+    requests = offered("heavy", 15 * ranks, CHAT, 35) + offered("light", 15 * ranks, CHAT, 35)
+    figures = by_tenant(requests, {"heavy": 3, "light": 1}, system, ranks)
+    assert figures["heavy"]["device_share"] / figures["light"]["device_share"] == pytest.approx(3, rel=0.15)
+
+
+def test_a_tenant_alone_may_use_everything_whatever_its_weight():
+    requests = offered("small", 12, CHAT, 20)
+    without, shared = (by_tenant(requests, each)["small"] for each in ({}, {"small": 1, "absent": 100}))
+    assert shared["attainment"]["worst"] == pytest.approx(without["attainment"]["worst"], abs=0.02)
+
+
+def test_the_load_ratio_is_above_one_just_where_under_nine_in_ten_are_on_time():
+    case = replace(CASE, trace=generate("t", SOURCES["qwen"].statistics._replace(output_mean=40, output_p90=80), 500, 0))
+    light, below, above = (simulate(case, SYSTEMS["fbserve"], rate) for rate in (1.5, 3.5, 7))
+    assert below.attainment() > 0.9 > above.attainment()
+    assert 0.15 < light.extras["load_ratio"] < below.extras["load_ratio"] < 1 < above.extras["load_ratio"]
+
+
+def test_a_tenant_column_gives_results_by_tenant_and_names_stay_text(write, tmp_path):
+    names = ["Team-A", " team_a", "<b>é\x1b</b>", "", "7.0", "7"]
+    rows = "".join(f"{index},900,20,{names[index % 6]}\n" for index in range(60))
+    trace, page = write(f"time,prompt_tokens,output_tokens,Tenant\n{rows}", "log.csv"), tmp_path / "report.html"
+    stock, ours = (run["tenants"] for run in fbserve_json(*SIMULATE, trace, "--weights", "TEAM-A=3")["runs"])
+    odd = next(name for name in ours if name.startswith("<b>é</b>"))
+    assert {name: own["offered"] for name, own in ours.items()} == {"7": 20, "team_a": 20, odd: 10, "other": 10}
+    assert sum(own["device_share"] for own in ours.values()) == pytest.approx(1, abs=0.01)
+    assert stock["team_a"]["device_share"] is None and stock["team_a"]["attainment"]["worst"] < 1
+    assert "team_a" in fbserve(*SIMULATE, trace, "--report", page).stdout
+    assert "&lt;b&gt;é" in page.read_text() and "<b>" not in page.read_text()
+    assert all(value.isascii() for value in Target("", "").headers_for(Request(0, 1, 1, tenant=odd)).values())
+    for weights, message in (("team-b=1", "Did you mean 'team_a'?"), ("7=0", "positive"), ("3", "such as search=3")):
+        result = fbserve(*SIMULATE, trace, "--weights", weights)
+        assert result.exit_code and message in result.output
+
+
+def test_conversations_keep_their_tenants(write):
+    rows = "".join(f"s{index % 4},1,{500 + index},5,t{index % 2}\n" for index in range(40))
+    path = write(f"session,pause_s,prompt_tokens,output_tokens,tenant\n{rows}", "turns.csv")
+    assert load_trace(str(path), 40).fitted_to(400).tenants == ["t0", "t1"]
+    assert set(fbserve_json(*SIMULATE, path, "--requests", 40)["runs"][1]["tenants"]) == {"t0", "t1"}

@@ -1,0 +1,100 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from fbserve.policy.coordinator import Coordinator, Placement, Prompt, Refusal
+from fbserve.policy.debts import MOST_DEBT, Debts
+from fbserve.policy.step_model import StepModel
+from tests.policy.helpers import planner, prefill, room, stream
+
+EQUAL = {"modest": 1.0, "flood": 1.0}
+OVER = {"tenant": "flood", "debt": MOST_DEBT}
+
+
+@given(st.lists(st.floats(0.1, 10), min_size=2, max_size=5))
+def test_serving_whoever_owes_least_shares_by_weight(weights):
+    debts = Debts({str(index): weight for index, weight in enumerate(weights)})
+    served = dict.fromkeys(debts.weights, 0.0)
+    for _ in range(2000):
+        tenant = min(served, key=debts.of)
+        debts.charge({tenant: 0.5})
+        served[tenant] += 0.5
+    assert list(served.values()) == pytest.approx([1000 * w / sum(weights) for w in weights], abs=2 * MOST_DEBT)
+
+
+@given(st.lists(st.dictionaries(st.sampled_from("abc"), st.floats(0, 100))))
+def test_no_debt_is_below_nothing_or_above_the_most(bills):
+    debts = Debts({"a": 0.001, "b": 1000})
+    for bill in bills:
+        debts.charge(bill)
+        assert all(0 <= debts.of(tenant) <= MOST_DEBT + 1e-3 for tenant in "abc")
+
+
+def test_an_hour_of_idleness_earns_seconds():
+    debts = Debts(EQUAL)
+    for _ in range(3600):
+        debts.charge({"flood": 1.0})
+    debts.charge({"modest": MOST_DEBT + 0.5})
+    assert debts.of("modest") > debts.of("flood")
+
+
+def test_debts_grow_only_while_something_does_not_fit():
+    for contended, owed in ((False, 0.9), (True, MOST_DEBT)):
+        debts = Debts(EQUAL)
+        for now in range(60):
+            debts.advance(now, contended)
+            debts.charge({"flood": 0.9})
+        assert debts.of("flood") == pytest.approx(owed)
+
+
+def test_a_tenant_is_charged_by_the_step_model_and_a_cached_token_nearly_nothing():
+    rank = planner(StepModel(0.01, 1e-4, 1e-7), weights=EQUAL)
+    cold, warm = prefill(2000, tenant="flood", into=rank), prefill(10, context=1990, tenant="modest", into=rank)
+    rank.commit([], [(cold, 2000), (warm, 10)], 0.3)
+    rank.commit([cold], [], 1.0, steps=100)
+    rank.plan(1.0, room())
+    assert rank.billing.take() == pytest.approx({"flood": 0.2002 + 100 * 3.1e-4, "modest": 0.0012})
+    assert rank.billing.take() == {}
+
+
+@pytest.mark.parametrize("overload", ["defer", "reject", "queue"])
+def test_a_long_prompt_goes_before_hundreds_of_short_ones_of_a_tenant_over_its_share(overload):
+    rank = planner(weights=EQUAL, overload=overload)
+    for _ in range(300):
+        prefill(20, into=rank, **OVER)
+    job = prefill(4000, arrival=0.001, tenant="modest", into=rank)
+    assert [each for each, _ in rank.plan(0.001, room()).chunks] == [job]
+
+
+@pytest.mark.parametrize(("others", "most"), [([], 0.25), (["modest"], 0.05)])
+def test_a_tenant_over_its_share_borrows_slack_only_where_no_other_is_present(others, most):
+    rank = planner(weights=EQUAL)
+    stream(0.6, into=rank)
+    for tenant in others:
+        rank.remove(prefill(1, tenant=tenant, into=rank))
+    prefill(2500, into=rank, **OVER)
+    assert 0.5 * most < rank.plan(0.0, room()).seconds <= most
+
+
+@pytest.mark.parametrize(("tenant", "evicted"), [("modest", 1), ("flood", 0)])
+def test_a_full_cache_gives_room_to_the_tenant_that_holds_less(tenant, evicted):
+    rank = planner(weights=EQUAL)
+    for _ in range(10):
+        stream(0.1, context=990, into=rank).tenant = "flood"
+    job = prefill(500, tenant=tenant, into=rank)
+    batch = rank.plan(0.0, room(kv=10_000, used_kv=9900, used_slots=10))
+    assert (len(batch.evicted), job in dict(batch.chunks)) == (evicted, bool(evicted))
+
+
+def test_under_reject_the_tenant_over_its_share_is_refused_and_the_other_is_not():
+    rank = planner(weights=EQUAL, overload="reject")
+    rank.remove(prefill(1, tenant="modest", into=rank))
+    for _ in range(10):
+        prefill(450, into=rank, **OVER)
+    rank.plan(0.0, room())
+    coordinator = Coordinator(rank.settings, [rank.report(0.0, 0.0, room())] * 2, 10**6, 0.0)
+    for _ in range(2):  # each rank's bill
+        coordinator.charge({"flood": MOST_DEBT}, 0.0)
+    assert coordinator.debts.of("flood") == MOST_DEBT
+    assert isinstance(coordinator.place([Prompt(1000)], 0.5, 0.0, tenant="flood"), Refusal)
+    assert isinstance(coordinator.place([Prompt(1000)], 0.5, 0.0, tenant="modest"), Placement)
