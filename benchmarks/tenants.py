@@ -1,11 +1,15 @@
 """Tenants beside floods, simulated and on the emulated engine. Arrivals are Poisson."""
 
 import asyncio
+import gc
+import multiprocessing
 import random
+import time
 from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
-from functools import cache
-from itertools import product
+from functools import cache, partial
+from itertools import chain, product
 from pathlib import Path
 
 import uvloop
@@ -14,7 +18,7 @@ from benchmarks import gate, traffic
 from benchmarks.cases import Spec, head
 from benchmarks.live import emulated_config
 from benchmarks.store import Cell, Figures
-from fbserve.bench.client import replay
+from fbserve.bench.client import Target, replay
 from fbserve.bench.compare import running
 from fbserve.bench.outcome import Outcome
 from fbserve.bench.scoring import Run
@@ -38,7 +42,7 @@ LENGTHS = {
 }
 MODEST, NEAR, FLOOD, GREEDY = 0.25, 0.4, 10.0, 3.0  # times the rate that stock sustains on that traffic
 _EQUAL, _THREE_TO_ONE = {"modest": 1.0, "flood": 1.0}, {"heavy": 3.0, "light": 1.0}
-_FLOOD_BEGINS = 10.0
+_FLOOD_BEGINS, _CLIENTS_START = 10.0, 5.0
 _SEED = 100  # the policy was tuned on lower ones
 
 
@@ -104,10 +108,24 @@ def flood(traces: Path | None, spec: Spec) -> Figures:
     return _flood(traces, spec, run) | {"near": _flood(traces, spec, run, NEAR)}
 
 
+def _client(target: Target, begin: float, requests: list[Request]) -> list[Outcome]:
+    gc.disable()
+    time.sleep(max(0.0, begin - time.monotonic()))
+    return uvloop.run(replay(target, requests, Targets())).outcomes
+
+
+def _from_own_clients(target: Target, requests: list[Request]) -> list[Outcome]:
+    """A process for each tenant. In one, the flood's client would delay the other's readings."""
+    own = [[request for request in requests if request.tenant == tenant] for tenant in _EQUAL]
+    with ProcessPoolExecutor(len(own), multiprocessing.get_context("spawn")) as pool:
+        outcomes = pool.map(partial(_client, target, time.monotonic() + _CLIENTS_START), own)
+        return sorted(chain.from_iterable(outcomes), key=lambda outcome: outcome.request.time)
+
+
 def flood_emulated(traces: Path | None, spec: Spec) -> Figures:
     def run(requests: list[Request], weights: Weights) -> list[Outcome]:
         with running(_config(spec, weights), timeout=600.0) as endpoint:
-            return uvloop.run(replay(endpoint.target, requests, Targets())).outcomes
+            return _from_own_clients(endpoint.target, requests)
 
     return _flood(traces, spec, run)
 

@@ -27,12 +27,30 @@ def cost(store: Store) -> str:
         title = f"Routing a 2,000-token prompt to {' / '.join(us)} ranks, {room}"
         rows.append((title, " / ".join(f"{t:.0f}" for t in us.values()) + " µs"))
     if us := found.get("middleware"):
-        rows.append(("Middleware", f"{us['request']:.0f} µs a request ({us['tenants']:.0f} with 1,000 tenants), {us['chunk']:.2f} µs a chunk"))
+        rows.append(
+            (
+                "Middleware",
+                f"{us['request']:.0f} µs a request ({us['tenants']:.0f} with 1,000 tenants), "
+                f"{us['chunk']:.2f} µs a chunk",
+            )
+        )
     if both := found.get("idle_and_saturated"):
-        plain, shared = ({k: f"{both[name][k] / v:.3f}×" for k, v in both["vanilla"].items()} for name in ("fbserve", "tenants"))
+        plain, shared = (
+            {k: f"{both[name][k] / v:.3f}×" for k, v in both["vanilla"].items()} for name in ("fbserve", "tenants")
+        )
         idle = "{ttft} and {tpot}"
-        rows.append(("Emulated: median TTFT and TPOT when idle, over stock", f"{idle.format(**plain)}; with 1,000 tenants {idle.format(**shared)}"))
-        rows.append(("Emulated: tokens a second when saturated with loose targets, over stock", f"{plain['tokens']}; with 1,000 tenants {shared['tokens']}"))
+        rows.append(
+            (
+                "Emulated: median TTFT and TPOT when idle, over stock",
+                f"{idle.format(**plain)}; with 1,000 tenants {idle.format(**shared)}",
+            )
+        )
+        rows.append(
+            (
+                "Emulated: tokens a second when saturated with loose targets, over stock",
+                f"{plain['tokens']}; with 1,000 tenants {shared['tokens']}",
+            )
+        )
     for mode, run in found.get("collection", {}).items():
         pauses = "; ".join(
             f"{where}: {sum(run[key][r] for r in ('idle', 'forced', 'automatic')):.0f} full collection(s), "

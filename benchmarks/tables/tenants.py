@@ -18,7 +18,12 @@ def _goodput(figures: Figures) -> str:
 
 def floods_emulated(store: Store) -> str:
     rows = [
-        [_KINDS[spec.trace], f"{each['modest_requests']:,} / {each['flood_requests']:,}", _on_time(each), _goodput(each)]
+        [
+            _KINDS[spec.trace],
+            f"{each['modest_requests']:,} / {each['flood_requests']:,}",
+            _on_time(each),
+            _goodput(each),
+        ]
         for spec, each in store.finished(tenants.FLOODS_EMULATED).items()
     ]
     return table("Flood | Requests: modest / flood | Modest on time | Goodput: requests / tokens", rows)

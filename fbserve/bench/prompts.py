@@ -63,7 +63,7 @@ class Prompts:
             ids = np.array([block % (1 << 63) for block in request.blocks], dtype=np.uint64)
             sizes = np.diff(np.minimum(ends, request.prompt).astype(int), prepend=0)
             shared = np.repeat(_mix(ids + self._salt), sizes)
-            values[: len(shared)] = _mix(shared + np.arange(len(shared), dtype=np.uint64))
+            values[: len(shared)] = _mix(np.add(shared, np.arange(len(shared), dtype=np.uint64)))
         if self._as_text:
             return "".join(" " + _WORDS[i] for i in (values % np.uint64(len(_WORDS))).tolist())
         tokens: list[int] = (values % np.uint64(_TOKENS) + np.uint64(_FIRST_TOKEN)).tolist()

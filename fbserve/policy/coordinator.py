@@ -6,7 +6,7 @@ from typing import NamedTuple
 from fbserve.policy import routing
 from fbserve.policy.account import Account as Account
 from fbserve.policy.account import Share
-from fbserve.policy.debts import OTHER, Debts
+from fbserve.policy.debts import FAR, OTHER, Debts
 from fbserve.policy.load import Load
 from fbserve.policy.prefixes import BLOCK, PrefixIndex
 from fbserve.policy.report import Report
@@ -106,6 +106,11 @@ class Coordinator:
 
     def is_silent(self, rank: int, now: float) -> bool:
         return self.accounts[rank].silent_for(now) > self._silence
+
+    def floods(self, tenant: str, rank: int) -> bool:
+        """Whether it is over its share there, or would be as soon as another tenant came."""
+        debt, standings = self.debts.of(tenant), self.accounts[rank].report.standings
+        return standings is not None and (debt >= FAR or standings.of(tenant, debt)[1])
 
     def place(
         self,

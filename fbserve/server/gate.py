@@ -8,6 +8,7 @@ from typing import Any
 from fbserve.config.schema import Config
 from fbserve.policy.coordinator import Placement, Prompt, Refusal
 from fbserve.policy.debts import OTHER
+from fbserve.policy.door import Door
 from fbserve.policy.settings import Targets
 from fbserve.runtime.control import Standing
 from fbserve.runtime.wire import Tag
@@ -26,6 +27,7 @@ class Gate:
         self.metrics_app: Any = None  # see `metrics.publish`
         self.open_requests = 0
         self._stock_balancer = stock_balancer
+        self._door = Door()
 
     def reconfigure(self, config: Config) -> None:
         self.board.config, self.settings, self.access = config, config.settings, Access(config)
@@ -35,6 +37,12 @@ class Gate:
     def targets(self, wishes: Mapping[str, Any], tenant: str | None) -> tuple[str, Targets]:
         known = self.board.config.tenants.get(tenant or OTHER)
         return resolve_targets(wishes, self.settings, known.classes if known else ())
+
+    def check_headers(self, ticket: Ticket) -> None:
+        """Refuse what need not be read: bad wishes, and more of a flood that is taking the others' CPU."""
+        ticket.label, _ = self.targets(ticket.wishes, ticket.tenant)
+        if refusal := self._door.refusal(ticket.kind, ticket.arrived):
+            raise self._refuse(ticket, refusal)
 
     def admit(self, ticket: Ticket, index: int, pinned: int | None) -> tuple[int, Tag | None]:
         """The rank for the ticket's `index`th prompt, and its tag. The first call decides for all its prompts."""
@@ -69,7 +77,7 @@ class Gate:
             if isinstance(placed, Refusal):
                 ticket.refusal = placed
                 if not self.board.engine.get("kv_connector"):
-                    raise self._refuse(ticket, placed)
+                    raise self._refuse_on_arrival(ticket, placed)
                 placed = place(placed.rank, True)  # only its engine can tell how much of the prompt needs no prefill
                 assert not isinstance(placed, Refusal)
             ticket.placement, ticket.placed, ticket.rank = placed, len(ticket.prompts), placed.rank
@@ -125,6 +133,13 @@ class Gate:
     def release(self, placement: Placement) -> None:
         self.board.peers.tell_all(peers.Released(placement))
 
+    def _refuse_on_arrival(self, ticket: Ticket, refusal: Refusal) -> HttpError:
+        coordinator = self.board.coordinator
+        assert coordinator
+        if coordinator.floods(ticket.tenant or OTHER, refusal.rank):
+            self._door.shut(ticket.kind, refusal, time.monotonic())
+        return self._refuse(ticket, refusal)
+
     def _refuse(self, ticket: Ticket, refusal: Refusal) -> HttpError:
         self.board.peers.tell_all(peers.Refused(refusal.rank, ticket.label, REFUSED, ticket.tenant or OTHER))
         message = "The server can't answer this request in time. Retry later."
@@ -137,7 +152,7 @@ class Gate:
         if ticket.placement:
             self.board.peers.tell_all(peers.NeverRan(ticket.placement, ticket.prompts))
         if on_arrival and ticket.refusal:
-            ticket.error = self._refuse(ticket, ticket.refusal)
+            ticket.error = self._refuse_on_arrival(ticket, ticket.refusal)
         else:
             self.board.peers.tell_all(peers.Refused(rank, ticket.label, REFUSED_LATE, ticket.tenant or OTHER))
             message = "The server is overloaded, and could not begin this request within its max_wait. Retry later."

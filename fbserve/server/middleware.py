@@ -64,7 +64,8 @@ class Middleware:
             if int(headers.get(b"content-length", 0)) > MAX_BODY:
                 raise _too_large()
             wishes = {name.decode(): headers[name].decode("latin-1") for name in _TARGET_HEADERS.intersection(headers)}
-            self._gate.targets(wishes, tenant)
+            ticket = Ticket(time.monotonic(), wishes, tenant=tenant, path=path)
+            self._gate.check_headers(ticket)
         except HttpError as error:
             await (send_error(send, error) if scope["type"] == "http" else send({"type": "websocket.close"}))
             return
@@ -74,7 +75,7 @@ class Middleware:
             if scope["type"] != "http" or scope["method"] == "GET":
                 await self._app(scope, receive, send)
             else:
-                await self._serve(Ticket(time.monotonic(), wishes, tenant=tenant), scope, receive, send)
+                await self._serve(ticket, scope, receive, send)
         finally:
             self._gate.open_requests -= holds_a_drain
 

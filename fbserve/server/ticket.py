@@ -47,6 +47,12 @@ class Ticket:
     first_token: float | None = None  # when the route got it
     has_tools: bool = False
     tenant: str | None = None  # None for the operator's own requests
+    path: str = ""
+
+    @property
+    def kind(self) -> tuple[str | None, str, str]:
+        """As far as its headers tell."""
+        return self.tenant, self.label, self.path
 
 
 current_ticket: ContextVar[Ticket | None] = ContextVar("fbserve_ticket", default=None)

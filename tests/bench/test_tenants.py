@@ -34,7 +34,8 @@ def by_tenant(requests, weights, system="fbserve", ranks=1):
 
 
 @pytest.mark.parametrize(
-    ("system", "rate", "lengths"), [("fbserve", 100, (200, 60)), ("fbserve", 15, (300, 600)), ("fb-pab", 100, (200, 60))]
+    ("system", "rate", "lengths"),
+    [("fbserve", 100, (200, 60)), ("fbserve", 15, (300, 600)), ("fb-pab", 100, (200, 60))],
 )
 def test_a_flood_shuts_a_modest_tenant_out_unless_there_are_shares(system, rate, lengths):
     requests = offered("modest", 3, CHAT, 20) + offered("flood", rate, lengths, 20, 2.0)
@@ -57,7 +58,9 @@ def test_a_tenant_alone_may_use_everything_whatever_its_weight():
 
 
 def test_the_load_ratio_is_above_one_just_where_under_nine_in_ten_are_on_time():
-    case = replace(CASE, trace=generate("t", SOURCES["qwen"].statistics._replace(output_mean=40, output_p90=80), 500, 0))
+    case = replace(
+        CASE, trace=generate("t", SOURCES["qwen"].statistics._replace(output_mean=40, output_p90=80), 500, 0)
+    )
     light, below, above = (simulate(case, SYSTEMS["fbserve"], rate) for rate in (1.5, 3.5, 7))
     assert below.attainment() > 0.9 > above.attainment()
     assert 0.15 < light.extras["load_ratio"] < below.extras["load_ratio"] < 1 < above.extras["load_ratio"]

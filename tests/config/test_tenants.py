@@ -43,7 +43,10 @@ def test_a_name_that_yaml_would_take_for_a_number_or_a_switch_stays_as_typed(wri
     [
         ("a: {api_key: s3cret}\n  b:\n    api_key: s3cret", ":7: tenants.b.api_key: is also the key of 'a'. Give"),
         ("a: {api_key: top-s3cret}", ":5: tenants.a.api_key: is also the key of the operator"),
-        *((f"a:\n    weight: {bad}", ":6: tenants.a.weight: must be a positive") for bad in (0, -1, ".nan", "on", "[]")),
+        *(
+            (f"a:\n    weight: {bad}", ":6: tenants.a.weight: must be a positive")
+            for bad in (0, -1, ".nan", "on", "[]")
+        ),
         ("a: {classes: [bach]}", ":5: tenants.a.classes: unknown class 'bach'. Did you mean 'batch'?"),
         ("a: {classes: []}", ":5: tenants.a.classes: lists no class"),
         ("a:\n    wieght: 2", ":6: tenants.a.wieght: unknown key. Did you mean 'weight'?"),

@@ -1,0 +1,21 @@
+"""Refusing a flood before it is read. Reading a request takes a tenth of the CPU that serving a short one does."""
+
+from collections.abc import Hashable
+
+from fbserve.policy.routing import Refusal
+
+SHUT = 0.1  # seconds. Room that comes free in so long is still there afterwards, so the flood is served no less
+
+
+class Door:
+    """A refusal stands for a moment for all requests of its kind."""
+
+    def __init__(self) -> None:
+        self._standing: dict[Hashable, tuple[float, Refusal]] = {}
+
+    def shut(self, kind: Hashable, refusal: Refusal, now: float) -> None:
+        self._standing[kind] = now + SHUT, refusal
+
+    def refusal(self, kind: Hashable, now: float) -> Refusal | None:
+        until, refusal = self._standing.get(kind, (now, None))
+        return refusal if now < until else None
