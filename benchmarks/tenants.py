@@ -122,12 +122,16 @@ def _from_own_clients(target: Target, requests: list[Request]) -> list[Outcome]:
         return sorted(chain.from_iterable(outcomes), key=lambda outcome: outcome.request.time)
 
 
-def flood_emulated(traces: Path | None, spec: Spec) -> Figures:
-    def run(requests: list[Request], weights: Weights) -> list[Outcome]:
-        with running(_config(spec, weights), timeout=600.0) as endpoint:
-            return _from_own_clients(endpoint.target, requests)
+@cache
+def _emulated(spec: Spec, requests: tuple[Request, ...], tenants: bool) -> list[Outcome]:
+    with running(_config(spec, _EQUAL if tenants else {}), timeout=600.0) as endpoint:
+        return _from_own_clients(endpoint.target, list(requests))
 
-    return _flood(traces, spec, run)
+
+def flood_emulated(traces: Path | None, spec: Spec) -> Figures:
+    """The modest tenant's run alone is the same beside every flood, and is made once."""
+    any_flood = spec._replace(trace="chat")
+    return _flood(traces, spec, lambda requests, weights: _emulated(any_flood, tuple(requests), bool(weights)))
 
 
 def weights(traces: Path | None, spec: Spec) -> Figures:
@@ -170,5 +174,5 @@ WEIGHTS = [
     for device, pair in product(_DEVICES, PAIRS)
 ]
 EQUALS = [Cell(equals, Spec(device, "chat", 0, 1, 240), gate.stamp()) for device in _DEVICES]
-FLOODS_EMULATED = [Cell(flood_emulated, Spec(_DEVICE, kind, 0, 1, 70)) for kind in LENGTHS]
-WEIGHTS_EMULATED = [Cell(weights_emulated, Spec(_DEVICE, "chat-chat", 0, ranks, 90)) for ranks in (1, 2)]
+FLOODS_EMULATED = [Cell(flood_emulated, Spec(_DEVICE, kind, 0, 1, 150)) for kind in LENGTHS]
+WEIGHTS_EMULATED = [Cell(weights_emulated, Spec(_DEVICE, "chat-chat", 0, ranks, 150)) for ranks in (1, 2)]

@@ -1,4 +1,4 @@
-"""Refusing a flood before it is read. Reading a request takes a tenth of the CPU that serving a short one does."""
+"""Refusing a flood unread. Parsing it would take the CPU that sends the other tenants' tokens."""
 
 from collections.abc import Hashable
 

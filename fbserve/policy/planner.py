@@ -54,7 +54,7 @@ class Planner(Ledger):
         if evicted:
             prefills, over = ([job for job in jobs if job not in evicted] for jobs in (prefills, over))
         elif self._spare.share < LEAST_SPARE_SHARE:
-            prefills = overdue + prefills
+            prefills = [job for job in overdue if not job.over] + prefills + [job for job in overdue if job.over]
 
         paced = bisect_left(streams, start - pace.ceiling, key=by_due)  # those further behind are past saving
         slack = streams[paced].due - start if paced < len(streams) else inf

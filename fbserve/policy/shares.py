@@ -9,7 +9,7 @@ from fbserve.policy.job import Job
 
 KEPT = 0.2  # of the time, that a tenant over its share leaves free of decodes. With less, no stream gains slack
 CLEARLY_LESS = 0.9  # of what another holds, up to which a tenant may displace it. With more, two take turns at that
-_HARMLESS = 2.0  # seconds, or half of a rank. With less, the largest tenant is held back where there is room
+_HARMLESS = 1.5  # seconds. Less holds the largest tenant back where there is room, and more lets a new flood fill it
 _PRESENT = 30.0  # seconds for which a tenant's last request keeps the others in check
 
 

@@ -77,7 +77,9 @@ class Gate:
             if isinstance(placed, Refusal):
                 ticket.refusal = placed
                 if not self.board.engine.get("kv_connector"):
-                    raise self._refuse_on_arrival(ticket, placed)
+                    if coordinator.floods(tenant, placed.rank):
+                        self._door.shut(ticket.kind, placed, now)
+                    raise self._refuse(ticket, placed)
                 placed = place(placed.rank, True)  # only its engine can tell how much of the prompt needs no prefill
                 assert not isinstance(placed, Refusal)
             ticket.placement, ticket.placed, ticket.rank = placed, len(ticket.prompts), placed.rank
@@ -133,13 +135,6 @@ class Gate:
     def release(self, placement: Placement) -> None:
         self.board.peers.tell_all(peers.Released(placement))
 
-    def _refuse_on_arrival(self, ticket: Ticket, refusal: Refusal) -> HttpError:
-        coordinator = self.board.coordinator
-        assert coordinator
-        if coordinator.floods(ticket.tenant or OTHER, refusal.rank):
-            self._door.shut(ticket.kind, refusal, time.monotonic())
-        return self._refuse(ticket, refusal)
-
     def _refuse(self, ticket: Ticket, refusal: Refusal) -> HttpError:
         self.board.peers.tell_all(peers.Refused(refusal.rank, ticket.label, REFUSED, ticket.tenant or OTHER))
         message = "The server can't answer this request in time. Retry later."
@@ -152,7 +147,7 @@ class Gate:
         if ticket.placement:
             self.board.peers.tell_all(peers.NeverRan(ticket.placement, ticket.prompts))
         if on_arrival and ticket.refusal:
-            ticket.error = self._refuse_on_arrival(ticket, ticket.refusal)
+            ticket.error = self._refuse(ticket, ticket.refusal)
         else:
             self.board.peers.tell_all(peers.Refused(rank, ticket.label, REFUSED_LATE, ticket.tenant or OTHER))
             message = "The server is overloaded, and could not begin this request within its max_wait. Retry later."

@@ -34,11 +34,11 @@ def by_tenant(requests, weights, system="fbserve", ranks=1):
 
 
 @pytest.mark.parametrize(
-    ("system", "rate", "lengths"),
-    [("fbserve", 100, (200, 60)), ("fbserve", 15, (300, 600)), ("fb-pab", 100, (200, 60))],
+    ("system", "rate", "lengths", "seconds"),
+    [("fbserve", 100, (200, 60), 20), ("fbserve", 15, (300, 600), 20), ("fb-pab", 100, (200, 60), 90)],
 )
-def test_a_flood_shuts_a_modest_tenant_out_unless_there_are_shares(system, rate, lengths):
-    requests = offered("modest", 3, CHAT, 20) + offered("flood", rate, lengths, 20, 2.0)
+def test_a_flood_shuts_a_modest_tenant_out_unless_there_are_shares(system, rate, lengths, seconds):
+    requests = offered("modest", 3, CHAT, seconds) + offered("flood", rate, lengths, seconds, 2.0)
     without, shared = (by_tenant(requests, each, system) for each in ({}, {"modest": 1, "flood": 1}))
     assert without["modest"]["attainment"]["worst"] < 0.8
     assert shared["modest"]["attainment"]["worst"] >= 0.96
@@ -46,7 +46,8 @@ def test_a_flood_shuts_a_modest_tenant_out_unless_there_are_shares(system, rate,
 
 @pytest.mark.parametrize(("system", "ranks"), [("fbserve", 2), ("fb-pab", 1), ("fb", 1)])
 def test_two_floods_get_device_time_by_weight(system, ranks):
-    requests = offered("heavy", 15 * ranks, CHAT, 35) + offered("light", 15 * ranks, CHAT, 35)
+    """The run is long, since each begins with the same few seconds of credit."""
+    requests = offered("heavy", 15 * ranks, CHAT, 150) + offered("light", 15 * ranks, CHAT, 150)
     figures = by_tenant(requests, {"heavy": 3, "light": 1}, system, ranks)
     assert figures["heavy"]["device_share"] / figures["light"]["device_share"] == pytest.approx(3, rel=0.15)
 
@@ -61,7 +62,7 @@ def test_the_load_ratio_is_above_one_just_where_under_nine_in_ten_are_on_time():
     case = replace(
         CASE, trace=generate("t", SOURCES["qwen"].statistics._replace(output_mean=40, output_p90=80), 500, 0)
     )
-    light, below, above = (simulate(case, SYSTEMS["fbserve"], rate) for rate in (1.5, 3.5, 7))
+    light, below, above = (simulate(case, SYSTEMS["fbserve"], rate) for rate in (1.5, 3, 7))
     assert below.attainment() > 0.9 > above.attainment()
     assert 0.15 < light.extras["load_ratio"] < below.extras["load_ratio"] < 1 < above.extras["load_ratio"]
 

@@ -37,16 +37,16 @@ SABOTAGE = f"""{LIST_ROUTES}
     def adding(self, scope, *rest):
         if scope["type"] == "lifespan":
             scope["app"].post("/v1/completions/new")(lambda: "open")
+            core = scope["app"].state.engine_client.engine_core
+            add = core.add_request_async
+            def logging(request):
+                if tag := getattr((request.sampling_params.extra_args or {{}}).get("fbserve"), "tag", None):
+                    with pathlib.Path(__file__).with_name("sent").open("a") as file:
+                        print(json.dumps([tag.tenant, tag.label, tag.ttft, request.priority]), file=file)
+                return add(request)
+            core.add_request_async = logging
         return listing(self, scope, *rest)
     Middleware.__call__ = adding
-    from fbserve.engine.api.rescue import Rescue
-    add = Rescue._add
-    def logging(self, request):
-        if tag := getattr((request.sampling_params.extra_args or {{}}).get("fbserve"), "tag", None):
-            with pathlib.Path(__file__).with_name("sent").open("a") as file:
-                print(json.dumps([tag.tenant, tag.label, tag.ttft, request.priority]), file=file)
-        return add(self, request)
-    Rescue._add = logging
 """
 # Every route that a tenant's key opens. One that vLLM adds gets 403 until it is listed here and in `access`.
 OPEN_TO_TENANTS = re.compile(
@@ -71,9 +71,11 @@ def test_a_tenants_key_opens_only_the_routes_that_generate_tokenise_and_list_mod
     assert {"/pause", "/reset_prefix_cache", "/v1/completions/new", "/tokenize"} <= {path for path, _ in routes}
     for path, methods in routes:
         for method in methods:
-            status = server.request(method, re.sub(r"{.*?}", "x", path), headers=SEARCH).status
+            response = server.request(method, re.sub(r"{.*?}", "x", path), headers=SEARCH)
+            # vLLM has 403s of its own, for routes that are switched off.
+            closed = response.status == 403 and (method == "HEAD" or b"operator's key" in response.read())
             is_open = path in OPEN_PATHS or bool(OPEN_TO_TENANTS.fullmatch(path))
-            assert status != 401 and (status != 403) == is_open, (method, path, status)
+            assert response.status != 401 and closed != is_open, (method, path, response.status)
     assert server.request("POST", "/v1/completions/new").status == 200
 
 

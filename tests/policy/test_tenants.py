@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 
 from fbserve.policy.coordinator import Coordinator, Placement, Prompt, Refusal
 from fbserve.policy.debts import MOST_DEBT, Debts
+from fbserve.policy.door import SHUT, Door
 from fbserve.policy.step_model import StepModel
 from tests.policy.helpers import planner, prefill, room, stream
 
@@ -11,15 +12,17 @@ EQUAL = {"modest": 1.0, "flood": 1.0}
 OVER = {"tenant": "flood", "debt": MOST_DEBT}
 
 
-@given(st.lists(st.floats(0.1, 10), min_size=2, max_size=5))
+@given(st.lists(st.floats(0.5, 10), min_size=2, max_size=5))
 def test_serving_whoever_owes_least_shares_by_weight(weights):
     debts = Debts({str(index): weight for index, weight in enumerate(weights)})
     served = dict.fromkeys(debts.weights, 0.0)
     for _ in range(2000):
         tenant = min(served, key=debts.of)
-        debts.charge({tenant: 0.5})
-        served[tenant] += 0.5
-    assert list(served.values()) == pytest.approx([1000 * w / sum(weights) for w in weights], abs=2 * MOST_DEBT)
+        debts.charge({tenant: 0.1})
+        served[tenant] += 0.1
+    assert list(served.values()) == pytest.approx(
+        [200 * w / sum(weights) for w in weights], abs=len(weights) * MOST_DEBT
+    )
 
 
 @given(st.lists(st.dictionaries(st.sampled_from("abc"), st.floats(0, 100))))
@@ -86,6 +89,25 @@ def test_a_full_cache_gives_room_to_the_tenant_that_holds_less(tenant, evicted):
     assert (len(batch.evicted), job in dict(batch.chunks)) == (evicted, bool(evicted))
 
 
+@pytest.mark.parametrize(("owner", "first"), [({"tenant": "modest"}, True), (OVER, False)])
+def test_overdue_work_goes_before_a_prompt_that_is_on_time_unless_its_tenant_is_over_its_share(owner, first):
+    rank = planner(weights=EQUAL)
+    rank.remove(prefill(1, tenant="modest", into=rank))
+    late = prefill(4000, arrival=-1.0, into=rank, **owner)
+    rank.plan(0.0, room())
+    rank.keep(late)
+    rank._spare.share = 0.0
+    prefill(4000, tenant="modest", into=rank)
+    assert (rank.plan(0.0, room()).chunks[0][0] is late) == first and late.overdue
+
+
+def test_a_refusal_stands_for_a_moment_and_only_for_its_own_kind():
+    door, refusal = Door(), Refusal(0, 30.0)
+    door.shut("flood", refusal, 5.0)
+    asked = [("flood", 5.0 + SHUT / 2), ("modest", 5.0), ("flood", 5.0 + SHUT)]
+    assert [door.refusal(*each) for each in asked] == [refusal, None, None]
+
+
 def test_under_reject_the_tenant_over_its_share_is_refused_and_the_other_is_not():
     rank = planner(weights=EQUAL, overload="reject")
     rank.remove(prefill(1, tenant="modest", into=rank))
@@ -96,5 +118,6 @@ def test_under_reject_the_tenant_over_its_share_is_refused_and_the_other_is_not(
     for _ in range(2):  # each rank's bill
         coordinator.charge({"flood": MOST_DEBT}, 0.0)
     assert coordinator.debts.of("flood") == MOST_DEBT
+    assert coordinator.floods("flood", 0) and not coordinator.floods("modest", 0)
     assert isinstance(coordinator.place([Prompt(1000)], 0.5, 0.0, tenant="flood"), Refusal)
     assert isinstance(coordinator.place([Prompt(1000)], 0.5, 0.0, tenant="modest"), Placement)

@@ -1,13 +1,22 @@
+import time
+from contextlib import nullcontext
+from dataclasses import replace
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from fbserve.config.schema import Config
 from fbserve.config.tenants import Tenant
+from fbserve.policy.coordinator import Coordinator, Prompt
+from fbserve.policy.debts import MOST_DEBT
 from fbserve.policy.settings import Targets
 from fbserve.server.access import Access, Caller
+from fbserve.server.board import Board
+from fbserve.server.gate import Gate
 from fbserve.server.tallies import LastMinute
-from fbserve.server.ticket import HttpError, resolve_targets
+from fbserve.server.ticket import HttpError, Ticket, resolve_targets
+from tests.policy.helpers import planner, prefill, room
 
 CLASSES = {"batch": Targets(60, 0.5), "flex": Targets(10, 0.1)}
 CONFIG = Config("m", api_key="top", classes=CLASSES, tenants={"a": Tenant("key-a"), "team_b": Tenant()})
@@ -61,6 +70,25 @@ def test_asking_outright_for_another_class_is_refused(label, status):
     with pytest.raises(HttpError, match="batch") as caught:
         resolve_targets({"slo_class": label}, CONFIG.settings, ("batch",))
     assert caught.value.status == status
+
+
+@pytest.mark.parametrize("debt", [0.0, MOST_DEBT])
+def test_after_its_refusal_only_a_flood_is_refused_unread_and_only_on_that_route_and_class(debt):
+    board, now = Board(replace(CONFIG, overload="reject")), time.monotonic()
+    rank = planner(weights=board.config.settings.weights)
+    prefill(4000, tenant="a", into=rank)
+    rank.plan(0.0, room())
+    board.coordinator = Coordinator(board.config.settings, [rank.report(0.0, 0.0, room())], 10**6, now)
+    board.coordinator.charge({"a": debt}, now)
+    gate = Gate(board, int)
+    with pytest.raises(HttpError):
+        gate.admit(Ticket(now, {}, [Prompt(4000)], tenant="a", path="/v1/completions"), 0, None)
+    gate.check_headers(Ticket(now, {}, tenant="team_b", path="/v1/completions"))
+    gate.check_headers(Ticket(now, {}, tenant="a", path="/tokenize"))
+    gate.check_headers(Ticket(now, {"x-slo-class": "batch"}, tenant="a", path="/v1/completions"))
+    with pytest.raises(HttpError, match="in time") if debt else nullcontext():
+        gate.check_headers(Ticket(now, {}, tenant="a", path="/v1/completions"))
+    assert board.ranks[0].totals == {("default", "refused"): 2 if debt else 1}
 
 
 def test_counts_leave_the_last_minute():
