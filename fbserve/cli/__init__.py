@@ -1,5 +1,7 @@
 """The `fbserve` command. Each subcommand imports what it needs when it runs, so that `--help` stays quick."""
 
+import io
+import sys
 from typing import Any
 
 import click
@@ -21,6 +23,8 @@ class _Group(click.Group):
 @click.version_option(__version__)
 def main() -> None:
     """Run vLLM against latency targets, with the FairBatching scheduler."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for a name that the terminal's encoding lacks
 
 
 for _module in (up, status, reload, calibrate, profile, bench, compare, simulate, systemd):

@@ -1,6 +1,9 @@
 """Shares and the load ratio in the simulator, and results by tenant."""
 
+import os
 import random
+import subprocess
+import sys
 from dataclasses import replace
 
 import pytest
@@ -82,6 +85,13 @@ def test_a_tenant_column_gives_results_by_tenant_and_names_stay_text(write, tmp_
     for weights, message in (("team-b=1", "Did you mean 'team_a'?"), ("7=0", "positive"), ("3", "such as search=3")):
         result = fbserve(*SIMULATE, trace, "--weights", weights)
         assert result.exit_code and message in result.output
+
+
+def test_a_name_that_the_terminal_cannot_show_is_escaped(write):
+    trace = write("time,prompt_tokens,output_tokens,tenant\n0,90,2,Торо\n1,90,2,a\n", "log.csv")
+    command = [sys.executable, "-m", "fbserve", *map(str, SIMULATE), trace]
+    shown = subprocess.run(command, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, capture_output=True, check=True)
+    assert b"\\u0442" in shown.stdout
 
 
 def test_conversations_keep_their_tenants(write):
