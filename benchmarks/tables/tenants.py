@@ -49,7 +49,7 @@ def weights(store: Store) -> str:
 
 def equals(store: Store) -> str:
     rows = [
-        [f"`{spec.device}`", *(f"{share:.1%}" for share in figures.values())]
+        [f"`{spec.device}`", *(f"{share:.1%}" for key, share in figures.items() if key != "stamp")]
         for spec, figures in store.finished(tenants.EQUALS).items()
     ]
     return table("On time | No tenants | 2 | 10 | 1,000", rows)
