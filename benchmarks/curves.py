@@ -10,6 +10,7 @@ from fbserve.bench.scoring import CAPACITY_ATTAINMENT, STRICT_ATTAINMENT, Run
 LOADS = (0.2, 0.4, 0.6, 0.8, 1.0, 1.4)  # shares of the rate that stock sustains
 LOWEST = 0.05
 _LOWER, _HIGHER = (0.1, LOWEST), (2.0, 2.8)  # tried only when a capacity lies outside
+_FURTHER, _STEP = 12, 1.25
 Curve = list[Figures]
 
 
@@ -51,10 +52,18 @@ def crossing(curve: Curve, level: Level) -> float:
     return float(low["rate"] + along * (high["rate"] - low["rate"]))
 
 
-def _signal(points: dict[float, Figures]) -> Figures:
-    """The rate at which the load ratio rises through 1, where there is one. It is read off the runs for capacity."""
-    curve = [{"rate": rate, "room": 1 - each["load_ratio"]} for rate, each in points.items() if "load_ratio" in each]
-    return {"ratio_is_1": float(f"{crossing(curve, Level('room', 0.0, 0)):.4g}")} if curve else {}
+def _signal(curve: Curve, point: Callable[[float], Figures]) -> Figures:
+    """The rate at which the load ratio rises through 1, and the capacity, however far past the `curve` they lie."""
+    if not all("load_ratio" in each for each in curve):
+        return {}
+    for _ in range(_FURTHER):
+        top = max(curve, key=lambda each: each["rate"])
+        if top["load_ratio"] > 1 and top["on_time"] < CAPACITY_ATTAINMENT:
+            rooms = [each | {"room": 1 - each["load_ratio"]} for each in curve]
+            rates = crossing(rooms, Level("room", 0.0, 0)), crossing(curve, LEVELS["capacity"])
+            return {"ratio_is_1": float(f"{rates[0]:.4g}"), "true_capacity": float(f"{rates[1]:.4g}")}
+        curve = [*curve, point(_STEP * top["rate"])]
+    return {}
 
 
 def trace_curve(measure: Callable[[float], Figures], nearest: Callable[[float], float], sustained: float) -> Figures:
@@ -78,11 +87,10 @@ def trace_curve(measure: Callable[[float], Figures], nearest: Callable[[float], 
             if low and high:  # not too near either, or a bent curve would take many runs
                 edge = (high["rate"] - low["rate"]) / 4
                 point(min(max(crossing([low, high], level), low["rate"] + edge), high["rate"] - edge))
-    signal = _signal(points)
     swept = [each for rate, each in points.items() if rate <= at_loads[-1]["rate"]]
     return {
         **{name: float(f"{crossing(list(points.values()), level):.4g}") for name, level in LEVELS.items()},
         "peak": float(f"{max(each['rate'] * each['on_time'] for each in swept):.4g}"),
         "loads": at_loads,
-        **signal,
+        **_signal(list(points.values()), point),
     }

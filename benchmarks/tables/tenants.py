@@ -61,6 +61,6 @@ def load_ratio(store: Store) -> str:
     for spec in traffic.specs(traffic.REPORTED):
         if "ratio_is_1" in (curve := found.get(spec, {}).get("fbserve", ())):
             kind = "Chat" if spec.trace in TRACES else spec.trace.replace("-", " ").capitalize()
-            groups.setdefault(kind, []).append(curve["ratio_is_1"] / curve["capacity"])
+            groups.setdefault(kind, []).append(curve["ratio_is_1"] / curve["true_capacity"])
     rows = [[kind, len(each), f"{min(each):.2f}–{max(each):.2f}"] for kind, each in groups.items()]
     return table("Traffic | Cases | The rate at which it passes 1, over the capacity", rows)

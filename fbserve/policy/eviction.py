@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from itertools import chain
 
-from fbserve.policy.debts import FAR
+from fbserve.policy.debts import FAR, LEAD
 from fbserve.policy.job import Job
 from fbserve.policy.ledger import Ledger
 from fbserve.policy.outlook import decode_share
@@ -49,14 +49,16 @@ def make_room(
         return looks_ahead and job.streaming and not job.overdue and job.lends(start, ledger.model)
 
     def gives_way(job: Job, to: Job, displaced: set[str]) -> bool:
+        if yields(to):
+            return yields(job) and job.tenant in displaced
         if yields(job) or to.overdue:
-            return yields(job)
+            return yields(job) and not (to.over and job.late and not job.over)
         return lends(job) or job.tenant in displaced or (job.overdue and job.streaming and to.anchor is not None)
 
     def readiness(job: Job) -> tuple[float, float]:
         """To go. A prefill goes before a stream, since no client sees it stop."""
         if yields(job):
-            return 5 - job.streaming, room.own(job)
+            return 5 - job.streaming + 2 * job.over, room.own(job)
         if job.overdue and job.streaming:
             return 3, job.started_at
         if lends(job):
@@ -74,10 +76,10 @@ def make_room(
 
     work, slots, kv = 0.0, 0, 0
     for job in prefills:
-        if not job.resident and not yields(job) and job not in evicted:
+        displaced = set() if job.resident else ledger.shares.displaced_by(job, FAR if yields(job) else LEAD)
+        if not job.resident and (displaced or not yields(job)) and job not in evicted:
             slots, kv = slots + 1, kv + max(room.need(job), job.needs_kv)
             if room.free_slots < slots or room.free_kv < kv:
-                displaced = ledger.shares.displaced_by(job)
                 able = [each for each in chain(streams, partial) if gives_way(each, job, displaced)]
                 able.sort(key=readiness)
                 # An empty rank takes anything.

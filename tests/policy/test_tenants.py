@@ -101,6 +101,20 @@ def test_overdue_work_goes_before_a_prompt_that_is_on_time_unless_its_tenant_is_
     assert (rank.plan(0.0, room()).chunks[0][0] is late) == first and late.overdue
 
 
+@pytest.mark.parametrize(("debt", "starts"), [(0.0, True), (MOST_DEBT, False)])
+def test_a_giant_of_a_tenant_that_owes_far_less_takes_the_blocks_of_a_floods_late_streams(debt, starts):
+    rank = planner(weights=EQUAL)
+    rank.remove(prefill(1, tenant="quiet", into=rank))
+    streams = [stream(0.1, context=9990, into=rank) for _ in range(9)]
+    for index, job in enumerate(streams):
+        job.tenant, job.late, job.billed = "flood", index < 4, job.context
+    prefill(100, into=rank, **OVER)
+    giant = prefill(20_000, tenant="modest", debt=debt, into=rank)
+    batch = rank.plan(0.0, room(kv=100_000, used_kv=90_000, used_slots=9))
+    assert (giant in dict(batch.chunks)) == starts
+    assert [job.late for job in batch.evicted if job not in streams[4:]] == [True] * 2 * starts
+
+
 def test_a_refusal_stands_for_a_moment_and_only_for_its_own_kind():
     door, refusal = Door(), Refusal(0, 30.0)
     door.shut("flood", refusal, 5.0)
