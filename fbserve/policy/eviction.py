@@ -51,19 +51,24 @@ def make_room(
     def gives_way(job: Job, to: Job, displaced: set[str]) -> bool:
         if yields(to):
             return yields(job) and job.tenant in displaced
+        if to.over and not job.over:
+            return ledger.queues.is_loose(job) and yields(job)
         if yields(job) or to.overdue:
-            return yields(job) and not (to.over and job.late and not job.over)
+            return yields(job)
         return lends(job) or job.tenant in displaced or (job.overdue and job.streaming and to.anchor is not None)
 
-    def readiness(job: Job) -> tuple[float, float]:
-        """To go. A prefill goes before a stream, since no client sees it stop."""
+    def readiness(job: Job) -> tuple[bool, tuple[float, float]]:
+        return job.over, ease(job)
+
+    def ease(job: Job) -> tuple[float, float]:
+        """Of letting it go. A prefill goes before a stream, since no client sees it stop."""
         if yields(job):
-            return 5 - job.streaming + 2 * job.over, room.own(job)
+            return 5 - job.streaming, room.own(job)
         if job.overdue and job.streaming:
             return 3, job.started_at
         if lends(job):
             return 2, -job.started_at
-        return (job.over, job.due) if job.streaming else (job.over + 0.5, room.own(job))
+        return (0, job.due) if job.streaming else (1, room.own(job))
 
     room.free_kv -= sum(map(room.need, partial))
     for job in _crowding(ledger, prefills, lost):

@@ -204,6 +204,8 @@ class Limits:
         reserve = self._sizes.reserve(kv) * self.pressure + job.over * self._swing
         if decode + reserve * self._decode_per_block + KEPT * job.over > headroom.decode:
             return False
-        fits = headroom.slots >= 1 and kv + held + reserve <= headroom.kv + (0 if yields else self._sizes.loan(kv))
+        fits = headroom.slots >= 1 and kv + held + reserve <= headroom.kv + (
+            0 if yields or job.over else self._sizes.loan(kv)
+        )
         job.short_of_kv = job.short_of_kv or not fits
         return fits

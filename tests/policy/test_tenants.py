@@ -115,6 +115,20 @@ def test_a_giant_of_a_tenant_that_owes_far_less_takes_the_blocks_of_a_floods_lat
     assert [job.late for job in batch.evicted if job not in streams[4:]] == [True] * 2 * starts
 
 
+@pytest.mark.parametrize("newcomer", [False, True])
+def test_a_stream_that_is_far_ahead_lends_no_blocks_to_a_flood(newcomer):
+    rank = planner(weights=EQUAL)
+    rank.remove(prefill(1, tenant="modest", into=rank))
+    rank.remove(prefill(1, into=rank, **OVER))
+    ahead, *flood = streams = [stream(due, context=999, into=rank) for due in (60, *[0.1] * 9)]
+    for job in streams:
+        job.tenant, job.billed = "modest" if job is ahead else "flood", job.context
+    if newcomer:
+        prefill(100, into=rank, **OVER)
+    evicted = rank.plan(0.0, room(kv=10_000 + 10 * newcomer, used_kv=10_000, used_slots=10)).evicted
+    assert ahead.lends(0.0, rank.model) and set(evicted) <= set(flood) and len(evicted) == (not newcomer)
+
+
 def test_a_refusal_stands_for_a_moment_and_only_for_its_own_kind():
     door, refusal = Door(), Refusal(0, 30.0)
     door.shut("flood", refusal, 5.0)
