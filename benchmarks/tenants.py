@@ -43,7 +43,7 @@ LENGTHS = {
 MODEST, NEAR, FLOOD, GREEDY = 0.25, 0.4, 10.0, 3.0  # times the rate that stock sustains on that traffic
 _EQUAL, _THREE_TO_ONE = {"modest": 1.0, "flood": 1.0}, {"heavy": 3.0, "light": 1.0}
 _FLOOD_BEGINS, _CLIENTS_START = 10.0, 5.0
-_SEED = 100  # the policy was tuned on lower ones
+_SEED = 100  # the policy's constants were tuned on lower ones
 
 
 def _case(spec: Spec, requests: list[Request]) -> Case:
@@ -164,15 +164,16 @@ def equals(traces: Path | None, spec: Spec) -> Figures:
 
 _DEVICE, _SLOW = traffic.DEVICES[1], "qwen3-14b-h20"
 _DEVICES = (_DEVICE, traffic.DEVICES[2], _SLOW)
+_STAMP = gate.stamp()
 PAIRS = ("chat-chat", "long-long", "short-long", "giants-short")
 FLOODS = [
-    Cell(flood, Spec(device, kind, 0, ranks, seconds), gate.stamp())
+    Cell(flood, Spec(device, kind, 0, ranks, seconds), _STAMP)
     for (device, ranks, seconds), kind in product([(_DEVICE, 4, 70), *((each, 1, 150) for each in _DEVICES)], LENGTHS)
 ]
 WEIGHTS = [
-    Cell(weights, Spec(device, pair, 0, 1, 600 if "long" in pair else 240), gate.stamp())
+    Cell(weights, Spec(device, pair, 0, 1, 600 if "long" in pair else 240), _STAMP)
     for device, pair in product(_DEVICES, PAIRS)
 ]
-EQUALS = [Cell(equals, Spec(device, "chat", 0, 1, 240), gate.stamp()) for device in _DEVICES]
+EQUALS = [Cell(equals, Spec(device, "chat", 0, 1, 240), _STAMP) for device in _DEVICES]
 FLOODS_EMULATED = [Cell(flood_emulated, Spec(_DEVICE, kind, 0, 1, 150)) for kind in LENGTHS]
 WEIGHTS_EMULATED = [Cell(weights_emulated, Spec(_DEVICE, "chat-chat", 0, ranks, 150)) for ranks in (1, 2)]
