@@ -47,10 +47,11 @@ def reference(folder: Path | None, name: str) -> str:
 
 @cache
 def head(folder: Path | None, name: str) -> Trace:
-    trace = load_trace(reference(folder, name), 2 * _TUNED_ON if name == "agents" else 10 * _TUNED_ON, window=1)
+    size = 2 * _TUNED_ON if name == "agents" else 10 * _TUNED_ON
+    trace = load_trace(reference(folder, name), size, window=1, close_gaps=False)
     if trace.synthetic:
         raise UserError(f"The suite needs real traces, and {name} did not download. Give --traces FOLDER.")
-    return replace(trace, name=name, notes=())
+    return replace(trace, name=name, notes=(), reading="")
 
 
 def looped(trace: Trace, rows: Sequence[Request], first: int, size: int) -> Trace:

@@ -16,6 +16,7 @@ from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.sustained import sustained_rate
 from fbserve.bench.systems import System
 from fbserve.bench.traces.catalog import load_trace, usual_targets
+from fbserve.bench.traces.matching import Named
 from fbserve.bench.traces.trace import Trace
 from fbserve.errors import UserError
 from fbserve.files import check_writable
@@ -35,11 +36,15 @@ class Workload:
     seed: int = 0
     as_json: bool = False
     report: Path | None = None
+    columns: Named | None = None
 
     def load(self) -> Trace:
         if self.report:
             check_writable(self.report)
-        return load_trace(self.trace, self.requests, self.window, self.seed)
+        trace = load_trace(self.trace, self.requests, self.window, self.seed, self.columns)
+        if trace.reading:  # now, so that a wrong reading costs no run
+            print(trace.reading, file=sys.stderr)
+        return trace
 
     def targets(self, otherwise: Targets | None = None) -> Targets:
         base = otherwise or usual_targets(self.trace)

@@ -31,6 +31,12 @@ def _systems(text: str) -> Any:
     return parse_systems(text)
 
 
+def _columns(text: str) -> Any:
+    from fbserve.bench.traces.matching import parse_columns
+
+    return parse_columns(text)
+
+
 def duration(flag: str, text: str, default: str | None = None) -> Callable[[F], F]:
     return click.option(flag, type=parse_duration, metavar="DURATION", default=default, show_default=True, help=text)
 
@@ -57,7 +63,13 @@ def workload_options(requests: int) -> Callable[[F], F]:
         click.option(
             "--trace",
             required=True,
-            help="A file, or burstgpt, qwen, azure, azure-2023, mooncake, reasoning or agents.",
+            help="A log, or burstgpt, qwen, azure, azure-2023, mooncake, reasoning or agents.",
+        ),
+        click.option(
+            "--columns",
+            type=_columns,
+            metavar="ROLE=FIELD[,…]",
+            help="For a file of an unknown layout, such as time=when,prompt=usage.in,output=usage.out.",
         ),
         click.option("--rate", "rates", type=_rates, metavar="R[,R…]", help="Requests a second. By default, a sweep."),
         click.option("--requests", type=click.IntRange(2, MAX_REQUESTS), default=requests, show_default=True),

@@ -11,8 +11,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from fbserve.bench.traces import catalog, window
+from fbserve.bench.traces import catalog, timeline
 from fbserve.bench.traces.catalog import SOURCES, load_trace
+from fbserve.bench.traces.formats import text as text_format
 from fbserve.bench.traces.trace import Request, Trace
 from fbserve.errors import UserError
 from fbserve.policy.step_model import StepModel
@@ -74,7 +75,7 @@ def test_failed_requests_are_skipped_and_counted(write):
     [
         ("", ":1: the file is empty"),
         (HEADER, ":1: no served request"),
-        ("\nwhen,size\n1,2\n", ":2: unknown column layout 'when,size'"),
+        ("\nwhen,size\n1,2\n", ":2: unknown layout, with the fields: when, size. Name them with --columns"),
         ('{"a": 1}', ":1: unknown layout"),
         (SAVED["jsonl"] + '{"timestamp": 7', ":5: not a JSON object"),
         (table() + "70,-5,3\n", ":6: the length -5 is negative"),
@@ -131,7 +132,8 @@ def test_the_default_window_is_typical_and_another_can_be_chosen(write):
 
 
 def test_memory_follows_the_window_and_row_order_does_not_matter(write, monkeypatch):
-    monkeypatch.setattr(window, "_MAX_BINS", 512)
+    monkeypatch.setattr(timeline, "MAX_BINS", 512)
+    monkeypatch.setattr(text_format, "PIECE", 4096)
     rows = [(i / 7, 1 + i % 911, 1 + i % 97) for i in range(30_000)]
     path = str(write(table(rows=random.Random(0).sample(rows, len(rows)))))
     tracemalloc.start()

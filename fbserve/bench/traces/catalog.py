@@ -1,4 +1,4 @@
-"""The public traces that go by name, and loading any trace. docs/benchmarking.md credits their makers."""
+"""The public traces that go by name, and loading any trace. docs/traces.md credits their makers."""
 
 from dataclasses import replace
 from itertools import count
@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from fbserve.bench.traces.conversations import Conversation
 from fbserve.bench.traces.download import DownloadError, download
+from fbserve.bench.traces.matching import Named
 from fbserve.bench.traces.synthetic import Statistics, agent_sessions, generate
 from fbserve.bench.traces.trace import Trace
 from fbserve.bench.traces.turns import read_agent_session, window_of
@@ -81,18 +82,27 @@ def usual_targets(reference: str) -> Targets:
     return source.targets if source else Targets()
 
 
-def load_trace(reference: str, size: int, window: int | None = None, seed: int = 0) -> Trace:
+def load_trace(
+    reference: str,
+    size: int,
+    window: int | None = None,
+    seed: int = 0,
+    columns: Named | None = None,
+    close_gaps: bool = True,
+) -> Trace:
     """A window of the file or named trace `reference`."""
     name = reference.lower()
     if name in SOURCES and not Path(reference).is_file():
-        return _load_named(name, SOURCES[name], size, window, seed)
+        if columns:
+            raise UserError(f"--columns is for a file of your own, and {name} is a named trace. Leave it out.")
+        return _load_named(name, SOURCES[name], size, window, seed, close_gaps)
     path = Path(reference).expanduser()
     if not path.is_file():
         raise UserError(f"--trace {reference} is neither a regular file nor a known trace. {suggest(name, SOURCES)}")
-    return read_window(path, size, window)
+    return read_window(path, size, window, None, columns, seed, close_gaps)
 
 
-def _load_named(name: str, source: Source, size: int, window: int | None, seed: int) -> Trace:
+def _load_named(name: str, source: Source, size: int, window: int | None, seed: int, close_gaps: bool) -> Trace:
     if not source.statistics:
         return _load_sessions(name, source.url, size, window, seed)
     lines = (2 * size * (window or 1) // _HEAD_LINES + 1) * _HEAD_LINES if source.huge else None
@@ -104,7 +114,7 @@ def _load_named(name: str, source: Source, size: int, window: int | None, seed: 
             return generate(name, source.statistics, size, seed + (window or 0)).noting(
                 _stand_in(name, error, f"save {source.url} and pass that file to --trace")
             )
-    return read_window(path, size, window, name)
+    return read_window(path, size, window, name, close_gaps=close_gaps)
 
 
 def _stand_in(name: str, error: Exception, fix: str) -> str:

@@ -5,6 +5,7 @@ import re
 import unicodedata
 import zlib
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from datetime import UTC, datetime
 from functools import lru_cache
 from typing import Any
@@ -21,7 +22,11 @@ _GROUPED = re.compile(r"[1-9]\d{0,2}([,.])\d{3}(\1\d{3})*")
 _NUMBER = re.compile(r"[-−+]?[\d.,]*\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)")
 _CLOCK = re.compile(r"(?<![\d+])(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?", re.IGNORECASE)
-_NOTHING = ("", "null", "none", "nan", "n/a", "na", "-", "#n/a")
+_NOTHING = ("", "null", "none", "nan", "n/a", "na", "-", "#n/a", "\\n", "<na>")
+_TRUE = ("true", "t", "yes", "y", "hit", "wahr", "vrai", "verdadero")
+_FALSE = ("false", "f", "no", "n", "falsch", "faux", "falso")
+_FAILED = re.compile(r"([45]\d\d|2)(\.0)?( \D+)?|(status_code_)?error(ed)?|fail(ed|ure)?|time(d.?)?out")  # OTLP's is 2
+_CANCELLED = re.compile(r"499(\.0)?|cancell?ed|abort(ed)?")
 
 
 def _number(text: str) -> float:
@@ -37,6 +42,57 @@ def _is_number(text: str) -> bool:
     return not _NUMERIC_DATE.match(text.strip()) and bool(_NUMBER.fullmatch(_GAPS.sub("", text)))
 
 
+def number(text: str) -> float | None:
+    with suppress(ValueError):
+        return _number(text) if _is_number(text := unicodedata.normalize("NFKC", text)) else None
+    return None
+
+
+def _word(value: Any) -> str:
+    return unicodedata.normalize("NFKC", str(value)[:100]).strip().lower()
+
+
+def is_nothing(value: Any) -> bool:
+    return _word(value) in _NOTHING
+
+
+def is_flag(value: Any) -> bool:
+    return _word(value) in (*_TRUE, *_FALSE, "miss")
+
+
+def is_true(value: Any) -> bool:
+    return _word(value) in (*_TRUE, "1", "1.0")
+
+
+def is_false(value: Any) -> bool:
+    return _word(value) in (*_FALSE, "0", "0.0")
+
+
+def is_error(value: Any) -> bool:
+    return bool(value) and _word(value) not in (*_NOTHING, *_FALSE, "0", "0.0", "{}", "[]", "ok", "success")
+
+
+def has_failed(status: Any) -> bool:
+    return bool(_FAILED.fullmatch(_word(status)))
+
+
+def is_cancelled(status: Any) -> bool:
+    return bool(_CANCELLED.fullmatch(_word(status)))
+
+
+def is_refused(status: Any) -> bool:
+    return _word(status) in ("refused", "rejected")
+
+
+def shown(name: str) -> str:
+    """A field's name, made safe for a terminal."""
+    return "".join(char if char.isprintable() else "?" for char in name.strip()[:_LONGEST_NAME])
+
+
+def session_name(value: Any) -> str:
+    return "" if value is None else unicodedata.normalize("NFKC", str(value)).strip()
+
+
 def tenant_name(value: Any) -> str:
     """As the server would spell it, so that it is safe in a header and on a terminal. Empty if the cell is."""
     return "" if value is None else _tenant_name(str(value))
@@ -45,10 +101,10 @@ def tenant_name(value: Any) -> str:
 @lru_cache(maxsize=4096)
 def _tenant_name(text: str) -> str:
     name = normal(re.sub(r"^(\d+)\.0+$", r"\1", unicodedata.normalize("NFKC", text).strip()))
-    shown = "".join(filter(str.isprintable, name[:_LONGEST_NAME]))
+    plain = "".join(filter(str.isprintable, name[:_LONGEST_NAME]))
     if name in ("null", "none", "nan", "n/a", "#n/a"):
         return ""
-    return name if shown == name else f"{shown}~{zlib.crc32(name.encode(errors='replace')):08x}"
+    return name if plain == name else f"{plain}~{zlib.crc32(name.encode(errors='replace')):08x}"
 
 
 def token_count(value: Any) -> int:
@@ -57,14 +113,15 @@ def token_count(value: Any) -> int:
     if text in _NOTHING:
         return 0
     try:
-        number = float(re.sub("[,.]", "", text)) if _GROUPED.fullmatch(text) else _number(text)
+        count = float(re.sub("[,.]", "", text)) if _GROUPED.fullmatch(text) else _number(text)
     except ValueError:
-        number = math.nan
-    if number < 0:
+        count = math.nan
+    if count < 0:
         raise ValueError(f"the length {text[:40]} is negative. Remove the row, or write 0 for a failed request.")
-    if not number <= MAX_TOKENS or number != int(number):
-        raise ValueError(f"'{text[:40]}' is not a token count. Write a whole number up to {MAX_TOKENS:,}.")
-    return int(number)
+    if not count <= MAX_TOKENS or count != int(count):
+        fix = f"Write a whole number up to {MAX_TOKENS:,}, or name another field with --columns."
+        raise ValueError(f"'{shown(text[:40])}' is not a token count. {fix}")
+    return int(count)
 
 
 def seconds(value: Any) -> float:
@@ -97,10 +154,10 @@ def _midnight(text: str, day_first: bool) -> float:
 class TimeReader:
     """Reads one column of times as seconds. `column` gives the whole column again, to settle day against month."""
 
-    def __init__(self, column: Callable[[], Iterable[Any]]) -> None:
+    def __init__(self, column: Callable[[], Iterable[Any]], numeric: bool | None = None) -> None:
         self._column = column
         self._day_first: bool | None = None
-        self._numeric: bool | None = None  # as the first row has it
+        self._numeric = numeric  # by default, as the first row has it
 
     def __call__(self, value: Any) -> float:
         if self._numeric is None:

@@ -14,6 +14,15 @@ _CLIPPED = 0.01  # when lengths must shrink, this share is clipped so that one g
 _LONGEST_LEAD = 1.0  # as a multiple of the window's own time
 
 
+def _shared_part_scaled(request: Request, scale: float, prompt: int) -> Request:
+    if not request.ends:
+        return request
+    scaled = ((int(end * scale), block) for end, block in zip(request.ends, request.blocks, strict=True))
+    blocks = {end: block for end, block in scaled if 0 < end <= prompt}
+    reused = min(int(request.reused * scale), max(blocks, default=0))
+    return request._replace(blocks=tuple(blocks.values()), ends=tuple(blocks), reused=reused)
+
+
 @dataclass(frozen=True)
 class Trace:
     name: str
@@ -26,6 +35,8 @@ class Trace:
     scale: float = 1.0
     notes: tuple[str, ...] = ()
     lead: tuple[Request, ...] = ()  # those just before the window, at times up to zero, which warm the cache
+    reading: str = ""  # how its file was read
+    logged_rate: float | None = None  # requests a second, where the file tells the unit of its times
 
     @property
     def label(self) -> str:
@@ -37,7 +48,7 @@ class Trace:
 
     @property
     def shares_prefixes(self) -> bool:
-        return bool(self.block_tokens)
+        return bool(self.block_tokens) or any(request.ends for request in self.requests)
 
     @cached_property
     def tenants(self) -> list[str]:
@@ -82,7 +93,8 @@ class Trace:
         def shrink(request: Request) -> Request:
             own = min(scale, context / (request.prompt + request.output))
             output = min(max(1, int(request.output * own)), context - 1)
-            return request._replace(prompt=min(max(1, int(request.prompt * own)), context - output), output=output)
+            prompt = min(max(1, int(request.prompt * own)), context - output)
+            return _shared_part_scaled(request, scale, prompt)._replace(prompt=prompt, output=output)
 
         shrunk = replace(self, requests=list(map(shrink, self.requests)), lead=tuple(map(shrink, self.lead)))
         how = (
@@ -100,6 +112,7 @@ class Trace:
 
     def summary(self) -> dict[str, Any]:
         count = len(self.requests)
+        scored = self.replayed[-count:]
         return {
             "name": self.name,
             "requests": count,
@@ -110,4 +123,7 @@ class Trace:
             "length_scale": round(self.scale, 4),
             "mean_prompt": round(sum(r.prompt for r in self.requests) / count, 1),
             "mean_output": round(sum(r.output for r in self.requests) / count, 1),
+            "cached_share": round(sum(r.reused for r in scored) / sum(r.prompt for r in scored), 4),
+            "reading": self.reading or None,
+            "logged_rate": self.logged_rate and float(f"{self.logged_rate:.4g}"),
         }

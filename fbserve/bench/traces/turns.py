@@ -1,21 +1,19 @@
 """Reading conversations: from a file with a row for each turn, and from those of kv-cache-tester."""
 
 import json
-import re
-import unicodedata
 from bisect import bisect_right
-from collections.abc import Sequence
-from itertools import accumulate, takewhile
+from collections.abc import Iterable, Sequence
+from itertools import accumulate, repeat, takewhile
 from operator import eq
 from pathlib import Path
 
-from fbserve.bench.traces.cells import seconds, tenant_name, token_count
+from fbserve.bench.traces.cells import session_name, tenant_name, token_count
 from fbserve.bench.traces.conversations import Conversation, Conversations, Turn, consistent
-from fbserve.bench.traces.reader import TURNS, TraceFile, has_failed
+from fbserve.bench.traces.reader import TraceFile
+from fbserve.bench.traces.rows import Rows
 from fbserve.errors import UserError
 
 MAX_TURNS = 1_000_000
-_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|average|mean):?", re.IGNORECASE)  # a spreadsheet's last row
 
 
 def window_of(name: str, conversations: Sequence[Conversation], size: int, window: int | None) -> Conversations:
@@ -29,28 +27,26 @@ def window_of(name: str, conversations: Sequence[Conversation], size: int, windo
     return trace.holding([*conversations[first:], *conversations[:first]], size)
 
 
-def read_conversations(file: TraceFile) -> tuple[list[Conversation], int]:
-    """The conversations in the order of their first rows, and how many rows had failed."""
+def read_conversations(file: TraceFile, batches: Iterable[Rows]) -> list[Conversation]:
+    """In the order of their first rows."""
     sessions: dict[str, list[Turn]] = {}
-    line = skipped = 0
-    try:
-        for count, (line, pause, prompt, output, session, *extras) in enumerate(file.cells(TURNS)):  # noqa: B007
-            if count == MAX_TURNS:
-                raise ValueError(f"the file has over {MAX_TURNS:,} turns. Keep only some of its conversations.")
-            cached, system, status, tenant = extras
-            lengths = token_count(prompt), token_count(output), token_count(cached), token_count(system)
-            turn = Turn(seconds(pause), *lengths, tenant_name(tenant))
-            if not (turn.prompt and turn.output) or has_failed(status):
-                skipped += 1
-            elif session is None or not (key := unicodedata.normalize("NFKC", str(session)).strip()):
-                raise ValueError("the turn has no session. Give each row the name of its conversation.")
-            elif not _SUMMARY.fullmatch(key):
-                sessions.setdefault(key, []).append(turn)
-    except ValueError as error:
-        raise file.error(line, str(error)) from None
-    if not sessions:
-        raise file.error(line or 1, f"no served turn ({skipped} failed). Add rows with both lengths.")
-    return [consistent(turns) for turns in sessions.values()], skipped
+    count = 0
+    for rows in batches:
+        lines = rows["line"].tolist()
+        if (count := count + len(lines)) > MAX_TURNS:
+            problem = f"the file has over {MAX_TURNS:,} turns. Keep only some of its conversations."
+            raise file.error(lines[MAX_TURNS - count], problem)
+        roles = ("pause", "prompt", "output", "cached", "system")
+        numbers = (rows[role].tolist() if role in rows else repeat(0) for role in roles)
+        turns = map(Turn, *numbers, map(tenant_name, rows.get("tenant", repeat(None))))
+        for line, key, turn in zip(lines, map(session_name, rows.get("session", repeat(None))), turns, strict=False):
+            if not key:
+                raise file.error(line, "the turn has no session. Give each row the name of its conversation.")
+            sessions.setdefault(key, []).append(turn)
+    if not file.match.fields["system"] and file.match.layout.refusals:
+        # In our own log, what a first turn shares with earlier prompts is a system prompt.
+        sessions = {key: [turns[0]._replace(system=turns[0].cached), *turns[1:]] for key, turns in sessions.items()}
+    return [consistent(turns) for turns in sessions.values()]
 
 
 def read_agent_session(path: Path) -> Conversation:

@@ -1,144 +1,183 @@
-"""Choosing a window from a trace file, in two passes so that memory follows the window and not the file."""
+"""Choosing a window from a trace file, so that memory follows the window and not the file."""
 
 import heapq
-import math
-import re
+import random
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import closing
 from dataclasses import replace
-from itertools import islice
+from datetime import timedelta
+from itertools import chain, repeat
 from pathlib import Path
-from statistics import median
 from typing import Any, NamedTuple
 
-from fbserve.bench.traces.cells import tenant_name
-from fbserve.bench.traces.reader import ARRIVALS, TURNS, TenantRow, TraceFile
+import numpy as np
+
+from fbserve.bench.traces import sharing
+from fbserve.bench.traces.cells import session_name, tenant_name
+from fbserve.bench.traces.matching import Named
+from fbserve.bench.traces.reader import TraceFile, listed
+from fbserve.bench.traces.rows import NO_TIME, Rows
+from fbserve.bench.traces.spool import Spool
+from fbserve.bench.traces.timeline import Histogram, most_typical, without_long_gaps
 from fbserve.bench.traces.trace import Request, Trace
 from fbserve.bench.traces.turns import read_conversations, window_of
 from fbserve.errors import UserError
 
-_MAX_BINS = 1 << 15
 MAX_LEAD = 2000  # requests
 
 
-class _Window(NamedTuple):
-    first_bin: float
-    skip: int  # rows of that bin that belong to the window before
-    prompt: float
-    output: float
-    span: float
+class _Row(NamedTuple):
+    time: float
+    prompt: int
+    output: int
+    blocks: str
+    tenant: str
+    cached: int
+    session: str
 
 
-def _histogram(file: TraceFile) -> tuple[dict[float, list[int]], float]:
-    """Rows, prompt tokens and output tokens by time, in bins that widen as needed. Row order makes no difference."""
-    bins: dict[float, list[int]] = {}
-    width = 2.0**-20
-    for time, prompt, output, _, _ in file.rows():
-        sums = bins.get(index := time // width)
-        if sums:
-            sums[0] += 1
-            sums[1] += prompt
-            sums[2] += output
-            continue
-        bins[index] = [1, prompt, output]
-        while len(bins) > _MAX_BINS:
-            width *= 8
-            finer, bins = bins, {}
-            for index, sums in finer.items():
-                if (merged := bins.setdefault(index // 8, sums)) is not sums:
-                    merged[:] = map(sum, zip(merged, sums, strict=True))
-    return bins, width
-
-
-def _windows(bins: dict[float, list[int]], size: int) -> list[_Window]:
-    windows: list[_Window] = []
-    first, skip, filled, prompt, output = 0.0, 0, 0, 0.0, 0.0
-    for index in sorted(bins):
-        rows, prompts, outputs = bins[index]
-        used = 0
-        while used < rows:
-            if not filled:
-                first, skip = index, used
-            taken = min(rows - used, size - filled)
-            used, filled = used + taken, filled + taken
-            prompt, output = prompt + prompts * taken / rows, output + outputs * taken / rows
-            if filled == size:
-                windows.append(_Window(first, skip, prompt, output, index - first + 1))
-                filled, prompt, output = 0, 0.0, 0.0
-    return windows
-
-
-def _most_typical(windows: list[_Window], first: int) -> int:
-    """The window whose mean lengths are nearest the file's, and whose rate is nearest the median."""
-    prompt, output = (sum(column) / len(windows) for column in list(zip(*windows, strict=True))[2:4])
-    span = median(window.span for window in windows)
-
-    def oddness(index: int) -> float:
-        w = windows[index]
-        return abs(math.log(w.prompt / prompt)) + abs(math.log(w.output / output)) + abs(math.log(w.span / span)) / 2
-
-    return min(range(first, len(windows)), key=oddness)
-
-
-def _block_ids(value: Any) -> tuple[int, ...]:
-    return tuple(map(int, re.findall(r"(-?\d{1,30})(?:\.0*)?", str(value)))) if value else ()
-
-
-def _block_tokens(requests: list[Request]) -> int:
-    """The formats don't state their block size, but it is the power of two that covers each prompt."""
-    sizes = [request.prompt / len(request.blocks) for request in requests if request.blocks]
-    return 1 << max(0, math.ceil(math.log2(median(sizes)))) if sizes else 0
-
-
-def _skipped(count: int) -> tuple[str, ...]:
-    return (f"Skipped {count:,} failed request(s).",) if count else ()
-
-
-def read_window(path: Path, size: int, window: int | None = None, name: str | None = None) -> Trace:
+def read_window(
+    path: Path,
+    size: int,
+    window: int | None = None,
+    name: str | None = None,
+    columns: Named | None = None,
+    seed: int = 0,
+    close_gaps: bool = True,
+) -> Trace:
     """`size` consecutive requests of a file: its `window`th run of that many, or the most typical."""
-    file = TraceFile(path)
-    if not file.has(ARRIVALS) and file.has(TURNS):
-        conversations, skipped = read_conversations(file)
-        trace = window_of(name or path.name, conversations, size, window)
-        return replace(trace, skipped=skipped, notes=_skipped(skipped))
-    bins, width = _histogram(file)
-    total = sum(sums[0] for sums in bins.values())
-    if not total:
-        raise file.error(file.last_line, f"no served request ({file.skipped} failed). Add rows with both lengths.")
-    windows = _windows(bins, min(size, total))
-    if window is not None and window > len(windows):
-        raise UserError(
-            f"{path} holds {len(windows)} window(s) of {size} requests. Choose --window 1 to {len(windows)}."
-        )
-    # Where prompts share prefixes, the window before is replayed too, to warm the cache.
-    shares = len(windows) > 1 and any(row[3] for row in islice(file, MAX_LEAD))
-    index = _most_typical(windows, first=int(shares)) if window is None else window - 1
-    chosen = windows[index]
+    file = TraceFile(path, columns)
+    batches = file.read()
+    if not (first := next(batches, None)):
+        what = "turn" if file.match.is_turns else "request"
+        raise file.error(file.last_line, f"no served {what}, read as {file.describe()}. Add rows with both lengths.")
+    batches = chain([first], batches)
+    if file.match.is_turns:
+        trace: Trace = window_of(name or path.name, read_conversations(file, batches), size, window)
+    else:
+        choice = _choose(file, batches if file.clock else _arriving_at_random(batches, seed), size, window)
+        trace = _open_loop(file, choice, size, seed, close_gaps)
+    trace = replace(trace, name=name or path.name, skipped=file.skipped)
+    return replace(trace, reading=f"Read {trace.name} as {file.describe()}. {_averages(trace)}")
 
-    def order(row: TenantRow) -> tuple[float, int, int, str, str]:
-        return row[0], row[1], row[2], str(row[3]), str(row[4])
 
-    first, skip = (windows[index - 1], windows[index - 1].skip + size) if shares and index else (chosen, chosen.skip)
-    rows = heapq.nsmallest(skip + size, (row for row in file.rows() if row[0] // width >= first.first_bin), key=order)
-    lead, rows = rows[max(first.skip, skip - MAX_LEAD) : skip], rows[skip:]
-    if rows[0][0] == rows[-1][0]:
-        where = "every request has" if len(bins) == 1 else f"the {len(rows)} requests of this window all have"
-        fix = "A trace needs at least two arrival times." if len(bins) == 1 else "Raise --requests."
+def _arriving_at_random(batches: Iterable[Rows], seed: int) -> Iterator[Rows]:
+    draw, now = np.random.default_rng(seed), 0.0
+    for rows in batches:
+        times = now + np.cumsum(draw.exponential(size=len(rows["prompt"])) + 1e-5)
+        now = times[-1]
+        yield rows | {"time": times}
+
+
+def _averages(trace: Trace) -> str:
+    figures = trace.summary()
+    rate = f" at {trace.logged_rate:.3g} a second" if trace.logged_rate else ""
+    which = f"{figures['requests']:,} {'turns' if trace.closed_loop else 'requests'}{rate}"
+    lengths = f"mean prompt {figures['mean_prompt']:,.0f}, mean output {figures['mean_output']:,.0f}"
+    return f"{which}: {lengths}, {figures['cached_share']:.1%} cached."
+
+
+def _each_row(batches: Iterable[Rows]) -> Iterator[_Row]:
+    def texts(rows: Rows, role: str, read: Any) -> Iterable[str]:
+        return map(read, rows[role]) if role in rows else repeat("")
+
+    for rows in batches:
+        numbers = (rows[role].tolist() for role in ("time", "prompt", "output"))
+        blocks, tenants = texts(rows, "blocks", lambda ids: str(ids or "")), texts(rows, "tenant", tenant_name)
+        cached = rows["cached"].tolist() if "cached" in rows else repeat(0)
+        yield from map(_Row, *numbers, blocks, tenants, cached, texts(rows, "session", session_name))
+
+
+class _Choice(NamedTuple):
+    rows: list[_Row]
+    lead: int  # so many of them come before the window
+    window: int
+    windows: int
+    total: int
+
+
+def _choose(file: TraceFile, batches: Iterable[Rows], size: int, window: int | None) -> _Choice:
+    with closing(Spool()) as spool:
+        histogram = Histogram(spool.keeping(batches))
+        file.skips[NO_TIME] += histogram.drop_strays()
+        windows = histogram.windows(min(size, histogram.rows))
+        if window is not None and window > len(windows):
+            fix = f"Choose --window 1 to {len(windows)}."
+            raise UserError(f"{file.path} holds {len(windows)} window(s) of {size} requests. {fix}")
+        # Where prompts share prefixes, the window before is replayed too, to warm the cache.
+        shares = len(windows) > 1 and any(map(_shares, spool.between()))
+        index = most_typical(windows, first=int(shares)) if window is None else window - 1
+        before = size * (shares and index > 0)
+        first = windows[index - bool(before)]
+        rows = heapq.nsmallest(first.skip + before + size, _each_row(spool.between(first.start, windows[index].end)))
+    lead = min(before, MAX_LEAD)
+    rows = rows[first.skip + before - lead :]
+    if rows[lead].time == rows[-1].time:
+        single = histogram.is_one_instant
+        where = "every request has" if single else f"the {len(rows) - lead} requests of this window all have"
+        fix = "Give --columns time= for arrivals at random." if single else "Raise --requests."
         raise file.error(file.last_line, f"{where} one single timestamp, so there is no rate to scale. {fix}")
-    replayed = [
-        Request(round(time - rows[0][0], 6), prompt, output, _block_ids(blocks), tenant=tenant_name(tenant))
-        for time, prompt, output, blocks, tenant in lead + rows
+    return _Choice(rows, lead, index + 1, len(windows), histogram.rows)
+
+
+def _open_loop(file: TraceFile, choice: _Choice, size: int, seed: int, close_gaps: bool) -> Trace:
+    rows, lead, in_seconds = choice.rows, choice.lead, bool(file.clock and file.clock.knows_unit)
+    notes = [f"The trace has only {choice.total:,} requests, so all are used."] if choice.total < size else []
+    if not file.clock:
+        notes.append(f"None of the fields is read as a time, so arrivals are Poisson. They are: {listed(file.fields)}.")
+    times, gaps = [row.time for row in rows], list[float]()
+    if close_gaps:
+        times, gaps = without_long_gaps(times, in_seconds)
+    if gaps:
+        longest = f", of up to {timedelta(seconds=round(min(max(gaps), 1e12)))}" * in_seconds
+        notes.append(f"Closed {len(gaps):,} long gap(s) with no requests{longest}.")
+    if refused := sum(not row.output for row in rows[lead:]):
+        notes.append(f"{refused:,} refused request(s) are replayed, with lengths like the others' where none is known.")
+    rows = _with_lengths(file, rows, seed)
+    requests = [
+        Request(round(time - times[lead], 6), row.prompt, row.output, scored=i >= lead, tenant=row.tenant)
+        for i, (time, row) in enumerate(zip(times, rows, strict=True))
     ]
-    requests = replayed[len(lead) :]
-    notes = [f"The trace has only {total:,} requests, so all are used."] if total < size else []
-    notes += _skipped(file.skipped)
-    if not lead and any(request.blocks for request in requests):
+    if requests[-1].time == 0:
+        raise file.error(file.last_line, "the requests all come within a microsecond. Check the unit of their times.")
+    if any(row.blocks for row in rows):
+        requests = [r._replace(blocks=sharing.block_ids(row.blocks)) for r, row in zip(requests, rows, strict=True)]
+    block_tokens = sharing.block_tokens(requests[lead:])
+    if block_tokens and not lead:
         notes.append("No request comes before this window, so it starts with a cold cache.")
+    if not block_tokens and any(row.cached for row in rows):
+        counted = [r._replace(reused=min(row.cached, row.prompt - 1)) for r, row in zip(requests, rows, strict=True)]
+        requests = sharing.with_cached(counted, [row.session for row in rows])
+    scored = [request for request in requests if request.scored]
     return Trace(
-        name or path.name,
-        requests,
-        _block_tokens(requests),
-        skipped=file.skipped,
-        window=index + 1,
-        windows=len(windows),
+        file.path.name,
+        scored,
+        block_tokens,
+        window=choice.window,
+        windows=choice.windows,
         notes=tuple(notes),
-        lead=tuple(replayed[: len(lead)]),
+        lead=tuple(request for request in requests if not request.scored),
+        logged_rate=(len(scored) - 1) / scored[-1].time if in_seconds else None,
     )
+
+
+def _shares(rows: Rows) -> bool:
+    return any(any(rows[role]) for role in ("blocks", "cached") if role in rows)
+
+
+def _with_lengths(file: TraceFile, rows: list[_Row], seed: int) -> list[_Row]:
+    """A refused request takes the lengths that it lacks from a served one: of its conversation, or of its tenant."""
+    served = [row for row in rows if row.output]
+    if not served:
+        raise file.error(file.last_line, "every request of this window was refused. Raise --requests.")
+    like, draw = defaultdict(list), random.Random(seed)
+    for row in served if len(served) < len(rows) else ():
+        like["session", row.session].append(row)
+        like["tenant", row.tenant].append(row)
+
+    def filled(row: _Row) -> _Row:
+        other = draw.choice((row.session and like["session", row.session]) or like["tenant", row.tenant] or served)
+        return row._replace(prompt=row.prompt or other.prompt, output=other.output)
+
+    return [row if row.output else filled(row) for row in rows]

@@ -1,0 +1,27 @@
+"""The formats that a trace is saved in. Each gives its rows as batches of columns, and knows no layout."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from fbserve.bench.traces.formats import documents, lines, parquet, tables
+from fbserve.bench.traces.formats.batch import Batch, Fit, NoLayoutError
+from fbserve.bench.traces.formats.text import Text
+
+_TITLE_WITHIN = 50  # lines
+
+
+def batches(path: Path, fit: Fit) -> Iterator[Batch]:
+    """`fit` tells where in the file the rows are. Raises NoLayoutError if that is nowhere."""
+    text = Text(path)
+    if text.magic == b"PAR1":
+        return parquet.batches(path, fit)
+    head = text.head(_TITLE_WITHIN)
+    if not head:
+        raise text.error(1, "the file is empty. A trace needs a time, a prompt length and an output length.")
+    start = next((number for number, line in head if line.lstrip().startswith(documents.OPENINGS)), None)
+    if header := tables.find_header([(number, line) for number, line in head if start is None or number < start], fit):
+        return tables.batches(text, header)
+    if start is None:
+        text.check_line(*head[0])
+        raise NoLayoutError(head[0][0], tables.likely_header(head))
+    return lines.batches(text, start) if lines.fits(text, start, fit) else documents.batches(text, start, fit)

@@ -1,0 +1,88 @@
+"""Some rows of a file, by column. A nested field is named by its path, with dots."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+import msgspec
+
+from fbserve.bench.traces.layouts import JSON_COLUMNS
+
+Column = Sequence[Any]
+Columns = Mapping[str, Callable[[], Column]]  # few of them are ever wanted
+
+DEEPEST_FIELD = 8
+
+
+class Batch(NamedTuple):
+    places: Sequence[int]  # each row's line, or else its number
+    columns: Columns
+    by_line: bool = True
+    failed: int = 0  # requests that the file keeps apart from its rows
+
+
+Fit = Callable[[Columns], int]  # 0 for no known layout, 1 for lengths alone, and 2 with times or pauses
+TIMED = 2
+
+
+class NoLayoutError(Exception):
+    def __init__(self, line: int, fields: Iterable[str]) -> None:
+        self.line, self.fields = line, list(fields)
+
+
+def _as_mapping(pairs: list[Any]) -> Any:
+    """OTLP and Jaeger write attributes as a list of keys and values, and OTLP wraps each value in its type."""
+    with suppress(KeyError, TypeError):
+        values = {str(pair["key"]): pair["value"] for pair in pairs}
+        return {k: next(iter(v.values()), None) if type(v) is dict else v for k, v in values.items()}
+    return pairs
+
+
+def _cells(rows: Sequence[Any], objects: Sequence[dict[str, Any]], at: Sequence[int] | None, key: str) -> Column:
+    if at is None:
+        return [each.get(key) for each in objects]
+    cells: list[Any] = [None] * len(rows)
+    for index, each in zip(at, objects, strict=True):
+        cells[index] = each.get(key)
+    return cells
+
+
+def of_records(records: Sequence[dict[str, Any]]) -> Columns:
+    """The work follows the size of the records, however their keys differ."""
+    columns: dict[str, Callable[[], Column]] = {}
+
+    def visit(prefix: str, objects: Sequence[dict[str, Any]], at: Sequence[int] | None, depth: int) -> None:
+        for key in {**objects[0], **dict.fromkeys(sorted(set[str]().union(*objects)))}:
+            columns.setdefault(prefix + key, partial(_cells, records, objects, at, key))
+        inner = defaultdict(list)
+        for index, each in zip(at or range(len(objects)), objects, strict=True) if depth < DEEPEST_FIELD else ():
+            for key, value in each.items():
+                if type(value) is dict:
+                    inner[key].append((index, value))
+                elif type(value) is list and value and type(value[0]) is dict and "key" in value[0]:
+                    inner[key] += [(index, pairs)] if (pairs := _as_mapping(value)) is not value else []
+        for key, found in inner.items():
+            if found:
+                indices, values = zip(*found, strict=True)
+                visit(f"{prefix}{key}.", values, None if len(found) == len(records) else indices, depth + 1)
+
+    if records:
+        visit("", records, None, 1)
+    return columns
+
+
+def _object(cell: Any) -> Any:
+    with suppress(ValueError, RecursionError):
+        return msgspec.json.decode(cell) if isinstance(cell, str) and cell.startswith("{") else cell
+    return None
+
+
+def with_objects(columns: Columns) -> Columns:
+    """A table's columns, and the fields of any objects in them."""
+    inner: dict[str, Callable[[], Column]] = {}
+    for name in columns:
+        if name.strip().lower().endswith(JSON_COLUMNS):
+            inner |= of_records([{name: _object(cell)} for cell in columns[name]()])
+    return {**inner, **columns} if inner else columns
