@@ -17,6 +17,7 @@ from benchmarks import (
     peers,
     plot,
     real_model,
+    replay,
     rivals,
     simulated,
     tables,
@@ -40,6 +41,7 @@ PAGES = (
     "docs/scaling.md",
     "docs/tenants.md",
     "docs/operations.md",
+    "docs/traces.md",
 )
 _UNTIMED = ("gate", "changes", "chat-rivals", "other-rivals", "simulated", "paper", "lockstep", "full-box", "tenants")
 
@@ -61,6 +63,8 @@ def parts_of(window: int = traffic.REPORTED, windows: int = 1) -> dict[str, list
         "gate": gate.cells(window) + gate.bursts(window),
         "changes": [cell for cells in changes.cells(window).values() for cell in cells],
         "agreement": agreement.CELLS,
+        "replay": replay.CELLS,
+        "logs": tooling.LOGS,
         "api-servers": api_servers.EMULATED,
         "tenants": tenants.FLOODS + tenants.WEIGHTS + tenants.EQUALS,
         "tenants-emulated": tenants.FLOODS_EMULATED + tenants.WEIGHTS_EMULATED,

@@ -4,7 +4,6 @@ import asyncio
 import gc
 import json
 import multiprocessing
-import random
 import tempfile
 import time
 from collections.abc import Callable
@@ -18,6 +17,7 @@ from typing import Any
 import uvloop
 from aiohttp import web
 
+from benchmarks import logs
 from benchmarks.cases import DEVICES, Spec, build
 from benchmarks.store import Cell, Figures
 from fbserve.bench.client import Target, replay
@@ -28,7 +28,6 @@ from fbserve.bench.traces.catalog import load_trace
 from fbserve.bench.traces.trace import Request
 from fbserve.policy.settings import Targets
 
-ROWS = 10**6
 _STREAMS, _TOKENS, _TPOT = 300, 400, 0.02
 _SPAWN = multiprocessing.get_context("spawn")
 
@@ -95,12 +94,10 @@ def _load(path: str) -> Figures:
 
 
 def trace_reading(traces: Path | None, spec: Spec) -> Figures:
-    draw = random.Random(0)
-    with tempfile.NamedTemporaryFile("w", suffix=".csv") as file:
-        file.write("timestamp,prompt_tokens,output_tokens\n")
-        file.writelines(f"{row / 10},{draw.randint(1, 4000)},{draw.randint(1, 600)}\n" for row in range(ROWS))
-        file.flush()
-        return in_new_process(_load, file.name)
+    with tempfile.TemporaryDirectory() as folder:
+        logs.write(spec.trace, path := Path(folder, "log"))
+        return in_new_process(_load, str(path)) | {"file": path.stat().st_size / 1e6}
 
 
-TOOLING = [Cell(measure, Spec(DEVICES[0], "qwen", 0)) for measure in (simulator_speed, client_speed, trace_reading)]
+TOOLING = [Cell(measure, Spec(DEVICES[0], "qwen", 0)) for measure in (simulator_speed, client_speed)]
+LOGS = [Cell(trace_reading, Spec("cpu", layout, 0)) for layout in logs.LAYOUTS]

@@ -8,8 +8,8 @@ class UserError(Exception):
     """Bad input or a bad environment. The message names the cause and the fix, and is shown with no traceback."""
 
 
-def nearest(word: str, known: Iterable[str]) -> str | None:
-    matches = get_close_matches(word.lower(), list(known), n=1, cutoff=0.6)
+def nearest(word: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
+    matches = get_close_matches(word.lower(), list(known), n=1, cutoff=cutoff)
     return matches[0] if matches else None
 
 

@@ -3,7 +3,7 @@
 import re
 
 from benchmarks.store import Store
-from benchmarks.tables import api_servers, checks, goodput, kinds, paper, tenants, today
+from benchmarks.tables import api_servers, checks, goodput, kinds, logs, paper, tenants, today
 from benchmarks.tables.common import NOT_RUN
 
 TABLES = (
@@ -29,6 +29,8 @@ TABLES = (
     tenants.weights,
     tenants.equals,
     tenants.load_ratio,
+    logs.reading,
+    logs.replay,
     checks.cost,
     checks.promises,
     checks.other_clients,

@@ -113,8 +113,6 @@ def tools(store: Store) -> str:
     if speed := found.get("client_speed"):
         each = f"{speed['wall']:,.0f} tokens a second, which is {speed['cpu']:,.0f} for each second of CPU"
         rows.append(("The load client, with one token in each chunk", each))
-    if load := found.get("trace_reading"):
-        rows.append((f"Reading {tooling.ROWS:,} rows", f"{load['seconds']:.1f} s and {load['megabytes']:.0f} MB"))
     each = NOT_RUN
     if both := found.get("client_agreement"):
         each = " and ".join(f"{a:.1f} / {b:.1f} ms" for a, b in zip(both["ours"], both["theirs"], strict=True))

@@ -31,7 +31,10 @@ _WINDOW_SINCE = Version("0.35")  # cache_aware_admission_window
 
 
 def configured(config: Config, system: System, slots: int = GPU_SLOTS) -> Config:
-    options = {**config.vllm, **system.vllm_options()}
+    config, options = (
+        replace(config, request_log=None),
+        {**config.vllm, **system.vllm_options()},
+    )  # the log is for users
     if system.step_tokens:
         options["max_num_seqs"] = min(system.slots or slots, system.step_tokens)  # vLLM insists
     if system.stock:
@@ -129,7 +132,7 @@ class Comparison:
 
     def _started(self, system: System) -> AbstractContextManager[Endpoint]:
         print(f"Starting {system.name}", *(f"{k}={v}" for k, v in system.tuning().items()), file=sys.stderr)
-        slots = self._case.slots if self._case else min(self._config.vllm.get("max_num_seqs", 256), GPU_SLOTS)
+        slots = self._case.slots if self._case else min(self._config.vllm.get("max_num_seqs") or 256, GPU_SLOTS)
         return serving(self._config, system, slots, self._timeout)
 
     def _bench(self, system: System) -> None:

@@ -1,4 +1,6 @@
+import pickle
 import sys
+import tempfile
 from pathlib import Path
 
 import click
@@ -15,7 +17,7 @@ headless_options = (
 
 @click.command("up")
 @config_argument
-@click.option("--check", is_flag=True, help="Validate the file and print the settings, without starting an engine.")
+@click.option("--check", is_flag=True, help="Find what could not start and print the settings, loading no weights.")
 @headless_options[0]
 @headless_options[1]
 def command(path: Path, check: bool, first_rank: int | None, local_ranks: int | None) -> None:
@@ -28,6 +30,7 @@ def command(path: Path, check: bool, first_rank: int | None, local_ranks: int | 
     from fbserve.server.banner import config_warnings
     from fbserve.server.cpu import count_api_servers
     from fbserve.supervisor.process import Task, headless_task, supervise
+    from fbserve.supervisor.task import check_request_log
 
     set_up_logging()
     config = load_config(path, unset_secret_ok=first_rank is not None)
@@ -37,11 +40,17 @@ def command(path: Path, check: bool, first_rank: int | None, local_ranks: int | 
     if first_rank is None:
         count_api_servers(config)  # which refuses a count that can't work
     for warning in config_warnings(config) if first_rank is None else ():
-        log.warning(warning)
+        log.warning("%s", warning)
     if not check:
         sys.exit(supervise(task))
-    if config.vllm and not installed_vllm():
-        log.warning("vLLM is not installed, so the names under 'vllm' were not checked")
-    elif config.vllm and (code := supervise(Task(config, "check"))):
-        sys.exit(code)
-    click.echo(yaml.safe_dump(config.resolved(), sort_keys=False, allow_unicode=True), nl=False)
+    if first_rank is None:
+        check_request_log(config)
+    settings = config.resolved()
+    if installed_vllm():
+        with tempfile.NamedTemporaryFile() as file:
+            if code := supervise(Task(config, "check", Path(file.name))):
+                sys.exit(code)
+            settings = pickle.load(file)
+    else:
+        log.warning("vLLM is not installed, so the model and the options under 'vllm' were not checked")
+    click.echo(yaml.safe_dump(settings, sort_keys=False, allow_unicode=True), nl=False)

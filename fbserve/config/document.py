@@ -8,21 +8,30 @@ from typing import Any, TypeVar
 
 import yaml
 
-from fbserve.config.values import expand
+from fbserve.config.names import normal as normal
+from fbserve.config.names import spelled
+from fbserve.config.values import expand, left_as_text
 from fbserve.errors import UserError, suggest
 from fbserve.files import read_text
 
 MAX_BYTES = 1_000_000
 _MAX_DEPTH = 32
-_MERGE, _TEXT = "tag:yaml.org,2002:merge", "tag:yaml.org,2002:str"
+_MOST_WARNINGS = 10
+_MERGE, _TEXT, _NULL, _BOOL = (f"tag:yaml.org,2002:{kind}" for kind in ("merge", "str", "null", "bool"))
+_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.(0|\d*[1-9]))?")
 
 Key = tuple[str, ...]
 T = TypeVar("T")
 
 
-def normal(key: object) -> str:
-    """Keys match in any letter case, with dashes or underscores."""
-    return str(key).strip().lower().lstrip("-").replace("-", "_")
+class ConfigError(UserError):
+    def __init__(self, message: str, key: Key = (), line: int = 1) -> None:
+        super().__init__(message)
+        self.key, self.line = key, line
+
+    def is_about(self, option: str) -> bool:
+        """Of those under `vllm`."""
+        return self.key in (("vllm", option), ("vllm", option.partition(".")[0]))
 
 
 @dataclass
@@ -31,12 +40,21 @@ class Origin:
 
     path: Path = Path("config")
     lines: dict[Key, int] = field(default_factory=dict)
+    bare: set[Key] = field(default_factory=set)  # written with no value at all
+    warnings: list[str] = field(default_factory=list)
 
-    def error(self, key: Key, problem: str) -> UserError:
-        known = tuple(map(normal, key))
-        while known and known not in self.lines:
+    def alias(self, key: Key, written: Key) -> None:
+        if written in self.lines:
+            self.lines[key] = self.lines[written]
+
+    def error(self, key: Key, problem: str) -> ConfigError:
+        known = tuple(spelled(tuple(map(normal, key[:index])), word) for index, word in enumerate(key))
+        # An option may be there only by its dotted keys.
+        lines = {(*each[:-1], each[-1].partition(".")[0]): at for each, at in reversed(self.lines.items())} | self.lines
+        while known and known not in lines:
             known = known[:-1]
-        return UserError(f"{self.path}:{self.lines.get(known, 1)}: {'.'.join(key)}: {problem}")
+        line = lines.get(known, 1)
+        return ConfigError(f"{self.path}:{line}: {'.'.join(key)}: {problem}", key, line)
 
 
 @dataclass
@@ -83,11 +101,12 @@ class Section:
         value = self.values.get(name)
         if value is not None and not isinstance(value, dict):
             raise self.error(name, f"must hold keys and values, such as {example}.")
-        return Section(self.origin, (*self.key, name), {normal(k): v for k, v in (value or {}).items()})
+        key = (*self.key, name)
+        return Section(self.origin, key, {spelled(key, k): v for k, v in (value or {}).items()})
 
 
 class _Walk:
-    """Finds repeated keys and alias bombs in the node graph, before anything is built from it."""
+    """Finds repeated keys and alias bombs in the node graph, and settles spellings, before anything is built."""
 
     def __init__(self, origin: Origin) -> None:
         self.origin = origin
@@ -97,11 +116,24 @@ class _Walk:
         self.size += 2 + (len(node.value) if isinstance(node, yaml.ScalarNode) else 0)
         if self.size > MAX_BYTES or depth > _MAX_DEPTH:
             raise self.origin.error(key[:2], "its aliases or nesting expand past 1 MB. Write the values out plainly.")
-        if isinstance(node, yaml.SequenceNode):
+        if isinstance(node, yaml.ScalarNode):
+            self._visit_scalar(node, key)
+        elif isinstance(node, yaml.SequenceNode):
             for item in node.value:
                 self.visit(item, key, depth + 1)
         elif isinstance(node, yaml.MappingNode):
             self._visit_mapping(node, key, depth)
+
+    def _visit_scalar(self, node: yaml.ScalarNode, key: Key) -> None:
+        if key[:1] == ("vllm",) and node.tag == _NULL and not node.value:
+            self.origin.bare.add(key)
+        # These end up as words of a command line, or as variables. YAML would make 3.1 of 3.10, and 8 of 010.
+        is_changed = node.tag not in (_NULL, _BOOL) and not _PLAIN_NUMBER.fullmatch(node.value)
+        if len(key) == 2 and (key[0] == "env" or (key[0] == "vllm" and is_changed and "." not in key[1])):
+            node.tag = _TEXT
+        if left_as_text(node.value) and len(self.origin.warnings) < _MOST_WARNINGS:
+            problem = "a $NAME in it stays text. Write ${NAME} for the variable, or ${NAME:-default}"
+            self.origin.warnings.append(str(self.origin.error(key, problem)))
 
     def _visit_mapping(self, node: yaml.MappingNode, key: Key, depth: int) -> None:
         seen: dict[str, int] = {}
@@ -111,10 +143,9 @@ class _Walk:
                 continue
             if not isinstance(name, yaml.ScalarNode):
                 raise UserError(f"{self.origin.path}:{name.start_mark.line + 1}: a key must be a plain word.")
-            # Deeper keys belong to vLLM's own JSON options, where spelling matters.
-            word = name.value
+            word = spelled(key, name.value)
             if len(key) < 2 or key[0] != "vllm":
-                word, name.tag = normal(word), _TEXT  # or a tenant called `no` or `007` would get another name
+                name.tag = _TEXT  # or a tenant called `no` or `007` would get another name
             self.size += len(word)
             self.origin.lines[(*key, word)] = name.start_mark.line + 1
             if word in seen:

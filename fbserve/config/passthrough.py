@@ -10,7 +10,7 @@ from fbserve.config import values
 from fbserve.config.document import Section
 
 # vLLM's option -> our key for the same thing
-_OURS = {
+OURS = {
     "model": "model",
     "host": "host",
     "port": "port",
@@ -20,6 +20,7 @@ _OURS = {
 }
 _ONE_FRONT = "fbserve admits and routes over all ranks, on one HTTP port. Remove the option."
 _UNSUPPORTED = {
+    "env": "is no option of vLLM. Its variables go under the top-level key 'env'.",
     "config": "would hide options from these checks. Move them into this section.",
     "headless": "differs by machine. Start that node with 'fbserve up --headless'.",
     "data_parallel_start_rank": "differs by machine. Start that node with 'fbserve up --headless'.",
@@ -39,6 +40,17 @@ _STOCK_ONLY = (
     "max_num_inflight_kv_loads",
     "max_async_kv_loads_per_step",
 )
+# vLLM's options that override the policy, each with its harmless value and what is lost with any other.
+_OVERRIDES = {
+    "stream_interval": (1, "holds tokens back until that many are ready, so streams miss their TPOT at the client"),
+    "long_prefill_token_threshold": (
+        0,
+        "cuts the planned chunks short, so long prompts miss TTFTs that they would meet",
+    ),
+    "prefill_schedule_interval": (1, "skips planned prefills, so budgets are too high and first tokens come late"),
+    "disable_chunked_mm_input": (False, "keeps each image or sound in one step, which may make running streams late"),
+}
+_SIZES = ("max_num_batched_tokens", "max_num_seqs")  # which our own code reads too
 _NEED_A_DEVICE = ("distributed_executor", "tensor_parallel", "additional_config")
 _PATHS = ("chat_template", "tokenizer", "download_dir", "ssl_keyfile", "ssl_certfile", "ssl_ca_certs")
 # These may as well be a name on a hub, or of a module. A field of a mapping goes by its dotted key.
@@ -67,36 +79,47 @@ def local_path(value: str, base: Path) -> str:
 
 
 def read_options(section: Section, ours: dict[str, Any], base: Path) -> dict[str, Any]:
+    """An option with no value is None here, since only vLLM's parser knows whether it is a switch."""
     options: dict[str, Any] = {}
-    for name in section.values:
-        value = section.get(name, values.expand, None)
+    for written in section.values:
+        name, value = written, section.get(written, values.expand, None)
+        is_bare = (*section.key, name) in section.origin.bare and value is None
         if isinstance(value, str) and value.lower() in ("true", "false"):
             value = value.lower() == "true"
-        if name.startswith("no_") and isinstance(value, bool):
-            name, value = name[3:], not value
+        if name.startswith("no_") and (is_bare or isinstance(value, bool)):
+            name, value = name[3:], value is False
+            section.origin.alias((*section.key, name), (*section.key, written))
         if value is None:
-            continue
-        if name in _OURS:
-            if str(value) != str(ours[_OURS[name]]):
-                raise section.error(name, f"contradicts our key '{_OURS[name]}'. Set that key, and remove this one.")
-            continue
-        _check(section, name, value, ours)
-        options[name] = _with_local_paths(name, value, base)
+            options |= {name: None} if (is_bare and name not in OURS) or "." in name else {}
+        elif name in OURS:
+            if str(value) != str(ours[OURS[name]]):
+                raise section.error(name, f"contradicts our key '{OURS[name]}'. Set that key, and remove this one.")
+        elif reason := refusal(name, value, ours["scheduler"], ours["emulate"]):
+            raise section.error(written, reason)
+        else:
+            options[name] = with_local_paths(name, _as_we_read_it(name, value), base)
     return options
 
 
-def _with_local_paths(key: str, value: Any, base: Path) -> Any:
+def _as_we_read_it(name: str, value: Any) -> Any:
+    if name == "lora_modules" and isinstance(value, str):
+        words = value.split()
+        return words if all("=" in word for word in words) else [value]  # or else it is JSON, or a path with spaces
+    return values.size(value) if name in _SIZES else value
+
+
+def with_local_paths(key: str, value: Any, base: Path) -> Any:
     if isinstance(value, list):
-        return [_with_local_paths(key, item, base) for item in value]
+        return [with_local_paths(key, item, base) for item in value]
     if isinstance(value, dict):
-        return {name: _with_local_paths(f"{key}.{name}", item, base) for name, item in value.items()}
+        return {name: with_local_paths(f"{key}.{name}", item, base) for name, item in value.items()}
     if not isinstance(value, str):
         return value
     if key in _PATHS:
         return local_path(value, base)
     if value.lstrip().startswith("{") and any(name.startswith(f"{key}.") for name in _PATHS_OR_NAMES):
         with suppress(ValueError):
-            return _with_local_paths(key, json.loads(value), base)
+            return with_local_paths(key, json.loads(value), base)
     if key not in _PATHS_OR_NAMES:
         return value
     adapter, equals, name = value.partition("=") if key == "lora_modules" else ("", "", value)
@@ -105,23 +128,31 @@ def _with_local_paths(key: str, value: Any, base: Path) -> Any:
     return adapter + equals + path if exists(path) else value
 
 
-def _check(section: Section, name: str, value: Any, ours: dict[str, Any]) -> None:
+def refusal(name: str, value: Any, scheduler: str = "fair", emulate: object = None) -> str | None:
+    """Why an option can't be had, with the fix."""
     if name in _UNSUPPORTED and value is not False:
-        raise section.error(name, _UNSUPPORTED[name])
+        return _UNSUPPORTED[name]
     replaces_ours = (name in _STOCK_ONLY and value) or (name == "enable_chunked_prefill" and value is False)
-    if replaces_ours and ours["scheduler"] != "vllm":
-        raise section.error(name, f"can't work with 'scheduler: {ours['scheduler']}'. Remove it, or use 'vllm' there.")
-    if ours["emulate"] and name.startswith(_NEED_A_DEVICE) and value != 1:
-        raise section.error(
-            name, "contradicts 'emulate', whose profile stands for a whole rank. Remove one of the two."
-        )
+    if replaces_ours and scheduler != "vllm":
+        return f"can't work with 'scheduler: {scheduler}', which decides that itself. Remove it, or use 'vllm' there."
+    if emulate and name.startswith(_NEED_A_DEVICE) and value != 1:
+        return "contradicts 'emulate', whose profile stands for a whole rank. Remove one of the two."
+    return None
+
+
+def override_warnings(options: dict[str, Any]) -> list[str]:
+    return [
+        f"vllm.{option} {loss}. Remove it, unless you have measured a gain"
+        for option, (harmless, loss) in _OVERRIDES.items()
+        if str(options.get(option, harmless)) != str(harmless)
+    ]
 
 
 def as_arguments(flag: str, value: Any, takes_list: bool) -> list[str]:
     """The command-line form of one option that takes a value."""
 
     def word(item: Any) -> str:
-        return json.dumps(item, default=str) if isinstance(item, dict | list | bool) else str(item)
+        return json.dumps(item, default=str) if isinstance(item, dict | list | bool | None) else str(item)
 
     if isinstance(value, list) and takes_list:
         return [flag, *map(word, value)]
@@ -131,4 +162,7 @@ def as_arguments(flag: str, value: Any, takes_list: bool) -> list[str]:
 def redacted(value: Any, name: str = "") -> Any:
     if isinstance(value, dict):
         return {key: redacted(item, str(key)) for key, item in value.items()}
-    return "(hidden)" if value and name.lower().endswith(_SECRET_WORDS) else value
+    if isinstance(value, str) and value.lstrip().startswith("{"):
+        with suppress(ValueError, RecursionError):
+            return value if (hidden := redacted(parsed := json.loads(value))) == parsed else hidden
+    return "(hidden)" if value and value is not True and name.lower().endswith(_SECRET_WORDS) else value

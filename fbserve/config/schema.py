@@ -1,11 +1,13 @@
 """The config file."""
 
+import os
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 from fbserve.config import passthrough, values
 from fbserve.config.document import Origin, Section, load_document
+from fbserve.config.env import is_secret, read_env
 from fbserve.config.profile import Profile, find_profile
 from fbserve.config.tenants import Tenant, read_tenants
 from fbserve.errors import UserError
@@ -41,6 +43,8 @@ class Config:
     api_servers: int | None = None  # None is `auto`
     rank_failure: str = "restart"
     tenants: dict[str, Tenant] = field(default_factory=dict)
+    env: dict[str, str] = field(default_factory=dict, repr=False)
+    request_log: Path | None = None
 
     @property
     def stock(self) -> bool:
@@ -88,7 +92,9 @@ class Config:
             for name, each in self.tenants.items()
         }
         shown |= {key: shown[key] or "auto" for key in ("profile", "api_servers")}
-        return dict(passthrough.redacted(shown))
+        shown["request_log"] = self.request_log and str(self.request_log)
+        env = {name: "(hidden)" if is_secret(name, value) else value for name, value in self.env.items()}
+        return dict(passthrough.redacted(shown)) | {"env": env}
 
 
 KEYS = [entry.name for entry in fields(Config) if entry.name != "origin"]
@@ -100,7 +106,7 @@ def load_config(path: Path, unset_secret_ok: bool = False, read_profile: bool = 
     top.allow(KEYS)
     if unset_secret_ok and top.values.get("api_key"):
         top.values["api_key"] = "unused"
-    top.expand(skip=("slo", "classes", "tenants", "vllm"))
+    top.expand(skip=("slo", "classes", "tenants", "vllm", "env"))
     base = path.absolute().parent
 
     given: dict[str, Any] = {"model": top.require("model", values.text, "Qwen/Qwen3-14B")}
@@ -133,6 +139,8 @@ def load_config(path: Path, unset_secret_ok: bool = False, read_profile: bool = 
     given["tenants"] = read_tenants(tenants, classes, given["api_key"], unset_secret_ok)
     given["emulate"] = _profile(top, "emulate", base, nothing=("none", "false", "null"))
     given["profile"] = _profile(top, "profile", base, nothing=("auto",)) if read_profile else None
+    given["env"] = read_env(top.section("env", "{CUDA_VISIBLE_DEVICES: 0}"), unset_secret_ok)
+    given["request_log"] = top.get("request_log", lambda value: _file(value, base), None)
     options = top.section("vllm", "{dtype: bfloat16}")
     if top.values.get("api_servers") is None:
         given["api_servers"] = options.get("api_server_count", lambda value: _api_servers(values.expand(value)), None)
@@ -141,6 +149,14 @@ def load_config(path: Path, unset_secret_ok: bool = False, read_profile: bool = 
     config = Config(**given, origin=top.origin)
     _check_profile_fits(config)
     return config
+
+
+def _file(value: Any, base: Path) -> Path | None:
+    if value is False:
+        return None
+    if value is True or "\0" in (name := values.text(value)):
+        raise ValueError("must be a file's name, such as requests.jsonl.")
+    return Path(os.path.normpath(base / os.path.expanduser(name)))
 
 
 def _api_servers(value: Any) -> int | None:
@@ -185,7 +201,7 @@ def _check_profile_fits(config: Config) -> None:
     models = [config.model, *([config.emulate.model] if config.emulate else [])]
     if not any(profile.describes(model) for model in models):
         raise config.origin.error(("profile",), f"it is for the model {profile.model}, not {config.model}. {fix}")
-    parallel = config.vllm.get("tensor_parallel_size", 1)
+    parallel = config.vllm.get("tensor_parallel_size") or 1
     if not config.emulate and str(parallel) != str(profile.tensor_parallel):
         problem = f"it is for tensor_parallel_size {profile.tensor_parallel}, not {parallel}. {fix}"
         raise config.origin.error(("profile",), problem)

@@ -11,11 +11,12 @@ from fbserve.errors import suggest
 
 T = TypeVar("T")
 
-_VARIABLE = re.compile(r"\$(\$?)\{([A-Za-z_]\w*)\}")
+_VARIABLE = re.compile(r"\$(\$?)\{([A-Za-z_]\w*)(?:(:?)-([^{}]*))?\}")
+_LIKE_A_VARIABLE = re.compile(r"\$([A-Z_][A-Z0-9_]+\b|\{[A-Za-z_])")
 
 
 def expand(value: Any) -> Any:
-    """Replace each ${VARIABLE} in a value, however nested. $${ stands for a plain ${."""
+    """Replace each ${VARIABLE} or ${VARIABLE:-default} in a value, however nested. $${ stands for a plain ${."""
     if isinstance(value, str):
         return _VARIABLE.sub(_lookup, value)
     if isinstance(value, list):
@@ -28,9 +29,32 @@ def expand(value: Any) -> Any:
 def _lookup(match: re.Match[str]) -> str:
     if match[1]:
         return match[0][1:]
+    if match[4] is not None:
+        return (os.environ.get(match[2]) or match[4]) if match[3] else os.environ.get(match[2], match[4])
     if not os.environ.get(match[2]):
         raise ValueError(f"the variable {match[2]} is not set. Export it, or remove it from the file.")
     return os.environ[match[2]]
+
+
+def names_unset(value: Any) -> bool:
+    try:
+        expand(value)
+    except ValueError:
+        return True
+    return False
+
+
+def left_as_text(value: str) -> bool:
+    """Whether a shell would expand something here that we don't."""
+    return bool(_LIKE_A_VARIABLE.search(_VARIABLE.sub("", value)))
+
+
+def size(value: Any) -> Any:
+    """A count as vLLM reads it, where 2k is 2,000 and 2K is 2,048. Anything else is left for vLLM to refuse."""
+    match = re.fullmatch(r"(\d{1,15}(?:\.\d+(?=[kmgt]))?)([kmgtKMGT]?)", str(value).strip())
+    if not match:
+        return value
+    return int(float(match[1]) * (1024 if match[2].isupper() else 1000) ** " kmgt".index(match[2].lower() or " "))
 
 
 def text(value: Any) -> str:

@@ -25,6 +25,9 @@ _MEDIA_PACKAGES = {
 
 def prepare(config: Config, local_ranks: int) -> None:
     environ = os.environ
+    environ.update(config.env)
+    if "VLLM_PLUGINS" in environ:
+        environ["VLLM_PLUGINS"] += ",fbserve"
     if environ.get("VLLM_USE_RUST_FRONTEND", "0") != "0":
         raise UserError("VLLM_USE_RUST_FRONTEND is set, and that front end would bypass fbserve. Unset it.")
     # As activating the venv would. Without its ninja, vLLM turns FlashInfer's kernels off.
@@ -47,6 +50,14 @@ def prepare(config: Config, local_ranks: int) -> None:
         hide_broken_packages()
 
 
+def prepare_to_parse() -> None:
+    """For vLLM's parser alone, which needs some device, in a process whose output is ours."""
+    os.environ.update(VLLM_LOGGING_LEVEL="ERROR", VLLM_LOGGING_STREAM="ext://sys.stderr", VLLM_PLUGINS="fbserve")
+    _use_platform("EmulatedPlatform")
+    if require_vllm().cpu_build:
+        hide_broken_packages()
+
+
 def keep_titles() -> None:
     """vLLM's names for its processes need the place of the first variable, which is lost once that one is changed."""
     with suppress(ImportError):
@@ -56,14 +67,12 @@ def keep_titles() -> None:
 def _use_platform(name: str) -> None:
     os.environ[PLATFORM_VARIABLE] = name
     os.environ.pop("VLLM_TARGET_DEVICE", None)
-    if "VLLM_PLUGINS" in os.environ:
-        os.environ["VLLM_PLUGINS"] += ",fbserve"
 
 
 def _prepare_cpu(config: Config, local_ranks: int) -> None:
     if not {"kv_cache_memory_bytes", "gpu_memory_utilization"} & config.vllm.keys():
         os.environ.setdefault("VLLM_CPU_KVCACHE_SPACE", "2")  # GiB; vLLM would take most of the machine's memory
-    if config.vllm.get("async_scheduling"):
+    if config.vllm.get("async_scheduling", False) is not False:
         _use_platform("AsyncCpuPlatform")
     workers = local_ranks * config.count("tensor_parallel_size") * config.count("pipeline_parallel_size")
     cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []

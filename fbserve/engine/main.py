@@ -22,7 +22,10 @@ def main() -> int:
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # in all our processes, should a whole unit be sent it
     try:
         servers = count_api_servers(task.config) if task.action == "serve" else 1
-        task = replace(task, config=replace(task.config, api_servers=servers))
+        if task.action == "check":
+            os.environ["VLLM_LOGGING_STREAM"] = "ext://sys.stderr"  # the output is the settings alone
+        else:
+            task = replace(task, config=replace(task.config, api_servers=servers))
         environment.prepare(task.config, task.local_ranks or task.config.ranks)
         if servers > 1:
             os.environ["PROMETHEUS_MULTIPROC_DIR"] = str(task.scratch)

@@ -1,6 +1,7 @@
-"""Finding mistakes in parsers and plug-ins now, and not after the model has loaded."""
+"""Finding mistakes in parsers, plug-ins and files now, and not after the model has loaded."""
 
 import importlib
+import os
 import pkgutil
 from argparse import Namespace
 from collections.abc import Callable
@@ -35,6 +36,19 @@ def load(config: Config, args: Namespace) -> None:
     ):
         if name and name not in (known := manager.list_registered()):
             raise config.origin.error(("vllm", option), f"unknown parser '{name}'. {suggest(name, known)}")
+
+
+def check_files(config: Config, args: Namespace) -> None:
+    """What only the machine that has the model need have, and vLLM would open after loading it."""
+    if name := config.vllm.get("worker_extension_cls"):
+        _try(config, "worker_extension_cls", str(name), pkgutil.resolve_name)
+    paths = [(option, getattr(args, option)) for option in ("ssl_keyfile", "ssl_certfile", "ssl_ca_certs")]
+    paths += [("lora_modules", each.path) for each in args.lora_modules or () if each.path.startswith(("/", "./"))]
+    for option, path in paths if not args.headless else ():
+        if path and not os.access(path, os.R_OK):
+            raise config.origin.error(("vllm", option), f"can't read {path}. Check the path, and who may read it.")
+    if args.lora_modules and not args.enable_lora:
+        raise config.origin.error(("vllm", "lora_modules"), "needs LoRA. Add 'enable_lora: true'.")
 
 
 def _import_plugin(name: str) -> object:

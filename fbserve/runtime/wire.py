@@ -71,6 +71,7 @@ class Verdict(NamedTuple):
     label: str
     cause: str | None  # why the request was late, if it was
     tenant: str = OTHER
+    serial: int = 0
 
 
 class Usage(NamedTuple):

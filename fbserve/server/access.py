@@ -14,13 +14,16 @@ from fbserve.server.ticket import HttpError
 Headers = Mapping[bytes, bytes]
 
 _FAIRNESS_IDS = (b"x-llm-d-inference-fairness-id", b"x-gateway-inference-fairness-id")
+GENERATING = r"""
+    v1/(completions|chat/completions(/batch)?|responses|messages|audio/(transcriptions|translations))
+  | cohere/v2/chat | inference/v1/generate | invocations
+"""
 # A list of what is open, so that a route added by a newer vLLM is closed.
 _TENANT_ROUTES = re.compile(
-    r"""
+    rf"""
     POST\ /(
-        v1/(completions|chat/completions)(/render|/derender)? | v1/chat/completions/batch
-      | v1/responses(/render|/[^/]+/cancel)? | v1/messages(/render|/count_tokens)?
-      | v1/audio/(transcriptions|translations) | cohere/v2/chat | inference/v1/generate | invocations
+        {GENERATING} | v1/(completions|chat/completions)/(render|derender)
+      | v1/responses/(render|[^/]+/cancel) | v1/messages/(render|count_tokens)
       | v1/embeddings | v2/embed | pooling | classify | (v1/)?score | (v[12]/)?rerank | generative_scoring
       | v1/systemone | tokenize | detokenize
     )

@@ -5,20 +5,11 @@ import json
 import shlex
 from collections.abc import Collection
 
+from fbserve.config.passthrough import override_warnings
 from fbserve.config.schema import Config
 from fbserve.policy.step_model import StepModel
 from fbserve.units import format_duration
 
-# vLLM's options that override the policy, each with its harmless value and what is lost with any other.
-_OVERRIDES = {
-    "stream_interval": (1, "holds tokens back until that many are ready, so streams miss their TPOT at the client"),
-    "long_prefill_token_threshold": (
-        0,
-        "cuts the planned chunks short, so long prompts miss TTFTs that they would meet",
-    ),
-    "prefill_schedule_interval": (1, "skips planned prefills, so budgets are too high and first tokens come late"),
-    "disable_chunked_mm_input": (False, "keeps each image or sound in one step, which may make running streams late"),
-}
 # A request to try, for the first of these tasks that the model has.
 _EXAMPLES: dict[str, tuple[str, dict[str, object]]] = {
     "generate": ("/v1/chat/completions", {"messages": [{"role": "user", "content": "Hello"}], "max_tokens": 16}),
@@ -41,11 +32,7 @@ def is_loopback(host: str) -> bool:
 
 
 def config_warnings(config: Config) -> list[str]:
-    warnings = [
-        f"vllm.{option} {loss}. Remove it, unless you have measured a gain"
-        for option, (harmless, loss) in _OVERRIDES.items()
-        if not config.stock and str(config.vllm.get(option, harmless)) != str(harmless)
-    ]
+    warnings = [*config.origin.warnings, *(() if config.stock else override_warnings(config.vllm))]
     if config.tenants and config.stock:
         warnings.append("the stock scheduler keeps the tenants' keys and routes apart, but gives no shares or counts")
     if not (config.api_key or is_loopback(config.host)):
@@ -82,6 +69,7 @@ def banner(config: Config, served_name: str, profile: str, tasks: Collection[str
         f"{config.ranks} rank(s), routing {config.routing}",
         "tenants": len(config.tenants),
         "profile": profile,
+        "log": config.request_log,
         "try": f"curl {config.url}{route}{key}" + (f" -H 'Content-Type: application/json' -d {body}" if fields else ""),
     }
     return "\n".join([f"fbserve is ready at {config.url}", *(f"  {k:8} {v}" for k, v in rows.items() if v)])

@@ -117,7 +117,7 @@ class Board:
         state.bulletin, state.progress = bulletin, bulletin.steps
         for label in bulletin.deferrals:
             state.note(label, DEFERRED, now)
-        for label, cause, tenant in bulletin.verdicts:
+        for label, cause, tenant, _ in bulletin.verdicts:
             state.note(label, cause or ON_TIME, now)
             self.tenants.note(tenant, LATE if cause else ON_TIME, now)
         for usage in bulletin.usage:

@@ -15,6 +15,7 @@ from fbserve.runtime.wire import Tag
 from fbserve.server import peers
 from fbserve.server.access import Access
 from fbserve.server.board import Board
+from fbserve.server.request_log import RequestLog
 from fbserve.server.tallies import REFUSED, REFUSED_LATE
 from fbserve.server.ticket import HttpError, Ticket, resolve_targets
 
@@ -26,6 +27,7 @@ class Gate:
         self.access = Access(board.config)
         self.metrics_app: Any = None  # see `metrics.publish`
         self.open_requests = 0
+        self.request_log: RequestLog | None = None
         self._stock_balancer = stock_balancer
         self._door = Door()
 

@@ -1,14 +1,16 @@
 """Our layer around vLLM's routes. It is pure ASGI, since Starlette's helper class hides disconnects."""
 
+import re
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 import msgspec
 
-from fbserve.server.access import Caller
+from fbserve.server.access import GENERATING, Caller
 from fbserve.server.gate import Gate
 from fbserve.server.relay import Message, Relay, Send, send_error, send_json
+from fbserve.server.request_log import RequestLog
 from fbserve.server.ticket import SERVICE_TIER, TARGET_NAMES, HttpError, Ticket, current_ticket
 
 Receive = Callable[[], Awaitable[Message]]
@@ -16,6 +18,7 @@ Receive = Callable[[], Awaitable[Message]]
 MAX_BODY = 256 * 10**6
 _HEALTH_PATHS = frozenset(("/health", "/health_generate", "/ping"))
 OPEN_PATHS = _HEALTH_PATHS | {"/metrics"}
+_GENERATES = re.compile(f"/({GENERATING})", re.VERBOSE).fullmatch
 _TARGET_HEADERS = frozenset(name.encode() for name in TARGET_NAMES if name.startswith("x-"))
 
 
@@ -49,9 +52,13 @@ class Middleware:
             return
         path = scope["path"].removeprefix(scope.get("root_path") or "")
         headers = dict(scope["headers"])
-        board = self._gate.board
+        board, ticket = self._gate.board, None
+        log = self._gate.request_log
+        log = log if log and scope.get("method") == "POST" and _GENERATES(path) else None
         try:
             tenant = self._caller(scope, path, headers).tenant
+            wishes = {name.decode(): headers[name].decode("latin-1") for name in _TARGET_HEADERS.intersection(headers)}
+            ticket = Ticket(time.monotonic(), wishes, tenant=tenant, path=path)
             if path == "/fbserve/status" and scope.get("method") == "GET":
                 await send_json(send, 200, board.status(time.monotonic()))
                 return
@@ -63,10 +70,11 @@ class Middleware:
                 raise HttpError(503, board.failure or "The server is stopping. Retry, or use another.", 1)
             if int(headers.get(b"content-length", 0)) > MAX_BODY:
                 raise _too_large()
-            wishes = {name.decode(): headers[name].decode("latin-1") for name in _TARGET_HEADERS.intersection(headers)}
-            ticket = Ticket(time.monotonic(), wishes, tenant=tenant, path=path)
             self._gate.check_headers(ticket)
         except HttpError as error:
+            if log and ticket:  # without a key there is no ticket, so a stranger can't fill the disk
+                ticket.error = error
+                log.answered(ticket, error.status)
             await (send_error(send, error) if scope["type"] == "http" else send({"type": "websocket.close"}))
             return
         holds_a_drain = path not in OPEN_PATHS
@@ -75,7 +83,7 @@ class Middleware:
             if scope["type"] != "http" or scope["method"] == "GET":
                 await self._app(scope, receive, send)
             else:
-                await self._serve(ticket, scope, receive, send)
+                await self._serve(ticket, scope, receive, send, log)
         finally:
             self._gate.open_requests -= holds_a_drain
 
@@ -90,7 +98,9 @@ class Middleware:
         caller.check(method, path, headers)
         return caller
 
-    async def _serve(self, ticket: Ticket, scope: Message, receive: Receive, send: Send) -> None:
+    async def _serve(
+        self, ticket: Ticket, scope: Message, receive: Receive, send: Send, log: RequestLog | None
+    ) -> None:
         size, has_classes = 0, bool(self._gate.board.config.classes)
         parts: list[bytes] = []
 
@@ -113,6 +123,8 @@ class Middleware:
 
         relay = Relay(ticket, send)
         reset = current_ticket.set(ticket)
+        if log:
+            log.expect(ticket)
         try:
             await self._app(scope, receive_within_limit, relay.send)
         except Exception:
@@ -120,4 +132,6 @@ class Middleware:
                 raise
         finally:
             current_ticket.reset(reset)
+            if log:
+                log.answered(ticket, ticket.error.status if ticket.error else relay.status)
         await relay.replace()

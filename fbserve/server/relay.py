@@ -48,6 +48,7 @@ class Relay:
         self._is_stream = False
         self._flowing = False
         self.replaced = False
+        self.status: int | None = None  # of the route's response
 
     def send(self, message: Message) -> Awaitable[None]:
         return self._send(message) if self._flowing else self._consider(message)
@@ -56,7 +57,7 @@ class Relay:
         if self.replaced:
             return
         if not self._held:
-            headers = message.get("headers", ())
+            self.status, headers = message.get("status"), message.get("headers", ())
             self._is_stream = any(k == b"content-type" and v.startswith(b"text/event-stream") for k, v in headers)
         self._held.append(message)
         ticket = self._ticket

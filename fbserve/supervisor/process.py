@@ -22,6 +22,7 @@ from fbserve.errors import UserError
 from fbserve.supervisor.reload import read_again
 from fbserve.supervisor.task import Task as Task
 from fbserve.supervisor.task import check_port as check_port
+from fbserve.supervisor.task import check_request_log
 from fbserve.supervisor.task import headless_task as headless_task
 
 # It leads the group and waits on a pipe from us, so it acts even if we are killed outright.
@@ -37,6 +38,7 @@ class ServerProcess:
         require_vllm()
         if task.action == "serve":
             check_port(task.config)
+            check_request_log(task.config)
         self._task = task
         self._output = output
 
@@ -48,6 +50,7 @@ class ServerProcess:
         theirs, self._pipe = multiprocessing.Pipe(duplex=False)
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-m", "fbserve.engine.main"],
+            env={**os.environ, **self._task.config.env},  # from the start, for those that the loader and Python read
             stdin=theirs.fileno(),
             stdout=self._output,
             stderr=self._output,

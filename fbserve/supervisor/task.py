@@ -1,6 +1,7 @@
 """What the supervisor asks of the launcher, and the checks that need no vLLM."""
 
 import errno
+import os
 import socket
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,6 +30,13 @@ def headless_task(config: Config, first_rank: int, local_ranks: int | None) -> T
     if "data_parallel_address" not in config.vllm:
         raise config.origin.error(("vllm",), "a headless node needs the head's address. Add 'data_parallel_address'.")
     return Task(config, "headless", first_rank=first_rank, local_ranks=count)
+
+
+def check_request_log(config: Config) -> None:
+    path = config.request_log
+    if path and (os.path.isdir(path) or not os.access(path if os.path.exists(path) else path.parent, os.W_OK)):
+        problem = f"can't write {path}. Name a file in a folder that exists, and that this user can write to."
+        raise config.origin.error(("request_log",), problem)
 
 
 def check_port(config: Config) -> None:

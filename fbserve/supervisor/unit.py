@@ -40,8 +40,10 @@ def _command(words: Sequence[str]) -> str:
 
 
 def outside_folders(config: Config) -> list[str]:
-    """Other places for models and caches than the unit's own, by the config, this shell or the unit's variables."""
+    """Where else the server writes, by the config, this shell or the unit's variables."""
     folders = [config.vllm.get("download_dir"), *map(os.environ.get, _MODEL_VARIABLES)]
+    folders += map(config.env.get, _CACHE_VARIABLES)
+    folders.append(config.request_log and str(config.request_log.parent))
     with suppress(OSError):
         for line in Path(ENVIRONMENT_FILE).read_text(errors="replace").splitlines():
             name, _, value = line.partition("=")

@@ -283,6 +283,7 @@ TIMES = {
     "date,hour,minute,second,millisecond": lambda d: f"{d:%Y-%m-%d,%H,%M,%S},{d.microsecond // 1000}",
     "ts.seconds,ts.nanos": lambda d: f"{int(d.timestamp())},{d.microsecond * 1000 or ''}",
     "time,date": lambda d: f"0.7,{d.isoformat()}",
+    "Timestamp": lambda d: d.timestamp() / 86400 + 25569,
     "logged_at": lambda d: d.isoformat(),
     "timestamp": lambda d: int(d.timestamp() * 1e6),
     "arrival_ms": lambda d: int((d.timestamp() - START) * 1e3),
@@ -307,6 +308,7 @@ def test_a_time_in_any_columns_and_unit_across_midnight(write, header):
         ({"cached": True}, "answered from a gateway's cache"),
         ({"cache": {"cache_status": "Hit"}}, "answered from a gateway's cache"),
         ({"output_tokens": None}, "without both lengths"),
+        ({"prompt_tokens": None, "cached_tokens": 700}, "without both lengths"),
         *(({"time": odd}, "with an impossible time") for odd in (None, 0, "0001-01-01T00:00:00Z", "9999-12-31 00:00")),
     ],
     ids=str,
@@ -316,7 +318,7 @@ def test_a_row_that_is_no_request_is_skipped_wherever_it_is(write, form, mark, r
     records = [{"time": iso(t), "prompt_tokens": 800, "output_tokens": 60} for t in range(1500)]
     for place in (0, 1400):
         trace = read(write(FORMATS[form]([*records[:place], records[0] | mark, *records[place:]])))
-        assert (len(trace.requests), trace.requests[-1].time) == (1500, 1499)
+        assert (len(trace.requests), trace.requests[-1][:3]) == (1500, (1499, 800, 60))
         assert f"skipped 1 {reason}." in trace.reading
 
 

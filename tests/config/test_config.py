@@ -8,6 +8,9 @@ from fbserve.config.schema import KEYS, load_config
 from fbserve.errors import UserError
 from fbserve.files import replacing
 from fbserve.policy.settings import Targets
+from fbserve.server.banner import config_warnings
+from fbserve.supervisor.task import check_request_log
+from fbserve.supervisor.unit import outside_folders
 from fbserve.units import format_duration, parse_duration
 from tests.support import ROOT
 
@@ -75,6 +78,11 @@ def test_a_config_as_people_save_it_reads_like_a_clean_one(write, saved):
         ("vllm:\n  no-enable-chunked-prefill: true", "can't work with 'scheduler: fair'"),
         ("vllm:\n  scheduler_cls: a.B", ":3: vllm.scheduler_cls: can't work with 'scheduler: fair'"),
         ("api_servers: 2\nvllm:\n  api_server_count: 4", ":4: vllm.api_server_count: contradicts our key"),
+        ("vllm:\n  -tp: 2\n  tensor-parallel-size: 2", ":4: vllm.tensor_parallel_size: is already set on line 3"),
+        ("vllm:\n  -dp: 2", ":3: vllm.data_parallel_size: contradicts our key 'ranks'"),
+        ("env:\n  VLLM_API_KEY: k", ":3: env.VLLM_API_KEY: would put a second check behind ours"),
+        ("env:\n  A=1: 2", ":3: env.A=1: is no variable's name"),
+        ("env:\n  a: [1]", ":3: env.a: must be one piece of text"),
         ("api_servers: 0", ":2: api_servers: '0' is no count. Write auto, or a whole number from 1 to 64"),
         ("rank_failure: restrat", ":2: rank_failure: "),
         ("scheduler: vllm\noverload: reject", ":3: overload: 'scheduler: vllm' implies 'overload: queue'"),
@@ -183,3 +191,47 @@ def test_paths_inside_vllms_options_start_at_the_file(write, written, meant):
     draft = write("{}", "draft/config.json").parent.resolve()
     (value,) = load_config(write(f"model: m\nvllm:\n  {written}")).vllm.values()
     assert repr(value).replace(str(draft), "@") == repr(meant)
+
+
+SAMPLES = ROOT / "tests/inputs/configs"
+
+
+def test_the_policy_gets_a_batch_size_as_vllm_reads_it():
+    assert load_config(SAMPLES / "fixed-batch-size-as-text.yaml").settings.fixed_tokens == 2048
+
+
+def test_a_default_is_expanded_and_a_bare_variable_stays_text_with_a_warning(monkeypatch):
+    monkeypatch.setenv("MODEL_NAME", "chat"), monkeypatch.setenv("MODEL_DIR", "")
+    config = load_config(SAMPLES / "shell-variables.yaml")
+    assert config.vllm == {"served_model_name": "$MODEL_NAME", "download_dir": "/data/models"}
+    (warning,) = config_warnings(config)
+    assert "shell-variables.yaml:3: vllm.served_model_name: a $NAME in it stays text" in warning
+    monkeypatch.setenv("MODEL_DIR", "/srv")
+    assert load_config(SAMPLES / "shell-variables.yaml").vllm["download_dir"] == "/srv"
+
+
+def test_variables_go_under_env_as_they_are_written(write, monkeypatch):
+    assert ":3: vllm.env: is no option of vLLM. Its variables go under the top-level key 'env'" in refusal(
+        SAMPLES / "env-block.yaml"
+    )
+    lines = "A: True, b_c: 010, D: 1.10, E: , HF_TOKEN: '${SECRET}', https_proxy: 'http://me:s3cret@proxy'"
+    path = write(f"model: m\nenv: {{{lines}}}")
+    assert "HF_TOKEN" not in load_config(path, unset_secret_ok=True).env
+    monkeypatch.setenv("SECRET", "s3cret")
+    config = load_config(path)
+    assert list(config.env.items())[:5] == [
+        ("A", "True"),
+        ("b_c", "010"),
+        ("D", "1.10"),
+        ("E", ""),
+        ("HF_TOKEN", "s3cret"),
+    ]
+    assert "s3cret" not in f"{config} {config.resolved()}"
+
+
+def test_the_request_log_starts_at_the_file_and_must_be_writable(write, tmp_path):
+    config = load_config(write("model: m\nrequest_log: logs/requests.jsonl"))
+    assert config.request_log == tmp_path / "logs/requests.jsonl"
+    assert str(tmp_path / "logs") in outside_folders(config)
+    with pytest.raises(UserError, match=":2: request_log: can't write"):
+        check_request_log(config)

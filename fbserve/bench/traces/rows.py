@@ -96,16 +96,18 @@ class Sieve:
     def _complete_lengths(self, cache_apart: bool) -> bool:
         """Some logs count the cache's tokens in the prompt, and some beside it."""
         match, rows = self._match, self._rows
+        known = rows["prompt"] != ABSENT
         rows["prompt"], rows["output"] = rows["prompt"].clip(0), rows["output"].clip(0)
         for role, more in (("prompt", "uncounted"), ("output", "thoughts")):
             rows[role] = rows[role] + self._count(more).clip(0) if match.fields[more] else rows[role]
         if match.fields["cached"] or match.fields["written"]:
             rows["cached"] = self._count("cached").clip(0)
         if "cached" in rows and not match.is_turns:
-            both = rows["cached"] + self._count("written").clip(0)
+            both = (rows["cached"] + self._count("written").clip(0)) * known
             beside = both > rows["prompt"]
             cache_apart |= bool(not match.fields["uncounted"] and beside.sum() > np.count_nonzero(both) / 10)
             rows["prompt"] = rows["prompt"] + both * (beside | cache_apart)
+        rows["prompt"] = rows["prompt"] * known
         return cache_apart
 
 

@@ -7,6 +7,7 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from enum import Enum
 from functools import partial
+from itertools import pairwise
 from statistics import median
 from typing import Any
 
@@ -21,6 +22,7 @@ _CLOCK = r"\d{1,2}:\d\d"
 _DATE = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d)|[a-z]{3}.*\d{4}|\d\d?[- ][a-z]{3,9}[- ]\d\d"
 _UNITS = {"ms|millis?": 1e-3, "us|micros?": 1e-6, "ns|nanos?": 1e-9, "s|secs?|seconds": 1.0}
 _EPOCH_SECONDS = (9e8, 1e11)  # 1998 to 5138, so no unit can be taken for another
+_SPREADSHEET_DAYS = (43_831, 54_789)  # 2020 to 2050
 _NO_TIME = re.compile(r"0+(\.0*)?|0000-00-00.*")
 
 
@@ -50,6 +52,13 @@ def _word(field: str) -> str:
     return words[-1].lower() if words else ""
 
 
+def _are_days(counts: list[float]) -> bool:
+    """As a spreadsheet keeps a date. Seconds of that size would not all be so close together."""
+    ordered = sorted(set(counts))
+    close = len(ordered) > 2 and median(b - a for a, b in pairwise(ordered)) < 0.001
+    return close and _SPREADSHEET_DAYS[0] < median(ordered) < _SPREADSHEET_DAYS[1]
+
+
 def _unit(field: str, examples: Sequence[Any], otherwise: float | None, is_part: bool) -> float | None:
     """The seconds in one of a field's numbers, if anything tells."""
     counts = [count for value in examples if (count := number(str(value)))]
@@ -59,6 +68,8 @@ def _unit(field: str, examples: Sequence[Any], otherwise: float | None, is_part:
         named = next((unit for words, unit in _UNITS.items() if re.fullmatch(words, _word(field))), None)
         by_size = 1e-3 ** max(0, math.ceil(math.log(usual / _EPOCH_SECONDS[1], 1000)))
         return named or otherwise or by_size
+    if not otherwise and _are_days(counts):
+        return 86400.0
     if is_part and (part := _word(field).removesuffix("s")) in CLOCK_PARTS:
         return CLOCK_PARTS[part]
     return next((unit for words, unit in _UNITS.items() if re.fullmatch(words, _word(field))), otherwise)
@@ -71,7 +82,7 @@ class _Field:
         self._read = TimeReader(whole, numeric=not self._is_text)
 
     def _cell(self, value: Any) -> float:
-        if value is None or value == "" or (self._is_text and _NO_TIME.fullmatch(str(value))):
+        if (is_nothing(value) and value != "nan") or (self._is_text and _NO_TIME.fullmatch(str(value))):
             return math.nan
         return self._read(value)
 

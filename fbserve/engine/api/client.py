@@ -18,6 +18,7 @@ from vllm.v1.engine.exceptions import EngineDeadError
 
 from fbserve.engine.api.inbox import Inbox
 from fbserve.engine.api.pauses import PauseAwareClient
+from fbserve.engine.api.recording import recorded
 from fbserve.engine.api.rescue import OWN, Rescue
 from fbserve.engine.api.transport import Transport, identity
 from fbserve.engine.device import worker
@@ -31,6 +32,7 @@ from fbserve.server.board import Board
 from fbserve.server.calibration import Wave
 from fbserve.server.gate import Gate
 from fbserve.server.pulse import Pulse
+from fbserve.server.request_log import Entry, RequestLog
 from fbserve.server.ticket import TARGET_NAMES, HttpError, Ticket, current_ticket
 
 
@@ -52,16 +54,19 @@ class FairClient(PauseAwareClient):
     app_started: Callable[[Any], None]
     serving = False
 
-    def attach(self, board: Board, link: Link | None = None, moves: bool = False) -> None:
+    def attach(
+        self, board: Board, link: Link | None = None, moves: bool = False, log: RequestLog | None = None
+    ) -> None:
         """Call once, before the event loop runs. `moves` says whether the other ranks outlive a lost one."""
         core = self.engine_core
         self._board = board
         self.link = link or Link()
         self.gate = Gate(board, self._stock_choice)
+        self.gate.request_log = log
         self.pulse = Pulse(board, core.client_index)
         self.transport = Transport(core, len(board.ranks))
         self.rescue = Rescue(self, self.transport, self.gate, self._describe_outgoing, moves)
-        self.inbox = Inbox(core, self.output_processor.request_states, board, self.pulse, self.rescue.dropped)
+        self.inbox = Inbox(core, self.output_processor.request_states, board, self.pulse, self.rescue.dropped, log)
         for handler in logging.getLogger("vllm").handlers:
             handler.addFilter(_is_worth_logging)
 
@@ -81,7 +86,10 @@ class FairClient(PauseAwareClient):
         for name in TARGET_NAMES.intersection(extra):
             ticket.wishes.setdefault(name, extra[name])
         ticket.prompts.append(self._describe(prompt, sampling_params.n, kwargs.get("lora_request")))
-        return self._admitted(ticket, len(ticket.prompts) - 1, prompt, sampling_params, request_id, kwargs)
+        log = self.gate.request_log
+        entry = log.begin(ticket) if log else None
+        outputs = self._admitted(ticket, len(ticket.prompts) - 1, prompt, sampling_params, request_id, kwargs, entry)
+        return recorded(outputs, sampling_params, entry, log) if log and entry else outputs
 
     async def add_request(self, *args: Any, **kwargs: Any) -> Any:
         """Every route comes through here. A tenant may lower its priority, and not raise it."""
@@ -98,7 +106,8 @@ class FairClient(PauseAwareClient):
         tokens = prompt.get("prompt_token_ids")
         if tokens is None:
             return Prompt(len(prompt.get("prompt_embeds", ())) or 1, (), copies)
-        if not (self._board.coordinator and self.vllm_config.cache_config.enable_prefix_caching):
+        wanted = self._board.coordinator or self.gate.request_log
+        if not (wanted and self.vllm_config.cache_config.enable_prefix_caching):
             return Prompt(len(tokens), (), copies)
         # Equal placeholder tokens may stand for different images. API servers are forks, so their hashes agree.
         salt = (prompt.get("cache_salt"), lora.lora_name if lora else None, str(prompt.get("mm_hashes")))
@@ -110,12 +119,22 @@ class FairClient(PauseAwareClient):
         return self._describe(prompt, 1, request.lora_request)
 
     async def _admitted(
-        self, ticket: Ticket, index: int, prompt: Any, params: Sampling, request_id: str, kwargs: dict[str, Any]
+        self,
+        ticket: Ticket,
+        index: int,
+        prompt: Any,
+        params: Sampling,
+        request_id: str,
+        kwargs: dict[str, Any],
+        entry: Entry | None,
     ) -> AsyncGenerator[Any, None]:
         rank, tag, pinned = 0, None, kwargs.get("data_parallel_rank")
         try:
             rank, tag = self.gate.admit(ticket, index, pinned)
             kwargs["data_parallel_rank"] = rank
+            if entry:
+                entry.rank, entry.serial = rank, tag.serial if tag else 0
+                _, entry.targets = self.gate.targets(ticket.wishes, ticket.tenant)
             while True:
                 tagged = _with_message(params, tag and wire.Order(tag=tag))
                 async with aclosing(self._generate(prompt, tagged, request_id, **kwargs)) as outputs:

@@ -16,6 +16,7 @@ from fbserve.runtime import wire
 from fbserve.server.board import Board
 from fbserve.server.peers import StockLoad
 from fbserve.server.pulse import Pulse
+from fbserve.server.request_log import RequestLog
 
 Errand = Callable[[], Awaitable[Outputs | None]]
 
@@ -28,10 +29,12 @@ class Inbox:
         board: Board,
         pulse: Pulse,
         dropped: Callable[[str, int], Awaitable[None]],
+        request_log: RequestLog | None = None,
     ) -> None:
         """`dropped` is told of a request, and its rank, that an engine aborted unasked."""
         self.samples: list[Sample] = []
         self._states, self._board, self._pulse, self._dropped = states, board, pulse, dropped
+        self._request_log = request_log
         self._queue = core.outputs_queue
         self._get, core.get_output_async = core.get_output_async, self._next
         self._bundlers = [Bundler(states) for _ in board.ranks]
@@ -74,6 +77,8 @@ class Inbox:
             bulletin = wire.Bulletin.decode((outputs.pop().kv_transfer_params or {})[wire.KEY])
             self.samples += bulletin.samples
             self._board.hear(rank, bulletin, now)
+            if self._request_log and bulletin.verdicts:
+                self._request_log.hear(bulletin.verdicts)
         elif self._board.config.stock:
             state = self._board.ranks[rank]
             if load:

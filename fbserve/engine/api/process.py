@@ -24,6 +24,9 @@ from fbserve.runtime import control
 from fbserve.runtime.link import Link
 from fbserve.server.board import Board
 from fbserve.server.journal import Journal
+from fbserve.server.lineage import Lineage
+from fbserve.server.log_file import LogFile
+from fbserve.server.request_log import RequestLog
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class Duty:
     calibration: tuple[float, Path] | None = None  # in place of serving: for how long, and where to
     journal: Journal | None = None
     loads: MutableSequence[int] | None = None
+    lineage: Lineage | None = None  # for the request log
 
 
 def run(duty: Duty, index: int, addresses: dict[str, Any], pipe: Connection) -> NoReturn:
@@ -74,7 +78,8 @@ def _run(duty: Duty, index: int, addresses: dict[str, Any], pipe: Connection) ->
     pipe.recv()  # so are the others. A step before then could kill an engine that one of them still waits for
     board = Board(config, count, duty.journal)
     board.engine = facts.summary(config, vllm_config)
-    client.attach(board, Link(pipe), duty.moves)
+    log = RequestLog(LogFile(config.request_log), duty.lineage) if config.request_log and duty.lineage else None
+    client.attach(board, Link(pipe), duty.moves, log)
     loop = uvloop.new_event_loop()
     if duty.calibration:
         loop.run_until_complete(warmup.calibrate(client, config, *duty.calibration))

@@ -14,7 +14,6 @@ from fbserve.engine.api import warmup
 from fbserve.engine.api.client import FairClient
 from fbserve.engine.api.ranks import Ranks
 from fbserve.engine.api.transport import RankLostError
-from fbserve.engine.arguments import WORKER_EXTENSION
 from fbserve.policy import collection
 from fbserve.runtime import control
 from fbserve.runtime.collector import Collector
@@ -68,7 +67,7 @@ class Service:
         collector = Collector(board.config.gc, board.lull)
         collector.start()
         client.pulse.begin(collector.stats)
-        has_workers = self._is_first and self._args.worker_extension_cls == WORKER_EXTENSION
+        has_workers = self._is_first and not board.config.stock
         tasks = [asyncio.create_task(self._collect_in_workers(r)) for r in range(board.config.ranks) if has_workers]
         await self._watch(http)
         for task in tasks:
@@ -107,9 +106,11 @@ class Service:
                 self._client.fail_open_requests()
 
     def _beat(self) -> None:
-        """Counts open connections, and background responses, which have none."""
+        """Counts open connections, and background responses, which have none. A drain waits for the log too."""
         responses = self._app and getattr(self._app.state, "openai_serving_responses", None)
         unfinished = self._client.gate.open_requests + (len(responses.background_tasks) if responses else 0)
+        if self._board.draining and (request_log := self._client.gate.request_log):
+            unfinished += bool(request_log.file.pending)
         self._client.link.send(control.Beat(unfinished, self._board.draining))
 
     async def _watch(self, http: "asyncio.Task[Any]") -> None:

@@ -75,7 +75,7 @@ class Driver:
         if job and job.first_token is not None and request.status in _ANSWERED:
             first_late = job.first_token - job.arrival > job.ttft
             cause = job.cause_of_miss(first_late) if first_late or job.stream_late else job.held_late and Miss.OUTSIDE
-            self.verdicts.append(Verdict(job.label, cause.value if cause else None, job.tenant))
+            self.verdicts.append(Verdict(job.label, cause.value if cause else None, job.tenant, job.serial))
         if job and job.cached is not None and self.roster.planner.settings.weights:
             self.usage.append(Usage(job.tenant, request.num_prompt_tokens, job.cached, request.num_output_tokens))
 

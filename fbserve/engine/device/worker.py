@@ -1,6 +1,8 @@
 """The GC controller of workers that have their own process. It is mixed into vLLM's worker."""
 
+import pkgutil
 import time
+from functools import cache
 
 from fbserve.policy.collection import Lull
 from fbserve.runtime.collector import Collector
@@ -20,3 +22,16 @@ class WorkerExtension:
         if mode == "idle":
             own.consider(Lull(), time.monotonic())
         return own.stats
+
+
+def extension_with(theirs: object = None) -> str:
+    """The name of a class with our methods, and those of the operator's extension. vLLM takes only one."""
+    return f"{__name__}.WorkerExtension" + (f"+{str(theirs).replace('.', '/')}" if theirs else "")
+
+
+@cache
+def __getattr__(name: str) -> type:
+    ours, _, theirs = name.partition("+")
+    if ours != WorkerExtension.__name__:
+        raise AttributeError(name)
+    return type(name, (WorkerExtension, pkgutil.resolve_name(theirs.replace("/", "."))), {"__module__": __name__})

@@ -15,6 +15,7 @@ from vllm.v1.engine.utils import bind_engine_zmq_listeners
 from fbserve.engine.api import process
 from fbserve.runtime.control import Command, Notice
 from fbserve.server.journal import Journal
+from fbserve.server.lineage import Lineage
 
 _NOT_ACCEPTING = 2**31 - 1
 
@@ -30,6 +31,8 @@ class ApiServers:
     def fork(self, tensor_queue: Any) -> list[BaseProcess]:
         context, duty = multiprocessing.get_context("fork"), self._duty
         shared = {"tensor_queue": tensor_queue}
+        if duty.resolved.config.request_log:
+            duty = replace(duty, lineage=Lineage())
         if self.count > 1:
             loads: Any = context.RawArray("i", [_NOT_ACCEPTING] * self.count)
             duty = replace(duty, journal=Journal(), loads=loads)

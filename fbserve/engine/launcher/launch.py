@@ -1,5 +1,6 @@
 """Starting vLLM for a task."""
 
+import pickle
 from dataclasses import replace
 from multiprocessing.connection import Connection
 from typing import Any
@@ -10,6 +11,7 @@ from fbserve.config.schema import Config
 from fbserve.engine import arguments
 from fbserve.engine.api import facts
 from fbserve.engine.api.process import Duty
+from fbserve.engine.check import check
 from fbserve.engine.launcher.api_servers import ApiServers
 from fbserve.engine.launcher.engines import JointEngines
 from fbserve.engine.launcher.head import Head
@@ -24,7 +26,9 @@ def run(task: Task, reloads: Connection | None = None) -> int:
     if task.action == "headless":
         return _run_headless(task, reloads)
     if task.action == "check":
-        arguments.parse(task.config)
+        settings = check(task.config).resolved()
+        if task.output:
+            task.output.write_bytes(pickle.dumps(settings))
         return 0
     if task.action == "calibrate":
         assert task.output

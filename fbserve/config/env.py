@@ -1,0 +1,39 @@
+"""The `env:` section."""
+
+import re
+from typing import Any
+
+from fbserve.config import values
+from fbserve.config.document import Section
+
+REFUSED = {
+    "VLLM_API_KEY": "would put a second check behind ours. Set the key 'api_key' instead.",
+    "VLLM_USE_RUST_FRONTEND": "chooses a front end that would bypass fbserve. Remove it.",
+    "PROMETHEUS_MULTIPROC_DIR": "is set by fbserve, for its API servers. Remove it.",
+}
+_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
+_SECRET = re.compile(r"(^|_)(TOKEN|(API)?KEY|SECRET|PASS(WORD|WD)?|CREDENTIALS?|AUTH|HEADERS|DSN)(_|$)", re.IGNORECASE)
+_LOGIN = re.compile(r"://[^/\s]*@")
+_MOST_BYTES = 100_000  # Linux starts no program with a variable of over 128 KB
+
+
+def is_secret(name: str, value: str) -> bool:
+    return bool(_SECRET.search(name) or _LOGIN.search(value))
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str) or "\0" in (value := values.expand(value)) or len(value) > _MOST_BYTES // 4:
+        raise ValueError(f"must be one piece of text, of up to {_MOST_BYTES // 4:,} characters. Put it in quotes.")
+    return str(value)
+
+
+def read_env(section: Section, unset_secret_ok: bool) -> dict[str, str]:
+    env = {}
+    for name, value in section.values.items():
+        if not _NAME.fullmatch(name):
+            raise section.error(name, "is no variable's name. Write NAME: value, with letters, digits and '_'.")
+        if name in REFUSED and value not in ("", "0"):
+            raise section.error(name, REFUSED[name])
+        if not (unset_secret_ok and is_secret(name, "") and values.names_unset(value)):
+            env[name] = section.get(name, _text, "")
+    return env

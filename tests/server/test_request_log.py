@@ -1,0 +1,149 @@
+import json
+import resource
+import signal
+import subprocess
+import sys
+from math import isnan
+
+import pytest
+
+from fbserve.bench.traces.catalog import load_trace
+from fbserve.bench.traces.matching import parse_columns
+from fbserve.policy.coordinator import Prompt
+from fbserve.policy.prefixes import block_hashes
+from fbserve.policy.settings import Targets
+from fbserve.runtime.wire import Verdict
+from fbserve.server.lineage import Lineage
+from fbserve.server.log_file import LogFile
+from fbserve.server.request_log import RequestLog
+from fbserve.server.ticket import HttpError, Ticket
+from tests.support import eventually
+from tests.support.server import tokens
+
+SYSTEM = tokens(1000)
+
+
+def prompt_of(words):
+    return Prompt(len(words), block_hashes(words))
+
+
+def test_a_turn_or_a_retry_continues_its_conversation_and_a_common_prompt_does_not():
+    lineage, first = Lineage(), SYSTEM + tokens(500)
+    second = first[:-5] + tokens(300)
+    opened = lineage.trace(prompt_of(first), 5000.0)
+    lineage.answered(opened.conversation, 5002.0)
+    other, turn, retry, fork = (
+        lineage.trace(prompt_of(words), 5009.0) for words in (SYSTEM + tokens(500), second, second, first + tokens(300))
+    )
+    assert [kin.shared for kin in (opened, other, turn, retry, fork)] == [0, 960, 1472, 1792, 1472]
+    assert [kin.conversation == opened.conversation for kin in (other, turn, retry, fork)] == [False, True, True, False]
+    assert turn.pause == 7.0 and isnan(other.pause)
+    assert lineage.trace(prompt_of(second), 9000.0).shared == 0, "no cache would hold it after an hour"
+
+
+def test_the_file_may_be_moved_emptied_or_removed(tmp_path):
+    path, moved = tmp_path / "log", tmp_path / "log.1"
+    file = LogFile(path)
+    for line, rotate in (
+        (b"a\n", lambda: path.rename(moved)),
+        (b"b\n", lambda: path.write_text("")),
+        (b"c\n", path.unlink),
+    ):
+        file.append(line)
+        eventually(lambda: not file.pending)
+        assert path.read_bytes() == line
+        rotate()
+    assert moved.read_bytes() == b"a\n"
+
+
+FILLING = """
+import pathlib, sys, time
+from fbserve.runtime.logs import set_up_logging
+from fbserve.server.log_file import LogFile
+set_up_logging()
+file = LogFile(pathlib.Path(sys.argv[1]))
+for size in (59, 59, 59, 9):
+    file.append(b"x" * size + b"\\n")
+    while file.pending:
+        time.sleep(0.01)
+"""
+
+
+def test_a_full_disk_costs_one_warning_and_leaves_no_half_line(tmp_path):
+    def little_room():
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
+
+    command = [sys.executable, "-B", "-c", FILLING, tmp_path / "log"]
+    said = subprocess.run(command, preexec_fn=little_room, capture_output=True, text=True, check=True).stderr
+    assert list(map(len, (tmp_path / "log").read_text().splitlines())) == [59, 9]
+    assert said.count("warning: can't write") == 1 and "2 line(s) were lost" in said
+
+
+@pytest.fixture
+def logged(tmp_path):
+    """Logs requests, each a prompt and what becomes of it, and returns the lines."""
+    log = RequestLog(LogFile(tmp_path / "log"), Lineage())
+
+    def run(*requests):
+        for index, (words, times, error) in enumerate(requests):
+            ticket = Ticket(1000.0 + 10 * index, {}, [prompt_of(words)] if words else [], error=error)
+            log.expect(ticket)
+            if words and (entry := log.begin(ticket)) and times:
+                entry.targets, entry.serial, entry.finish = Targets(0.5, 0.05), index, "stop"
+                for time, count in times:
+                    entry.got(count, ticket.arrived + time)
+                log.hear([Verdict("default", "kv_full", serial=2)])
+                log.end(entry)
+            log.answered(ticket, error.status if error else 200)
+        eventually(lambda: not log.file.pending)
+        return [json.loads(line) for line in (tmp_path / "log").read_text().splitlines()]
+
+    return run
+
+
+REFUSAL = HttpError(429, "", 1, "rejected-saturated")
+
+
+def test_a_line_has_the_outcome_with_its_cause(logged):
+    lines = logged(
+        (tokens(9), [(0.6, 1)], None),
+        (tokens(9), [(0.1, 1), (0.14, 4), (0.3, 1)], None),
+        (tokens(9), [(0.1, 1), (0.2, 9)], None),
+        (tokens(9), [(0.6, 1)], None),
+        (tokens(9), [], REFUSAL),
+        (None, [], HttpError(400, "")),
+    )
+    assert [(line["outcome"], line["cause"]) for line in lines] == [
+        ("late", "ttft"),
+        ("on_time", None),
+        ("late", "kv_full"),
+        ("late", "outside_engine"),
+        ("refused", "on_arrival"),
+        ("failed", "http_400"),
+    ]
+    assert [lines[2][key] for key in ("ttft_ms", "tpot_ms", "mean_tpot_ms", "output_tokens")] == [100, 100, 11.1, 10]
+
+
+def test_the_log_reads_back_with_its_conversations_and_its_refusals(logged, tmp_path):
+    first, answer = SYSTEM + tokens(1000), [(0.1, 1), (0.12, 6)]
+    second = first + tokens(500)
+    logged(
+        (first, answer, None),
+        (second, [], REFUSAL),
+        (second, answer, None),
+        (None, [], REFUSAL),
+        (SYSTEM, answer, None),
+    )
+    trace = load_trace(str(tmp_path / "log"), 10)
+    assert " as fbserve's request log (" in trace.reading and "2 refused request(s) are replayed" in trace.notes[-1]
+    assert [(round(r.time), r.output, r.reused) for r in trace.requests] == [
+        (0, 7, 0),
+        (10, 7, 1984),
+        (20, 7, 2496),
+        (30, 7, 0),
+        (40, 7, 960),
+    ]
+    assert [r.prompt for r in trace.requests[:3]] == [2000, 2500, 2500] and trace.requests[3].prompt >= 1000
+    closed = load_trace(str(tmp_path / "log"), 10, columns=parse_columns("time="))
+    assert [[turn.prompt for turn in each] for each in closed.conversations] == [[2000, 2500], [1000]]
