@@ -10,7 +10,7 @@ from vllm.platforms import current_platform
 from vllm.usage.usage_lib import UsageContext
 
 from fbserve.config.schema import Config
-from fbserve.engine import SCHEDULER, compat, plugins
+from fbserve.engine import compat, plugins
 from fbserve.engine.blame import blame, blame_for_config
 from fbserve.engine.device import emulated, worker
 from fbserve.engine.options import actions_of, make_parser, settled, words_for
@@ -21,6 +21,8 @@ from fbserve.runtime.logs import log
 def _defaults(config: Config) -> dict[str, Any]:
     """Options that we set unless the config does."""
     options: dict[str, Any] = {"disable_uvicorn_access_log": True}
+    if not any("uvicorn" in name for name in config.vllm):
+        options["uvicorn_log_level"] = "warning"
     if config.emulate:
         context = min(USUAL_CONTEXT, config.emulate.kv_tokens)
         step_tokens = config.vllm.get("max_num_batched_tokens", GPU_STEP_TOKENS)
@@ -62,7 +64,7 @@ def parse(config: Config, forced: dict[str, Any] | None = None) -> argparse.Name
     ours: dict[str, Any] = {"model": config.model, "host": config.host, "port": config.port}
     ours["data_parallel_size"] = config.ranks
     if not config.stock:
-        ours["scheduler_cls"] = SCHEDULER
+        ours["scheduler_cls"] = "fbserve.engine.core.scheduler.make_scheduler"
         ours["worker_extension_cls"] = worker.extension_with(config.vllm.get("worker_extension_cls"))
     options = _merged(_defaults(config), config.vllm) | ours | (forced or {})
     if config.emulate:

@@ -11,12 +11,8 @@ from fbserve.config.schema import Config
 from fbserve.errors import UserError
 
 
-class NotHereError(UserError):
-    """This machine lacks the device or the model, which another may have."""
-
-    def __init__(self, message: object, lacks: str) -> None:
-        super().__init__(str(message))
-        self.lacks = lacks
+class NoModelError(UserError):
+    """The hub does not give this machine the model, which it may give to another."""
 
 
 def _in_one_line(config: Config, error: BaseException) -> str:
@@ -53,13 +49,11 @@ def blame(config: Config, error: BaseException, option: str | None = None) -> Co
 
 def blame_for_config(config: Config, args: Namespace, error: Exception) -> UserError:
     """For an error while vLLM makes its config, which reads the model's description."""
-    if "infer device type" in str(error):
-        return NotHereError("vLLM finds no GPU. Install '.[cpu]' in place of '.[gpu]', or set 'emulate'.", "a GPU")
     for cause in (error, error.__cause__):
         if isinstance(cause, OSError) and cause.errno in (errno.EROFS, errno.EACCES):
             fix = "Give this user access, or set HF_HOME elsewhere. Under systemd, then run 'fbserve systemd' again."
             return config.origin.error(("model",), f"can't use {cause.filename}: {cause.strerror}. {fix}")
-    if not (isinstance(error, OSError) or re.search(r"[Rr]epo(sitory)? (id|ID)|config\.json", str(error))):
+    if not (isinstance(error, OSError) or re.search(r"[Rr]epo(sitory)? (id|ID)|no config file", str(error))):
         return blame(config, error)
     names: dict[tuple[str, ...], Any] = {
         ("vllm", "speculative_config"): (args.speculative_config or {}).get("model"),
@@ -71,4 +65,4 @@ def blame_for_config(config: Config, args: Namespace, error: Exception) -> UserE
     key = max(names, key=lambda key: len(names[key]) if names[key] in str(error) else 0)
     problem = f"can't find '{names[key]}'. Give a Hugging Face name or a folder; a gated one needs HF_TOKEN."
     found = config.origin.error(key, problem)
-    return NotHereError(found, f"the model {config.model}") if key == ("model",) and config.model[0] != "/" else found
+    return NoModelError(str(found)) if key == ("model",) and config.model[0] != "/" else found

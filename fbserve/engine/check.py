@@ -12,7 +12,7 @@ from vllm import envs
 from fbserve.config.document import ConfigError
 from fbserve.config.schema import Config
 from fbserve.engine import arguments, options
-from fbserve.engine.blame import NotHereError, blame
+from fbserve.engine.blame import NoModelError, blame
 from fbserve.errors import UserError, nearest
 from fbserve.runtime.logs import log
 
@@ -45,8 +45,8 @@ def _attempt(config: Config) -> None:
     _check_batch(config, args)
     try:
         arguments.resolve(config)
-    except NotHereError as error:
-        log.warning("can't find %s from here, so what depends on it was not checked", error.lacks)
+    except NoModelError:
+        log.warning("can't find the model %s from here, so what depends on it was not checked", config.model)
         if args.runner == "pooling" and not config.stock:
             log.warning(
                 "%s", config.origin.error(("vllm", "runner"), "gets the stock scheduler, and generates nothing")

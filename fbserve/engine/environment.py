@@ -10,9 +10,10 @@ from pathlib import Path
 from types import ModuleType
 
 from fbserve.config.schema import Config
-from fbserve.engine import PLATFORM_VARIABLE
+from fbserve.engine import PLATFORM_VARIABLE, quiet
 from fbserve.engine.versions import require_vllm
 from fbserve.errors import UserError
+from fbserve.runtime.logs import log
 
 GIVEN = dict(os.environ)  # before we and vLLM add to it
 # Each with its modules that only describe compiled operators. Resizing an image needs none of those.
@@ -35,11 +36,15 @@ def prepare(config: Config, local_ranks: int) -> None:
     environ.setdefault("VLLM_NO_USAGE_STATS", "1")
     environ.setdefault("VLLM_LOGGING_LEVEL", "WARNING")
     # Workers are killed at the end, and the tracker then frees their shared memory, which is no leak.
-    environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker:UserWarning")
+    environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker:UserWarning,ignore:`torch.distributed:FutureWarning")
+    if not sys.stderr.isatty():
+        environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
     # An emulated engine holds no device, so it can be forked: quicker, and its memory is shared.
     environ.setdefault("VLLM_WORKER_MULTIPROC_METHOD", "fork" if config.emulate else "spawn")
     environ.pop("PROMETHEUS_MULTIPROC_DIR", None)
     cpu_build = require_vllm().cpu_build
+    environ[quiet.VARIABLE] = "scheduler" * (not config.stock) + " eager" * bool(cpu_build or config.emulate)
+    quiet.hush()
     if config.emulate:
         environ["VLLM_ALLOW_LONG_MAX_MODEL_LEN"] = "1"
         environ.setdefault("OMP_NUM_THREADS", "1")
@@ -50,9 +55,24 @@ def prepare(config: Config, local_ranks: int) -> None:
         hide_broken_packages()
 
 
+def require_device(is_check: bool) -> None:
+    """Without one, vLLM can't even build its parser. A check makes do with the emulated one."""
+    if PLATFORM_VARIABLE in os.environ or require_vllm().cpu_build:
+        return
+    from vllm.platforms import resolve_current_platform_cls_qualname
+
+    if "Unspecified" in resolve_current_platform_cls_qualname():
+        if not is_check:
+            raise UserError("vLLM finds no GPU. Install '.[cpu]' in place of '.[gpu]', or set 'emulate'.")
+        log.warning("vLLM finds no GPU, so what depends on it was not checked")
+        _use_platform("EmulatedPlatform")
+
+
 def prepare_to_parse() -> None:
     """For vLLM's parser alone, which needs some device, in a process whose output is ours."""
     os.environ.update(VLLM_LOGGING_LEVEL="ERROR", VLLM_LOGGING_STREAM="ext://sys.stderr", VLLM_PLUGINS="fbserve")
+    os.environ[quiet.VARIABLE] = "eager"
+    quiet.hush()
     _use_platform("EmulatedPlatform")
     if require_vllm().cpu_build:
         hide_broken_packages()

@@ -29,6 +29,7 @@ def main() -> int:
         environment.prepare(task.config, task.local_ranks or task.config.ranks)
         if servers > 1:
             os.environ["PROMETHEUS_MULTIPROC_DIR"] = str(task.scratch)
+        environment.require_device(task.action == "check")
         from fbserve.engine.launcher import launch  # vLLM reads the environment as it is imported
 
         return launch.run(task, supervisor)

@@ -75,7 +75,6 @@ def test_lines_name_the_tenant_the_class_and_the_engines_cause_and_a_drain_keeps
             assert server.complete([tokens(7), tokens(7)], headers=headers).status == 429
         server.process.terminate()
         assert server.ends() == 0
-        assert "custom scheduler" not in server.log
     assert told(lines_of(path, 6)[:4], "tenant", "class", "prompt_tokens", "output_tokens", "outcome", "cause") == [
         ("search", "default", 30_000, 2, "late", "too_long"),
         ("search", "batch", 9, 10, "on_time", None),

@@ -199,7 +199,7 @@ def test_check_refuses_by_the_line(vllm_environment, write, monkeypatch, lines, 
 
 
 def test_check_reads_the_models_description_with_the_configs_variables(write):
-    env = "{FBSERVE_PLATFORM: EmulatedPlatform, VLLM_ALLOW_LONG_MAX_MODEL_LEN: 0}"
+    env = "{VLLM_ALLOW_LONG_MAX_MODEL_LEN: 0}"
     path = write(f"model: {MODEL}\nenv: {env}\nvllm:\n  -tp: 5\n  max-model-len: 9k\n")
     done = run("up", path, "--check")
     assert ":4: vllm.tensor_parallel_size: vLLM refuses it" in done.stderr
