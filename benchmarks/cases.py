@@ -35,7 +35,7 @@ class Spec(NamedTuple):
     def name(self) -> str:
         targets = f"_{self.targets.ttft:g}_{self.targets.tpot:g}" if self.targets else ""
         return (
-            f"{self.device}_{self.trace}_{self.repeat}_{self.ranks}_{self.requests}{targets}"
+            f"{self.device}_{self.trace.replace(' ', '-')}_{self.repeat}_{self.ranks}_{self.requests}{targets}"
             + "_lockstep" * self.lockstep
         )
 

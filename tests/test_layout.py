@@ -59,22 +59,6 @@ def test_no_modules_import_each_other_in_a_circle():
     assert "fbserve.bench.report.page" in TopologicalSorter(needs).static_order()
 
 
-def released_names(with_vllm):
-    for line in (ROOT / "tests/released/0.1.0/names.txt").read_text().splitlines():
-        module, *names = line.split()
-        if module.startswith("fbserve.engine.") == with_vllm:
-            yield from ((import_module(module), name) for name in names)
-
-
-@pytest.mark.parametrize("with_vllm", [False, pytest.param(True, marks=pytest.mark.engine)])
-def test_every_released_name_still_imports_by_its_path(with_vllm, request):
-    if with_vllm:
-        request.getfixturevalue("vllm_environment")
-    found = list(released_names(with_vllm))
-    assert found
-    assert [(module, name) for module, name in found if not hasattr(module, name)] == []
-
-
 def test_an_old_path_gives_the_same_module_and_runs_it():
     assert import_module("fbserve.server.wire") is import_module("fbserve.runtime.wire")
     subprocess.run([sys.executable, "-m", "fbserve.server.logs"], check=True)

@@ -15,6 +15,8 @@ from fbserve.errors import UserError
 
 _ASSIGNMENT = re.compile(r"([A-Za-z_]\w*)=(.*)", re.DOTALL)
 _VLLM = re.compile(r"(.*/)?vllm|vllm\.entrypoints\.[\w.]*(api_server|main)[\w.]*|.*vllm-openai[\w-]*([:@].*)?")
+# Narrower than what is hidden from output, since a word such as `eos_token` must stay.
+_SECRET = re.compile(r"((hf|access|auth|api)_?)?token|.*(key|secret|password)", re.IGNORECASE)
 _SHELL_SIGN = re.compile(r"\d?>>?&?\S*|&&?|\|\|?&?|;")
 
 
@@ -54,7 +56,7 @@ def split_line(words: Sequence[str]) -> Line:
 def _without_secrets(value: Any, name: str, notes: list[str]) -> Any:
     if isinstance(value, dict):
         return {key: _without_secrets(item, str(key), notes) for key, item in value.items()}
-    if passthrough.redacted(value, name) == value or str(value).startswith("${"):
+    if not (isinstance(value, str) and _SECRET.fullmatch(name)) or value.startswith("${"):
         return value
     return _variable(re.sub(r"\W", "_", name).upper(), notes)
 
@@ -73,9 +75,8 @@ def _ours(options: dict[str, Any], variables: dict[str, str], notes: list[str]) 
     if "host" not in options:
         notes.append("vLLM listens on every address unless told otherwise, so 'host' says the same.")
     ours["host"] = options.pop("host", None) or "0.0.0.0"
-    keys = options.pop("api_key", None) or [*filter(None, [variables.pop("VLLM_API_KEY", None)])]
-    variables.pop("VLLM_API_KEY", None)
-    if keys or os.environ.get("VLLM_API_KEY"):
+    keys, in_variable = options.pop("api_key", ()), variables.pop("VLLM_API_KEY", os.environ.get("VLLM_API_KEY"))
+    if keys or in_variable:
         ours["api_key"] = _variable("FBSERVE_API_KEY", notes)
         notes += ["'api_key' takes one key. Give each of the others to a tenant, under 'tenants'."] * (len(keys) > 1)
     ours |= {key: options.pop(option) for option, key in passthrough.OURS.items() if option in options}
@@ -105,5 +106,6 @@ def convert(options: Mapping[str, Any], line: Line) -> tuple[str, list[str]]:
     notes += [f"Kept, but {warning}." for warning in passthrough.override_warnings(vllm)]
     notes.append("Set 'slo' to the targets that you have promised.")
     config |= {key: section for key, section in (("env", variables), ("vllm", vllm)) if section}
+    notes = ["".join(char if char.isprintable() else " " for char in note) for note in notes]
     comments = [textwrap.fill(note, 110, initial_indent="# ", subsequent_indent="#   ") for note in notes]
     return "\n".join([*comments, yaml.safe_dump(config, sort_keys=False, width=110)]), notes

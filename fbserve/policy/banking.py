@@ -12,10 +12,10 @@ from fbserve.policy.job import Job
 from fbserve.policy.ledger import Ledger
 from fbserve.policy.pace import Pace
 from fbserve.policy.room import Room
+from fbserve.policy.spare import HEAD
 from fbserve.policy.triage import set_aside
 
 BANKED = 1.5  # TTFTs of slack that they may not borrow. More suits the others' bursts, and costs throughput
-_HEAD = 8
 
 
 def _banked(ledger: Ledger, start: float) -> float:
@@ -36,7 +36,7 @@ def triage_over(ledger: Ledger, over: list[Job], ahead: float, start: float, pac
         return over
     most = min(job.debt for job in over) - FAR
     owed = (job for job in room.runnable(ledger.queues.deferred[: 2 * LOOKAHEAD]) if job.debt <= most)
-    late = with_room(ledger, list(islice(owed, _HEAD)), room, start, in_order=False)
+    late = with_room(ledger, list(islice(owed, HEAD)), room, start, in_order=False)
     ahead += sum(job.work for job in late)
     ledger.aside |= set_aside(over, start, ledger.caution, capacity_over(ledger, start, pace), ahead)
     return late + [job for job in over if job not in ledger.aside]

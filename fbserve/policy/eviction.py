@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from itertools import chain
 
-from fbserve.policy.debts import FAR, LEAD
 from fbserve.policy.job import Job
 from fbserve.policy.ledger import Ledger
 from fbserve.policy.outlook import decode_share
@@ -19,7 +18,7 @@ def _crowding(ledger: Ledger, prefills: list[Job], lost: Sequence[Job]) -> Itera
     if free < wanted and (first := next((job for job in prefills if not job.resident), None)):
         displaced = shares.displaced_by(first)
     if not displaced and (first := next((job for job in lost if not job.too_long), None)):
-        displaced, wanted = shares.displaced_by(first, FAR), free + 1e-9
+        displaced, wanted = shares.displaced_by(first, is_late=True), free + 1e-9
     able = [job for job in ledger.streams if job.tenant in displaced] if displaced else []
     able.sort(key=lambda job: (job.late, job.context))
     while able and free < wanted:
@@ -31,7 +30,7 @@ def _crowding(ledger: Ledger, prefills: list[Job], lost: Sequence[Job]) -> Itera
 def make_room(
     ledger: Ledger, prefills: list[Job], room: Room, start: float, within: float, lost: Sequence[Job] = ()
 ) -> list[Job]:
-    """Evict for the growth of the streams, and for the firm `prefills` that would start `within` so many seconds."""
+    """Evict for the growth of the streams, for `prefills` that would start `within` so many seconds, and for shares."""
     streams, partial, yields = ledger.streams, ledger.partial, ledger.queues.yields
     looks_ahead = ledger.settings.looks_ahead
     evicted: list[Job] = []
@@ -81,7 +80,7 @@ def make_room(
 
     work, slots, kv = 0.0, 0, 0
     for job in prefills:
-        displaced = set() if job.resident else ledger.shares.displaced_by(job, FAR if yields(job) else LEAD)
+        displaced = set() if job.resident else ledger.shares.displaced_by(job, yields(job))
         if not job.resident and (displaced or not yields(job)) and job not in evicted:
             slots, kv = slots + 1, kv + max(room.need(job), job.needs_kv)
             if room.free_slots < slots or room.free_kv < kv:

@@ -1,7 +1,7 @@
 """A request as the policy sees it, and its deadlines. It carries no output length, true or asked for."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from enum import StrEnum
 from math import inf
 
@@ -51,6 +51,7 @@ class Job:
     too_long: bool = False
     short_of_kv: bool = False
 
+    _: KW_ONLY  # so that a subclass's arguments keep their places
     others_bear: float = -inf  # in lockstep: until when the other ranks could wait for a step, as of its arrival
     adapter: int = 0  # of LoRA
     to_load: int = 0  # the part of `context` that a KV connector has yet to bring, which takes blocks but no prefill

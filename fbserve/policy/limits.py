@@ -8,7 +8,6 @@ from math import inf, sqrt
 
 from fbserve.policy.bends import Bends
 from fbserve.policy.conversations import WORTH_KEEPING, Conversations
-from fbserve.policy.debts import FAR, LEAD
 from fbserve.policy.job import Job
 from fbserve.policy.outlook import Outlook, decode_share
 from fbserve.policy.room import Room
@@ -199,7 +198,7 @@ class Limits:
         return taken
 
     def _fits(self, job: Job, kv: float, decode: float, held: int, headroom: Headroom, yields: bool) -> bool:
-        if self._shares.displaced_by(job, FAR if yields else LEAD):
+        if self._shares.displaced_by(job, yields):
             return True
         reserve = self._sizes.reserve(kv) * self.pressure + job.over * self._swing
         if decode + reserve * self._decode_per_block + KEPT * job.over > headroom.decode:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from math import inf
 
-from fbserve.policy.debts import LEAD, Debts
+from fbserve.policy.debts import FAR, LEAD, Debts
 from fbserve.policy.holdings import Holdings
 from fbserve.policy.job import Job
 
@@ -66,8 +66,9 @@ class Shares:
                 job.owes(debt, debt >= line)
         self._over = {tenant: owed[tenant] for tenant in holdings.by_weight if owed[tenant] >= line}
 
-    def displaced_by(self, job: Job, lead: float = LEAD) -> set[str]:
-        """The tenants whose requests give their room up to a waiting job: they owe more by `lead`, and hold more."""
+    def displaced_by(self, job: Job, is_late: bool = False) -> set[str]:
+        """The tenants whose requests give their room up to a waiting job: they owe more, and hold more."""
+        lead = FAR if is_late else LEAD
         if not (self._over and (holdings := self._holdings)):
             return set()
         held = holdings.along_with(job) / CLEARLY_LESS

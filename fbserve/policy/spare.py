@@ -15,7 +15,7 @@ SPARE_FILL = 0.4  # the least share of a step's free time that such work may fil
 BURST = 3.0  # that rest is this many times the share of time that on-time prefills have been taking
 FREE_STEP = 12  # with no stream to pace it, a step lasts this many `a`. More wastes less, and delays an arrival more
 SPARE_MEMORY = 0.5  # of `max_wait`, for the means. Less refuses after a mere burst, and more refuses too late
-_HEAD = 8
+HEAD = 8  # of a queue, the jobs that a step looks at. More finds smaller ones that fit, and takes longer
 _order = attrgetter("order")
 
 
@@ -65,7 +65,7 @@ class SpareTime:
         if not jobs or batch.evicted or (batch and seconds <= batch.seconds):
             return
         chosen = {job for job, _ in batch.chunks}
-        head = list(islice((job for job in room.runnable(jobs) if job not in chosen), _HEAD))
+        head = list(islice((job for job in room.runnable(jobs) if job not in chosen), HEAD))
         batch.add_prefills(with_room(self._ledger, head, room, start, in_order=False), seconds, 0.0, in_order=False)
 
     def _note(self, share: float, demand: float, now: float) -> None:

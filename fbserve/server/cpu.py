@@ -23,7 +23,8 @@ def usable_cores() -> int:
 
 def count_api_servers(config: Config) -> int:
     """`auto` gives one to each rank, from the cores that this machine's engines and workers leave."""
-    stateful = next((name for name in _STATEFUL if os.environ.get(name, "0").lower() in ("1", "true")), None)
+    variables = {**os.environ, **config.env}
+    stateful = next((name for name in _STATEFUL if variables.get(name, "0").lower() in ("1", "true")), None)
     if stateful and (config.api_servers or 1) > 1:
         raise config.origin.error(("api_servers",), f"{stateful} keeps its state in one process. Write 1, or unset it.")
     if config.api_servers or stateful:

@@ -247,6 +247,26 @@ def test_a_result_file_counts_the_requests_that_it_lists_apart(write):
     assert (plain(trace), trace.skipped) == (EXPECTED, 7)
 
 
+def test_a_documents_totals_are_no_request_and_a_title_in_brackets_is_no_json(write):
+    requests = [{"t": t, "in": p, "out": o} for t, p, o in ROWS]
+    assert (
+        plain(read(write(json.dumps({"date": iso(0), "totals": {"input": 9, "output": 9}, "requests": requests}))))
+        == EXPECTED
+    )
+    assert plain(read(write("[Export of May]\n" + as_csv(requests)))) == EXPECTED
+
+
+def test_a_gateways_whole_count_beside_anthropics_is_not_added_to_it(write):
+    def record(t, p, o):
+        return {
+            "time": t,
+            "prompt_tokens": p,
+            "usage": {"input_tokens": 9, "cache_read_input_tokens": p - 9, "output_tokens": o},
+        }
+
+    assert plain(read(write(lines(record(*row) for row in ROWS)))) == EXPECTED
+
+
 def test_arrays_for_each_field_are_read_in_step(write):
     count = 3000
     result = {

@@ -242,6 +242,7 @@ def test_init_moves_our_options_explains_what_it_drops_and_writes_no_secret(init
 WORDS = [
     *("--tensor-parallel", "2", "-O2", "--max_model_len=32K", "--revision", "0123", "--no-enable-prefix-caching"),
     *("--served-model-name", "chat", "3.10", "a name", "--trust-remote-code", "--hf-token"),
+    *("--hf-overrides", '{"classifier_from_token": ["no", "yes"], "eos_token": "x"}'),
     *("-cc.cudagraph_capture_sizes+", "1,2", "--default-chat-template-kwargs.showSteps", "false"),
     *("--limit-mm-per-prompt", '{"image": 2}', "--middleware", "a.B", "--middleware", "c.D"),
     *(

@@ -64,7 +64,10 @@ class Layout(NamedTuple):
     refusals: bool = False  # a refused request is demand, and is replayed
 
 
-_APART = "cache_read_input_tokens cache_creation_input_tokens cache_write_input_tokens"
+_APART = {
+    "prompt": f"input_tokens {ROLES['prompt']}",
+    "uncounted": "cache_read_input_tokens cache_creation_input_tokens cache_write_input_tokens",
+}
 _STARTS = "start_time start_time_unix_nano"
 
 # The first that fits a file is its layout. Above each is where its fields are defined.
@@ -157,8 +160,8 @@ LAYOUTS = (
     # The files of callanjfox/kv-cache-tester
     Layout("kv-cache-tester", "", {"time": "t", "prompt": "in", "output": "out"}, events=True, unit=1),
     # Usage in the anthropic package: the whole prompt is the sum of three counts. So it is in Bedrock's TokenUsage.
-    Layout("Anthropic usage", "input_tokens cache_read_input_tokens", {"uncounted": _APART}),
-    Layout("Anthropic usage", "input_tokens cache_creation_input_tokens", {"uncounted": _APART}),
+    Layout("Anthropic usage", "input_tokens cache_read_input_tokens", _APART),
+    Layout("Anthropic usage", "input_tokens cache_creation_input_tokens", _APART),
     # GenerateContentResponseUsageMetadata in the google-genai package
     Layout("Gemini usage", "", {"output": "candidates_token_count", "thoughts": "thoughts_token_count"}),
     # BaseGenerateResponse in the ollama package

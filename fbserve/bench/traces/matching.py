@@ -12,7 +12,6 @@ from fbserve.bench.traces.layouts import CLOCK_PARTS, DATE_PARTS, LAYOUTS, ROLES
 from fbserve.bench.traces.times import Kind, kind_of
 from fbserve.errors import suggest
 
-Examples = Mapping[str, Sequence[Any]]  # some values of each field
 Named = Mapping[str, tuple[str, ...]]  # the user's fields for some roles, to be added up
 
 NAMEABLE = ("time", "prompt", "output", "cached", "session", "pause", "system", "tenant", "status", "blocks")
@@ -79,7 +78,7 @@ class Matcher:
     """Learns a file's fields as they come, since a log may leave out those that a row has no use for."""
 
     def __init__(self, named: Named) -> None:
-        self.examples: dict[str, Sequence[Any]] = {}
+        self.examples: dict[str, Sequence[Any]] = {}  # some values of each field
         self._named = named
 
     def learn(self, columns: Columns, thoroughly: bool = True) -> bool:
@@ -88,7 +87,8 @@ class Matcher:
         for field in columns:
             known = self.examples.get(field, ())
             wanted = _EXAMPLES - len(known) if thoroughly else 0 if known else _EXAMPLES
-            if wanted and ((thoroughly and len(self.examples) < _MOST_FIELDS) or self._may_matter(field)):
+            room = _MOST_FIELDS if self._may_matter(field) else _MOST_FIELDS // 2 * thoroughly
+            if wanted and room and (field in self.examples or len(self.examples) < room):
                 values = (_short(value) for value in filter(None, columns[field]()) if not is_nothing(value))
                 found = [*known, *islice(values, wanted)]
                 is_new |= field not in self.examples or len(found) > len(known)

@@ -1,7 +1,7 @@
 """The policy's jobs, kept in step with vLLM's requests."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from math import inf
 from typing import Any
 
@@ -22,6 +22,7 @@ _REST = 0.03
 @dataclass(slots=True, eq=False)
 class EngineJob(Job):
     request: Request = None  # type: ignore[assignment]
+    _: KW_ONLY
     group: "list[EngineJob] | None" = None  # the prompts and copies of one HTTP request
     serial: int = 0
     looked_up_at: float = 0.0

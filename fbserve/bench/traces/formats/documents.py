@@ -16,7 +16,6 @@ from fbserve.bench.traces.formats.nesting import Nesting
 from fbserve.bench.traces.formats.text import MAX_DEPTH, MAX_FILE, MAX_RECORD, PIECE, TOO_DEEP, TOO_LARGE, Text
 from fbserve.bench.traces.layouts import FAILED_BESIDE
 
-OPENINGS = ("{", "[")
 _SEARCHED = 16_000_000  # bytes, within which the requests must begin
 _ENOUGH = 200  # objects of an array, to take it for the requests without looking further
 _MOST_FIELDS = 5000
@@ -80,17 +79,20 @@ def _items(text: Text, start: int, path: str) -> Iterator[list[Any]]:
         yield items
 
 
-class _Array(NamedTuple):
+class Array(NamedTuple):
     path: str  # as ijson names it
     columns: tuple[str, ...] = ()  # if `path` is an object with an array for each field
     rows: int = 0  # and their length
+
+
+ROOT = Array("")  # each document is one request
 
 
 class _Survey:
     """The fields of the objects in each array, and the arrays of plain values in each object."""
 
     def __init__(self) -> None:
-        self.examples: dict[_Array, dict[str, list[Any]]] = defaultdict(dict)
+        self.examples: dict[Array, dict[str, list[Any]]] = defaultdict(dict)
         self.objects: Counter[str] = Counter()
         self._seen: Counter[str] = Counter()
 
@@ -107,33 +109,33 @@ class _Survey:
         array, item, field = f".{path}.".rpartition(".item.")
         if item and not field:
             owner, _, field = array.rpartition(".")
-            where = _Array(owner[1:], ("",))
+            where = Array(owner[1:], ("",))
         else:
-            where = _Array((array + item)[1:-1])
+            where = Array((array + item)[1:-1])
         self.examples[where][field.strip(".")] = [value]
         return True
 
-    def best(self, fit: Fit) -> tuple[int, _Array]:
+    def best(self, fit: Fit) -> tuple[int, Array]:
         failed = tuple(f"{name}.item" for names in FAILED_BESIDE.values() for name in names)
         scores = {
             array: (fit({name: partial(list, values) for name, values in fields.items()}), self.objects[array.path])
             for array, fields in self.examples.items()
             if not array.path.endswith(failed)
         }
-        best = max(scores, key=scores.__getitem__, default=_Array(""))
+        best = max(scores, key=scores.__getitem__, default=ROOT)
         score = scores.get(best, (0,))[0]
         if not best.columns:
             return score, best
         lengths = {name: self._seen[f"{best.path}.{name}.item".lstrip(".")] for name in self.examples[best]}
         ((rows, _),) = Counter(lengths.values()).most_common(1)
-        return score, _Array(best.path, tuple(lengths), rows)
+        return score, Array(best.path, tuple(lengths), rows)
 
     def fields(self) -> Iterable[str]:
         """Of the array that most likely holds the requests."""
         return max(self.examples.items(), key=lambda each: self.objects[each[0].path], default=((), ()))[1]
 
 
-def _find(text: Text, start: int, fit: Fit) -> _Array:
+def find(text: Text, start: int, fit: Fit) -> Array:
     survey, is_new, next_look = _Survey(), False, _SEARCHED
     with _parsing(text, start) as feed:
         for path, event, value in ijson.parse(feed, multiple_values=True, buf_size=PIECE):
@@ -157,13 +159,13 @@ def _find(text: Text, start: int, fit: Fit) -> _Array:
     return array
 
 
-def _by_record(text: Text, start: int, array: _Array) -> Iterator[tuple[Columns, int]]:
+def _by_record(text: Text, start: int, array: Array) -> Iterator[tuple[Columns, int]]:
     for items in _items(text, start, array.path):
         records = [item for item in items if type(item) is dict]
         yield of_records(records), len(records)
 
 
-def _by_field(text: Text, start: int, array: _Array) -> Iterator[tuple[Columns, int]]:
+def _by_field(text: Text, start: int, array: Array) -> Iterator[tuple[Columns, int]]:
     """Each array that is wanted is read by a parser of its own, so that none is held whole."""
     parsers: dict[str, Iterator[Any]] = {}
     positions: Counter[str] = Counter()
@@ -181,8 +183,8 @@ def _by_field(text: Text, start: int, array: _Array) -> Iterator[tuple[Columns, 
         yield {name: cache(partial(cells, name, first, count)) for name in array.columns}, count
 
 
-def batches(text: Text, start: int, fit: Fit) -> Iterator[Batch]:
-    array, count = _find(text, start, fit), 1
+def batches(text: Text, start: int, array: Array) -> Iterator[Batch]:
+    count = 1
     for columns, rows in (_by_field if array.columns else _by_record)(text, start, array):
         yield Batch(range(count, count + rows), columns, by_line=False)
         count += rows

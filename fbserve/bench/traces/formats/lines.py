@@ -15,19 +15,18 @@ _SAMPLE = 8_000_000  # characters, within which a request must come
 _decode = msgspec.json.Decoder(dict).decode
 
 
-def fits(text: Text, start: int, fit: Fit) -> bool:
-    """Else the file is one document, or a series of them."""
+def fit_of(text: Text, start: int, fit: Fit) -> int:
     with text.open(start) as file:
         first = file.readline(MAX_LINE)
     if len(first) == MAX_LINE or not first.lstrip().startswith("{") or not _record(text, start, first):
-        return False
+        return 0
     size = 0
     for number, lines in text.pieces(start, MAX_RECORD):
-        if fit(_batch(text, number, lines).columns):
-            return True
+        if score := fit(_batch(text, number, lines).columns):
+            return score
         if (size := size + sum(map(len, lines))) > _SAMPLE:
             break
-    return False
+    return 0
 
 
 def _record(text: Text, number: int, line: str) -> dict[str, Any] | None:
