@@ -69,7 +69,7 @@ def workload_options(requests: int) -> Callable[[F], F]:
             "--columns",
             type=_columns,
             metavar="ROLE=FIELD[,…]",
-            help="For a file of an unknown layout, such as time=when,prompt=usage.in,output=usage.out.",
+            help="For a file of an unknown layout, such as time=when,prompt=n.asked,output=n.made.",
         ),
         click.option("--rate", "rates", type=_rates, metavar="R[,R…]", help="Requests a second. By default, a sweep."),
         click.option("--requests", type=click.IntRange(2, MAX_REQUESTS), default=requests, show_default=True),

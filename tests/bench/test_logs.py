@@ -360,6 +360,11 @@ def test_counts_in_a_column_of_json(write):
     assert plain(read(write(as_csv(rows)))) == EXPECTED
 
 
+def test_a_layout_without_its_own_time_takes_any_usual_one(write):
+    trace = read(write(lines({"arrival": t, "input_lens": p, "output_lens": o} for t, p, o in ROWS)))
+    assert plain(trace) == EXPECTED
+
+
 def test_bursts_are_no_gaps(write):
     times = [60 * burst + i / 1000 for burst in range(5) for i in range(100)]
     trace = read(write(lines({"time": START + t, "input": 9, "output": 9} for t in times)))

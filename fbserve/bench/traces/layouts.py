@@ -17,13 +17,13 @@ _TIMES = """timestamp time arrival arrival_time arrived_at ts datetime date crea
 _COUNTS = ("tokens", "length", "len", "token_count", "toks", "token", "sequence_length")
 _PROMPTS, _OUTPUTS = "prompt input context request num_prefill num_prompt", "output completion generated response"
 
-# Each role with its usual spellings. A layout has these wherever it names no others.
+# Each role with its usual spellings. A layout has these wherever it names no others, and those of a time always.
 ROLES = {
     "time": " ".join(_each(stem, *_UNITS) for stem in _TIMES.split()),
     "prompt": f"{_each(_PROMPTS, *_COUNTS)} usage_prompt_tokens usage_input_tokens num_input_tokens tokens_in "
-    f"in_tokens tokens_input tokens_prompt token_count.prompt isl {_PROMPTS}",
+    f"in_tokens tokens_input tokens_prompt token_count.prompt isl {_PROMPTS} in",
     "output": f"{_each(f'{_OUTPUTS} num_decode', *_COUNTS)} usage_completion_tokens usage_output_tokens "
-    f"num_output_tokens tokens_out out_tokens tokens_output tokens_completion token_count.completion osl {_OUTPUTS}",
+    f"num_output_tokens tokens_out out_tokens tokens_output tokens_completion token_count.completion osl {_OUTPUTS} out",
     "cached": """cached_tokens cache_read_input_tokens cache_read_tokens cached_input_tokens cached_prompt_tokens
         input_cached_tokens prompt_cached_tokens prompt_cache_hit_tokens cache_hit_tokens num_cached_tokens
         cached_content_token_count cache_read_input_token_count input_tokens.cached tokens_cached
@@ -68,7 +68,6 @@ _APART = {
     "prompt": f"input_tokens {ROLES['prompt']}",
     "uncounted": "cache_read_input_tokens cache_creation_input_tokens cache_write_input_tokens",
 }
-_STARTS = "start_time start_time_unix_nano"
 
 # The first that fits a file is its layout. Above each is where its fields are defined.
 LAYOUTS = (
@@ -115,14 +114,14 @@ LAYOUTS = (
     Layout(
         "Envoy AI Gateway",
         "",
-        {"time": _STARTS, "prompt": "genai_tokens_input", "output": "genai_tokens_output"},
+        {"prompt": "genai_tokens_input", "output": "genai_tokens_output"},
     ),
     # OpenTelemetry's conventions for generative AI, and the older names in vllm/tracing/utils.py
     Layout(
         "OpenTelemetry gen_ai",
         "",
         {
-            "time": f"{_STARTS} {ROLES['time']}",
+            "time": "start_time start_time_unix_nano",
             "prompt": "gen_ai.usage.input_tokens gen_ai.usage.prompt_tokens",
             "output": "gen_ai.usage.output_tokens gen_ai.usage.completion_tokens",
             "status": f"status.code {ROLES['status']}",
@@ -158,7 +157,7 @@ LAYOUTS = (
         events=True,
     ),
     # The files of callanjfox/kv-cache-tester
-    Layout("kv-cache-tester", "", {"time": "t", "prompt": "in", "output": "out"}, events=True, unit=1),
+    Layout("kv-cache-tester", "t in out", {"time": "t"}, events=True, unit=1),
     # Usage in the anthropic package: the whole prompt is the sum of three counts. So it is in Bedrock's TokenUsage.
     Layout("Anthropic usage", "input_tokens cache_read_input_tokens", _APART),
     Layout("Anthropic usage", "input_tokens cache_creation_input_tokens", _APART),

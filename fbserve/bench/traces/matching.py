@@ -51,7 +51,7 @@ def parse_columns(text: str) -> dict[str, tuple[str, ...]]:
     named = {}
     for word, equals, fields in (part.partition("=") for part in parts):
         if not equals:
-            raise ValueError("write roles with their fields, such as time=when,prompt=usage.in,output=usage.out.")
+            raise ValueError("write roles with their fields, such as time=when,prompt=n.asked,output=n.made.")
         role = next((role for role in NAMEABLE if _bare(word) in (role, *_ranks(ROLES[role]))), None)
         if role is None or role in named:
             raise ValueError(f"{role} is named twice." if role else f"no role '{word}'. {suggest(word, NAMEABLE)}")
@@ -117,7 +117,7 @@ class Matcher:
             if not all(_fitting(sign, fields) for sign in signs):
                 continue
             roles = {role: self._playing(role, layout.roles.get(role, usual), fields) for role, usual in ROLES.items()}
-            roles |= {"time": self._time(roles["time"])} | named
+            roles |= {"time": self._time(roles["time"] or self._playing("time", ROLES["time"], fields))} | named
             roles |= {"uncounted": []} if "prompt" in named else {}
             if roles["prompt"] and roles["output"]:
                 tied = frozenset(role for role in ("prompt", "output") if role not in named and _tie(roles[role]))
