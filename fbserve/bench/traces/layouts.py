@@ -23,7 +23,8 @@ ROLES = {
     "prompt": f"{_each(_PROMPTS, *_COUNTS)} usage_prompt_tokens usage_input_tokens num_input_tokens tokens_in "
     f"in_tokens tokens_input tokens_prompt token_count.prompt isl {_PROMPTS} in",
     "output": f"{_each(f'{_OUTPUTS} num_decode', *_COUNTS)} usage_completion_tokens usage_output_tokens "
-    f"num_output_tokens tokens_out out_tokens tokens_output tokens_completion token_count.completion osl {_OUTPUTS} out",
+    "num_output_tokens tokens_out out_tokens tokens_output tokens_completion token_count.completion osl "
+    f"{_OUTPUTS} out",
     "cached": """cached_tokens cache_read_input_tokens cache_read_tokens cached_input_tokens cached_prompt_tokens
         input_cached_tokens prompt_cached_tokens prompt_cache_hit_tokens cache_hit_tokens num_cached_tokens
         cached_content_token_count cache_read_input_token_count input_tokens.cached tokens_cached
