@@ -17,7 +17,7 @@ from fbserve.bench.sim.cluster import simulate
 from fbserve.bench.systems import SYSTEMS
 from fbserve.bench.traces.catalog import load_trace
 
-# Shares of the sustained rate, at which neither system has all on time or none.
+# Shares of the sustained rate.
 _LOADS = {
     Spec("qwen3-32b-h200", "qwen", traffic.REPORTED, 1, 500): {"vanilla": 0.6, "fbserve": 1.4},
     Spec("qwen3-32b-h200", "system-prompt", traffic.REPORTED, 2, 300): {"vanilla": 0.6, "fbserve": 1.4},

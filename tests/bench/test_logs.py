@@ -454,6 +454,13 @@ def test_the_prompts_that_are_sent_share_what_was_cached(rows):
         assert logged.reused - 1 <= shared <= logged.reused + 2  # an answer's token is not sent; chance adds some
 
 
+def test_system_prompts_of_many_lengths_are_one_text_that_the_first_request_brought(write):
+    rows = [{"time": t, "session": t + 1, "input": 9000 + t, "output": 9, "cached_tokens": 64 * t} for t in range(9)]
+    trace, maker = read(write(lines(rows + [row | {"time": 99, "cached_tokens": 8960} for row in rows]))), Prompts()
+    first, *others = map(maker.make, trace.requests[:9])
+    assert ([in_common(first, each) // 64 for each in others], trace.lead) == (list(range(1, 9)), ())
+
+
 @pytest.mark.parametrize("with_ids", [True, False])
 def test_conversations_share_their_system_prompt_and_no_more(write, with_ids):
     draw, rows = random.Random(0), []

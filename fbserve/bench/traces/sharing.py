@@ -5,7 +5,7 @@ import re
 from bisect import bisect_left, bisect_right, insort
 from collections import Counter
 from collections.abc import Sequence
-from itertools import chain
+from itertools import accumulate, chain
 from statistics import median
 from typing import Any
 
@@ -14,6 +14,7 @@ from fbserve.bench.traces.request import Request
 _ROUNDED_OFF = 256  # tokens of a prompt's end that a cache may miss: a block, and what a chat template rewrites
 _COMMON = 3  # requests with just the same count have one system prompt, and are no turns of a conversation
 _OPEN = 4096  # prompts that a later turn may continue
+_PRIMER = -1  # its place among the requests
 _PRIMED_AHEAD = 20  # usual gaps
 
 
@@ -38,38 +39,41 @@ def block_tokens(requests: Sequence[Request]) -> int:
 
 
 def with_cached(requests: Sequence[Request], sessions: Sequence[str]) -> list[Request]:
-    """Gives each request a source for its `reused` tokens, which any priming requests in front of them also serve.
+    """Gives each request a source for its `reused` tokens: the turn before it, or else the first that is long enough.
 
-    The source is the turn before it, by session or else by length. Without one, it is a text that all share.
+    Where there is none, a request that warms the cache is put in front.
     """
-    users, turns = Counter(request.reused for request in requests), Counter(sessions)
-    sources: list[int | None] = []
+    placed, sources = dict(enumerate(requests)), _turns_before(requests, sessions)
+    orphans = [index for index, request in placed.items() if request.reused and index not in sources]
+    usual = int(median([placed[index].reused for index in orphans if placed[index].scored] or [0]))
+    longest = list(accumulate((request.prompt for request in requests), max))
+    for index in orphans:
+        if not placed[index].scored:  # most likely a conversation under way, which has only a system prompt in common
+            placed[index] = placed[index]._replace(reused=min(placed[index].reused, usual))
+        first = bisect_left(longest, placed[index].reused)
+        sources[index] = first if first < index else _PRIMER
+    if primed := max((placed[index].reused for index in orphans if sources[index] == _PRIMER), default=0):
+        ahead = (requests[-1].time - requests[0].time) * min(1.0, _PRIMED_AHEAD / len(requests))
+        placed = {_PRIMER: Request(requests[0].time - ahead, primed + 1, 1, scored=False)} | placed
+    return _in_blocks(placed, {index: source for index, source in sources.items() if placed[index].reused})
+
+
+def _turns_before(requests: Sequence[Request], sessions: Sequence[str]) -> dict[int, int]:
+    """By the session, or else by length."""
+    users, sources = Counter(request.reused for request in requests), {}
     latest: dict[str, int] = {}
     open_: list[tuple[int, int]] = []  # prompts, with their places
-    primers: dict[int, int] = {}  # by a place below zero, which for the common text is -1: the tokens of each
     for index, (request, session) in enumerate(zip(requests, sessions, strict=True)):
-        reused, is_common = request.reused, users[request.reused] >= _COMMON
-        source = latest.get(session)
-        if source is not None and (
-            reused > sum(requests[source][1:3]) or (is_common and not _fits(requests[source], reused))
-        ):
-            source = None
-        if reused and source is None and not is_common:
-            source = _claim(open_, requests, reused)
-        if reused and source is None and (is_common or request.scored):
-            source = -2 - index if session and turns[session] > 1 and not is_common else -1
-            primers[source] = max(primers.get(source, 0), reused)
-        sources.append(source if reused else None)
+        source, reused = latest.get(session), request.reused
+        if source is None or reused > requests[source].prompt + requests[source].output:
+            source = _claim(open_, requests, reused) if reused and users[reused] < _COMMON else None
+        if reused and source is not None:
+            sources[index] = source
         latest |= {session: index} if session else {}
         insort(open_, (request.prompt, index))
         if index % _OPEN == 0:
             open_ = [entry for entry in open_ if entry[1] > index - _OPEN]
-    ahead = (requests[-1].time - requests[0].time) * min(1.0, _PRIMED_AHEAD / len(requests))
-    primed = {
-        place: Request(requests[0].time - ahead * (1 - rank / len(primers) / 2), tokens + 1, 1, scored=False)
-        for rank, (place, tokens) in enumerate(primers.items())
-    }
-    return _in_blocks(primed | dict(enumerate(requests)), dict(enumerate(sources)))
+    return sources
 
 
 def _fits(before: Request, reused: int) -> bool:
@@ -86,12 +90,12 @@ def _claim(open_: list[tuple[int, int]], requests: Sequence[Request], reused: in
     return open_.pop(min(near, key=lambda at: (open_[at][0] < reused, abs(open_[at][0] - reused))))[1] if near else None
 
 
-def _in_blocks(requests: dict[int, Request], sources: dict[int, int | None]) -> list[Request]:
+def _in_blocks(requests: dict[int, Request], sources: dict[int, int]) -> list[Request]:
     """Cuts each prompt wherever another's shared part ends in it."""
     takes: dict[int, tuple[int, int]] = {}  # the request that first had the last of its shared tokens, and how many
     cuts: dict[int, set[int]] = {place: set() for place in requests}
-    for place, source in sources.items():
-        if source is not None and (tokens := min(requests[place].reused, requests[source].prompt)):
+    for place, source in sorted(sources.items()):
+        if tokens := min(requests[place].reused, requests[source].prompt):
             while source in takes and tokens <= takes[source][1]:
                 source = takes[source][0]
             takes[place] = source, tokens
