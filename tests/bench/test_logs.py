@@ -382,6 +382,13 @@ def test_an_unknown_layout_lists_its_fields_and_columns_names_them(write, form, 
     assert plain(read(path, columns)) == EXPECTED
 
 
+def test_a_field_that_only_looks_like_a_mark_can_be_left_unread(write):
+    path = write(as_csv({"time": t, "input": p, "output": o, "error": 0.02} for t, p, o in ROWS))
+    with pytest.raises(UserError, match=r"no served request, read as .*skipped 3 failed"):
+        read(path)
+    assert plain(read(path, "error=")) == EXPECTED
+
+
 def test_two_fields_that_fit_as_well_must_agree(write):
     path = write(
         lines({"time": t, "a": {"input_tokens": 9}, "b": {"input_tokens": p}, "output": o} for t, p, o in ROWS)

@@ -14,7 +14,9 @@ from fbserve.errors import suggest
 
 Named = Mapping[str, tuple[str, ...]]  # the user's fields for some roles, to be added up
 
+NAMEABLE: tuple[str, ...]
 NAMEABLE = ("time", "prompt", "output", "cached", "session", "pause", "system", "tenant", "status", "blocks")
+NAMEABLE += ("error", "success", "cancelled", "cache_hit")
 _EXAMPLES = 20
 _MOST_FIELDS = 2000
 _COUNTS = ("prompt", "output", "cached", "written", "uncounted", "thoughts", "system")
