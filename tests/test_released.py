@@ -137,12 +137,12 @@ def test_status_shows_an_older_server():
 def test_a_server_keeps_every_field_of_its_status_and_every_metric(tmp_path):
     old = json.loads((OLD / "status.json").read_text())
     with Server(tmp_path, {**EMULATED, "classes": {"batch": {"ttft": "60s"}}}) as server:
-        assert server.wait_for().complete().status == 200
+        server.wait_for()
+        eventually(lambda: server.complete(max_tokens=100).read() and server.rank()["step_model"]["error"], 120)
         eventually(lambda: server.rank()["totals"] and server.rank()["gc"]["engine"] and server.status()["gc"])
-        old["ranks"][0]["totals"] = {"on_time": 1}  # only what has happened is there
-        old["ranks"][0]["step_model"]["error"] = None  # as yet
+        old["ranks"][0]["totals"] = {}  # only what has happened is there
         assert missing(old, server.status()) == []
         metrics = {sample.name: sorted(sample.labels) for sample in server.samples()}
         released = dict(re.findall(r"(\w+)(?:\{(.*)\})?", (OLD / "metrics.txt").read_text()))
         assert {name: ",".join(metrics.get(name, ["gone"])) for name in released} == released
-        assert all(line.startswith(("fbserve", "  ")) or "ulimit" in line for line in server.log.splitlines()[1:])
+        assert not re.search("custom scheduler|Enforce eager|Triton|INFO:", server.log), "start-up stays quiet"

@@ -112,8 +112,9 @@ def hide_broken_packages() -> None:
     """PyPI's media packages are built for the CUDA torch and fail beside the CPU one, taking vLLM with them."""
     hidden, emptied = _hide_here()
     if hidden or emptied:
-        os.environ["FBSERVE_HIDDEN_MODULES"] = " ".join(hidden)
-        os.environ["FBSERVE_EMPTY_MODULES"] = " ".join(emptied)
+        for variable, modules in (("FBSERVE_HIDDEN_MODULES", hidden), ("FBSERVE_EMPTY_MODULES", emptied)):
+            # What a parent has already mended no longer looks broken here.
+            os.environ[variable] = " ".join(dict.fromkeys([*os.environ.get(variable, "").split(), *modules]))
         path = [str(Path(__file__).with_name("startup")), os.environ.get("PYTHONPATH")]
         os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, path))
 

@@ -96,7 +96,7 @@ class Bulletin(NamedTuple):
     deferrals: Sequence[str] = ()  # class labels
     verdicts: Sequence[Verdict] = ()
     samples: Sequence[Sample] = ()  # timed steps, until the engine is set up
-    gc: Mapping[str, float] | None = None
+    gc: Mapping[str, int | float] | None = None  # its counts stay whole
     charges: Mapping[str, float] | None = None  # seconds of the device, by tenant
     usage: Sequence[Usage] = ()
 

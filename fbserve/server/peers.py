@@ -39,7 +39,7 @@ class Paused(NamedTuple):
 
 class WorkersCollected(NamedTuple):
     rank: int
-    stats: dict[str, float]
+    stats: dict[str, int | float]
 
 
 class StockLoad(NamedTuple):
@@ -55,7 +55,7 @@ class Vitals(NamedTuple):
     server: int
     cpu: float = 0.0  # the share of time that it was busy, over some seconds
     bundling: bool = False
-    gc: Mapping[str, float] | None = None
+    gc: Mapping[str, int | float] | None = None  # its counts stay whole
     # The ranks that it has heard from. A stock engine writes only to the API servers that have tokens due.
     heard: Mapping[int, StockLoad] | None = None
 

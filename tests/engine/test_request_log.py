@@ -64,7 +64,7 @@ def test_a_day_with_the_stock_scheduler_is_recorded_and_replayed(tmp_path):
 def test_lines_name_the_tenant_the_class_and_the_engines_cause_and_a_drain_keeps_them(tmp_path):
     path = tmp_path / "requests.jsonl"
     config = {**EMULATED, "request_log": path.name, "overload": "reject", "classes": {"batch": {"ttft": "60s"}}}
-    config |= {"tenants": {"search": {"api_key": "k"}}, "vllm": {"max_num_seqs": 2}}
+    config |= {"api_key": "operator", "tenants": {"search": {"api_key": "k"}}, "vllm": {"max_num_seqs": 2}}
     with Server(tmp_path, config) as server:
         headers = {"Authorization": "Bearer k"}
         assert last_event(server.wait_for().stream(2, prompt=30_000, headers=headers))
