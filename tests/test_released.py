@@ -3,33 +3,28 @@
 import inspect
 import json
 import re
+import runpy
 from functools import reduce
 from importlib import import_module
-from itertools import zip_longest
+from itertools import pairwise, repeat, zip_longest
+from math import inf
 
 import pytest
 import yaml
 
+from fbserve.bench.sim.rank import Device, SimJob
+from fbserve.bench.sim.stock import StockRank
 from fbserve.cli import main
 from fbserve.cli.status_view import is_healthy, render
 from fbserve.config.profile import find_profile, load_profile, save_profile
 from fbserve.config.schema import load_config
+from fbserve.policy.step_model import StepModel
 from fbserve.server.calibration import load_cached
 from tests.support import ROOT, eventually, fbserve_json
 from tests.support.server import EMULATED, Server
 
 OLD = ROOT / "tests/released/0.1.0"
 WITH_AND_WITHOUT_VLLM = pytest.mark.parametrize("with_vllm", [False, pytest.param(True, marks=pytest.mark.engine)])
-
-
-# Not kept, as the changelog says: the hooks between the simulator's ranks, and the order of EngineJob's last arguments.
-_HOOKS = ("form", "commit", "drop", "requeue")
-CHANGED = {
-    False: {f"{rank}.{hook}" for rank in ("Rank", "FairRank", "StockRank") for hook in _HOOKS}
-    | {f"{rank}.{hook}" for rank in ("Rank", "FairRank") for hook in ("repeats_below", "first_token_came")}
-    | {"Rank.cache_hit", "Rank.evict"},
-    True: {"EngineJob"},
-}
 
 
 def entries(name, with_vllm=False):
@@ -74,7 +69,28 @@ def test_every_function_class_and_method_still_takes_its_arguments(with_vllm, re
             reduce(lambda o, part: getattr(o, part, None), name.split("."), import_module(module)), arguments
         )
     ]
-    assert {line.split()[1] for line in broken} == CHANGED[with_vllm]
+    assert broken == []
+
+
+@pytest.mark.parametrize("kv_tokens", [100_000, 5_000], ids=["roomy", "preempting"])
+def test_a_simulated_rank_of_ones_own_still_runs(kv_tokens):
+    """The release's model of stock vLLM stands for a user's subclass, and must agree with today's."""
+
+    def replay(kind):
+        device = Device(StepModel(0.01, 1e-4, 1e-7), kv_tokens, 512, 16, 256)
+        rank, jobs = kind(device, repeat((1.0, 0.0, 0.0))), []
+        for i in range(30):
+            prompt = 600 + 20 * i
+            jobs.append(SimJob(str(i), i / 4, 1, 1, prompt, prompt=prompt, left=300, blocks=(1, 2 + i % 2)))
+            rank.run_until(i / 4), rank.submit(jobs[-1], i / 4)
+        rank.run_until(inf)
+        assert [len(job.times) for job in jobs] == [300] * 30 and rank.kv_used == 0
+        return jobs
+
+    theirs, ours = replay(runpy.run_path(OLD / "own_rank.py")["OwnRank"]), replay(StockRank)
+    assert [job.hit for job in theirs[:4]] == [0, 256, 512, 512]
+    assert any(b - a > 0.5 for job in theirs for a, b in pairwise(job.times)) == (kv_tokens == 5_000)
+    assert theirs[-1].times[-1] == pytest.approx(ours[-1].times[-1], rel=0.1)
 
 
 def test_every_command_keeps_its_flags():

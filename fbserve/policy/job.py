@@ -59,6 +59,7 @@ class Job:
     drafts: float = 0.0  # what speculation has been adding to each of its decodes
     step_yield: float = 1.0  # the tokens that each has been giving
 
+    request: object = None  # the engine's own, which the policy never reads
     label: str = DEFAULT_CLASS
     idle_hit: int = 0  # the part of `context` that lies in blocks which no one holds, and so count as free
     shared: int = 0  # the part that other requests held when it started

@@ -13,6 +13,7 @@ from fbserve.engine.core.flights import Flight
 from fbserve.engine.protocols import Output, Request, Scheduler
 from fbserve.policy.job import Job, token_ddl
 from fbserve.policy.planner import Planner
+from fbserve.policy.settings import DEFAULT_CLASS
 from fbserve.runtime.wire import Tag
 
 _LOOKUP_LASTS = 0.025
@@ -22,12 +23,13 @@ _REST = 0.03
 @dataclass(slots=True, eq=False)
 class EngineJob(Job):
     request: Request = None  # type: ignore[assignment]
-    _: KW_ONLY
+    label: str = DEFAULT_CLASS
     group: "list[EngineJob] | None" = None  # the prompts and copies of one HTTP request
     serial: int = 0
     looked_up_at: float = 0.0
     first_token: float | None = None
     stream_late: bool = False
+    _: KW_ONLY
     provisional: bool = False
     stream_interval: int = 1  # the API server holds tokens back until it has this many
     sent: int = 0
