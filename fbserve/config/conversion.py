@@ -92,15 +92,14 @@ def convert(options: Mapping[str, Any], line: Line) -> tuple[str, list[str]]:
     rest, variables, notes = dict(options), dict(line.variables), list(line.notes)
     config = _ours(rest, variables, notes) | {"slo": {"ttft": "500ms", "tpot": "50ms"}}
     for name in env.REFUSED.keys() & variables.keys():
-        notes += [f"Dropped {name}: it {env.REFUSED[name].partition('. ')[0]}."] * (variables.pop(name) != "0")
+        notes += [env.REFUSED[name].dropped(name)] * (variables.pop(name) != "0")
     for name, value in variables.items():
         if env.is_secret(name, value) and not value.startswith("${"):
             variables[name] = _variable(name, notes)
     vllm = {}
     for name, value in rest.items():
         if reason := passthrough.refusal(name, value):
-            fix = re.sub(r" Remove (the option\.|it, or use 'vllm' there\.)", "", reason)
-            notes.append(f"Dropped --{name.replace('_', '-')}: it {fix}")
+            notes.append(reason.dropped(f"--{'no-' * (value is False)}{name.replace('_', '-')}"))
         else:
             vllm[name] = _without_secrets(passthrough.with_local_paths(name, value, Path.cwd()), name, notes)
     notes += [f"Kept, but {warning}." for warning in passthrough.override_warnings(vllm)]

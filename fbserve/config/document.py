@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import yaml
 
@@ -22,6 +22,19 @@ _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.(0|\d*[1-9]))?")
 
 Key = tuple[str, ...]
 T = TypeVar("T")
+
+
+class Refusal(NamedTuple):
+    """Why a setting can't be had. `cause` follows its name, and `instead` is a sentence."""
+
+    cause: str
+    instead: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.cause}. {self.instead or 'Remove it.'}"
+
+    def dropped(self, name: str) -> str:
+        return f"Dropped {name}: it {self.cause}. {self.instead}".strip()
 
 
 class ConfigError(UserError):

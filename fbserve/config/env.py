@@ -4,12 +4,12 @@ import re
 from typing import Any
 
 from fbserve.config import values
-from fbserve.config.document import Section
+from fbserve.config.document import Refusal, Section
 
 REFUSED = {
-    "VLLM_API_KEY": "would put a second check behind ours. Set the key 'api_key' instead.",
-    "VLLM_USE_RUST_FRONTEND": "chooses a front end that would bypass fbserve. Remove it.",
-    "PROMETHEUS_MULTIPROC_DIR": "is set by fbserve, for its API servers. Remove it.",
+    "VLLM_API_KEY": Refusal("would put a second check behind ours", "Set the key 'api_key' instead."),
+    "VLLM_USE_RUST_FRONTEND": Refusal("chooses a front end that would bypass fbserve"),
+    "PROMETHEUS_MULTIPROC_DIR": Refusal("is set by fbserve, for its API servers"),
 }
 _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 _SECRET = re.compile(r"(^|_)(TOKEN|(API)?KEY|SECRET|PASS(WORD|WD)?|CREDENTIALS?|AUTH|HEADERS|DSN)(_|$)", re.IGNORECASE)
@@ -33,7 +33,7 @@ def read_env(section: Section, unset_secret_ok: bool) -> dict[str, str]:
         if not _NAME.fullmatch(name):
             raise section.error(name, "is no variable's name. Write NAME: value, with letters, digits and '_'.")
         if name in REFUSED and value not in ("", "0"):
-            raise section.error(name, REFUSED[name])
+            raise section.error(name, str(REFUSED[name]))
         if not (unset_secret_ok and is_secret(name, "") and values.names_unset(value)):
             env[name] = section.get(name, _text, "")
     return env

@@ -10,7 +10,7 @@ from typing import Any
 
 from fbserve.config.document import MAX_BYTES, load_document, normal
 from fbserve.engine import compat
-from fbserve.engine.options import Parser, actions_of, advice_on_unknown
+from fbserve.engine.options import Parser, actions_of, meant_by
 from fbserve.errors import UserError
 from fbserve.files import read_text
 
@@ -59,13 +59,11 @@ def _dropped(words: list[str], known: Any) -> list[str]:
     for index, word in enumerate(words):
         if re.match(r"--?[A-Za-z]", word):
             flag = word.partition("=")[0][:60]
-            advice = advice_on_unknown(normal(flag), known).partition("?")
-            notes.append(
-                f"Dropped {flag}: the installed vLLM has no such option. {advice[0] + '?' if advice[1] else ''}"
-            )
+            advice = f" Did you mean '{match}'?" if (match := meant_by(normal(flag), known)) else ""
+            notes.append(f"Dropped {flag}: the installed vLLM has no such option.{advice}")
         elif not notes or not words[index - 1].startswith("-"):  # it may be a key, so it is not shown
             notes.append("Dropped a word that belongs to no option.")
-    return [note.strip() for note in dict.fromkeys(notes)]
+    return list(dict.fromkeys(notes))
 
 
 def read_options(words: list[str]) -> tuple[dict[str, Any], list[str]]:

@@ -38,7 +38,7 @@ def actions_of(parser: Any) -> Actions:
     return {normal(flag): action for flag, action in parser._option_string_actions.items() if flag.startswith("--")}
 
 
-def advice_on_unknown(name: str, known: Iterable[str]) -> str:
+def meant_by(name: str, known: Iterable[str]) -> str | None:
     """A name that differs by 'enable' or 'disable' is no typo, and would do the opposite."""
 
     def polarity(option: str) -> bool:
@@ -46,7 +46,11 @@ def advice_on_unknown(name: str, known: Iterable[str]) -> str:
         return bool(prefix and bool(prefix[1]) != (prefix[2] == "disable_"))
 
     match = nearest(name, known, cutoff=0.8)
-    if match and polarity(match) == polarity(name):
+    return match if match and polarity(match) == polarity(name) else None
+
+
+def _advice_on_unknown(name: str, known: Iterable[str]) -> str:
+    if match := meant_by(name, known):
         return f"Did you mean '{match}'? If vLLM no longer has it, remove it."
     return "Remove it, or see 'vllm serve --help=all' for what this version has."
 
@@ -72,7 +76,7 @@ def settled(config: Config, actions: Actions) -> Config:
             name, value = action.dest, _switched(action, name, value)
             config.origin.alias(("vllm", name), ("vllm", written))
         if (name, value) != (written, given) and (reason := refusal(name, value, config.scheduler, config.emulate)):
-            raise config.origin.error(("vllm", written), reason)
+            raise config.origin.error(("vllm", written), str(reason))
         options[name] = value
     return replace(config, vllm=options)
 
@@ -82,7 +86,7 @@ def words_for(actions: Actions, name: str, value: Any) -> list[str]:
     option, dot, fields = name.partition(".")
     action, flag = actions.get(option), f"--{option.replace('_', '-')}{dot}{fields}"
     if action is None:
-        raise ValueError(f"unknown vLLM option. {advice_on_unknown(option, actions)}")
+        raise ValueError(f"unknown vLLM option. {_advice_on_unknown(option, actions)}")
     if dot:
         items = ",".join(map(str, value)) if name.endswith("+") and isinstance(value, list) else value
         return as_arguments(flag, items, False)

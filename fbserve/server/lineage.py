@@ -27,8 +27,8 @@ class Kin(NamedTuple):
 class Lineage:
     """Make it before forking. API servers share it without a lock: a race costs one line its conversation."""
 
-    def __init__(self, slots: int = _SLOTS) -> None:
-        self._blocks = np.frombuffer(mmap.mmap(-1, slots * _BLOCK.itemsize), _BLOCK)
+    def __init__(self) -> None:
+        self._blocks = np.frombuffer(mmap.mmap(-1, _SLOTS * _BLOCK.itemsize), _BLOCK)
         self._answers = np.frombuffer(mmap.mmap(-1, _OPEN * _ANSWER.itemsize), _ANSWER)
 
     def trace(self, prompt: Prompt, now: float) -> Kin:

@@ -235,7 +235,12 @@ def test_init_moves_our_options_explains_what_it_drops_and_writes_no_secret(init
     assert config.env == {"CUDA_VISIBLE_DEVICES": "0,1", "HF_TOKEN": "from-the-shell"}
     assert config.vllm == {"hf_token": "from-the-shell", "stream_interval": 5}
     assert "s3cret" not in text and "api_key: ${FBSERVE_API_KEY}" in text
-    for note in ("--uds:", "--swap-space: the installed vLLM has no", "--enable-chunked-prefill:", "what follows '>'"):
+    for note in (
+        "--uds: it contradicts 'host' and 'port', where fbserve listens.\n",
+        "--swap-space: the installed vLLM has no",
+        "--no-enable-chunked-prefill: it can't",
+        "what follows '>'",
+    ):
         assert f"# Dropped {note}" in text
 
 
