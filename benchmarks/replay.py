@@ -18,7 +18,7 @@ from fbserve.bench.systems import SYSTEMS
 from fbserve.bench.traces.catalog import load_trace
 
 # Shares of the sustained rate.
-_LOADS = {
+LOADS = {
     Spec("qwen3-32b-h200", "qwen", traffic.REPORTED, 1, 500): {"vanilla": 0.6, "fbserve": 1.4},
     Spec("qwen3-32b-h200", "system-prompt", traffic.REPORTED, 2, 300): {"vanilla": 0.6, "fbserve": 1.4},
     Spec("llama3.1-8b-h100", "agents", traffic.REPORTED, 1, 120): {"vanilla": 1.2, "fbserve": 1.4},
@@ -28,7 +28,7 @@ _LOADS = {
 def log_replay(traces: Path | None, spec: Spec) -> Figures:
     case, sustained = traffic.build(traces, spec)
     figures = {}
-    for name, load in _LOADS[spec].items():
+    for name, load in LOADS[spec].items():
         with tempfile.TemporaryDirectory() as folder:
             path, result = Path(folder, "requests.jsonl"), Result(case.trace, case.targets, "emulated", {})
             config = replace(configured(emulated_config(spec, case), SYSTEMS[name]), request_log=path)
@@ -42,9 +42,7 @@ def log_replay(traces: Path | None, spec: Spec) -> Figures:
             outcomes = [json.loads(line)["outcome"] for line in lines]
             trace = load_trace(str(path), len(lines))
         assert trace.logged_rate
-        replays = {
-            each: simulate(replace(case, trace=trace), SYSTEMS[each], trace.logged_rate) for each in _LOADS[spec]
-        }
+        replays = {each: simulate(replace(case, trace=trace), SYSTEMS[each], trace.logged_rate) for each in LOADS[spec]}
         figures[name] = {
             "lines": len(lines),
             "refused": outcomes.count("refused"),
@@ -56,4 +54,4 @@ def log_replay(traces: Path | None, spec: Spec) -> Figures:
     return figures
 
 
-CELLS = [Cell(log_replay, spec) for spec in _LOADS]
+CELLS = [Cell(log_replay, spec) for spec in LOADS]

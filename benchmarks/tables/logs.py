@@ -18,7 +18,7 @@ def replay(store: Store) -> str:
     rows = [
         (
             f"{spec.trace}, {spec.ranks} × {spec.device}",
-            name,
+            f"{name}, {cells.LOADS[spec][name]}",
             f"{run['lines']} ({run['refused']})",
             f"{run['logged']:.1%}",
             f"{run['replayed'][name]:.1%}",
@@ -26,4 +26,6 @@ def replay(store: Store) -> str:
         for spec, runs in store.finished(cells.CELLS).items()
         for name, run in runs.items()
     ]
-    return table("Traffic | Recorded with | Lines (refused) | On time in the log, emulated | Replayed, simulated", rows)
+    return table(
+        "Traffic | Recorded with, and load | Lines (refused) | On time in the log, emulated | Replayed, simulated", rows
+    )

@@ -267,6 +267,44 @@ def test_a_gateways_whole_count_beside_anthropics_is_not_added_to_it(write):
     assert plain(read(write(lines(record(*row) for row in ROWS)))) == EXPECTED
 
 
+def read_usage(write, usage, **others):
+    trace = read(write(lines({"time": t, **others, "counts": usage(p, o)} for t, p, o in ROWS)))
+    assert plain(trace) == EXPECTED
+    return [request.reused for request in trace.requests]
+
+
+@pytest.mark.parametrize(
+    ("name", "hit"),
+    [(name, 192) for name in ("prompt_cache_read_tokens", "native_tokens_cached", "cacheReads", "KV_CACHE_HIT_TOKENS")]
+    + [(name, 0) for name in ("cache_miss_tokens", "non_cached_tokens", "cached_token_cost", "kv_cache_tokens")],
+)
+def test_a_cached_count_is_known_by_its_words(write, name, hit):
+    assert read_usage(write, lambda p, o: {"prompt_tokens": p, "output_tokens": o, name: 192}) == [hit] * 3
+
+
+@pytest.mark.parametrize("name", ["cache_read_input_tokens", "cached_tokens"])
+@pytest.mark.parametrize("apart", [0, 192], ids=["in the prompt", "beside it"])
+def test_a_total_settles_whether_the_prompt_counts_the_cache(write, name, apart):
+    def usage(p, o):
+        return {"input_tokens": p - apart, name: 192, "output_tokens": o, "total_tokens": p + o}
+
+    assert read_usage(write, usage) == [192] * 3
+
+
+@pytest.mark.parametrize("total", [lambda rest: rest, lambda rest: None, lambda rest: "many", lambda rest: 99_999])
+def test_a_total_that_leaves_the_cache_out_or_says_nothing_misleads_no_one(write, total):
+    def usage(p, o):
+        rest = p - 384
+        return {"input_tokens": rest, "cache_read_input_tokens": 384, "output_tokens": o, "total": total(rest + o)}
+
+    assert read_usage(write, usage) == [384] * 3
+
+
+def test_a_text_or_a_cost_of_the_same_name_gives_way_to_the_count(write):
+    others = {"input": "Hello", "output": "Hi", "cost": {"input": 0.002, "output": 0.01}}
+    assert read_usage(write, lambda p, o: {"input": p, "output": o}, **others) == [0] * 3
+
+
 def test_arrays_for_each_field_are_read_in_step(write):
     count = 3000
     result = {

@@ -124,6 +124,12 @@ def token_count(value: Any) -> int:
     return int(count)
 
 
+def is_count(value: Any) -> bool:
+    with suppress(ValueError):
+        return token_count(value) >= 0
+    return False
+
+
 def seconds(value: Any) -> float:
     """A length of time, with 0 for an empty cell."""
     text = unicodedata.normalize("NFKC", str(value)).strip().lower()

@@ -20,20 +20,21 @@ _PROMPTS, _OUTPUTS = "prompt input context request num_prefill num_prompt", "out
 # Each role with its usual spellings. A layout has these wherever it names no others, and those of a time always.
 ROLES = {
     "time": " ".join(_each(stem, *_UNITS) for stem in _TIMES.split()),
-    "prompt": f"{_each(_PROMPTS, *_COUNTS)} usage_prompt_tokens usage_input_tokens num_input_tokens tokens_in "
-    f"in_tokens tokens_input tokens_prompt token_count.prompt isl {_PROMPTS} in",
+    "prompt": f"{_each(_PROMPTS, *_COUNTS)} usage_prompt_tokens usage_input_tokens num_input_tokens "
+    f"number_input_tokens tokens_in in_tokens tokens_input tokens_prompt token_count.prompt isl {_PROMPTS} in",
     "output": f"{_each(f'{_OUTPUTS} num_decode', *_COUNTS)} usage_completion_tokens usage_output_tokens "
-    "num_output_tokens tokens_out out_tokens tokens_output tokens_completion token_count.completion osl "
-    f"{_OUTPUTS} out",
+    "num_output_tokens number_output_tokens tokens_out out_tokens tokens_output tokens_completion "
+    f"token_count.completion osl {_OUTPUTS} out",
     "cached": """cached_tokens cache_read_input_tokens cache_read_tokens cached_input_tokens cached_prompt_tokens
         input_cached_tokens prompt_cached_tokens prompt_cache_hit_tokens cache_hit_tokens num_cached_tokens
         cached_content_token_count cache_read_input_token_count input_tokens.cached tokens_cached
         prompt_tokens_details_cached_tokens usage_prompt_tokens_details_cached_tokens usage_cached_tokens
-        usage_cache_read_input_tokens cache_read cached""",
+        usage_cache_read_input_tokens cache_read any_cache_read cached""",
     "written": """cache_creation_input_tokens cache_write_input_tokens cache_creation_tokens cache_write_tokens
-        cache_write_input_token_count usage_cache_creation_input_tokens cache_write""",
+        cache_write_input_token_count usage_cache_creation_input_tokens cache_write any_cache_write""",
     "uncounted": "",  # prompt tokens that the prompt's own field leaves out
     "thoughts": "",  # likewise of the output
+    "total": "total_tokens total_token_count tokens_total total",  # of the request, which shows what its prompt counts
     "blocks": "hash_ids block_hash_ids",
     "session": "session session_id conversation conversation_id",
     "pause": _each("pause think_time", "", "s", "sec", "seconds"),
@@ -46,6 +47,12 @@ ROLES = {
     "cache_hit": "cache_hit cache_status cached",  # the gateway answered by itself
     "message": "",  # rows that repeat it are one request
 }
+# Any other name of the cache's counts has the words of one of these, singular or plural, and otherwise only fillers.
+CACHE_WORDS = {
+    "any_cache_write": ("cache write", "cached write", "cache creation"),
+    "any_cache_read": ("cache read", "cached read", "cached token", "cached len", "cache hit token", "cache hit len"),
+}
+CACHE_FILLERS = "kv prefix token prompt input native usage num number of count"
 # The parts of a time that is spread over several columns, with the seconds in each.
 DATE_PARTS = ("year", "month", "day")
 CLOCK_PARTS = {"hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9}

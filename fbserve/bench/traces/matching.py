@@ -6,9 +6,9 @@ from functools import cache, lru_cache
 from itertools import islice
 from typing import Any, NamedTuple
 
-from fbserve.bench.traces.cells import is_flag, is_nothing
+from fbserve.bench.traces.cells import is_count, is_flag, is_nothing
 from fbserve.bench.traces.formats.batch import TIMED, Columns
-from fbserve.bench.traces.layouts import CLOCK_PARTS, DATE_PARTS, LAYOUTS, ROLES, Layout
+from fbserve.bench.traces.layouts import CACHE_FILLERS, CACHE_WORDS, CLOCK_PARTS, DATE_PARTS, LAYOUTS, ROLES, Layout
 from fbserve.bench.traces.times import Kind, kind_of
 from fbserve.errors import suggest
 
@@ -19,7 +19,9 @@ NAMEABLE = ("time", "prompt", "output", "cached", "session", "pause", "system", 
 NAMEABLE += ("error", "success", "cancelled", "cache_hit")
 _EXAMPLES = 20
 _MOST_FIELDS = 2000
-_COUNTS = ("prompt", "output", "cached", "written", "uncounted", "thoughts", "system")
+_COUNTS = ("prompt", "output", "cached", "written", "uncounted", "thoughts", "total", "system")
+_FILLERS = set(CACHE_FILLERS.split())
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+")
 _SOME_TIME = re.compile(r"time|date|day|stamp|clock|when|(^|[^a-z])(at|ts)$")
 
 
@@ -35,7 +37,16 @@ def _ranks(spellings: str) -> dict[str, int]:
 @lru_cache(maxsize=4 * _MOST_FIELDS)
 def _endings(field: str) -> tuple[str, ...]:
     parts = field[-200:].split(".")
-    return tuple(_bare("".join(parts[first:])) for first in range(len(parts)))
+    return (*_cache_kind(parts[-1]), *(_bare("".join(parts[first:])) for first in range(len(parts))))
+
+
+def _cache_kind(name: str) -> list[str]:
+    """The spelling that stands for every other name of its count, if it is one of the cache's."""
+    words = {word.lower().removesuffix("s") for word in _WORD.findall(name)}
+    for kind, names in CACHE_WORDS.items():
+        if any(needed <= words <= needed | _FILLERS for needed in (set(each.split()) for each in names)):
+            return [_bare(kind)]
+    return []
 
 
 def _fitting(spellings: str, fields: Sequence[str]) -> list[str]:
@@ -122,6 +133,10 @@ class Matcher:
             roles |= {"time": self._time(roles["time"] or self._playing("time", ROLES["time"], fields))} | named
             roles |= {"uncounted": []} if "prompt" in named else {}
             if roles["prompt"] and roles["output"]:
+                parent = roles["prompt"][0].rpartition(".")[0]
+                roles["total"] = self._playing(
+                    "total", ROLES["total"], [f for f in fields if f.rpartition(".")[0] == parent]
+                )
                 tied = frozenset(role for role in ("prompt", "output") if role not in named and _tie(roles[role]))
                 return Match(layout, roles, frozenset(("uncounted", *named)), tied)
         return None
@@ -139,6 +154,8 @@ class Matcher:
         if role in _COUNTS:
             found = [f for f in found if not any(map(is_flag, self.examples[f]))]
             found = [f for f in found if _endings(f)[-1] != "cached" or self.examples[f]]
+            # A prompt's text or its cost may go by the same name. Alone, it is kept, so that the error shows its value.
+            found = [f for f in found if not self.examples[f] or any(map(is_count, self.examples[f]))] or found
             return found[:1] + [field for field in found[1:] if "token" in field.lower()]
         return found if role == "time" else found[:1]  # the sieve takes one column for each of the others
 

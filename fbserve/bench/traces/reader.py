@@ -119,7 +119,7 @@ class TraceFile:
     def describe(self) -> str:
         """The layout, the fields and the rows skipped."""
         fields = {role: list(names) for role, names in self.match.fields.items()}
-        beside = fields["uncounted"] or (fields["cached"][:1] + fields["written"][:1]) * self._cache_apart
+        beside = (fields["uncounted"] or fields["cached"][:1] + fields["written"][:1]) * self._cache_apart
         added = {"prompt": beside, "output": fields["thoughts"]}
 
         def named(role: str) -> str:

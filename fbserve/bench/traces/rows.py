@@ -94,21 +94,32 @@ class Sieve:
         return total
 
     def _complete_lengths(self, cache_apart: bool) -> bool:
-        """Some logs count the cache's tokens in the prompt, and some beside it."""
-        match, rows = self._match, self._rows
+        """Some logs count the cache's tokens in the prompt, and some beside it. The numbers outweigh the layout."""
+        fields, rows = self._match.fields, self._rows
         known = rows["prompt"] != ABSENT
-        rows["prompt"], rows["output"] = rows["prompt"].clip(0), rows["output"].clip(0)
-        for role, more in (("prompt", "uncounted"), ("output", "thoughts")):
-            rows[role] = rows[role] + self._count(more).clip(0) if match.fields[more] else rows[role]
-        if match.fields["cached"] or match.fields["written"]:
+        prompt = rows["prompt"] = rows["prompt"].clip(0)
+        rows["output"] = rows["output"].clip(0) + self._count("thoughts").clip(0)
+        if fields["cached"] or fields["written"]:
             rows["cached"] = self._count("cached").clip(0)
-        if "cached" in rows and not match.is_turns:
-            both = (rows["cached"] + self._count("written").clip(0)) * known
-            beside = both > rows["prompt"]
-            cache_apart |= bool(not match.fields["uncounted"] and beside.sum() > np.count_nonzero(both) / 10)
-            rows["prompt"] = rows["prompt"] + both * (beside | cache_apart)
-        rows["prompt"] = rows["prompt"] * known
+        if fields["uncounted"]:
+            cache = self._count("uncounted").clip(0) * known
+            told = self._prompts_by_total() != prompt
+        elif "cached" in rows and not self._match.is_turns:
+            cache = (rows["cached"] + self._count("written").clip(0)) * known
+            told = self._prompts_by_total() == prompt + cache
+        else:
+            return cache_apart
+        beside = (cache > prompt) | (told & (cache > 0))
+        cache_apart |= bool(beside.sum() > np.count_nonzero(cache) / 10)
+        rows["prompt"] = prompt + cache * (beside | cache_apart)
         return cache_apart
+
+    def _prompts_by_total(self) -> NDArray[Any] | int:
+        """Negative where there is no total."""
+        try:
+            return self._count("total") - self._rows["output"]
+        except CellError:  # it is only a hint, and no reason to refuse a file
+            return ABSENT
 
 
 def without_repeats(batches: Iterable[Rows]) -> Iterator[Rows]:
