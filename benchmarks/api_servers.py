@@ -19,7 +19,7 @@ from fbserve.bench.compare import configured, running
 from fbserve.bench.sim.cluster import simulate
 from fbserve.bench.sim.tuning import Tuner
 from fbserve.bench.systems import SYSTEMS
-from fbserve.bench.traces.trace import Request
+from fbserve.bench.traces.request import Request
 from fbserve.config.schema import Config
 
 _DEVICE = traffic.DEVICES[0]

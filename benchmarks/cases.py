@@ -6,9 +6,10 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from fbserve.bench.sim.cluster import Case
+from fbserve.bench.sim.case import Case
 from fbserve.bench.traces.catalog import SOURCES, load_trace
-from fbserve.bench.traces.trace import Request, Trace
+from fbserve.bench.traces.request import Request
+from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import find_profile
 from fbserve.errors import UserError
 from fbserve.policy.settings import Targets

@@ -9,8 +9,9 @@ from benchmarks.curves import LOADS, figures_of
 from benchmarks.store import KEPT, Cell, Figures, Store
 from fbserve.bench.sim.cluster import play, simulate
 from fbserve.bench.systems import SYSTEMS, System
+from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.script import Script
-from fbserve.bench.traces.trace import Request, Trace
+from fbserve.bench.traces.trace import Trace
 
 _LOADS = (0.6, 1.0, 1.4)
 _MINUTE, _GOES_ON = 60.0, 240.0  # later requests are not scored, but compete with those that are

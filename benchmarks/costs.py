@@ -20,6 +20,7 @@ from fbserve.config.profile import find_profile
 from fbserve.config.schema import Config
 from fbserve.config.tenants import Tenant
 from fbserve.engine import environment
+from fbserve.policy.bends import STRAIGHT
 from fbserve.policy.coordinator import Coordinator, Prompt
 from fbserve.policy.planner import Planner
 from fbserve.policy.prefixes import block_hashes
@@ -90,7 +91,7 @@ def routing(traces: Path | None, spec: Spec) -> Figures:
     """Microseconds to hash a 2,000-token prompt and place it. Every rank holds its first quarter."""
     profile, settings = find_profile(spec.device), Config(MODEL, tenants=TENANTS).settings
     figures: Figures = {}
-    report = Planner(Settings(), profile.step, 1.1).report(0, 0, Room(1024, 1024, 400_000, 430_000, 8192))
+    report = Planner(Settings(), profile.step, STRAIGHT, 1.1).report(0, 0, Room(1024, 1024, 400_000, 430_000, 8192))
     reports = {"room": report._replace(decoding=50), "full": report._replace(decoding=50, budgets=((0.5, 0.01),))}
     standings = Standings(dict.fromkeys(_NAMES[:30], 0.2), 2.0, 0.0, inf, 0.2)
     reports |= {f"{state}, tenants": each._replace(standings=standings) for state, each in reports.items()}
@@ -104,7 +105,7 @@ def routing(traces: Path | None, spec: Spec) -> Figures:
             tenant, began = random.choice(_NAMES), time.perf_counter()
             placed = coordinator.place([Prompt(len(tokens), block_hashes(tokens))], 0.5, 0.0, pinned, tenant=tenant)
             times.append(time.perf_counter() - began)
-            coordinator.update(placed.rank, report, number, number + 1, 0.0)
+            coordinator.update(placed.rank, report, number, (number + 1,), 0.0)
         figures.setdefault(state, {})[ranks] = 1e6 * median(times)
     return figures
 

@@ -15,8 +15,8 @@ from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.cluster import play, simulate
 from fbserve.bench.sim.tuning import Tuner
 from fbserve.bench.systems import SYSTEMS, System
+from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.script import Script
-from fbserve.bench.traces.trace import Request
 
 _BURST = [Request(0.0, 900, 200)] * 32
 

@@ -15,10 +15,12 @@ from fbserve.bench.batch_size import climb_size
 from fbserve.bench.client import replay
 from fbserve.bench.compare import configured, running
 from fbserve.bench.scoring import Run
-from fbserve.bench.sim.cluster import Case, simulate
+from fbserve.bench.sim.case import Case
+from fbserve.bench.sim.cluster import simulate
 from fbserve.bench.sim.tuning import Tuner
 from fbserve.bench.systems import SYSTEMS, System
-from fbserve.bench.traces.trace import Request, Trace
+from fbserve.bench.traces.request import Request
+from fbserve.bench.traces.trace import Trace
 from fbserve.config.schema import Config
 from fbserve.policy.settings import Targets
 

@@ -11,7 +11,8 @@ from fbserve.bench.endpoint import Endpoint
 from fbserve.bench.live import sweep
 from fbserve.bench.result import Result
 from fbserve.bench.scoring import peak
-from fbserve.bench.sim.cluster import Case, simulate
+from fbserve.bench.sim.case import Case
+from fbserve.bench.sim.cluster import simulate
 from fbserve.bench.sim.tuning import SWEEP, Tuner
 from fbserve.bench.systems import SYSTEMS, System
 from fbserve.config.profile import find_profile

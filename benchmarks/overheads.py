@@ -18,9 +18,9 @@ from fbserve.bench.compare import configured, running
 from fbserve.bench.endpoint import Endpoint
 from fbserve.bench.outcome import Ending
 from fbserve.bench.scoring import Run
-from fbserve.bench.sim.cluster import Case
+from fbserve.bench.sim.case import Case
 from fbserve.bench.systems import SYSTEMS
-from fbserve.bench.traces.trace import Request
+from fbserve.bench.traces.request import Request
 from fbserve.policy.settings import Targets
 
 _LOOSE = Targets(300.0, 5.0)

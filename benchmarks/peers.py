@@ -21,10 +21,10 @@ from fbserve.bench.compare import configured, running
 from fbserve.bench.endpoint import connect
 from fbserve.bench.router import find_program, routing
 from fbserve.bench.scoring import Run
-from fbserve.bench.sim.cluster import Case
+from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.tuning import Tuner
 from fbserve.bench.systems import SYSTEMS
-from fbserve.bench.traces.trace import Request
+from fbserve.bench.traces.request import Request
 from fbserve.errors import UserError
 
 SHARES = (0.7, 1.4)  # of the saturation rate

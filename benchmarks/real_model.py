@@ -15,7 +15,7 @@ from benchmarks.store import Cell, Figures
 from fbserve.bench.batch_size import climb_size
 from fbserve.bench.client import replay
 from fbserve.bench.compare import configured, running
-from fbserve.bench.sim.cluster import Case
+from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.tuning import SWEEP
 from fbserve.bench.systems import SYSTEMS, System
 from fbserve.config.schema import Config

@@ -9,7 +9,8 @@ from benchmarks.cases import TRACES, Spec
 from benchmarks.curves import figures_of, trace_curve
 from benchmarks.store import Cell, Figures
 from fbserve.bench.compare import as_installed
-from fbserve.bench.sim.cluster import Case, simulate
+from fbserve.bench.sim.case import Case
+from fbserve.bench.sim.cluster import simulate
 from fbserve.bench.sim.tuning import Tuner
 from fbserve.bench.systems import SYSTEMS, System
 

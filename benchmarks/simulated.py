@@ -8,7 +8,8 @@ from benchmarks.cases import DEVICES, REPEATS, TRACES, Spec, build
 from benchmarks.store import Cell, Figures
 from fbserve.bench.ceiling import goodput_ceiling
 from fbserve.bench.scoring import peak
-from fbserve.bench.sim.cluster import Case, simulate
+from fbserve.bench.sim.case import Case
+from fbserve.bench.sim.cluster import simulate
 from fbserve.bench.sim.tuning import SWEEP, Tuner
 from fbserve.bench.systems import SYSTEMS
 from fbserve.policy.settings import Targets

@@ -22,11 +22,13 @@ from fbserve.bench.client import Target, replay
 from fbserve.bench.compare import running
 from fbserve.bench.outcome import Outcome
 from fbserve.bench.scoring import Run
-from fbserve.bench.sim.cluster import Case, play
+from fbserve.bench.sim.case import Case
+from fbserve.bench.sim.cluster import play
 from fbserve.bench.sim.sustained import sustained_rate
 from fbserve.bench.systems import SYSTEMS
+from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.script import Script
-from fbserve.bench.traces.trace import Request, Trace
+from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import find_profile
 from fbserve.config.schema import Config
 from fbserve.config.tenants import Tenant

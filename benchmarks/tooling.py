@@ -21,11 +21,11 @@ from benchmarks import logs
 from benchmarks.cases import DEVICES, Spec, build
 from benchmarks.store import Cell, Figures
 from fbserve.bench.client import Target, replay
-from fbserve.bench.compare import free_port
+from fbserve.bench.router import free_port
 from fbserve.bench.sim.cluster import simulate
 from fbserve.bench.systems import SYSTEMS
 from fbserve.bench.traces.catalog import load_trace
-from fbserve.bench.traces.trace import Request
+from fbserve.bench.traces.request import Request
 from fbserve.policy.settings import Targets
 
 _STREAMS, _TOKENS, _TPOT = 300, 400, 0.02

@@ -13,8 +13,9 @@ from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.sustained import sustained_rate
 from fbserve.bench.traces.catalog import SOURCES
 from fbserve.bench.traces.conversations import Conversations
+from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.synthetic import Statistics, generate
-from fbserve.bench.traces.trace import Request, Trace
+from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import find_profile
 from fbserve.policy.settings import USUAL_CONTEXT, Targets
 

@@ -5,7 +5,6 @@ import sys
 import tomllib
 from collections import defaultdict
 from graphlib import TopologicalSorter
-from importlib import import_module
 
 import pytest
 
@@ -57,11 +56,6 @@ def test_no_modules_import_each_other_in_a_circle():
     for path, name in imports("fbserve"):
         needs[".".join(path.relative_to(ROOT).with_suffix("").parts)].add(name)
     assert "fbserve.bench.report.page" in TopologicalSorter(needs).static_order()
-
-
-def test_an_old_path_gives_the_same_module_and_runs_it():
-    assert import_module("fbserve.server.wire") is import_module("fbserve.runtime.wire")
-    subprocess.run([sys.executable, "-m", "fbserve.server.logs"], check=True)
 
 
 def test_help_and_status_import_nothing_heavy():

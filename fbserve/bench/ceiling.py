@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import coo_array
 
-from fbserve.bench.sim.cluster import Case
+from fbserve.bench.sim.case import Case
 
 _CELL_TOKENS = 40  # decodes are placed on a grid of this many TPOTs, which can only loosen the bound
 

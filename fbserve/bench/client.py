@@ -14,8 +14,8 @@ import aiohttp
 from fbserve.bench.outcome import Ending, Outcome, judge
 from fbserve.bench.prompts import Prompts
 from fbserve.bench.stream import REFUSALS, StreamReader
+from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.script import Script
-from fbserve.bench.traces.trace import Request
 from fbserve.policy.settings import Targets
 
 _LEAD = 0.05
@@ -101,14 +101,13 @@ async def replay(
     target: Target,
     requests: Sequence[Request] | Script,
     targets: Targets,
-    block_tokens: float = 0,
     stop: asyncio.Event | None = None,
     on_outcome: Callable[[Outcome], object] = lambda outcome: None,
     on_warm: Callable[[], Coroutine[Any, Any, None]] | None = None,
 ) -> Replay:
     """If `stop` is set midway, the result holds the requests that had ended. `on_warm` runs where a warm-up ends."""
     script = requests if isinstance(requests, Script) else Script(requests)
-    result, prompts = Replay([], []), Prompts(block_tokens, target.as_text)
+    result, prompts = Replay([], []), Prompts(target.as_text)
     origin, all_scored, warm = time.perf_counter() + _LEAD, asyncio.Event(), False
 
     async def body_when_due(request: Request) -> bytes:

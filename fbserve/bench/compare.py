@@ -13,10 +13,9 @@ from fbserve.bench.batch_size import climb_size
 from fbserve.bench.endpoint import Endpoint, connect
 from fbserve.bench.live import LIVE_SWEEP, sweep
 from fbserve.bench.result import Result, Workload, served_by
-from fbserve.bench.router import PROGRAM, find_program, routing, sticky_words
-from fbserve.bench.router import free_port as free_port
+from fbserve.bench.router import PROGRAM, find_program, free_port, routing, sticky_words
 from fbserve.bench.scoring import merit
-from fbserve.bench.sim.cluster import Case
+from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.tuning import Tuner
 from fbserve.bench.systems import SYSTEMS, System
 from fbserve.bench.traces.trace import Trace
@@ -25,7 +24,8 @@ from fbserve.engine.versions import installed_vllm
 from fbserve.errors import UserError
 from fbserve.policy.settings import GPU_SLOTS
 from fbserve.remote import Remote
-from fbserve.supervisor.process import ServerProcess, Task
+from fbserve.supervisor.process import ServerProcess
+from fbserve.supervisor.task import Task
 
 _WINDOW_SINCE = Version("0.35")  # cache_aware_admission_window
 

@@ -12,7 +12,8 @@ from fbserve.bench.outcome import Ending
 from fbserve.bench.prompts import Prompts
 from fbserve.bench.sim.case import Case
 from fbserve.bench.stream import REFUSALS, StreamReader
-from fbserve.bench.traces.trace import Request, Trace
+from fbserve.bench.traces.request import Request
+from fbserve.bench.traces.trace import Trace
 from fbserve.errors import UserError, suggest
 from fbserve.policy.settings import Targets
 from fbserve.policy.step_model import StepModel

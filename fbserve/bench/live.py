@@ -74,7 +74,7 @@ async def _replay_until_ctrl_c(
     try:
         with Progress(*columns, console=console, refresh_per_second=2, disable=not console.is_terminal) as progress:
             task = progress.add_task("", total=script.scored)
-            return await replay(endpoint.target, script, targets, 0, stop, lambda _: progress.advance(task), on_warm)
+            return await replay(endpoint.target, script, targets, stop, lambda _: progress.advance(task), on_warm)
     finally:
         loop.remove_signal_handler(signal.SIGINT)
 

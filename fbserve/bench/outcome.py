@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbserve.bench.traces.trace import Request
+from fbserve.bench.traces.request import Request
 from fbserve.policy.job import Miss
 from fbserve.policy.settings import Targets
 

@@ -5,7 +5,7 @@ import secrets
 import numpy as np
 from numpy.typing import NDArray
 
-from fbserve.bench.traces.trace import Request
+from fbserve.bench.traces.request import Request
 
 _FIRST_TOKEN, _TOKENS = 1000, 9000  # ordinary tokens in every common vocabulary
 # For servers that take only text. After a space, each is one token in common vocabularies.
@@ -50,8 +50,7 @@ def _mix(values: NDArray[np.uint64]) -> NDArray[np.uint64]:
 class Prompts:
     """One run's prompts. No two runs share any, or the later would find the earlier in the server's cache."""
 
-    def __init__(self, block_tokens: float = 0, as_text: bool = False) -> None:
-        self._block_tokens = block_tokens
+    def __init__(self, as_text: bool = False) -> None:
         self._as_text = as_text
         self._salt = np.uint64(secrets.randbits(63))
         self._random = np.random.default_rng()
@@ -59,9 +58,8 @@ class Prompts:
     def make(self, request: Request) -> list[int] | str:
         values = self._random.integers(1 << 63, size=request.prompt, dtype=np.uint64)
         if request.blocks:
-            ends = request.ends or np.arange(1, len(request.blocks) + 1) * self._block_tokens
             ids = np.array([block % (1 << 63) for block in request.blocks], dtype=np.uint64)
-            sizes = np.diff(np.minimum(ends, request.prompt).astype(int), prepend=0)
+            sizes = np.diff(np.minimum(request.ends, request.prompt).astype(int), prepend=0)
             shared = np.repeat(_mix(ids + self._salt), sizes)
             values[: len(shared)] = _mix(np.add(shared, np.arange(len(shared), dtype=np.uint64)))
         if self._as_text:

@@ -15,7 +15,8 @@ def command(path: Path, output: Path, duration: float) -> None:
     """Measure a profile thoroughly, and report its held-out error."""
     from fbserve.config.schema import load_config
     from fbserve.files import check_writable
-    from fbserve.supervisor.process import Task, supervise
+    from fbserve.supervisor.process import supervise
+    from fbserve.supervisor.task import Task
 
     config = load_config(path, unset_secret_ok=True, read_profile=False)
     check_writable(output)

@@ -35,7 +35,7 @@ def command(url: str, watch: bool, as_json: bool) -> None:
             while True:
                 try:
                     status = remote.status()
-                    healthy, view = is_healthy(status), render(status)
+                    healthy, view = is_healthy(status), Text() if as_json else render(status)
                 except UserError as error:
                     status, healthy, view = {"format": 1, "state": "down", "ranks": []}, False, Text(str(error), "red")
                 click.echo(json.dumps(status)) if as_json else live.update(view, refresh=True)

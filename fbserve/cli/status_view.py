@@ -6,6 +6,8 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from fbserve.errors import UserError
+
 _BAR = 8
 _MOST_TENANTS = 12
 _HEALTHY = {"ok": "green", "paused": "yellow"}
@@ -48,6 +50,14 @@ def _tenants(tenants: dict[str, Any]) -> RenderableType:
 
 
 def render(status: dict[str, Any]) -> RenderableType:
+    try:
+        return _render(status)
+    except KeyError as field:
+        problem = f"The server's status has no field {field}, as it runs fbserve {status.get('version')}"
+        raise UserError(f"{problem}. Ask with that release, or add --json.") from None
+
+
+def _render(status: dict[str, Any]) -> RenderableType:
     load = Table(box=None, pad_edge=False)
     for name in _COLUMNS.split():
         load.add_column(name.replace("_", " ").strip("·"), justify="left" if name in ("state", "limit") else "right")
@@ -59,7 +69,7 @@ def render(status: dict[str, Any]) -> RenderableType:
             Text(rank["state"], _HEALTHY.get(rank["state"], "red")),
             _shown(rank["budget_tokens"], "{:,}"),
             _bar(rank),
-            rank.get("limit") or "-",  # which an older server does not send
+            rank["limit"] or "-",
             *(str(rank[phase]) for phase in ("prefilling", "decoding", "deferred")),
             _shown(rank["min_slack_ms"], "{:.0f}ms"),
             f"{rank['kv_used']:.0%}",
@@ -72,9 +82,9 @@ def render(status: dict[str, Any]) -> RenderableType:
             models.add_row(f"{rank['rank']:4}", coefficients, error, margin, _pauses(*rank["gc"].values()))
         if rank["policy_errors"]:
             notes.append(Text(f"Rank {rank['rank']}: {rank['policy_errors']} policy error(s); see the log.", "red"))
-        if rank.get("restarts"):
+        if rank["restarts"]:
             notes.append(Text(f"Rank {rank['rank']}: restarted {rank['restarts']} time(s); see the log.", "yellow"))
-    servers = status.get("api_servers", ())  # which an older server does not send
+    servers = status["api_servers"]
     if any(server["at_limit"] for server in servers):
         notes.append(
             Text("The API servers are the limit: they are out of CPU. Raise 'api_servers', or free cores.", "red")
@@ -88,8 +98,8 @@ def render(status: dict[str, Any]) -> RenderableType:
     )
     footer = (
         "\nBudget is prompt tokens, bound by the limit. On time, 429s and shares cover a minute.\n"
-        f"Load ratio {_shown(status.get('load_ratio'), '{:.2f}')}. "
-        f"API servers: CPU {cpu or '-'}; GC pauses {_pauses(status['gc'])}."
+        f"Load ratio {_shown(status['load_ratio'], '{:.2f}')}. "
+        f"API servers: CPU {cpu}; GC pauses {_pauses(status['gc'])}."
     )
     steps = Group(Text(), models) if models.rows else Group()
-    return Group(Text(title), load, steps, _tenants(status.get("tenants", {})), *notes, Text(footer, "dim"))
+    return Group(Text(title), load, steps, _tenants(status["tenants"]), *notes, Text(footer, "dim"))

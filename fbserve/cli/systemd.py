@@ -29,5 +29,5 @@ def command(path: Path, user: str, first_rank: int | None, local_ranks: int | No
         reload.append("--headless")
     # A running Ray is found through /tmp.
     folders = outside_folders(config)
-    unit = render_unit(words, user, config.drain_timeout, first_rank is None, folders, uses_ray(config), reload)
+    unit = render_unit(words, reload, user, config.drain_timeout, first_rank is None, folders, uses_ray(config))
     click.echo(unit, nl=False)

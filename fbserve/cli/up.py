@@ -29,8 +29,8 @@ def command(path: Path, check: bool, first_rank: int | None, local_ranks: int | 
     from fbserve.runtime.logs import log, set_up_logging
     from fbserve.server.banner import config_warnings
     from fbserve.server.cpu import count_api_servers
-    from fbserve.supervisor.process import Task, headless_task, supervise
-    from fbserve.supervisor.task import check_request_log
+    from fbserve.supervisor.process import supervise
+    from fbserve.supervisor.task import Task, check_request_log, headless_task
 
     set_up_logging()
     config = load_config(path, unset_secret_ok=first_rank is not None)

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import yaml
 
-from fbserve.config.names import normal as normal
-from fbserve.config.names import spelled
+from fbserve.config.names import normal, spelled
 from fbserve.config.values import expand, left_as_text
 from fbserve.errors import UserError, suggest
 from fbserve.files import read_text

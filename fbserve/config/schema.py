@@ -39,12 +39,12 @@ class Config:
     drain_timeout: float = 30.0
     stall_timeout: float = 60.0
     vllm: dict[str, Any] = field(default_factory=dict, repr=False)
-    origin: Origin = field(default_factory=Origin, compare=False, repr=False)
     api_servers: int | None = None  # None is `auto`
     rank_failure: str = "restart"
     tenants: dict[str, Tenant] = field(default_factory=dict)
     env: dict[str, str] = field(default_factory=dict, repr=False)
     request_log: Path | None = None
+    origin: Origin = field(default_factory=Origin, compare=False, repr=False)
 
     @property
     def stock(self) -> bool:

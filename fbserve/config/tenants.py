@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fbserve.config import values
-from fbserve.config.document import Section, normal
+from fbserve.config.document import Section
+from fbserve.config.names import normal
 from fbserve.errors import suggest
 from fbserve.policy.debts import OTHER
 

@@ -8,7 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from fbserve.config.document import MAX_BYTES, load_document, normal
+from fbserve.config.document import MAX_BYTES, load_document
+from fbserve.config.names import normal
 from fbserve.engine import compat
 from fbserve.engine.options import Parser, actions_of, meant_by
 from fbserve.errors import UserError

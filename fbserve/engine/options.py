@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from vllm.utils.argparse_utils import FlexibleArgumentParser
 
-from fbserve.config.document import normal
+from fbserve.config.names import normal
 from fbserve.config.passthrough import as_arguments, refusal
 from fbserve.config.schema import Config
 from fbserve.engine import compat

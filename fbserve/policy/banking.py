@@ -50,5 +50,5 @@ def add_over(ledger: Ledger, batch: Batch, jobs: list[Job], decodes: list[Job], 
     count = bisect_left(decodes, banked, key=by_due)
     left = batch.add_decodes(decodes[:count]) + decodes[count:]
     fill = pace.limit(pace.tpot) if ledger.streams and ledger.streams[0].due < banked else inf
-    batch.add_prefills((job for job in jobs if job not in chosen), fill, 0.0, ledger.settings.overload != "defer")
+    batch.add_prefills((job for job in jobs if job not in chosen), fill, ledger.settings.overload != "defer")
     return left

@@ -6,7 +6,7 @@ from itertools import islice
 from math import inf
 from operator import attrgetter
 
-from fbserve.policy.bends import STRAIGHT, Bends
+from fbserve.policy.bends import Bends
 from fbserve.policy.job import CUSHION, Job
 from fbserve.policy.room import Room
 from fbserve.policy.step_model import StepModel
@@ -33,9 +33,7 @@ def split_urgent(streams: list[Job], start: float, budget: float, least_tpot: fl
 class Batch:
     """One step, filled group by group. `seconds` is its predicted time, and stays within `limit`."""
 
-    def __init__(
-        self, start: float, limit: float, model: StepModel, margin: float, room: Room, bends: Bends = STRAIGHT
-    ) -> None:
+    def __init__(self, start: float, limit: float, model: StepModel, bends: Bends, margin: float, room: Room) -> None:
         self.decodes: list[Job] = []
         self.chunks: list[tuple[Job, int]] = []
         self.loads: list[Job] = []  # to begin loading their KV, which takes none of the step's time
@@ -95,7 +93,7 @@ class Batch:
         self.add_urgent(streams[:count])
         return streams[count:]
 
-    def add_prefills(self, jobs: Iterable[Job], fill: float, reserve: float, in_order: bool) -> None:
+    def add_prefills(self, jobs: Iterable[Job], fill: float, in_order: bool) -> None:
         """Add prefills until the step takes `fill` seconds, chunking the one that does not fit.
 
         A request that finds no room is passed over, unless `in_order`: then nothing starts ahead of it.
@@ -104,7 +102,7 @@ class Batch:
         for job in islice(room.runnable(jobs), LOOKAHEAD):
             if (full and not job.loads_first) or not room.has_adapter_for(job):
                 continue
-            if not job.resident and (closed or not room.holds(job, reserve)):
+            if not job.resident and (closed or not room.holds(job)):
                 closed = closed or in_order
                 job.short_of_kv = job.short_of_kv or not room.holds(job)
                 continue

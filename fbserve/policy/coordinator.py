@@ -4,14 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from fbserve.policy import routing
-from fbserve.policy.account import Account as Account
-from fbserve.policy.account import Share
+from fbserve.policy.account import Account, Share
 from fbserve.policy.debts import FAR, OTHER, Debts
 from fbserve.policy.load import Load
 from fbserve.policy.prefixes import BLOCK, PrefixIndex
 from fbserve.policy.report import Report
-from fbserve.policy.routing import Ask
-from fbserve.policy.routing import Refusal as Refusal
+from fbserve.policy.routing import Ask, Refusal
 from fbserve.policy.settings import Settings
 from fbserve.policy.tally import Totals
 
@@ -68,7 +66,7 @@ class Coordinator:
     def regain(self, rank: int) -> None:
         self._lost.discard(rank)
 
-    def update(self, rank: int, report: Report, number: int, seen: int | Sequence[int], now: float) -> None:
+    def update(self, rank: int, report: Report, number: int, seen: Sequence[int], now: float) -> None:
         """Take a rank's `number`th report, which includes each API server's requests up to its serial in `seen`."""
         account = self.accounts[rank]
         if number <= account.number:
@@ -76,7 +74,7 @@ class Coordinator:
         self.load.reported(account.report, report, now - account.heard_at, self._serving, now)
         account.report, account.number, account.heard_at = report, number, now
         self.debts.advance(now, contended=report.deferred > 0)
-        account.seen = (seen,) if isinstance(seen, int) else seen
+        account.seen = seen
         if account.unseen:
             account.unseen = {serial: share for serial, share in account.unseen.items() if not account.has_seen(serial)}
 

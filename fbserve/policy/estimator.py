@@ -6,7 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from fbserve.policy.bends import FULL_STEPS, STRAIGHT, Bends, line_through
+from fbserve.policy.bends import FULL_STEPS, Bends, line_through
 from fbserve.policy.curve_fit import fit_curve
 from fbserve.policy.fit import Sample
 from fbserve.policy.step_model import Shape, StepModel
@@ -39,7 +39,7 @@ class _Kind:
 
 
 class Estimator:
-    def __init__(self, model: StepModel, tpot: float, margin: float = FIRST_MARGIN, bends: Bends = STRAIGHT) -> None:
+    def __init__(self, model: StepModel, bends: Bends, tpot: float, margin: float = FIRST_MARGIN) -> None:
         self.model, self.bends = self._fitted = self._calibrated = line_through(model, bends, FULL_STEPS)
         self.margin = margin  # for steps with a prefill, which are those planned to a deadline
         self.error: float | None = None  # median, of predictions made before the step ran

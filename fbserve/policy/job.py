@@ -1,7 +1,7 @@
 """A request as the policy sees it, and its deadlines. It carries no output length, true or asked for."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from enum import StrEnum
 from math import inf
 
@@ -51,7 +51,6 @@ class Job:
     too_long: bool = False
     short_of_kv: bool = False
 
-    _: KW_ONLY  # so that a subclass's arguments keep their places
     others_bear: float = -inf  # in lockstep: until when the other ranks could wait for a step, as of its arrival
     adapter: int = 0  # of LoRA
     to_load: int = 0  # the part of `context` that a KV connector has yet to bring, which takes blocks but no prefill
@@ -59,7 +58,6 @@ class Job:
     drafts: float = 0.0  # what speculation has been adding to each of its decodes
     step_yield: float = 1.0  # the tokens that each has been giving
 
-    request: object = None  # the engine's own, which the policy never reads
     label: str = DEFAULT_CLASS
     idle_hit: int = 0  # the part of `context` that lies in blocks which no one holds, and so count as free
     shared: int = 0  # the part that other requests held when it started

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from itertools import chain, islice
 
 from fbserve.policy.batch import LOOKAHEAD, by_due
-from fbserve.policy.bends import STRAIGHT, Bends
+from fbserve.policy.bends import Bends
 from fbserve.policy.billing import Billing
 from fbserve.policy.capacity import Capacity
 from fbserve.policy.inflow import Inflow
@@ -25,7 +25,7 @@ OVERDUE_SHARE = 0.1  # of the blocks. More ends late requests sooner, and keeps 
 
 
 class Ledger:
-    def __init__(self, settings: Settings, model: StepModel, margin: float, bends: Bends = STRAIGHT) -> None:
+    def __init__(self, settings: Settings, model: StepModel, bends: Bends, margin: float) -> None:
         self.settings = settings
         self.model, self.bends, self.margin = model, bends, margin
         self.streams: list[Job] = []

@@ -7,15 +7,13 @@ from math import inf
 from fbserve.policy.admission import with_room
 from fbserve.policy.banking import add_over, triage_over
 from fbserve.policy.batch import LOOKAHEAD, Batch, by_due, init_time_budget, split_urgent
-from fbserve.policy.bends import STRAIGHT, Bends
+from fbserve.policy.bends import Bends
 from fbserve.policy.estimator import Estimator
 from fbserve.policy.eviction import make_room
 from fbserve.policy.job import Job
 from fbserve.policy.ledger import Ledger
 from fbserve.policy.lockstep import own_seconds
-from fbserve.policy.pace import CEILING as CEILING
-from fbserve.policy.pace import GUARD as GUARD
-from fbserve.policy.pace import MIN_FILL, Pace, lifted_ceiling, pace_of
+from fbserve.policy.pace import GUARD, MIN_FILL, Pace, lifted_ceiling, pace_of
 from fbserve.policy.report import LEAST_SPARE_SHARE, Report
 from fbserve.policy.reporting import report_of
 from fbserve.policy.room import Room
@@ -32,8 +30,8 @@ _OVERFULL = 1.03  # a step of decodes is predicted far better than the margin al
 
 
 class Planner(Ledger):
-    def __init__(self, settings: Settings, model: StepModel, margin: float, bends: Bends = STRAIGHT) -> None:
-        super().__init__(settings, model, margin, bends)
+    def __init__(self, settings: Settings, model: StepModel, bends: Bends, margin: float) -> None:
+        super().__init__(settings, model, bends, margin)
         self._calibrated = model, bends
         self._spare = SpareTime(self)
         self._usual_context = 0.0
@@ -62,7 +60,7 @@ class Planner(Ledger):
         budget, limit = self._budget(slack, pace, model)
         urgent, others = split_urgent(list(room.runnable(streams)), start, budget, pace.tpot)
 
-        batch = Batch(start, limit, model, self.margin, room, self.bends)
+        batch = Batch(start, limit, model, self.bends, self.margin, room)
         batch.deferred, batch.evicted = lost, evicted
         if slack < pace.tpot and self.settings.scheduler == "fair":
             batch.sent_before = self._sent
@@ -71,7 +69,7 @@ class Planner(Ledger):
         if short_of_kv and prefills and others and self._can_wait(prefills, batch, others):
             others = batch.add_decodes(others)
         before = batch.seconds
-        batch.add_prefills(prefills, inf, 0.0, in_order=self.settings.overload != "defer")
+        batch.add_prefills(prefills, inf, in_order=self.settings.overload != "defer")
         prefill_seconds = batch.seconds - before
         if over:
             others = add_over(self, batch, over, others, start, pace)

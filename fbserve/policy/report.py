@@ -45,20 +45,20 @@ class Report(NamedTuple):
     kv_used: float
     model: StepModel
     margin: float
-    layout: KvLayout = KvLayout()
-    kv: int = 1  # all the rank's blocks
-    held_kv: int = 0  # of the free ones, those kept for paused conversations
-    free_decode: float = 1.0  # the share of time left for more streams, at the projected peak
-    tpot: float = 0.05  # the default class's, at which that share is counted
-    growth: int = 0  # the tokens that a new request is expected to add to that peak
-    tight: float = 0.0  # the tightest TTFT in use. All the rank's work would give way to a far tighter one
-    shortest: float = 0.0  # a step of one token
+    layout: KvLayout
+    kv: int  # all the rank's blocks
+    held_kv: int  # of the free ones, those kept for paused conversations
+    free_decode: float  # the share of time left for more streams, at the projected peak
+    tpot: float  # the default class's, at which that share is counted
+    growth: int  # the tokens that a new request is expected to add to that peak
+    tight: float  # the tightest TTFT in use. All the rank's work would give way to a far tighter one
+    shortest: float  # a step of one token
     # For some deferred requests: the work of each, the work up to and with it, and the rate at which such work comes.
-    backlog: tuple[tuple[float, float, float], ...] = ()
-    standings: Standings | None = None  # where there are tenants
-    waiting: int = 0  # that have not begun, and are neither deferred nor background work
-    running: int = 0
-    tally: Totals = Totals()
+    backlog: tuple[tuple[float, float, float], ...]
+    standings: Standings | None  # where there are tenants
+    waiting: int  # that have not begun, and are neither deferred nor background work
+    running: int
+    tally: Totals
 
     @property
     def idle(self) -> bool:
@@ -67,7 +67,7 @@ class Report(NamedTuple):
     @property
     def line(self) -> StepModel:
         """The model as people read it, right for a step of one token too."""
-        model, a = self.model, self.shortest or self.model.a
+        model, a = self.model, self.shortest
         return model._replace(a=a, b=model.b + (model.a - a) / ALL_STEPS[1])
 
     def wait(self, work: float, besides: float) -> float:

@@ -66,12 +66,9 @@ class Room:
         """The blocks that a resident job would free."""
         return self.layout.blocks(job.context - job.shared)
 
-    def holds(self, job: Job, reserve: float = 0.0) -> bool:
-        """Whether `job` can start and leave the share `reserve` free. An empty rank takes anything."""
-        return self.empty or (
-            self.free_slots - 1 >= reserve * self.slots
-            and self.free_kv - max(self.need(job), job.needs_kv) >= reserve * self.kv
-        )
+    def holds(self, job: Job) -> bool:
+        """Whether `job` can start. An empty rank takes anything."""
+        return self.empty or (self.free_slots >= 1 and self.free_kv >= max(self.need(job), job.needs_kv))
 
     def has_adapter_for(self, job: Job) -> bool:
         return not job.adapter or job.adapter in self.adapters or len(self.adapters) < self.adapter_slots

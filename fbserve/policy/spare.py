@@ -45,7 +45,7 @@ class SpareTime:
             self._add(batch, queues.background, max(seconds, pressed * pace.limit(pace.tpot)), room, start)
         if not batch:
             # Requests passed over above may be waiting for the very blocks that these hold.
-            batch.add_prefills(ledger.partial, seconds, 0.0, in_order=False)
+            batch.add_prefills(ledger.partial, seconds, in_order=False)
 
     def _length(self, batch: Batch, pace: Pace, paced: bool) -> float:
         """To which such work may fill the step."""
@@ -66,7 +66,7 @@ class SpareTime:
             return
         chosen = {job for job, _ in batch.chunks}
         head = list(islice((job for job in room.runnable(jobs) if job not in chosen), HEAD))
-        batch.add_prefills(with_room(self._ledger, head, room, start, in_order=False), seconds, 0.0, in_order=False)
+        batch.add_prefills(with_room(self._ledger, head, room, start, in_order=False), seconds, in_order=False)
 
     def _note(self, share: float, demand: float, now: float) -> None:
         """A step's shares hold until the next."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from fbserve.policy.bends import STRAIGHT, Bends
+from fbserve.policy.bends import Bends
 from fbserve.policy.debts import OTHER
 from fbserve.policy.fit import Sample
 from fbserve.policy.report import Report
@@ -42,17 +42,10 @@ class Setup(NamedTuple):
 
     settings: Settings
     model: StepModel
+    bends: Bends
     gc: str
     sent: float
-    bends: Bends = STRAIGHT
-    api_servers: int = 1
-
-    def encode(self) -> list[Any]:
-        return list(msgspec.to_builtins(self))
-
-    @classmethod
-    def decode(cls, fields: list[Any]) -> "Setup":
-        return msgspec.convert(fields, cls)
+    api_servers: int
 
 
 class Order(NamedTuple):
@@ -87,7 +80,7 @@ class Bulletin(NamedTuple):
     """Sent by an engine to every API server after each step. Counts run from its start; lists hold what is new."""
 
     number: int
-    seen: int | tuple[int, ...] = 0  # the last serial, of each API server
+    seen: tuple[int, ...] = ()  # the last serial, of each API server
     report: Report | None = None
     error: float | None = None
     steps: int = 0  # that made progress

@@ -6,7 +6,7 @@ import secrets
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from fbserve.config.document import normal
+from fbserve.config.names import normal
 from fbserve.config.schema import Config
 from fbserve.policy.debts import OTHER
 from fbserve.server.ticket import HttpError

@@ -6,9 +6,10 @@ from functools import partial
 from typing import Any
 
 from fbserve.config.schema import Config
-from fbserve.policy.coordinator import Placement, Prompt, Refusal
+from fbserve.policy.coordinator import Placement, Prompt
 from fbserve.policy.debts import OTHER
 from fbserve.policy.door import Door
+from fbserve.policy.routing import Refusal
 from fbserve.policy.settings import Targets
 from fbserve.runtime.control import Standing
 from fbserve.runtime.wire import Tag

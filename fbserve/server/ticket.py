@@ -6,9 +6,10 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
-from fbserve.config.document import normal
+from fbserve.config.names import normal
 from fbserve.errors import suggest
-from fbserve.policy.coordinator import Placement, Prompt, Refusal
+from fbserve.policy.coordinator import Placement, Prompt
+from fbserve.policy.routing import Refusal
 from fbserve.policy.settings import DEFAULT_CLASS, Settings, Targets, tightest_of
 from fbserve.units import MAX_DURATION
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from fbserve.runtime.control import TICK as TICK
+from fbserve.runtime.control import TICK
 from fbserve.server.board import Board
 
 

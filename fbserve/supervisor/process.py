@@ -20,10 +20,7 @@ from fbserve.config.schema import Config
 from fbserve.engine.versions import require_vllm
 from fbserve.errors import UserError
 from fbserve.supervisor.reload import read_again
-from fbserve.supervisor.task import Task as Task
-from fbserve.supervisor.task import check_port as check_port
-from fbserve.supervisor.task import check_request_log
-from fbserve.supervisor.task import headless_task as headless_task
+from fbserve.supervisor.task import Task, check_port, check_request_log
 
 # It leads the group and waits on a pipe from us, so it acts even if we are killed outright.
 _REAPER = "trap '' TERM INT HUP; read _; kill -s TERM 0; sleep 2; kill -s KILL 0"

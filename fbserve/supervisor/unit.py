@@ -58,15 +58,14 @@ def uses_ray(config: Config) -> bool:
 
 def render_unit(
     command: Sequence[str],
+    reload: Sequence[str],
     user: str,
     drain_timeout: float,
-    watchdog: bool = True,
-    writable: Sequence[str] = (),
-    shared_tmp: bool = False,
-    reload: Sequence[str] = (),
+    watchdog: bool,
+    writable: Sequence[str],
+    shared_tmp: bool,
 ) -> str:
     """`command` starts the server. Home folders stay readable, since installations and models often live there."""
-    exec_reload = f"{_command(reload)} --pid $MAINPID" if reload else "/bin/kill -USR1 $MAINPID"
     # The dash lets a folder be absent.
     paths = "".join(f"\nReadWritePaths={_quoted('-' + path)}" for path in [*writable, *(["/tmp"] * shared_tmp)])
     return f"""\
@@ -82,7 +81,7 @@ NotifyAccess=all
 # CUDA would make its device files through this setuid helper, which the server may not run.
 ExecStartPre=-+/usr/bin/nvidia-modprobe -u -c 0
 ExecStart={_command(command)}
-ExecReload={exec_reload}
+ExecReload={_command(reload)} --pid $MAINPID
 WorkingDirectory=%C/fbserve
 User={_plain(user)}
 

@@ -7,12 +7,12 @@ import pytest
 import uvloop
 
 from fbserve.bench.client import Target, replay
-from fbserve.bench.compare import free_port
 from fbserve.bench.outcome import Ending, judge
 from fbserve.bench.prompts import Prompts
+from fbserve.bench.router import free_port
 from fbserve.bench.scoring import Run, capacity, peak
 from fbserve.bench.stream import StreamReader
-from fbserve.bench.traces.trace import Request
+from fbserve.bench.traces.request import Request
 from fbserve.policy.settings import Targets
 from tests.support import eventually, fbserve, fbserve_json, timed_server
 from tests.support.timed_server import TPOT, TTFT, serving
@@ -86,12 +86,12 @@ def test_how_a_stream_ended():
 
 
 def test_prompts_have_the_exact_length_and_share_only_what_the_trace_says():
-    prompts = Prompts(block_tokens=16)
-    one, two = (prompts.make(Request(0, 40, 1, blocks)) for blocks in ((1, 2, 3), (1, 2, 4)))
+    prompts = Prompts()
+    one, two = (prompts.make(Request(0, 40, 1, blocks, (16, 32, 48))) for blocks in ((1, 2, 3), (1, 2, 4)))
     assert (len(one), len(two), one[:32]) == (40, 40, two[:32])
     assert one[32:] != two[32:]
     assert prompts.make(Request(0, 16, 1)) != prompts.make(Request(0, 16, 1))
-    assert Prompts(16).make(Request(0, 16, 1, (1,))) != one[:16]
+    assert Prompts().make(Request(0, 16, 1, (1,), (16,))) != one[:16]
 
 
 def test_a_server_of_known_timing_gives_the_known_figures():

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 from fbserve.bench.client import Target, replay
 from fbserve.bench.prompts import Prompts
-from fbserve.bench.sim.cluster import Case, simulate
+from fbserve.bench.sim.case import Case
+from fbserve.bench.sim.cluster import simulate
 from fbserve.bench.sim.sustained import sustained_rate
 from fbserve.bench.systems import SYSTEMS
 from fbserve.bench.traces import turns as turns_module

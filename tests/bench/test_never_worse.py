@@ -8,11 +8,13 @@ from itertools import accumulate
 import pytest
 
 from fbserve.bench.outcome import Ending
-from fbserve.bench.sim.cluster import Case, play, simulate
+from fbserve.bench.sim.case import Case
+from fbserve.bench.sim.cluster import play, simulate
 from fbserve.bench.systems import SYSTEMS
 from fbserve.bench.traces.catalog import load_trace
+from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.script import Script
-from fbserve.bench.traces.trace import Request, Trace
+from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import find_profile
 from fbserve.policy.settings import Targets
 from tests.support import ROOT

@@ -12,12 +12,14 @@ from fbserve.bench.report.verdict import verdict
 from fbserve.bench.result import Result
 from fbserve.bench.scoring import Run, strict_capacity
 from fbserve.bench.sim import fronts
-from fbserve.bench.sim.cluster import Case, simulate
+from fbserve.bench.sim.case import Case
+from fbserve.bench.sim.cluster import simulate
 from fbserve.bench.sim.tuning import Tuner
 from fbserve.bench.systems import SYSTEMS, parse_systems
 from fbserve.bench.traces.catalog import SOURCES
+from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.synthetic import generate
-from fbserve.bench.traces.trace import Request, Trace
+from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import find_profile
 from fbserve.policy.bends import STRAIGHT
 from fbserve.policy.settings import Targets

@@ -4,15 +4,17 @@ import pytest
 
 from fbserve.bench.ceiling import goodput_ceiling
 from fbserve.bench.outcome import Ending
-from fbserve.bench.sim import clock, noise
-from fbserve.bench.sim.cluster import Case, simulate
+from fbserve.bench.sim import noise, rank
+from fbserve.bench.sim.case import Case
+from fbserve.bench.sim.cluster import simulate
 from fbserve.bench.sim.noise import WAY_IN
 from fbserve.bench.sim.study import api_servers_needed
 from fbserve.bench.sim.tuning import Tuner, ranks_needed
 from fbserve.bench.systems import SYSTEMS
 from fbserve.bench.traces.catalog import SOURCES
+from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.synthetic import generate
-from fbserve.bench.traces.trace import Request, Trace
+from fbserve.bench.traces.trace import Trace
 from fbserve.policy.settings import Targets
 from fbserve.policy.step_model import StepModel
 from tests.support import fbserve, fbserve_json
@@ -66,7 +68,7 @@ def test_a_full_kv_cache_preempts_and_every_request_still_ends(name):
 def test_skipping_ahead_through_decode_steps_changes_nothing(no_noise, monkeypatch, name):
     case = replace(CASE, trace=replace(CASE.trace, requests=CASE.trace.requests[:80]))
     quick = simulate(case, SYSTEMS[name], 4.0)
-    monkeypatch.setattr(clock, "MOST_REPEATS", 1)
+    monkeypatch.setattr(rank, "_MOST_REPEATS", 1)
     slow = simulate(case, SYSTEMS[name], 4.0)
     assert [o.ttft for o in quick.outcomes] == pytest.approx([o.ttft for o in slow.outcomes], abs=2e-3)
 

@@ -9,12 +9,14 @@ from dataclasses import replace
 import pytest
 
 from fbserve.bench.client import Target
-from fbserve.bench.sim.cluster import Case, play, simulate
+from fbserve.bench.sim.case import Case
+from fbserve.bench.sim.cluster import play, simulate
 from fbserve.bench.systems import SYSTEMS
 from fbserve.bench.traces.catalog import SOURCES, load_trace
+from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.script import Script
 from fbserve.bench.traces.synthetic import generate
-from fbserve.bench.traces.trace import Request, Trace
+from fbserve.bench.traces.trace import Trace
 from fbserve.policy.settings import Targets
 from fbserve.policy.step_model import StepModel
 from tests.support import fbserve, fbserve_json

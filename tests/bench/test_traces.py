@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 from fbserve.bench.traces import catalog, timeline
 from fbserve.bench.traces.catalog import SOURCES, load_trace
 from fbserve.bench.traces.formats import text as text_format
-from fbserve.bench.traces.trace import Request, Trace
+from fbserve.bench.traces.request import Request
+from fbserve.bench.traces.trace import Trace
 from fbserve.errors import UserError
 from fbserve.policy.step_model import StepModel
 from tests.support.timed_server import serving

@@ -13,9 +13,9 @@ from contextlib import contextmanager, suppress
 import pytest
 import yaml
 
-from fbserve.bench.compare import free_port
 from fbserve.bench.outcome import Ending
-from fbserve.bench.traces.trace import Request
+from fbserve.bench.router import free_port
+from fbserve.bench.traces.request import Request
 from fbserve.server.middleware import MAX_BODY, OPEN_PATHS
 from tests.support import ROOT, eventually, fbserve, fbserve_json
 from tests.support.server import DEVICE, EMULATED, MODEL, Server, events, tokens

@@ -3,9 +3,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from fbserve.bench.compare import free_port
 from fbserve.bench.outcome import Ending
-from fbserve.bench.traces.trace import Request
+from fbserve.bench.router import free_port
+from fbserve.bench.traces.request import Request
 from tests.support import eventually
 from tests.support.server import EMULATED, Server, rank_of, tokens
 

@@ -8,7 +8,8 @@ from statistics import mean
 import pytest
 
 from fbserve.bench.prompts import Prompts
-from fbserve.bench.sim.rank import Device, SimJob
+from fbserve.bench.sim.job import SimJob
+from fbserve.bench.sim.rank import Device
 from fbserve.bench.sim.stock import StockRank
 from fbserve.bench.systems import SYSTEMS
 from fbserve.bench.traces.request import Request, in_stretches
@@ -33,7 +34,7 @@ def traffic():
 
 def in_vllm(rig, requests):
     """By request: its hit, and the steps from its arrival to its first and its last token."""
-    prompts, sent, hits, steps = Prompts(BLOCK), {}, {}, {}
+    prompts, sent, hits, steps = Prompts(), {}, {}, {}
     schedule = rig.scheduler.schedule
 
     def recording(*args):
@@ -57,7 +58,7 @@ def in_the_model(system, requests):
     device = Device(INSTANT, KV_TOKENS, system.step_tokens, system.slots or system.step_tokens)
     rank, jobs = StockRank(device, iter(()), system.threshold or 0), []
     for step in count():
-        for request in (each for each in in_stretches(requests, BLOCK) if each.time == step) if step % 9 == 0 else ():
+        for request in (each for each in requests if each.time == step):
             fields = {"prompt": request.prompt, "left": request.output, "blocks": request.blocks, "ends": request.ends}
             jobs.append(
                 SimJob("", step, 1, 1, request.prompt, priority=request.prompt * bool(system.priority), **fields)
@@ -82,7 +83,7 @@ def in_the_model(system, requests):
 def test_hits_waits_and_answers_take_as_long_as_in_vllm(make_rig, system):
     options = {"async_scheduling": False, **system.vllm_options()}
     rig = make_rig(scheduler="vllm", emulate=replace(QUICK, step=INSTANT, kv_tokens=KV_TOKENS), vllm=options)
-    requests = traffic()
+    requests = in_stretches(traffic(), BLOCK)
     real, modelled = in_vllm(rig, requests), in_the_model(system, requests)
     means = [[mean(column) for column in zip(*each, strict=True)] for each in (real, modelled)]
     assert means[1] == pytest.approx(means[0], rel=0.05)

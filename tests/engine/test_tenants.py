@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import yaml
 
-from fbserve.bench.traces.trace import Request
+from fbserve.bench.traces.request import Request
 from fbserve.server.middleware import OPEN_PATHS
 from tests.engine.test_http import LIST_ROUTES
 from tests.support import eventually, fbserve, fbserve_json

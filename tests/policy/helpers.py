@@ -17,7 +17,7 @@ def room(slots=1000, kv=10**6, used_slots=0, used_kv=0, step_tokens=8192):
 
 
 def planner(model=MODEL, margin=1.0, targets=None, bends=STRAIGHT, **settings):
-    return Planner(Settings({DEFAULT_CLASS: targets or Targets()}, **settings), model, margin, bends)
+    return Planner(Settings({DEFAULT_CLASS: targets or Targets()}, **settings), model, bends, margin)
 
 
 def prefill(tokens, arrival=0.0, ttft=0.5, tpot=0.05, into=None, **fields):

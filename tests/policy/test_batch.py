@@ -7,8 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fbserve.policy.batch import Batch, init_time_budget, split_urgent
+from fbserve.policy.bends import STRAIGHT
 from fbserve.policy.job import CUSHION
-from fbserve.policy.planner import CEILING, GUARD, LENT
+from fbserve.policy.pace import CEILING, GUARD
+from fbserve.policy.planner import LENT
 from fbserve.policy.settings import OVERLOADS, Targets
 from fbserve.policy.step_model import Shape, StepModel
 from tests.policy.helpers import MODEL, planner, prefill, room, stream
@@ -28,9 +30,9 @@ def test_urgent_decodes_then_prefills_with_the_last_one_chunked_and_no_room_for_
     model = StepModel(0.010, 0.0001, 0.000001)
     urgent, relaxed = stream(0.1, context=999), stream(2.0, context=999)
     first, second = prefill(300, due=0.5), prefill(1000, context=2000, due=0.6)
-    batch = Batch(0.0, 0.1, model, 1.0, room())
+    batch = Batch(0.0, 0.1, model, STRAIGHT, 1.0, room())
     batch.add_urgent([urgent])  # 10 + 0.1 + 1.0 = 11.1 ms
-    batch.add_prefills([first, second], inf, 0.0, in_order=True)  # + 30.3 ms, so (58.6 - 2) / 0.101 = 560 tokens fit
+    batch.add_prefills([first, second], inf, in_order=True)  # + 30.3 ms, so (58.6 - 2) / 0.101 = 560 tokens fit
     batch.add_decodes([relaxed])
     assert (batch.decodes, batch.chunks) == ([urgent], [(first, 300), (second, 560)])
     assert batch.seconds == pytest.approx(model.batch_time(Shape(861, 1000 + 300 + 2560)))

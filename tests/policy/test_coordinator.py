@@ -2,8 +2,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fbserve.policy.coordinator import Coordinator, Placement, Prompt, Refusal
+from fbserve.policy.coordinator import Coordinator, Placement, Prompt
 from fbserve.policy.prefixes import PrefixIndex, block_hashes
+from fbserve.policy.routing import Refusal
 from fbserve.policy.settings import OVERLOADS, Settings
 from tests.policy.helpers import MODEL, planner, room
 
@@ -67,7 +68,7 @@ def test_slots_and_kv_blocks_cap_the_budget(full):
 
 def test_a_cached_prefix_is_free():
     c = coordinator(busy(0.3))
-    c.update(0, busy(0.01), 1, place(c, prompt(7)).serial, 0.0)
+    c.update(0, busy(0.01), 1, (place(c, prompt(7)).serial,), 0.0)
     assert isinstance(place(c, prompt(8, 2100)), Refusal)
     assert place(c, prompt(7, 2100)).cached == 2048
 
@@ -76,7 +77,7 @@ def test_a_cached_prefix_is_free():
 def test_the_one_rank_with_room_is_found_behind_many_that_hold_the_prefix(no_room):
     c = coordinator(*[IDLE] * 63, busy(0.3))
     for rank in range(63):
-        c.update(rank, no_room, 1, place(c, prompt(7, 1024), rank=rank).serial, 0.0)
+        c.update(rank, no_room, 1, (place(c, prompt(7, 1024), rank=rank).serial,), 0.0)
     assert place(c, prompt(7)) == Placement(63, 64, 0)
     assert isinstance(place(c, prompt(7, 4096)), Refusal)
 
@@ -107,9 +108,9 @@ def test_a_moment_without_spare_time_does_not_refuse_a_short_burst():
 
 def test_a_rank_whose_reports_stopped_is_avoided_but_an_idle_one_is_not():
     c = coordinator(busy(0.45), busy(0.2), IDLE._replace(budgets=((0.5, 0.3),)))
-    c.update(1, busy(0.2), 1, 0, 10.0)
+    c.update(1, busy(0.2), 1, (0,), 10.0)
     assert place(c, 10, now=10.0).rank == 2
-    c.update(1, busy(0.2), 2, 0, 20.0)
+    c.update(1, busy(0.2), 2, (0,), 20.0)
     assert place(c, 10, now=20.0).rank == 1  # rank 2 never reported the last request
 
 
@@ -149,7 +150,7 @@ def test_accounts_stay_true_under_delayed_repeated_and_lost_reports(script):
         elif action in ("deliver", "repeat", "lose") and post:
             number, upto = post[pick % len(post)] if action == "repeat" else post.pop(pick % len(post))
             if action != "lose":
-                c.update(rank, busy(1.0 + number), number, upto, 0.0)
+                c.update(rank, busy(1.0 + number), number, (upto,), 0.0)
                 newest[rank] = max(newest[rank], (number, upto))
         for index, (number, upto) in enumerate(newest):
             owed = sum(work[p] for p in open_requests if p.rank == index and p.serial > upto)

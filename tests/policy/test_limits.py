@@ -6,10 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fbserve.policy.conversations import Conversations, mark_depths
-from fbserve.policy.coordinator import Coordinator, Placement, Prompt, Refusal
+from fbserve.policy.coordinator import Coordinator, Placement, Prompt
 from fbserve.policy.job import Miss
 from fbserve.policy.lifetimes import Lifetimes
 from fbserve.policy.overrun import FEW, Overrun
+from fbserve.policy.routing import Refusal
 from fbserve.policy.settings import Settings, Targets
 from fbserve.policy.step_model import StepModel
 from tests.policy.helpers import planner, prefill, room, stream

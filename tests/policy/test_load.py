@@ -30,7 +30,7 @@ def test_a_restarted_rank_counts_from_nothing():
     coordinator = Coordinator(rank.settings, [idle._replace(tally=Totals(500, 400, 0, 900.0))], 10**6, 0.0)
     coordinator.lose(0)
     coordinator.regain(0)
-    coordinator.update(0, idle._replace(tally=Totals(600, 0, 0, 24.0)), 1, 0, 59.0)
+    coordinator.update(0, idle._replace(tally=Totals(600, 0, 0, 24.0)), 1, (0,), 59.0)
     assert coordinator.load.ratio(60.0) == pytest.approx(24 / 0.8 / 60)
 
 

@@ -5,9 +5,10 @@ from math import inf
 
 import pytest
 
+from fbserve.policy.bends import STRAIGHT
 from fbserve.policy.coordinator import Coordinator, Prompt
 from fbserve.policy.estimator import Estimator
-from fbserve.policy.planner import GUARD
+from fbserve.policy.pace import GUARD
 from fbserve.policy.settings import Settings
 from fbserve.policy.step_model import Shape, attention_pairs
 from tests.policy.helpers import MODEL, planner, prefill, room, stream
@@ -70,7 +71,7 @@ def _next_shape(p, draw):
 @pytest.mark.parametrize("noise", [0.02, 0.06])
 def test_ranks_that_learn_side_by_side_keep_their_steps_full_and_within_a_tpot(slowness, noise):
     draw, steps = random.Random(0), []
-    ranks = [(planner(lockstep=True), Estimator(MODEL, 0.05)) for _ in range(4)]
+    ranks = [(planner(lockstep=True), Estimator(MODEL, STRAIGHT, 0.05)) for _ in range(4)]
     for _ in range(1200):
         shapes = [_next_shape(p, draw) for p, _ in ranks]
         steps.append(max(MODEL.batch_time(shape) * slowness * draw.gauss(1, noise) for shape in shapes))

@@ -89,7 +89,7 @@ def test_a_popular_prefix_spreads_over_all_ranks():
         placed = c.place([prompt((1, 2048), (2 + number, 100))], 0.5, 0.0)
         counts[placed.rank] += 1
         load = busy(0.45, free_decode=0.95 - 0.02 * counts[placed.rank]).report
-        c.update(placed.rank, load, number, placed.serial, 0.0)
+        c.update(placed.rank, load, number, (placed.serial,), 0.0)
     assert max(counts) - min(counts) <= 3
 
 
@@ -98,7 +98,7 @@ def test_a_conversation_waits_at_a_busy_home_unless_moving_is_quicker(context, s
     c = Coordinator(DEFER, [IDLE] * 2, 10**6, 0.0)
     for turn in range(5):
         placed = c.place([prompt((1, context + 128 * turn))], 0.5, 0.0, rank=0)
-        c.update(0, busy(0.0, free_kv=300_000).report, turn, placed.serial, 0.0)
+        c.update(0, busy(0.0, free_kv=300_000).report, turn, (placed.serial,), 0.0)
     assert (c.place([prompt((1, context + 700))], 0.5, 0.0).rank == 0) == stays
 
 
@@ -106,7 +106,7 @@ def test_a_conversation_waits_at_a_busy_home_unless_moving_is_quicker(context, s
 def test_a_hit_saves_time_but_room_only_where_a_running_request_holds_it(still_runs):
     c = Coordinator(REJECT, [IDLE], 10**6, 0.0)
     first = c.place([prompt((1, 8960))], 0.5, 0.0)
-    c.update(0, busy(free_kv=500).report, 1, first.serial, 0.0)
+    c.update(0, busy(free_kv=500).report, 1, (first.serial,), 0.0)
     if not still_runs:
         c.release(first)
     assert isinstance(c.place([prompt((1, 9000))], 0.5, 0.0), Refusal) != still_runs

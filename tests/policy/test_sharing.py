@@ -6,19 +6,21 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from fbserve.policy.bends import STRAIGHT
 from fbserve.policy.bundling import LONGEST_HOLD, Shortage, hold_until
-from fbserve.policy.coordinator import Coordinator, Placement, Prompt, Refusal
+from fbserve.policy.coordinator import Coordinator, Placement, Prompt
 from fbserve.policy.job import Job
 from fbserve.policy.planner import Planner
 from fbserve.policy.prefixes import block_hashes
 from fbserve.policy.room import Room
+from fbserve.policy.routing import Refusal
 from fbserve.policy.settings import Settings, Targets
 from fbserve.policy.step_model import StepModel
 
 MODEL = StepModel(0.01, 1e-4, 1e-8)
 ROOM = Room(256, 256, 10**6, 10**6, 8192)
 REJECT = Settings(overload="reject")
-IDLE = Planner(REJECT, MODEL, 1.1).report(0.0, 0.0, ROOM)
+IDLE = Planner(REJECT, MODEL, STRAIGHT, 1.1).report(0.0, 0.0, ROOM)
 BUSY = IDLE._replace(decoding=1)
 
 
@@ -51,18 +53,18 @@ def test_a_report_settles_each_servers_requests_by_its_own_serial_in_either_orde
 
 def test_a_lost_rank_gets_nothing_even_when_the_rest_are_full_and_comes_back_with_an_empty_cache():
     c = Coordinator(REJECT, [BUSY] * 2, 10**6, 0.0)
-    c.update(1, BUSY, 500, c.place(prompt(1, 2000), 0.5, 0.0, rank=1).serial, 0.0)
+    c.update(1, BUSY, 500, (c.place(prompt(1, 2000), 0.5, 0.0, rank=1).serial,), 0.0)
     c.lose(1)
     placed = [c.place(prompt(text, 2000), 0.5, 100.0) for text in range(2, 8)]
     assert {each.rank for each in placed} == {0} and isinstance(placed[-1], Refusal)
-    c.update(1, IDLE, 1, 0, 100.0)
+    c.update(1, IDLE, 1, (0,), 100.0)
     c.regain(1)
     again = c.place(prompt(1, 2000), 0.5, 100.0)
     assert isinstance(again, Placement) and (again.rank, again.cached, c.accounts[1].number) == (1, 0, 1)
 
 
 def test_new_settings_leave_a_streams_deadlines_and_govern_the_next_request():
-    planner, stream = Planner(Settings(), MODEL, 1.1), Job("stream", 0.0, 0.5, 0.05, 10)
+    planner, stream = Planner(Settings(), MODEL, STRAIGHT, 1.1), Job("stream", 0.0, 0.5, 0.05, 10)
     planner.add(stream)
     planner.commit([], planner.plan(0.0, replace(ROOM)).chunks, 0.02)
     due = stream.due

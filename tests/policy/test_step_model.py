@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fbserve.policy import fit
+from fbserve.policy.bends import STRAIGHT
 from fbserve.policy.collection import Lull, reason_to_collect
 from fbserve.policy.estimator import MAX_MARGIN, MIN_MARGIN, Estimator, margin_for
 from fbserve.policy.step_model import Shape, StepModel, attention_pairs
@@ -55,7 +56,7 @@ def test_the_attention_term_is_added_only_where_it_helps(d, terms):
 
 
 def test_the_refit_corrects_a_wrong_profile():
-    estimator = Estimator(StepModel(0.02, 0.0001, 2e-7), tpot=0.05)
+    estimator = Estimator(StepModel(0.02, 0.0001, 2e-7), STRAIGHT, tpot=0.05)
     for step in steps(TRUE, 1500):
         estimator.observe(*step)
     for shape, _ in steps(TRUE, 50, seed=1):
@@ -65,7 +66,7 @@ def test_the_refit_corrects_a_wrong_profile():
 
 
 def test_b_survives_a_compilation_and_a_long_run_of_decode_only_steps():
-    estimator = Estimator(TRUE, tpot=0.05)
+    estimator = Estimator(TRUE, STRAIGHT, tpot=0.05)
     for step in steps(TRUE, 300):
         estimator.observe(*step)
     estimator.observe(Shape(500, 500, 125_000), 40.0)
@@ -77,7 +78,7 @@ def test_b_survives_a_compilation_and_a_long_run_of_decode_only_steps():
 
 @pytest.mark.parametrize(("pace", "followed"), [(1.1, 1.1), (0.9, 0.9), (1.02, 1.0), (300, 1.2), (0.1, 1 / 1.2)])
 def test_a_change_of_pace_is_followed_within_a_few_steps_and_within_limits(pace, followed):
-    estimator, shapes = Estimator(TRUE, tpot=0.05), [shape for shape, _ in steps(TRUE, 30)]
+    estimator, shapes = Estimator(TRUE, STRAIGHT, tpot=0.05), [shape for shape, _ in steps(TRUE, 30)]
     for shape in shapes[:20]:
         estimator.observe(shape, TRUE.batch_time(shape))
     for shape in shapes[20:25]:

@@ -2,9 +2,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fbserve.policy.coordinator import Coordinator, Placement, Prompt, Refusal
+from fbserve.policy.coordinator import Coordinator, Placement, Prompt
 from fbserve.policy.debts import MOST_DEBT, Debts
 from fbserve.policy.door import SHUT, Door
+from fbserve.policy.routing import Refusal
 from fbserve.policy.step_model import StepModel
 from tests.policy.helpers import planner, prefill, room, stream
 

@@ -4,10 +4,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fbserve.policy.coordinator import Account, Coordinator, Placement, Prompt, Refusal
+from fbserve.policy.account import Account
+from fbserve.policy.coordinator import Coordinator, Placement, Prompt
+from fbserve.policy.pace import GUARD
 from fbserve.policy.pipeline import Pipeline
-from fbserve.policy.planner import GUARD
 from fbserve.policy.room import KvGroup, KvLayout
+from fbserve.policy.routing import Refusal
 from fbserve.policy.settings import OVERLOADS, Settings, Targets
 from tests.policy.helpers import MODEL, planner, prefill, room, stream
 

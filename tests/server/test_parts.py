@@ -17,13 +17,14 @@ from fbserve.engine import versions
 from fbserve.engine.environment import share_cores
 from fbserve.policy.settings import Targets
 from fbserve.policy.step_model import StepModel
+from fbserve.runtime.control import TICK
 from fbserve.runtime.wire import ClockLink
 from fbserve.server import calibration
 from fbserve.server.banner import config_warnings, target_warnings
 from fbserve.server.board import Board
 from fbserve.server.relay import Relay
 from fbserve.server.ticket import TARGET_NAMES, HttpError, Ticket, resolve_targets
-from fbserve.server.watchdog import TICK, Watchdog
+from fbserve.server.watchdog import Watchdog
 from tests.support import ROOT, fbserve
 
 CONFIG = Config("m", classes={"batch": Targets(60, 0.5), "fast": Targets(0.2, 0.1)}, stall_timeout=2)

@@ -15,7 +15,7 @@ import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
 from fbserve.bench.client import Target, replay
-from fbserve.bench.compare import free_port
+from fbserve.bench.router import free_port
 from fbserve.policy.settings import Targets
 from fbserve.supervisor.process import is_alive
 from tests.support import eventually

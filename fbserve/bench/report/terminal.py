@@ -9,8 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from fbserve.bench.report.table import COLUMNS, TENANT_COLUMNS, tenant_rows
-from fbserve.bench.report.table import row as row
+from fbserve.bench.report.table import COLUMNS, TENANT_COLUMNS, row, tenant_rows
 from fbserve.bench.report.verdict import CAUSES, contenders, heading, verdict
 from fbserve.bench.result import Result, Workload
 from fbserve.bench.scoring import peak

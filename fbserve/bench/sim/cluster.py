@@ -9,14 +9,15 @@ from typing import Any
 from fbserve.bench.outcome import Ending, Outcome, judge
 from fbserve.bench.scoring import Run
 from fbserve.bench.sim.api import ApiServers
-from fbserve.bench.sim.case import Case as Case
+from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.fronts import FairFront, StockFront
+from fbserve.bench.sim.job import SimJob
 from fbserve.bench.sim.noise import WAY_IN, noise
-from fbserve.bench.sim.rank import Device, SimJob
+from fbserve.bench.sim.rank import Device
 from fbserve.bench.systems import System
 from fbserve.bench.traces.conversations import LEAST_RETRY
+from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.script import Script
-from fbserve.bench.traces.trace import Request
 from fbserve.policy.debts import OTHER
 from fbserve.policy.job import Miss
 
@@ -39,8 +40,8 @@ def _outcome(request: Request, job: SimJob, case: Case, explain: bool) -> Outcom
     job.too_long = is_hopeless(request, case)
     if not (explain or job.too_long):
         return outcome
-    job.late_in_engine = not judge(request, Ending.SERVED, job.engine_times, case.targets).on_time[0]
-    if not (job.late_in_engine or job.too_long):
+    late_in_engine = not judge(request, Ending.SERVED, job.engine_times, case.targets).on_time[0]
+    if not (late_in_engine or job.too_long):
         return outcome._replace(cause=Miss.OUTSIDE)
     late = outcome.ending is Ending.REFUSED or outcome.ttft > case.targets.ttft
     # Stock vLLM predicts nothing: its streams fall behind because of other requests' prompts.
@@ -51,7 +52,7 @@ class _Replay:
     def __init__(self, case: Case, system: System, script: Script, explain: bool) -> None:
         step_tokens = system.step_tokens or case.step_tokens
         slots = min(system.slots or case.slots, step_tokens)
-        device = Device(case.model, case.kv_tokens, step_tokens, slots, case.trace.block_tokens, case.tables)
+        device = Device(case.model, case.kv_tokens, step_tokens, slots, case.tables)
         noises = [noise(case.seed * 4096 + rank) for rank in range(case.ranks)]
         self.front = (StockFront if system.stock else FairFront)(case, system, device, noises)
         for rank in self.front.ranks if case.lockstep else ():

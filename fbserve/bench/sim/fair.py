@@ -1,21 +1,25 @@
 """A simulated engine whose batches are formed by the policy. Like a real one, it learns from the steps it sees."""
 
+from array import array
 from bisect import bisect_left
 from collections import deque
-from collections.abc import Collection
+from operator import attrgetter
 from typing import Any, cast
 
-from fbserve.bench.sim.clock import Step
-from fbserve.bench.sim.noise import Noise
-from fbserve.bench.sim.rank import Chunks, Device, Rank, SimJob
+from fbserve.bench.sim.job import SimJob
+from fbserve.bench.sim.noise import Draw, Noise
+from fbserve.bench.sim.rank import Device, Rank, Step
+from fbserve.config.tables import step_shape
 from fbserve.policy.bundling import hold_until
 from fbserve.policy.conversations import mark_depths
 from fbserve.policy.estimator import Estimator
 from fbserve.policy.planner import Planner
 from fbserve.policy.report import Report
 from fbserve.policy.room import Room
-from fbserve.policy.step_model import Shape, StepModel
+from fbserve.policy.step_model import Shape
 
+_context = attrgetter("context")
+_left = attrgetter("left")
 _REST = 0.03  # as in the engine: how long a start that vLLM declined waits for more room
 # While requests wait and steps stay alike, the plan is kept for this share of the time that it has held.
 _KEPT_SHARE, _KEPT_STEPS = 0.25, 16
@@ -31,14 +35,17 @@ class FairRank(Rank):
     def __init__(self, device: Device, noise: Noise, planner: Planner) -> None:
         super().__init__(device, noise)
         self.planner = planner
-        self.estimator = Estimator(planner.model, planner.settings.tightest.tpot, planner.margin, planner.bends)
+        self.estimator = Estimator(planner.model, planner.bends, planner.settings.tightest.tpot, planner.margin)
         planner.follow(self.estimator)
         self.seen = 0  # the last serial taken from the coordinator
         self.plans = 0
-        self._limit = 0.0  # of the batch planned last
+        self._predicted_free_at = 0.0
         self._inbox: list[SimJob] = []
         self._resting: dict[SimJob, float] = {}
+        self._first_tokens: deque[SimJob] = deque()  # in flight
         self._flights: deque[tuple[float, Shape, float, float, int]] = deque()  # end, predicted, seconds, how many
+        self._decodes: list[Any] = []  # of the step decided last
+        self._completed: list[Any] = []
         self._alike = 0  # steps in a row that held every stream and nothing else
 
     def _room(self) -> Room:
@@ -48,7 +55,7 @@ class FairRank(Rank):
         )
 
     def report(self, now: float) -> Report:
-        return self.planner.report(now, max(now, self.predicted_free_at), self._room())
+        return self.planner.report(now, max(now, self._predicted_free_at), self._room())
 
     def enqueue(self, job: SimJob) -> None:
         self._inbox.append(job)
@@ -56,7 +63,7 @@ class FairRank(Rank):
     def _look_up(self, job: Any) -> None:
         if job.blocks or job.hit is not None:
             hit, job.idle_hit = self.cache.look_up(job)
-            self.resize(job, hit)
+            self.planner.resize(job, hit, job.tokens - hit)
 
     def _learn(self, now: float) -> None:
         planner, estimator = self.planner, self.estimator
@@ -64,6 +71,9 @@ class FairRank(Rank):
             _, shape, predicted, seconds, steps = self._flights.popleft()
             estimator.observe(shape, planner.time_to_learn(shape, predicted, seconds), steps)
         planner.follow(estimator)
+        while self._first_tokens and self._first_tokens[0].first_end <= now:
+            job = self._first_tokens.popleft()
+            planner.first_token_came(job, job.first_end)
 
     def _take_in(self, now: float) -> None:
         planner = self.planner
@@ -86,60 +96,103 @@ class FairRank(Rank):
         for waiting in planner.next_to_start():
             self._look_up(waiting)
 
-    def form(self, start: float) -> tuple[list[Any], Chunks]:
+    def decide(self) -> Step | None:
+        planner, now = self.planner, self.decide_at
         self.plans += 1
-        self._learn(self.decide_at)
-        self._take_in(self.decide_at)
-        held = {job: job.context for job in self.planner.partial}
-        batch: Any = self.planner.plan(start, self._room())
+        self._learn(now)
+        self._take_in(now)
+        start, held = max(now, self._predicted_free_at), {job: job.context for job in planner.partial}
+        batch: Any = planner.plan(start, self._room())
         for job in batch.evicted:
-            self.evict(job, held.get(job, job.tokens - 1))
-        self._limit = batch.limit
-        return batch.decodes, batch.chunks
-
-    def commit(self, decodes: Collection[Any], chunks: Chunks, predicted_end: float, steps: int) -> None:
-        self.planner.commit(decodes, chunks, predicted_end, steps)
-
-    def drop(self, job: SimJob) -> None:
-        self.planner.remove(job)
-
-    def requeue(self, job: SimJob) -> None:
-        self.planner.preempted(job, job.tokens)
-
-    def first_token_came(self, job: SimJob, now: float) -> None:
-        self.planner.first_token_came(job, now)
-
-    def declined(self, job: SimJob) -> None:
-        job.needs_kv, self._resting[job] = self.cache.free + 1, self.decide_at + _REST
-
-    def resize(self, job: SimJob, hit: int) -> None:
-        self.planner.resize(job, hit, job.tokens - hit)
-
-    @property
-    def model(self) -> StepModel:
-        return self.planner.model
-
-    def predict(self, shape: Shape) -> float:
-        return self.planner.predict(shape)
-
-    def repeats_below(self) -> float:
-        return min(self._limit, 0.75 * self.planner.settings.tightest.tpot)
-
-    def _repeats(self, step: Step, predicted: float) -> int:
-        if step.chunks or self._first_tokens or step.decodes < len(self.planner.streams):
+            self._stop(job, held.get(job, job.tokens - 1))
+        decodes, chunks = self._carry_out(batch.decodes, batch.chunks)
+        if not (decodes or chunks):
+            return None
+        step = Step(len(decodes), sum(map(_context, decodes)), [(tokens, job.context) for job, tokens in chunks])
+        predicted = planner.predict(step_shape(*step[:3]))
+        self._decodes, self._completed = decodes, planner.commit(decodes, chunks, start + predicted)
+        if chunks or self._first_tokens or len(decodes) < len(planner.streams):
             self._alike = 0
-        kept = 1 + min(int(_KEPT_SHARE * self._alike), _KEPT_STEPS)
-        return max(kept, super()._repeats(step, predicted))
+            return step
+        return Step(*step[:3], self._repeats(predicted, batch.limit))
 
-    def ran(self, shape: Shape, predicted: float, begin: float, ends: list[float]) -> None:
-        steps = len(ends)
-        self._flights.append((ends[max(steps - 2, 0)], shape, predicted, (ends[-1] - begin) / steps, steps))
-        self._alike += steps
-        if not self.unfinished:  # as in vLLM, an empty step follows the last request
-            self._tell_first_tokens(ends[-1])
-            self._learn(ends[-1])
-            self.planner.plan(ends[-1], self._room())
+    def _carry_out(self, decodes: list[Any], granted: list[tuple[Any, int]]) -> tuple[list[Any], list[tuple[Any, int]]]:
+        """What vLLM makes of a batch: running requests take their room first, and others start if theirs fits."""
+        cache, preempted = self.cache, False
+        chunks = [(job, tokens) for job, tokens in granted if job.resident]
+        while len(decodes) + sum(tokens for _, tokens in chunks) > cache.free:
+            victim, preempted = next(reversed(self.running)), True
+            decodes = [job for job in decodes if job is not victim]
+            chunks = [chunk for chunk in chunks if chunk[0] is not victim]
+            self._stop(victim, victim.context)
+            self.planner.preempted(victim, victim.tokens)
+        cache.used += len(decodes)
+        for job, tokens in chunks:
+            cache.fill(job, tokens)
+        for job, tokens in () if preempted else [chunk for chunk in granted if not chunk[0].resident]:
+            if (hit := self._start(job)) is None:
+                job.needs_kv, self._resting[job] = cache.free + 1, self.decide_at + _REST
+                break
+            self.planner.resize(job, hit, job.tokens - hit)
+            chunks.append((job, min(tokens, job.pending)))
+            cache.fill(*chunks[-1])
+        return decodes, chunks
+
+    def _repeats(self, predicted: float, limit: float) -> int:
+        """With no one waiting, a step of every stream is chosen again for as long as it is short."""
+        streams = len(self._decodes)
+        most = 1 + min(int(_KEPT_SHARE * self._alike), _KEPT_STEPS)
+        if streams == self.unfinished:
+            to_grow = min(limit, 0.75 * self.planner.settings.tightest.tpot) - predicted
+            most = max(most, int(to_grow / (self.planner.model.c * streams + 1e-12)))
+        return min(most, min(map(_left, self._decodes)), 1 + self.cache.free // streams)
 
     def holds(self, now: float, turn: float) -> list[float]:
         sample = self._decodes[:: len(self._decodes) // _SAMPLED + 1]
         return [hold_until(job.first_end, job.tpot, len(job.times), now, turn) - now for job in sample]
+
+    def land(self, step: Step, begin: float, ends: list[float], draws: list[Draw]) -> None:
+        steps = len(ends)
+        shape = step_shape(step.decodes, step.context + step.decodes * (steps - 1) // 2, step.chunks)
+        predicted = self.planner.predict(shape)
+        self._flights.append((ends[max(steps - 2, 0)], shape, predicted, (ends[-1] - begin) / steps, steps))
+        self._predicted_free_at = (ends[-2] if steps > 1 else begin) + predicted
+        self._alike += steps
+        for job in self._send_one(ends[0], draws[0]) if steps == 1 else self._send_many(ends, draws):
+            self._stop(job, job.context)
+            self.planner.remove(job)
+            self._end(job)
+        if not self.unfinished:  # as in vLLM, an empty step follows the last request
+            self._learn(ends[-1])
+            self.planner.plan(ends[-1], self._room())
+
+    def _send_one(self, end: float, draw: Draw) -> list[SimJob]:
+        """Give each job its token, and return those that have had their last."""
+        for job in self._completed:
+            if not job.times:
+                job.first_end = end
+                self._first_tokens.append(job)
+        jobs, done = self._decodes + self._completed, []
+        # vLLM takes in all of a step's tokens, a third of the work, before it sends the first.
+        arrives, per_token = end + draw[1] + draw[2] * len(jobs) / 3, draw[2] * 2 / 3
+        for job in jobs:
+            arrives += per_token
+            job.times.append(arrives)
+            job.engine_times.append(end)
+            job.left -= 1
+            if not job.left:
+                done.append(job)
+        return done
+
+    def _send_many(self, ends: list[float], draws: list[Draw]) -> list[SimJob]:
+        jobs, steps = self._decodes, len(ends)
+        self.cache.used += (steps - 1) * len(jobs)
+        self.planner.commit(jobs, [], ends[-1], steps - 1)
+        middle = len(jobs) * 2 / 3  # of the sending, for all
+        arrivals = array("d", [end + draw[1] + draw[2] * middle for end, draw in zip(ends, draws, strict=True)])
+        in_engine = array("d", ends)
+        for job in jobs:
+            job.times += arrivals
+            job.engine_times += in_engine
+            job.left -= steps
+        return [job for job in jobs if not job.left]

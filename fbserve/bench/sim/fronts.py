@@ -10,15 +10,17 @@ from typing import Any
 from fbserve.bench.sim.calibrate import calibrated
 from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.fair import FairRank
+from fbserve.bench.sim.job import SimJob
 from fbserve.bench.sim.noise import WAY_IN, Noise
-from fbserve.bench.sim.rank import Device, SimJob
+from fbserve.bench.sim.rank import Device
 from fbserve.bench.sim.router import CacheAwareRouter
 from fbserve.bench.sim.stock import StockBalancer, StockRank
 from fbserve.bench.systems import System
-from fbserve.policy.coordinator import Coordinator, Placement, Prompt, Refusal
+from fbserve.policy.coordinator import Coordinator, Placement, Prompt
 from fbserve.policy.estimator import FIRST_MARGIN
 from fbserve.policy.planner import Planner
 from fbserve.policy.prefixes import BLOCK
+from fbserve.policy.routing import Refusal
 from fbserve.policy.settings import DEFAULT_CLASS, Settings
 
 _SCRAPED = 5.0  # seconds between readings of the load ratio
@@ -64,7 +66,7 @@ class FairFront:
             weights=dict(case.weights),
         )
         model, bends = calibrated(case.timing, case.kv_tokens, case.slots, case.seed)
-        self.ranks = [FairRank(device, each, Planner(settings, model, FIRST_MARGIN, bends)) for each in noises]
+        self.ranks = [FairRank(device, each, Planner(settings, model, bends, FIRST_MARGIN)) for each in noises]
         self._coordinator = Coordinator(settings, [rank.report(0.0) for rank in self.ranks], case.kv_tokens, 0.0)
         self._balancer = StockBalancer(self.ranks) if system.routing == "vllm" else None
         self._lockstep, self._has_tenants = settings.lockstep, bool(case.weights)
@@ -83,7 +85,7 @@ class FairFront:
         for index, rank in enumerate(self.ranks):
             # A rank reports once a step.
             if rank.plans > coordinator.accounts[index].number and (pinned in (None, index) or self._lockstep):
-                coordinator.update(index, rank.report(now), rank.plans, rank.seen, now)
+                coordinator.update(index, rank.report(now), rank.plans, (rank.seen,), now)
             if self._has_tenants and (charges := rank.planner.billing.take()):
                 coordinator.charge(charges, now)
                 self._used.update(charges)

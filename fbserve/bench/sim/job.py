@@ -21,7 +21,6 @@ class SimJob(Job):
     times: "array[float]" = field(default_factory=_times)  # of its tokens, at the client
     refused_at: float | None = None
     first_end: float = 0.0  # when its first token left the engine
-    late_in_engine: bool = False  # known once it has ended
     retry_after: float | None = None
     engine_times: "array[float]" = field(default_factory=_times)
     ends: Sequence[int] = ()  # of its blocks

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from fbserve.bench.sim.rank import Rank, SimJob
+from fbserve.bench.sim.job import SimJob
+from fbserve.bench.sim.rank import Rank
 from fbserve.bench.systems import System
 
 

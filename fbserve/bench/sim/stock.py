@@ -3,15 +3,15 @@
 from array import array
 from bisect import insort
 from collections import deque
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from heapq import heapify, heappop, heappush
 from itertools import count
 from operator import attrgetter
-from typing import Any
 
-from fbserve.bench.sim.clock import Step
+from fbserve.bench.sim.job import SimJob
 from fbserve.bench.sim.noise import Draw, Noise
-from fbserve.bench.sim.rank import Chunks, Device, Rank, SimJob
+from fbserve.bench.sim.rank import Device, Rank, Step
+from fbserve.config.tables import Chunk
 
 _order = attrgetter("order")
 _WINDOW_FROM = 0.5  # the share of the cache in use from which vLLM lets cached prompts go first
@@ -41,60 +41,47 @@ class StockRank(Rank):
         return job.left - len(self._ends) + self._streams.get(job, len(self._ends))
 
     def decide(self) -> Step | None:
-        running = len(self.running)
-        streams, chunks = self.form(self.decide_at)
-        decodes = len(streams)
-        if chunks:
-            step = Step(decodes, self._context, [(tokens, job.context) for job, tokens in chunks])
-            self.commit(streams, chunks, self.free_at, 1)
-            return step
-        if len(self.running) < running:
-            return Step(decodes, self._context, []) if decodes else None
-        # No one was preempted, so whoever waits now has no room, and gets none before a stream ends.
-        repeats = min(self._last_steps[0][0] - len(self._ends), 1 + self.cache.free // decodes)
-        return Step(decodes, self._context, [], repeats)
-
-    def form(self, start: float) -> tuple[Collection[Any], Chunks]:
-        """As in vLLM, the batch takes its room while it is formed."""
         cache, budget = self.cache, self.device.step_tokens
         longest = self._threshold if self.unfinished > 1 else budget
         preempted = False
         while cache.free < budget and cache.free < self._running_tokens(longest):
             preempted = True
             self._preempt()
-        cache.used += len(self._streams)
-        budget -= len(self._streams)
-        chunks: Chunks = []
+        decodes = len(self._streams)
+        cache.used += decodes
+        budget -= decodes
+        chunks: list[Chunk] = []
         for job in self._partial:
             budget -= self._compute(job, min(job.pending, longest, budget), chunks)
         while self._waiting and budget > 0 and not preempted and (started := self._start_next()):
             budget -= self._compute(started, min(started.pending, longest, budget), chunks)
-        return self._streams, chunks
-
-    def commit(self, decodes: Collection[Any], chunks: Chunks, predicted_end: float, steps: int) -> None:
-        """The streams' contexts are counted as one sum, when the step lands."""
-        for job, tokens in chunks:
-            job.context += tokens
-            job.pending -= tokens
-
-    def _compute(self, job: SimJob, tokens: int, chunks: Chunks) -> int:
-        if tokens > 0:
-            self.cache.fill(job, tokens)
-            chunks.append((job, tokens))
-        return tokens
+        if chunks or preempted:
+            return Step(decodes, self._context, chunks) if chunks or decodes else None
+        # Whoever waits now has no room, and gets none before a stream ends.
+        repeats = min(self._last_steps[0][0] - len(self._ends), 1 + cache.free // decodes)
+        return Step(decodes, self._context, chunks, repeats)
 
     def _running_tokens(self, longest: int) -> int:
         return min(
             len(self._streams) + sum(min(job.pending, longest) for job in self._partial), self.device.step_tokens
         )
 
+    def _compute(self, job: SimJob, tokens: int, chunks: list[Chunk]) -> int:
+        if tokens > 0:
+            self.cache.fill(job, tokens)
+            chunks.append((tokens, job.context))
+            job.context += tokens
+            job.pending -= tokens
+        return tokens
+
     def _start_next(self) -> SimJob | None:
         job, cache = self._waiting[0], self.cache
         if self._window and cache.used >= _WINDOW_FROM * cache.size:
-            job = max(self._waiting[: self._window], key=self.cache_hit)
-        if len(self.running) >= self.device.slots or not self._start(job):
+            job = max(self._waiting[: self._window], key=cache.hit)
+        if len(self.running) >= self.device.slots or (hit := self._start(job)) is None:
             job.short_of_kv = True
             return None
+        job.context, job.pending = hit, job.tokens - hit
         self._waiting.remove(job)
         self._partial.append(job)
         return job
@@ -107,23 +94,20 @@ class StockRank(Rank):
         if victim in self._streams:
             self._last_steps = [entry for entry in self._last_steps if entry[2] is not victim]
             heapify(self._last_steps)
-            self.drop(victim)
+            self._end_stream(victim)
         else:
             self._partial.remove(victim)
-        self.evict(victim)
-        self.requeue(victim)
+            self._stop(victim, victim.context)
+        victim.short_of_kv = True
+        insort(self._waiting, victim, key=_order)
 
-    def requeue(self, job: SimJob) -> None:
-        job.short_of_kv = True
-        insort(self._waiting, job, key=_order)
-
-    def drop(self, job: SimJob) -> None:
+    def _end_stream(self, job: SimJob) -> None:
         first = self._streams.pop(job)
         job.times += self._arrivals[first:]
         job.engine_times += self._ends[first:]
         job.left -= len(self._ends) - first
-        job.context = job.tokens - 1
-        self._context -= job.context
+        self._context -= job.tokens - 1
+        self._stop(job, job.tokens - 1)
 
     def land(self, step: Step, begin: float, ends: list[float], draws: list[Draw]) -> None:
         completed = [job for job in self._partial if not job.pending] if step.chunks else ()
@@ -143,8 +127,7 @@ class StockRank(Rank):
                 self.first_tokens.append((self._arrivals[-1], job.prompt))
         while self._last_steps and self._last_steps[0][0] == steps:
             job = heappop(self._last_steps)[2]
-            self.drop(job)
-            self.evict(job)
+            self._end_stream(job)
             self._end(job)
 
 
@@ -159,7 +142,7 @@ class StockBalancer:
         def load(index: int) -> float:
             rank = self._ranks[index]
             waiting = rank.unfinished - len(rank.running)
-            return rank.unfinished + waiting * 6 * max(0.0, rank.kv_used / rank.cache.size - 0.5)
+            return rank.unfinished + waiting * 6 * max(0.0, rank.cache.used / rank.cache.size - 0.5)
 
         self._first += 1
         return min(((self._first + i) % len(self._ranks) for i in range(len(self._ranks))), key=load)

@@ -8,7 +8,8 @@ from rich.progress import track
 
 from fbserve.bench.result import Result, Workload
 from fbserve.bench.scoring import CAPACITY_ATTAINMENT
-from fbserve.bench.sim.cluster import Case, simulate
+from fbserve.bench.sim.case import Case
+from fbserve.bench.sim.cluster import simulate
 from fbserve.bench.sim.tuning import SWEEP, Tuner, ranks_needed
 from fbserve.bench.systems import System
 from fbserve.bench.traces.trace import Trace

@@ -5,7 +5,8 @@ from itertools import cycle, islice
 from math import ceil, sqrt
 from statistics import fmean, median
 
-from fbserve.bench.sim.cluster import Case, play, simulate
+from fbserve.bench.sim.case import Case
+from fbserve.bench.sim.cluster import play, simulate
 from fbserve.bench.systems import SYSTEMS
 from fbserve.bench.traces.conversations import Conversations
 from fbserve.bench.traces.script import Script

@@ -6,7 +6,8 @@ from math import log, sqrt
 from typing import NamedTuple
 
 from fbserve.bench.scoring import CAPACITY_ATTAINMENT, merit
-from fbserve.bench.sim.cluster import Case, play, simulate
+from fbserve.bench.sim.case import Case
+from fbserve.bench.sim.cluster import play, simulate
 from fbserve.bench.sim.knobs import grids, slicings
 from fbserve.bench.sim.sustained import sustained_rate
 from fbserve.bench.systems import System

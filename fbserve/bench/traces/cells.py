@@ -12,7 +12,7 @@ from typing import Any
 
 from dateutil import parser as date_parser
 
-from fbserve.config.document import normal
+from fbserve.config.names import normal
 
 _LONGEST_NAME = 64
 MAX_TOKENS = 100_000_000
@@ -160,14 +160,12 @@ def _midnight(text: str, day_first: bool) -> float:
 class TimeReader:
     """Reads one column of times as seconds. `column` gives the whole column again, to settle day against month."""
 
-    def __init__(self, column: Callable[[], Iterable[Any]], numeric: bool | None = None) -> None:
+    def __init__(self, column: Callable[[], Iterable[Any]], numeric: bool) -> None:
         self._column = column
         self._day_first: bool | None = None
-        self._numeric = numeric  # by default, as the first row has it
+        self._numeric = numeric
 
     def __call__(self, value: Any) -> float:
-        if self._numeric is None:
-            self._numeric = _is_number(unicodedata.normalize("NFKC", str(value)))
         try:
             seconds = float(value) if self._numeric else _seconds(datetime.fromisoformat(value))
         except (TypeError, ValueError, OverflowError):

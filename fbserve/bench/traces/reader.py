@@ -3,7 +3,7 @@
 from collections import Counter, deque
 from collections.abc import Iterator
 from functools import partial
-from itertools import chain, repeat
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +16,6 @@ from fbserve.bench.traces.rows import FAILED, NO_LENGTHS, Rows, Sieve, without_r
 from fbserve.bench.traces.times import Clock
 from fbserve.errors import UserError, nearest
 
-Row = tuple[float, int, int, Any]  # time, prompt, output, and the prefix ids as the file has them
-
 _SAMPLE_ROWS, _SAMPLE_BATCHES = 500, 20  # before the time's fields are chosen
 _MOST_SHOWN = 40
 _LAYOUT = "Name them with --columns, as in time=A,prompt=B,output=C. Conversations need a session and a pause."
@@ -29,7 +27,7 @@ def listed(fields: list[str]) -> str:
 
 
 class TraceFile:
-    """Iterating gives the served requests in file order, and counts the other rows in `skipped`."""
+    """Reading gives the served requests in file order, and counts the other rows in `skipped`."""
 
     def __init__(self, path: Path, columns: Named | None = None) -> None:
         self.path = path
@@ -48,12 +46,6 @@ class TraceFile:
 
     def error(self, line: int, problem: str) -> UserError:
         return UserError(f"{self.path}:{line}: {problem}" if self._by_line else f"{self.path}: row {line}: {problem}")
-
-    def __iter__(self) -> Iterator[Row]:
-        for rows in self.read():
-            times = rows["time"].tolist() if "time" in rows else repeat(0.0)
-            lengths = rows["prompt"].tolist(), rows["output"].tolist()
-            yield from zip(times, *lengths, rows.get("blocks", repeat(None)), strict=False)
 
     def read(self) -> Iterator[Rows]:
         """The requests, some at a time. `match` says how they are read once the first have come."""

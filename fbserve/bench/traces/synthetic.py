@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fbserve.bench.traces.conversations import Conversation, Turn, consistent
-from fbserve.bench.traces.trace import Request, Trace
+from fbserve.bench.traces.request import Request
+from fbserve.bench.traces.trace import Trace
 
 _Z90 = 1.2816
 

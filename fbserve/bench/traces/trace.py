@@ -4,8 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
-from fbserve.bench.traces.request import Request as Request
-from fbserve.bench.traces.request import in_stretches, tenants_of
+from fbserve.bench.traces.request import Request, in_stretches, tenants_of
 from fbserve.bench.traces.script import Script
 from fbserve.policy.settings import Targets
 from fbserve.policy.step_model import StepModel

@@ -17,10 +17,11 @@ from fbserve.bench.traces import sharing
 from fbserve.bench.traces.cells import session_name, tenant_name
 from fbserve.bench.traces.matching import Named
 from fbserve.bench.traces.reader import TraceFile, listed
+from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.rows import NO_TIME, Rows
 from fbserve.bench.traces.spool import Spool
 from fbserve.bench.traces.timeline import Histogram, most_typical, without_long_gaps
-from fbserve.bench.traces.trace import Request, Trace
+from fbserve.bench.traces.trace import Trace
 from fbserve.bench.traces.turns import read_conversations, window_of
 from fbserve.errors import UserError
 

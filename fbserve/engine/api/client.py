@@ -54,13 +54,11 @@ class FairClient(PauseAwareClient):
     app_started: Callable[[Any], None]
     serving = False
 
-    def attach(
-        self, board: Board, link: Link | None = None, moves: bool = False, log: RequestLog | None = None
-    ) -> None:
+    def attach(self, board: Board, link: Link, moves: bool, log: RequestLog | None) -> None:
         """Call once, before the event loop runs. `moves` says whether the other ranks outlive a lost one."""
         core = self.engine_core
         self._board = board
-        self.link = link or Link()
+        self.link = link
         self.gate = Gate(board, self._stock_choice)
         self.gate.request_log = log
         self.pulse = Pulse(board, core.client_index)

@@ -17,7 +17,7 @@ from fbserve.engine.api.transport import RankLostError
 from fbserve.policy import collection
 from fbserve.runtime import control
 from fbserve.runtime.collector import Collector
-from fbserve.runtime.control import TICK, RankNews, Standing
+from fbserve.runtime.control import TICK, RankNews
 from fbserve.runtime.logs import log
 from fbserve.server import metrics
 from fbserve.server.banner import banner
@@ -30,14 +30,14 @@ _WORKER_PAUSE = 0.02
 
 
 class Service:
-    def __init__(self, client: FairClient, board: Board, args: Namespace, ranks: Sequence[RankNews] = ()) -> None:
+    def __init__(self, client: FairClient, board: Board, args: Namespace, ranks: Sequence[RankNews]) -> None:
         self._client = client
         self._board = board
         self._args = args
         self._app: Any = None
         self._is_first = client.pulse.server == 0
         self._ranks = Ranks(client, board)
-        self._at_start = ranks or [RankNews(rank, Standing.UP) for rank in range(len(board.ranks))]
+        self._at_start = ranks
         self._calibrated: asyncio.Queue[control.Calibrated] = asyncio.Queue()  # the launcher hands it to all
 
     async def run(self, address: str, listener: socket.socket, loads: MutableSequence[int] | None = None) -> int:

@@ -75,7 +75,7 @@ async def prepare(client: FairClient, config: Config) -> tuple[wire.Setup | None
         log.warning(warning)
     stages = client.vllm_config.parallel_config.pipeline_parallel_size
     settings = replace(config.settings, lockstep=facts.in_lockstep(client.vllm_config), stages=stages)
-    setup = wire.Setup(settings, model, config.gc, time.monotonic(), bends, config.api_servers or 1)
+    setup = wire.Setup(settings, model, bends, config.gc, time.monotonic(), config.api_servers or 1)
     return setup, f"{source}: {describe_model(model)}, refitted while serving"
 
 

@@ -37,8 +37,8 @@ def shape_of(scheduler: Scheduler, scheduled: list[tuple[str, int]], drafted: Co
 
 class Driver:
     def __init__(self, scheduler: Scheduler, setup: Setup, flights: Flights, now: float) -> None:
-        self.estimator = Estimator(setup.model, setup.settings.tightest.tpot, bends=setup.bends)
-        planner = Planner(setup.settings, setup.model, self.estimator.margin, setup.bends)
+        self.estimator = Estimator(setup.model, setup.bends, setup.settings.tightest.tpot)
+        planner = Planner(setup.settings, setup.model, setup.bends, self.estimator.margin)
         self.roster = Roster(scheduler, planner, setup.api_servers)
         self.roster.planner.follow(self.estimator)
         self.holds_back = False  # the last plan was empty on purpose, to keep paused conversations cached

@@ -1,7 +1,7 @@
 """The policy's jobs, kept in step with vLLM's requests."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from math import inf
 from typing import Any
 
@@ -13,23 +13,20 @@ from fbserve.engine.core.flights import Flight
 from fbserve.engine.protocols import Output, Request, Scheduler
 from fbserve.policy.job import Job, token_ddl
 from fbserve.policy.planner import Planner
-from fbserve.policy.settings import DEFAULT_CLASS
 from fbserve.runtime.wire import Tag
 
 _LOOKUP_LASTS = 0.025
 _REST = 0.03
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(slots=True, eq=False, kw_only=True)
 class EngineJob(Job):
-    request: Request = None  # type: ignore[assignment]
-    label: str = DEFAULT_CLASS
+    request: Request
     group: "list[EngineJob] | None" = None  # the prompts and copies of one HTTP request
     serial: int = 0
     looked_up_at: float = 0.0
     first_token: float | None = None
     stream_late: bool = False
-    _: KW_ONLY
     provisional: bool = False
     stream_interval: int = 1  # the API server holds tokens back until it has this many
     sent: int = 0
@@ -39,7 +36,7 @@ class EngineJob(Job):
 
 
 class Roster:
-    def __init__(self, scheduler: Scheduler, planner: Planner, api_servers: int = 1) -> None:
+    def __init__(self, scheduler: Scheduler, planner: Planner, api_servers: int) -> None:
         self.planner = planner
         self.jobs: dict[str, EngineJob] = {}
         self.last_serials = [0] * api_servers
@@ -200,7 +197,7 @@ class Roster:
     def rebuild(self, now: float) -> None:
         """Start the planner afresh from vLLM's own state, after an exception left ours in doubt."""
         old = self.planner
-        self.planner = Planner(old.settings, old.model, old.margin, old.bends)
+        self.planner = Planner(old.settings, old.model, old.bends, old.margin)
         self.jobs = {key: job for key, job in self.jobs.items() if not job.request.is_finished()}
         self._arriving.clear()
         for job in self.jobs.values():

@@ -30,7 +30,7 @@ class Rig:
         self.scheduler = self.core.scheduler
         if not config.stock:
             model, bends = starting_point(config.emulate)
-            setup = wire.Setup(config.settings, model, "python", time.monotonic(), bends)
+            setup = wire.Setup(config.settings, model, bends, "python", time.monotonic(), 1)
             self._add(2, 1, {wire.KEY: wire.Order(setup=setup)})
             self.finish()
 
