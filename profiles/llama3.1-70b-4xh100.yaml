@@ -1,17 +1,22 @@
 # Written by 'fbserve profile', from aiconfigurator-core 0.12.0 (© NVIDIA, Apache-2.0), with the kernels of vLLM 0.24.0.
-# The tables are its kernel times, resampled and summed over the layers. They are not measured whole steps, and they
-# leave out launch overhead. Norms, activation and rope come from its formulas, as does prefill over a prior context.
-# kv_tokens is its estimate. a_ms to d_ms are the nearest step model, and are used only where 'profile:' names this file.
-format: 2
+# The tables are its kernel times, resampled and summed over the layers. They are not measured whole steps.
+# Norms, activation and rope come from its formulas, as does prefill over a prior context. kv_tokens is its estimate.
+# a_ms to d_ms are the nearest step model, and are used only where 'profile:' names this file.
+# launch_ms is an ASSUMPTION: 0.45 ms for each of 80 layers. 'fbserve calibrate' measures it on a GPU.
+format: 3
 model: meta-llama/Meta-Llama-3.1-70B
 device: "4\xD7 H100"
 tensor_parallel: 4
 source: kernels
-a_ms: 15.99
-b_ms: 0.05046
-c_ms: 2.195e-05
-d_ms: 1.761e-06
-kv_tokens: 454016
+a_ms: 15.97
+b_ms: 0.05053
+c_ms: 2.245e-05
+d_ms: 1.752e-06
+kv_tokens: 558864
+step_tokens: 8192
+slots: 1024
+graph_tokens: 512
+launch_ms: 36.0
 tables:
   tokens:
     tokens: [1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 32, 33, 48, 49, 64, 65, 80, 81, 96, 97, 112,

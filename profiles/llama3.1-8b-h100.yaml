@@ -1,17 +1,22 @@
 # Written by 'fbserve profile', from aiconfigurator-core 0.12.0 (© NVIDIA, Apache-2.0), with the kernels of vLLM 0.24.0.
-# The tables are its kernel times, resampled and summed over the layers. They are not measured whole steps, and they
-# leave out launch overhead. Norms, activation and rope come from its formulas, as does prefill over a prior context.
-# kv_tokens is its estimate. a_ms to d_ms are the nearest step model, and are used only where 'profile:' names this file.
-format: 2
+# The tables are its kernel times, resampled and summed over the layers. They are not measured whole steps.
+# Norms, activation and rope come from its formulas, as does prefill over a prior context. kv_tokens is its estimate.
+# a_ms to d_ms are the nearest step model, and are used only where 'profile:' names this file.
+# launch_ms is an ASSUMPTION: 0.45 ms for each of 32 layers. 'fbserve calibrate' measures it on a GPU.
+format: 3
 model: meta-llama/Meta-Llama-3.1-8B
 device: H100
 tensor_parallel: 1
 source: kernels
-a_ms: 6.657
+a_ms: 6.656
 b_ms: 0.01545
-c_ms: 3.962e-05
+c_ms: 3.975e-05
 d_ms: 1.044e-06
-kv_tokens: 432992
+kv_tokens: 498528
+step_tokens: 8192
+slots: 1024
+graph_tokens: 512
+launch_ms: 14.4
 tables:
   tokens:
     tokens: [1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 32, 33, 48, 49, 64, 65, 80, 81, 96, 97, 112,

@@ -2,7 +2,7 @@
 # a: 141 GB of weights on 4 devices at 80% of 4,000 GB/s is 11.0 ms, plus 1.8 ms, plus 160 all-reduces of 10 µs
 # b: 139 GFLOP a token on 4 devices at 90% of 148 TFLOP/s is 0.26 ms, plus 7% for all-reduces
 # c: 328 kB of KV a token (80 layers, 8 heads of 128, bf16) on 4 devices at 80% of 4,000 GB/s
-# kv_tokens: (90% of 384 GB, less the weights and 4 GB of activations) / 328 kB
+# kv_tokens: (384 GB, less the weights and 4 GB of activations) / 328 kB
 format: 1
 model: meta-llama/Llama-3.3-70B-Instruct
 device: NVIDIA H20
@@ -11,4 +11,4 @@ source: estimated
 a_ms: 14.4
 b_ms: 0.28
 c_ms: 0.000026
-kv_tokens: 610000
+kv_tokens: 728000

@@ -2,7 +2,7 @@
 # a: 29.5 GB of weights at 80% of 4,000 GB/s is 9.2 ms, plus 1.8 ms of launches and sampling
 # b: 28 GFLOP a token (no embedding lookup) at 90% of 148 TFLOP/s
 # c: 164 kB of KV a token (40 layers, 8 heads of 128, bf16) at 80% of 4,000 GB/s
-# kv_tokens: (90% of 96 GB, less the weights and 1 GB of activations) / 164 kB
+# kv_tokens: (96 GB, less the weights and 1 GB of activations) / 164 kB
 format: 1
 model: Qwen/Qwen3-14B
 device: NVIDIA H20
@@ -11,4 +11,4 @@ source: estimated
 a_ms: 11.0
 b_ms: 0.21
 c_ms: 0.00005
-kv_tokens: 340000
+kv_tokens: 400000

@@ -1,17 +1,22 @@
 # Written by 'fbserve profile', from aiconfigurator-core 0.12.0 (© NVIDIA, Apache-2.0), with the kernels of vLLM 0.24.0.
-# The tables are its kernel times, resampled and summed over the layers. They are not measured whole steps, and they
-# leave out launch overhead. Norms, activation and rope come from its formulas, as does prefill over a prior context.
-# kv_tokens is its estimate. a_ms to d_ms are the nearest step model, and are used only where 'profile:' names this file.
-format: 2
+# The tables are its kernel times, resampled and summed over the layers. They are not measured whole steps.
+# Norms, activation and rope come from its formulas, as does prefill over a prior context. kv_tokens is its estimate.
+# a_ms to d_ms are the nearest step model, and are used only where 'profile:' names this file.
+# launch_ms is an ASSUMPTION: 0.9 ms for each of 48 layers. 'fbserve calibrate' measures it on a GPU.
+format: 3
 model: Qwen/Qwen3-30B-A3B
 device: H100
 tensor_parallel: 1
 source: kernels
-a_ms: 10.36
-b_ms: 0.01794
-c_ms: 0.0001312
-d_ms: 6.214e-07
-kv_tokens: 118336
+a_ms: 10.88
+b_ms: 0.01815
+c_ms: 9.262e-05
+d_ms: 6.361e-07
+kv_tokens: 205712
+step_tokens: 8192
+slots: 1024
+graph_tokens: 512
+launch_ms: 43.2
 experts: true
 tables:
   tokens:

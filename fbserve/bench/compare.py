@@ -27,6 +27,7 @@ from fbserve.remote import Remote
 from fbserve.supervisor.process import ServerProcess
 from fbserve.supervisor.task import Task
 
+_FEWEST_SLOTS = 256
 _WINDOW_SINCE = Version("0.35")  # cache_aware_admission_window
 
 
@@ -130,9 +131,14 @@ class Comparison:
             return f"needs {PROGRAM}. Install it with 'pip install {PROGRAM}'."
         return None
 
+    @property
+    def _usual_slots(self) -> int:
+        """Until a server has told its own, those that vLLM gives any GPU."""
+        return self._config.emulate.slots if self._config.emulate else _FEWEST_SLOTS
+
     def _started(self, system: System) -> AbstractContextManager[Endpoint]:
         print(f"Starting {system.name}", *(f"{k}={v}" for k, v in system.tuning().items()), file=sys.stderr)
-        slots = self._case.slots if self._case else min(self._config.vllm.get("max_num_seqs") or 256, GPU_SLOTS)
+        slots = self._case.slots if self._case else self._config.vllm.get("max_num_seqs") or self._usual_slots
         return serving(self._config, system, slots, self._timeout)
 
     def _bench(self, system: System) -> None:
@@ -179,7 +185,7 @@ class Comparison:
         result.setup = {"model": config.model, **setup}
         emulated = config.emulate
         case = endpoint.case(result.trace, config.slo, emulated.step if emulated else None)
-        tables = emulated.tables if emulated else None
+        case = case.timed_like(emulated) if emulated else case
         weights = tuple(config.settings.weights.items())
-        self._case = replace(case, seed=self._workload.seed, max_wait=config.max_wait, tables=tables, weights=weights)
+        self._case = replace(case, seed=self._workload.seed, max_wait=config.max_wait, weights=weights)
         result.trace, self._rates = case.trace, self._workload.rates_for(self._case, LIVE_SWEEP)

@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,11 +13,14 @@ from typing import Any, NamedTuple
 from fbserve.config.profile import Profile
 from fbserve.config.tables import Curve, Grid, Numbers, StepTables
 from fbserve.errors import UserError, nearest, suggest
-from fbserve.policy.settings import GPU_SLOTS, GPU_STEP_TOKENS
+from fbserve.policy.graphs import Graphs
+from fbserve.policy.settings import GPU_GRAPH_TOKENS, GPU_SLOTS, GPU_STEP_TOKENS
 
 PACKAGE, VERSION = "aiconfigurator-core", "0.12.0"
 PARALLEL = (1, 2, 4, 8)
-_MEMORY_SHARE = 0.9  # vLLM's gpu_memory_utilization
+_MEMORY_SHARE = 1.0  # From 0.35, vLLM gives the KV cache all that the model leaves.
+# Assumed, until a GPU has measured them: the seconds to launch one layer's kernels without a CUDA graph.
+_LAUNCH_DENSE, _LAUNCH_EXPERTS = 0.00045, 0.0009
 _BLOCK = 16
 _MOST_ROPE_MS = 0.045  # in a layer; any more is the least time of a sparse attention kernel
 
@@ -33,10 +36,27 @@ _MIXES = re.compile(r"attention|mla_block|bmm_|_scan|recurrence|conv1d|_ssm|mamb
 
 CREDIT = """\
 Written by 'fbserve profile', from {package} {version} (© NVIDIA, Apache-2.0), with the kernels of vLLM {vllm}.
-The tables are its kernel times, resampled and summed over the layers. They are not measured whole steps, and they
-leave out launch overhead. Norms, activation and rope come from its formulas, as does prefill over a prior context.
-kv_tokens is its estimate. a_ms to d_ms are the nearest step model, and are used only where 'profile:' names this file.
+The tables are its kernel times, resampled and summed over the layers. They are not measured whole steps.
+Norms, activation and rope come from its formulas, as does prefill over a prior context. kv_tokens is its estimate.
+a_ms to d_ms are the nearest step model, and are used only where 'profile:' names this file.
+launch_ms is an ASSUMPTION: {launch:g} ms for each of {layers} layers. 'fbserve calibrate' measures it on a GPU.
 """
+
+
+class _Defaults(NamedTuple):
+    """Those of `vllm serve`, which go by the GPU."""
+
+    step_tokens: int
+    slots: int
+    graph_tokens: int
+
+
+_HOPPER = _Defaults(GPU_STEP_TOKENS, GPU_SLOTS, GPU_GRAPH_TOKENS)
+_BLACKWELL = _Defaults(16384, 1024, 8192)
+_SMALL = _Defaults(2048, 256, GPU_GRAPH_TOKENS)  # for an A100, and any GPU of under 70 GiB
+_DEFAULTS = dict.fromkeys(("h100", "h200", "rtxpro6000"), _HOPPER) | dict.fromkeys(
+    ("b200", "b300", "gb200", "gb300"), _BLACKWELL
+)
 
 
 class _Times(NamedTuple):
@@ -149,11 +169,11 @@ def _find_model(name: str) -> tuple[str, dict[str, Any]]:
         raise UserError(f"--model: can't use '{name}': {_cause(error)}. {fix}") from None
 
 
-def _kv_tokens(model: str, system: str, version: str, parallel: int) -> int:
+def _kv_tokens(model: str, system: str, version: str, defaults: _Defaults, parallel: int) -> int:
     """Zero if the weights leave no room."""
     from aiconfigurator_core.sdk import memory
 
-    limits = {"max_num_tokens": GPU_STEP_TOKENS, "max_batch_size": GPU_SLOTS}
+    limits = {"max_num_tokens": defaults.step_tokens, "max_batch_size": defaults.slots}
     share = {"memory_fraction_kind": "of_total", "memory_fraction_value": _MEMORY_SHARE}
     try:
         room = memory.estimate_kv_cache(model, system, "vllm", version, **limits, **share, **_layout(parallel))
@@ -178,9 +198,11 @@ def kernel_profile(model_name: str, gpu_name: str, parallel: int = 1) -> tuple[P
         (gpu, system), (model, architecture) = _find_gpu(gpu_name), _find_model(model_name)
         version = perf_database.get_version_slots(system, "vllm")["current"]
         device = f"{parallel}× " * (parallel > 1) + gpu.upper()
+        defaults = _DEFAULTS.get(gpu, _SMALL)
+        kv_tokens_on = partial(_kv_tokens, model, system, version, defaults)
         try:
-            if not (kv_tokens := _kv_tokens(model, system, version, parallel)):
-                enough = next((n for n in PARALLEL if n > parallel and _kv_tokens(model, system, version, n)), None)
+            if not (kv_tokens := kv_tokens_on(parallel)):
+                enough = next((n for n in PARALLEL if n > parallel and kv_tokens_on(n)), None)
                 fix = f"Give --tp {enough} or more, or choose" if enough else "Choose"
                 raise UserError(f"{model} does not fit on {device}. {fix} a larger GPU or a quantised model.")
             engine = EngineHandle.compile(model, system, "vllm", backend_version="current", **_layout(parallel))
@@ -192,5 +214,10 @@ def kernel_profile(model_name: str, gpu_name: str, parallel: int = 1) -> tuple[P
             raise UserError(f"{problem} Try another --gpu or --tp, or measure with 'fbserve calibrate'.") from None
     experts = (architecture.get("num_experts") or 0) > 1
     step = tables.nearest_model(kv_tokens)
-    profile = Profile(gpu, model, device, parallel, "kernels", step, kv_tokens, tables, experts)
-    return profile, CREDIT.format(package=PACKAGE, version=VERSION, vllm=version)
+    layers, launch = architecture["layers"], _LAUNCH_EXPERTS if experts else _LAUNCH_DENSE
+    step_tokens, slots, graph_tokens = defaults
+    graphs = Graphs(graph_tokens, layers * launch)
+    profile = Profile(
+        gpu, model, device, parallel, "kernels", step, kv_tokens, tables, experts, step_tokens, slots, graphs
+    )
+    return profile, CREDIT.format(package=PACKAGE, version=VERSION, vllm=version, launch=launch * 1e3, layers=layers)

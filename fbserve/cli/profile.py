@@ -21,6 +21,6 @@ def command(model: str, gpu: str, tp: int, output: Path) -> None:
     click.echo(
         f"{profile.model} on {profile.device}: {stream * 1e3:.1f} ms a token for one stream, "
         f"{2048 / prefill:,.0f} prompt tokens a second, and {profile.kv_tokens:,} tokens of KV cache.\n"
-        "These are sums of kernel times, so a real server may be somewhat slower.\n"
+        "These are sums of kernel times, with an assumed launch time, so a real server may be somewhat slower.\n"
         f"Wrote {output}. Give it to 'fbserve simulate --profile', or name it under 'emulate:' in a config."
     )

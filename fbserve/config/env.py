@@ -6,9 +6,10 @@ from typing import Any
 from fbserve.config import values
 from fbserve.config.document import Refusal, Section
 
+RUST_FRONT_END = "VLLM_USE_RUST_FRONTEND"
 REFUSED = {
     "VLLM_API_KEY": Refusal("would put a second check behind ours", "Set the key 'api_key' instead."),
-    "VLLM_USE_RUST_FRONTEND": Refusal("chooses a front end that would bypass fbserve"),
+    RUST_FRONT_END: Refusal("chooses a front end that would bypass fbserve"),
     "PROMETHEUS_MULTIPROC_DIR": Refusal("is set by fbserve, for its API servers"),
 }
 _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
@@ -19,6 +20,11 @@ _MOST_BYTES = 100_000  # Linux starts no program with a variable of over 128 KB
 
 def is_secret(name: str, value: str) -> bool:
     return bool(_SECRET.search(name) or _LOGIN.search(value))
+
+
+def is_harmless(name: str, value: str) -> bool:
+    """Of a refused variable. `auto` leaves the choice of a front end open, and we then choose Python's."""
+    return value in ("", "0") or (name == RUST_FRONT_END and value.strip().lower() == "auto")
 
 
 def _text(value: Any) -> str:
@@ -32,7 +38,7 @@ def read_env(section: Section, unset_secret_ok: bool) -> dict[str, str]:
     for name, value in section.values.items():
         if not _NAME.fullmatch(name):
             raise section.error(name, "is no variable's name. Write NAME: value, with letters, digits and '_'.")
-        if name in REFUSED and value not in ("", "0"):
+        if name in REFUSED and not is_harmless(name, str(value)):
             raise section.error(name, str(REFUSED[name]))
         if not (unset_secret_ok and is_secret(name, "") and values.names_unset(value)):
             env[name] = section.get(name, _text, "")

@@ -38,6 +38,7 @@ _UNSUPPORTED = {
 _STOCK_ONLY = (
     "scheduler_cls",
     "cache_aware_admission_window",
+    "enable_prefill_hold",
     "max_num_inflight_kv_loads",
     "max_async_kv_loads_per_step",
 )

@@ -9,14 +9,19 @@ import yaml
 
 from fbserve.config import values
 from fbserve.config.document import Section, load_document
-from fbserve.config.tables import Curve, Grid, Linear, StepTables, Timing
+from fbserve.config.tables import Curve, Grid, StepTables, Timing, timing_of
 from fbserve.errors import UserError, suggest
 from fbserve.files import write_text
+from fbserve.policy.graphs import Graphs
+from fbserve.policy.settings import GPU_GRAPH_TOKENS, GPU_SLOTS, GPU_STEP_TOKENS
 from fbserve.policy.step_model import StepModel
 
-FORMAT = 2
+FORMAT = 3
+USUAL_GRAPHS = Graphs(GPU_GRAPH_TOKENS)
 _SOURCES = ("measured", "estimated", "kernels")
-_KEYS = ("format", "model", "device", "tensor_parallel", "source", "a_ms", "b_ms", "c_ms", "d_ms", "kv_tokens")
+_STEP_KEYS = ("a_ms", "b_ms", "c_ms", "d_ms")
+_ENGINE_KEYS = ("step_tokens", "slots", "graph_tokens", "launch_ms", "prefill_ms")
+_KEYS = ("format", "model", "device", "tensor_parallel", "source", *_STEP_KEYS, "kv_tokens", *_ENGINE_KEYS)
 _AXES = {
     "tokens": ("tokens",),
     "head": ("sequences",),
@@ -43,10 +48,13 @@ class Profile:
     kv_tokens: int
     tables: StepTables | None = None
     experts: bool = False
+    step_tokens: int = GPU_STEP_TOKENS
+    slots: int = GPU_SLOTS
+    graphs: Graphs = USUAL_GRAPHS
 
     @property
     def timing(self) -> Timing:
-        return self.tables or Linear(self.step)
+        return timing_of(self.step, self.tables, self.graphs)
 
     @property
     def looks_like_experts(self) -> bool:
@@ -119,7 +127,8 @@ def load_profile(path: Path) -> Profile:
     top.allow((*_KEYS, "experts", "tables"))
     tables = read_tables(top.section("tables", "'head: {…}'")) if "tables" in top.values else None
     kv_tokens = top.require("kv_tokens", values.whole(10**12), "340000")
-    has_model = any(key.endswith("_ms") for key in top.values)
+    has_model = any(key in top.values for key in _STEP_KEYS)
+    step_tokens = top.get("step_tokens", values.whole(10**7), GPU_STEP_TOKENS)
     return Profile(
         name=path.stem,
         model=top.require("model", values.text, "Qwen/Qwen3-14B"),
@@ -130,19 +139,36 @@ def load_profile(path: Path) -> Profile:
         kv_tokens=kv_tokens,
         tables=tables,
         experts=top.get("experts", values.one_of(("true", "false")), "false") == "true",
+        step_tokens=step_tokens,
+        slots=top.get("slots", values.whole(step_tokens), min(GPU_SLOTS, step_tokens)),
+        graphs=Graphs(
+            top.get("graph_tokens", values.whole(10**7), GPU_GRAPH_TOKENS),
+            *(top.get(key, values.non_negative, 0.0) / 1e3 for key in ("launch_ms", "prefill_ms")),
+        ),
     )
+
+
+def _engine_fields(profile: Profile) -> dict[str, float]:
+    """Empty where a reader would assume them all."""
+    if (profile.step_tokens, profile.slots, profile.graphs) == (GPU_STEP_TOKENS, GPU_SLOTS, USUAL_GRAPHS):
+        return {}
+    tokens, *seconds = profile.graphs
+    given = profile.step_tokens, profile.slots, tokens, *(float(f"{each * 1e3:.4g}") for each in seconds)
+    return {key: value for key, value in zip(_ENGINE_KEYS, given, strict=True) if value}
 
 
 def save_profile(profile: Profile, path: Path, comment: str = "") -> None:
     """In the oldest format that holds it, so that a cache outlives a step back to an earlier release."""
+    engine = _engine_fields(profile)
     fields = {
-        "format": 2 if profile.tables or profile.experts or profile.source == "kernels" else 1,
+        "format": 3 if engine else 2 if profile.tables or profile.experts or profile.source == "kernels" else 1,
         "model": profile.model,
         "device": profile.device,
         "tensor_parallel": profile.tensor_parallel,
         "source": profile.source,
         **{key: value for key, value in profile.step.in_ms().items() if value or key != "d_ms"},
         "kv_tokens": profile.kv_tokens,
+        **engine,
         **({"experts": True} if profile.experts else {}),
     }
     text = "".join(f"# {line}\n" for line in comment.splitlines()) + yaml.safe_dump(fields, sort_keys=False)

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from fbserve.policy.bends import KNOTS, Bends
+from fbserve.policy.graphs import Graphs
 from fbserve.policy.step_model import Shape, StepModel, attention_pairs
 
 Chunk = tuple[int, int]  # new tokens, and the context before them
@@ -104,7 +105,7 @@ class StepTables:
 
     @classmethod
     def of(cls, model: StepModel, bends: Bends) -> "StepTables":
-        """The tables of a device that obeys a step model with bends."""
+        """The tables of a device that obeys a step model with bends. The costs of its graphs are not in them."""
 
         def ms(seconds: float) -> float:
             return float(f"{seconds * 1e3:.4g}")
@@ -113,7 +114,7 @@ class StepTables:
             return Grid(sizes, _CONTEXTS, tuple(tuple(ms(seconds(n, at)) for at in _CONTEXTS) for n in sizes))
 
         return cls(
-            Curve(KNOTS, tuple(ms(bends.batch_time(model, Shape(tokens, 0))) for tokens in KNOTS)),
+            Curve(KNOTS, tuple(ms(model.batch_time(Shape(tokens, 0)) + bends.at(tokens)) for tokens in KNOTS)),
             Curve((1, 2), (0.0, 0.0)),
             grid((1, 1024), lambda batch, context: model.c * batch * (context + 1)),
             grid(KNOTS, lambda n, prior: model.c * (n + prior) + model.d * attention_pairs(int(n), int(prior))),
@@ -137,4 +138,22 @@ class StepTables:
         return StepModel.from_ms(model._replace(b=max(model.b, 1e-8)).in_ms())
 
 
-Timing = Linear | StepTables
+class Launched(NamedTuple):
+    """A device whose steps take longer than their kernels."""
+
+    kernels: Linear | StepTables
+    graphs: Graphs
+
+    def seconds(self, decodes: int, context: int, chunks: Sequence[Chunk] = (), drafts: int = 0) -> float:
+        tokens, has_prefill = decodes + drafts, False
+        for new, _ in chunks:
+            tokens, has_prefill = tokens + new, has_prefill or new > 1
+        return self.graphs.step_seconds(self.kernels.seconds(decodes, context, chunks, drafts), tokens, has_prefill)
+
+
+Timing = Linear | StepTables | Launched
+
+
+def timing_of(model: StepModel, tables: StepTables | None, graphs: Graphs) -> Timing:
+    kernels = tables or Linear(model)
+    return Launched(kernels, graphs) if graphs.launch or graphs.prefill else kernels

@@ -1,6 +1,7 @@
 """From our config to vLLM's arguments and its own config."""
 
 import argparse
+import re
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,13 +10,16 @@ from vllm.engine.arg_utils import AsyncEngineArgs
 from vllm.platforms import current_platform
 from vllm.usage.usage_lib import UsageContext
 
+from fbserve.config.document import ConfigError
 from fbserve.config.schema import Config
 from fbserve.engine import compat, plugins
 from fbserve.engine.blame import blame, blame_for_config
 from fbserve.engine.device import emulated, worker
 from fbserve.engine.options import actions_of, make_parser, settled, words_for
-from fbserve.policy.settings import GPU_SLOTS, GPU_STEP_TOKENS, USUAL_CONTEXT
+from fbserve.policy.settings import USUAL_CONTEXT
 from fbserve.runtime.logs import log
+
+_OWN_SCHEDULER = re.compile(r"does not support .*--scheduler-cls")  # as vLLM says of a prefix language model
 
 
 def _defaults(config: Config) -> dict[str, Any]:
@@ -25,12 +29,12 @@ def _defaults(config: Config) -> dict[str, Any]:
         options["uvicorn_log_level"] = "warning"
     if config.emulate:
         context = min(USUAL_CONTEXT, config.emulate.kv_tokens)
-        step_tokens = config.vllm.get("max_num_batched_tokens", GPU_STEP_TOKENS)
+        step_tokens, slots = config.vllm.get("max_num_batched_tokens", config.emulate.step_tokens), config.emulate.slots
         return options | {
             "max_model_len": context,
             "hf_overrides": {"max_position_embeddings": context, "n_positions": context},
             "max_num_batched_tokens": step_tokens,
-            "max_num_seqs": min(GPU_SLOTS, step_tokens) if isinstance(step_tokens, int) else GPU_SLOTS,
+            "max_num_seqs": min(slots, step_tokens) if isinstance(step_tokens, int) else slots,
             "block_size": 16,
             "enforce_eager": True,
         }
@@ -116,16 +120,22 @@ def resolve(config: Config, forced: dict[str, Any] | None = None) -> Resolved:
     """All that a start needs. A model whose work can't be cut into steps gets the stock scheduler."""
     config = settled(config, actions_of(make_parser()))
     args = parse(config, forced)
-    engine_args, vllm_config = engine_config(config, args)
+    try:
+        engine_args, vllm_config = engine_config(config, args)
+    except ConfigError as error:
+        if config.stock or not _OWN_SCHEDULER.search(str(error)):
+            raise
+        return _with_stock(config, forced, "has a scheduler of its own in vLLM")
     plugins.check_files(config, args)
     model = vllm_config.model_config
-    if config.stock:
-        unfit = None
-    elif model.runner_type != "generate" or model.is_diffusion:
-        unfit = f"is a {'diffusion' if model.is_diffusion else 'pooling'} model"
-    else:
-        unfit = None if vllm_config.scheduler_config.enable_chunked_prefill else "can't have its prompts chunked here"
-    if not unfit:
-        return Resolved(config, args, engine_args, vllm_config)
-    log.info("%s %s, so it gets vLLM's stock scheduler, and the targets don't apply", config.model, unfit)
+    if not config.stock:
+        if model.runner_type != "generate" or model.is_diffusion:
+            return _with_stock(config, forced, f"is a {'diffusion' if model.is_diffusion else 'pooling'} model")
+        if not vllm_config.scheduler_config.enable_chunked_prefill:
+            return _with_stock(config, forced, "can't have its prompts chunked here")
+    return Resolved(config, args, engine_args, vllm_config)
+
+
+def _with_stock(config: Config, forced: dict[str, Any] | None, reason: str) -> Resolved:
+    log.info("%s %s, so it gets vLLM's stock scheduler, and the targets don't apply", config.model, reason)
     return resolve(replace(config, scheduler="vllm", overload="queue", routing="vllm"), forced)

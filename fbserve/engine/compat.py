@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from vllm.v1 import kv_cache_interface
+from vllm.v1.core.sched.scheduler import Scheduler
 from vllm.v1.outputs import ModelRunnerOutput
 
 from fbserve.engine.protocols import Step
@@ -18,12 +19,34 @@ make_arg_parser = cli_args.make_arg_parser
 validate_parsed_serve_args = cli_args.validate_parsed_serve_args
 propagate_flash_late_interaction = cli_args.propagate_flash_late_interaction
 
-# The worker methods that describe the KV cache's layers, in 0.32 and in 0.35.
+# The worker methods that describe the KV cache's layers, in 0.32 and from 0.35.
 LAYER_METHODS = ("get_kv_cache_spec", "get_kv_cache_layer_configs")
+# The scheduler's last word on how many tokens a request gets. It was renamed in 0.36.
+_OLD_HOOK = "_reserve_prefill_lookahead"
+CHUNK_HOOK = _OLD_HOOK if hasattr(Scheduler, _OLD_HOOK) else "_clip_prefill_chunk_end"
 
 
-def step_output(request_ids: list[str], sampled: list[list[int]]) -> Any:
-    fields: dict[str, Any] = {"req_ids": request_ids, "sampled_token_ids": sampled}
+def chunk_alignment(scheduler: Any) -> int:
+    """From 0.36, some models' chunks must end on a multiple of this."""
+    return int(getattr(scheduler, "prefill_chunk_alignment", 1))
+
+
+def graph_tokens(compilation: Any) -> int:
+    """The largest step with a prefill that has a CUDA graph, or 0. Before 0.35, one limit served decodes too."""
+    if not compilation.cudagraph_capture_sizes:
+        return 0
+    own = getattr(compilation, "max_prefill_cudagraph_capture_tokens", None)
+    return int(max(compilation.cudagraph_capture_sizes) if own is None else own)
+
+
+def await_addresses(coordinator: Any) -> None:
+    """Before 0.36, vLLM's coordinator has them once it is made."""
+    if hasattr(coordinator, "wait_for_startup"):
+        coordinator.wait_for_startup()
+
+
+def step_output(request_ids: list[str], sampled: list[list[int]], **fields: Any) -> Any:
+    fields |= {"req_ids": request_ids, "sampled_token_ids": sampled}
     if "req_id_to_index" in ModelRunnerOutput.__dataclass_fields__:  # 0.32
         fields["req_id_to_index"] = {request_id: index for index, request_id in enumerate(request_ids)}
     return ModelRunnerOutput(**fields)

@@ -9,6 +9,7 @@ from functools import cache
 from pathlib import Path
 from types import ModuleType
 
+from fbserve.config.env import RUST_FRONT_END, is_harmless
 from fbserve.config.schema import Config
 from fbserve.engine import PLATFORM_VARIABLE, quiet
 from fbserve.engine.versions import require_vllm
@@ -29,8 +30,9 @@ def prepare(config: Config, local_ranks: int) -> None:
     environ.update(config.env)
     if "VLLM_PLUGINS" in environ:
         environ["VLLM_PLUGINS"] += ",fbserve"
-    if environ.get("VLLM_USE_RUST_FRONTEND", "0") != "0":
-        raise UserError("VLLM_USE_RUST_FRONTEND is set, and that front end would bypass fbserve. Unset it.")
+    if not is_harmless(RUST_FRONT_END, environ.get(RUST_FRONT_END, "")):
+        raise UserError(f"{RUST_FRONT_END} is set, and that front end would bypass fbserve. Unset it.")
+    environ[RUST_FRONT_END] = "0"
     # As activating the venv would. Without its ninja, vLLM turns FlashInfer's kernels off.
     environ["PATH"] = os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()])
     environ.setdefault("VLLM_NO_USAGE_STATS", "1")

@@ -12,6 +12,7 @@ class Sampling(Protocol):
     min_tokens: int
     temperature: float
     stop: list[str]
+    num_logprobs: int | None
     output_kind: int
     stream_interval: int | None
     skip_reading_prefix_cache: bool
@@ -129,6 +130,7 @@ class Outputs(Protocol):
     scheduler_stats: Load | None
     finished_requests: set[str] | None
     timestamp: float
+    packed_logprobs: Any  # from 0.36
 
 
 class Block(Protocol):
@@ -160,7 +162,7 @@ class SchedulerConfig(Protocol):
 
 
 class Scheduler(Protocol):
-    """vLLM's scheduler, and the two methods that ours adds."""
+    """vLLM's scheduler, and the methods that ours adds."""
 
     requests: Mapping[str, Request]
     running: list[Request]
@@ -179,6 +181,9 @@ class Scheduler(Protocol):
     max_num_scheduled_tokens: int
     num_spec_tokens: int
     num_waiting_for_streaming_input: int
+    need_mamba_block_aligned_split: bool
+    defer_block_free: bool
 
     def evict(self, request: Request, now: float) -> None: ...
+    def frees_at_once(self, request: Request) -> bool: ...
     def holds_blocks(self, request: Request) -> bool: ...

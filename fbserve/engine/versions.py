@@ -8,7 +8,7 @@ from packaging.version import InvalidVersion, Version
 
 from fbserve.errors import UserError
 
-SUPPORTED = ">=0.32,<0.36"
+SUPPORTED = ">=0.32,<0.37"
 _INSTALL = "In fbserve's folder, run: pip install '.[gpu]', or '.[cpu]' on a machine without a GPU."
 
 

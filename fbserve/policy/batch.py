@@ -39,7 +39,8 @@ class Batch:
         self.loads: list[Job] = []  # to begin loading their KV, which takes none of the step's time
         self.deferred: list[Job] = []  # by this plan
         self.evicted: list[Job] = []  # to be preempted before the step
-        self.seconds = model.a + bends.at(0)
+        self.draining: list[Job] = []  # to be preempted once the step in flight has let go of their blocks
+        self.seconds = self._kernels = model.a + bends.at(0)
         self.tokens = 0
         self.sent_before = inf  # decodes in the last step, where a stream is new and has no cushion yet
         self.limit = limit
@@ -48,6 +49,7 @@ class Batch:
         self._bends = bends
         self._margin = margin
         self._room = room
+        self._has_prefill = False
 
     def __bool__(self) -> bool:
         return bool(self.decodes or self.chunks)
@@ -55,14 +57,30 @@ class Batch:
     def _bend(self, tokens: int) -> float:
         return self._bends.at(self.tokens + tokens) - self._bends.at(self.tokens)
 
+    def _grow(self, tokens: int, kernels: float) -> None:
+        self.tokens += tokens
+        self._kernels += kernels
+        self.seconds = self._bends.graphs.step_seconds(self._kernels, self.tokens, self._has_prefill)
+
+    def _left(self, fill: float) -> tuple[int, float]:
+        """The tokens, and the seconds of kernels, that keep the step within `fill` seconds."""
+        graphs, most = self._bends.graphs, self._room.step_tokens
+        if graphs.launch > fill:
+            most = min(most, graphs.tokens)
+        return most - self.tokens, fill - self._kernels - (graphs.prefill if self._has_prefill else 0.0)
+
     def _sending(self, decodes: int) -> float:
         """The time that `decodes` more would cost a new stream, whose first token came in a smaller step."""
         return SENDING * max(0, min(decodes, len(self.decodes) + decodes - self.sent_before))
 
     def decode_cost(self, streams: list[Job]) -> tuple[int, float]:
-        """The tokens and the seconds that `streams` would add."""
+        """The tokens, and the seconds of kernels, that `streams` would add."""
         tokens, model = sum(map(_pending, streams)), self._model
         return tokens, model.b * tokens + model.c * (tokens + sum(map(_context, streams))) + self._bend(tokens)
+
+    def seconds_with(self, streams: list[Job]) -> float:
+        tokens, kernels = self.decode_cost(streams)
+        return self._bends.graphs.step_seconds(self._kernels + kernels, self.tokens + tokens, self._has_prefill)
 
     def add_urgent(self, streams: list[Job]) -> None:
         """Add them all, even past the budget."""
@@ -71,13 +89,11 @@ class Batch:
     def _add_streams(self, streams: list[Job], tokens: int, seconds: float) -> None:
         self.limit -= self._sending(len(streams))
         self.decodes += streams
-        self.tokens += tokens
-        self.seconds += seconds
+        self._grow(tokens, seconds)
 
     def add_decodes(self, streams: list[Job], fill: float | None = None) -> list[Job]:
         """Add the first that fit in `fill` seconds, and return the rest. A decode is never split from its drafts."""
-        time_left = (self.limit if fill is None else fill) - self.seconds
-        tokens_left = self._room.step_tokens - self.tokens
+        tokens_left, time_left = self._left(self.limit if fill is None else fill)
 
         def too_many(count: int) -> bool:
             tokens, seconds = self.decode_cost(streams[:count])
@@ -110,20 +126,28 @@ class Batch:
                 room.take(job)
                 self.loads.append(job)
                 continue
-            time_left = min(fill, self.limit) - self.seconds
-            fits = self._bends.tokens_within(self._model, time_left, job.context, self.tokens)
-            # Every step makes progress, however small its budget.
-            tokens = min(job.pending, fits if self else max(fits, 1), room.step_tokens - self.tokens)
-            if tokens > 0:
-                self._add_chunk(job, tokens)
-            full = tokens < job.pending
+            tokens = self._chunk_within(job, min(fill, self.limit))
+            aligned = room.aligned(job, tokens)
+            if aligned > 0:
+                self._add_chunk(job, aligned)
+            full = aligned == tokens < job.pending
+
+    def _chunk_within(self, job: Job, fill: float) -> int:
+        tokens_left, time_left = self._left(fill)
+        fixed = 0.0 if self._has_prefill else self._bends.graphs.prefill
+        tokens = min(job.pending, tokens_left)
+        tokens = min(tokens, self._bends.tokens_within(self._model, time_left - fixed, job.context, self.tokens))
+        if not self:
+            return max(tokens, 1)  # Every step makes progress, however small its budget.
+        # A chunk that does less work than its fixed cost waits for the streams to gain more slack.
+        return 0 if tokens < job.pending and time_left < 2 * fixed else max(tokens, 0)
 
     def _add_chunk(self, job: Job, tokens: int) -> None:
         if not job.resident:
             self._room.take(job)
         self.chunks.append((job, tokens))
-        self.seconds += self._model.chunk_time(tokens, job.context) + self._bend(tokens)
-        self.tokens += tokens
+        self._has_prefill = self._has_prefill or tokens > 1
+        self._grow(tokens, self._model.chunk_time(tokens, job.context) + self._bend(tokens))
         slack = job.due - self._start
         if tokens == job.pending and self.seconds <= slack:
             # Its first token leaves when the step ends, so what joins after it must not make it late.

@@ -3,6 +3,7 @@
 from bisect import bisect_right
 from typing import NamedTuple
 
+from fbserve.policy.graphs import Graphs
 from fbserve.policy.step_model import Shape, StepModel
 
 KNOTS = (1, 2, 4, 8, 16, 32, 64, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048, 4096, 8192)  # tokens in a step
@@ -14,6 +15,7 @@ class Bends(NamedTuple):
     """What a step takes beyond its `StepModel`, by its tokens: straight between knots, and level past the last."""
 
     seconds: tuple[float, ...] = (0.0,) * len(KNOTS)
+    graphs: Graphs = Graphs()  # whose costs are jumps, and come on top
 
     def at(self, tokens: float) -> float:
         above = bisect_right(KNOTS, tokens)
@@ -23,7 +25,8 @@ class Bends(NamedTuple):
         return at_low + (self.seconds[above] - at_low) * (tokens - low) / (KNOTS[above] - low)
 
     def batch_time(self, model: StepModel, shape: Shape) -> float:
-        return model.batch_time(shape) + self.at(shape.new_tokens)
+        kernels = model.batch_time(shape) + self.at(shape.new_tokens)
+        return self.graphs.step_seconds(kernels, shape.new_tokens, shape.pairs > 0)
 
     def tokens_within(self, model: StepModel, seconds: float, context: int, beside: int) -> int:
         """The largest chunk that adds at most `seconds` to a step that has `beside` tokens already."""
@@ -39,17 +42,19 @@ class Bends(NamedTuple):
         return StepModel(0.0, model.b + slope, model.c, model.d).tokens_within(seconds - offset, context)
 
     def scaled(self, factor: float) -> "Bends":
-        return Bends(tuple([factor * each for each in self.seconds]))
+        tokens, launch, prefill = self.graphs
+        return Bends(tuple([factor * each for each in self.seconds]), Graphs(tokens, factor * launch, factor * prefill))
 
 
 STRAIGHT = Bends()
 
 
 def line_through(model: StepModel, bends: Bends, sizes: tuple[int, int]) -> tuple[StepModel, Bends]:
-    """The same step times, with an `a` and a `b` that are right at two `sizes`."""
+    """The same step times, with an `a` and a `b` that are right at two `sizes`. A step of many tokens has a prefill."""
     low, high = sizes
-    slope = (bends.at(high) - bends.at(low)) / (high - low)
+    at_low, at_high = (bends.at(size) + (bends.graphs.prefill if size > 1 else 0.0) for size in sizes)
+    slope = (at_high - at_low) / (high - low)
     # Where large steps cost more a token, the line would meet the axis below zero.
-    a = max(model.a + bends.at(low) - slope * low, (model.a + bends.at(1)) / 10)
+    a = max(model.a + at_low - slope * low, (model.a + bends.at(1)) / 10)
     rest = (at_knot + model.a - a - slope * knot for knot, at_knot in zip(KNOTS, bends.seconds, strict=True))
-    return model._replace(a=a, b=max(model.b + slope, 1e-9)), Bends(tuple(rest))
+    return model._replace(a=a, b=max(model.b + slope, 1e-9)), Bends(tuple(rest), bends.graphs)

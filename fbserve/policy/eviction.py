@@ -29,11 +29,18 @@ def _crowding(ledger: Ledger, prefills: list[Job], lost: Sequence[Job]) -> Itera
 
 def make_room(
     ledger: Ledger, prefills: list[Job], room: Room, start: float, within: float, lost: Sequence[Job] = ()
-) -> list[Job]:
-    """Evict for the growth of the streams, for `prefills` that would start `within` so many seconds, and for shares."""
+) -> tuple[list[Job], list[Job]]:
+    """Evict for the growth of the streams, for `prefills` that would start `within` so many seconds, and for shares.
+
+    Returns the evicted, and the victims that are pinned. Those sit this step out, so that the next can evict them.
+    """
     streams, partial, yields = ledger.streams, ledger.partial, ledger.queues.yields
     looks_ahead = ledger.settings.looks_ahead
     evicted: list[Job] = []
+    draining: list[Job] = []
+
+    def residents() -> list[Job]:
+        return [job for job in chain(streams, partial) if job not in draining]
 
     def frees(job: Job) -> int:
         return room.own(job) + (0 if job.streaming else room.need(job))
@@ -41,6 +48,10 @@ def make_room(
     def evict(job: Job) -> None:
         room.free_kv += frees(job) - room.own(job)
         room.release(job)
+        if job.pinned:
+            job.blocked = True
+            draining.append(job)
+            return
         ledger.preempted(job, job.context + job.pending)
         evicted.append(job)
 
@@ -74,8 +85,8 @@ def make_room(
         ledger.demote(job)
         evict(job)
     growth = sum(map(room.need, streams)) if room.free_kv < _NEARLY_FULL * len(streams) else 0
-    while room.free_kv < growth and len(streams) + len(partial) > 1 and looks_ahead:
-        evict(max(chain(streams, partial), key=readiness))
+    while room.free_kv < growth and looks_ahead and len(able := residents()) > 1:
+        evict(max(able, key=readiness))
     room.free_kv -= growth
 
     work, slots, kv = 0.0, 0, 0
@@ -84,13 +95,15 @@ def make_room(
         if not job.resident and (displaced or not yields(job)) and job not in evicted:
             slots, kv = slots + 1, kv + max(room.need(job), job.needs_kv)
             if room.free_slots < slots or room.free_kv < kv:
-                able = [each for each in chain(streams, partial) if gives_way(each, job, displaced)]
+                able = [each for each in residents() if gives_way(each, job, displaced)]
                 able.sort(key=readiness)
                 # An empty rank takes anything.
-                if room.free_kv + sum(map(frees, able)) >= kv or len(able) == len(streams) + len(partial):
+                if room.free_kv + sum(map(frees, able)) >= kv or len(able) == len(residents()):
                     while able and (room.free_slots < slots or room.free_kv < kv):
                         evict(able.pop())
         work += 0.0 if job.overdue else job.work
         if work > within:
             break
-    return evicted
+    room.free_slots -= len(draining)
+    room.free_kv -= sum(map(frees, draining))
+    return evicted, draining

@@ -43,9 +43,17 @@ def fit(samples: Samples, terms: int = PAPER_TERMS, weights: Table | None = None
 def errors(model: StepModel, samples: Samples, bends: Bends = STRAIGHT) -> Table:
     """Each step's error, as a share of its true time."""
     table = np.asarray(samples, dtype=np.float64)
-    bent = np.interp(table[:, 0], KNOTS, bends.seconds) / table[:, 3]
-    shares: Table = np.abs(_relative(table) @ np.array(model) + bent - 1)
+    unfloored, graphs = without_launch(table, model, bends), bends.graphs
+    predicted = np.where(table[:, 0] > graphs.tokens, np.maximum(unfloored, graphs.launch), unfloored)
+    shares: Table = np.abs(predicted / table[:, 3] - 1)
     return shares
+
+
+def without_launch(table: Table, model: StepModel, bends: Bends) -> Table:
+    """Each step's predicted seconds, were every step in a CUDA graph."""
+    line = model.a + table[:, :3] @ np.array(model[1:])
+    seconds: Table = line + np.interp(table[:, 0], KNOTS, bends.seconds) + bends.graphs.prefill * (table[:, 2] > 0)
+    return seconds
 
 
 def held_out_errors(samples: Samples, terms: int, folds: int = 4) -> Table:

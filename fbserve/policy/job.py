@@ -47,6 +47,7 @@ class Job:
     streaming: bool = False  # resident, and past its prefill
     needs_kv: int = 0  # free KV blocks to wait for, where the engine found our count too low
     blocked: bool = False  # the engine can't work on it in this step
+    pinned: bool = False  # a step in flight holds its blocks, so preempting it now would free none
     deferred_at: float | None = None
     too_long: bool = False
     short_of_kv: bool = False

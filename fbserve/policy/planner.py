@@ -48,7 +48,7 @@ class Planner(Ledger):
             pace = pace._replace(ceiling=ceiling)
         prefills, over = self._triage(start, pace, room)
         overdue = with_room(self, list(room.runnable(queues.overdue(LOOKAHEAD))), room, start, in_order=True)
-        evicted = make_room(self, overdue + prefills + over, room, start, pace.tpot, lost)
+        evicted, draining = make_room(self, overdue + prefills + over, room, start, pace.tpot, lost)
         if evicted:
             prefills, over = ([job for job in jobs if job not in evicted] for jobs in (prefills, over))
         elif self._spare.share < LEAST_SPARE_SHARE:
@@ -61,7 +61,7 @@ class Planner(Ledger):
         urgent, others = split_urgent(list(room.runnable(streams)), start, budget, pace.tpot)
 
         batch = Batch(start, limit, model, self.bends, self.margin, room)
-        batch.deferred, batch.evicted = lost, evicted
+        batch.deferred, batch.evicted, batch.draining = lost, evicted, draining
         if slack < pace.tpot and self.settings.scheduler == "fair":
             batch.sent_before = self._sent
         self._add_urgent(batch, urgent, budget, pace, bool(prefills or over))
@@ -107,14 +107,14 @@ class Planner(Ledger):
             return budget, pace.limit(budget)
         in_a_tpot = model.tokens_within(pace.tpot * (1 - GUARD) / self.margin / pace.stages - model.a)
         tokens = self.settings.fixed_tokens or max(in_a_tpot, 1)
-        limit = model.a + model.chunk_time(tokens) + self.bends.at(tokens)
+        limit = self.bends.graphs.step_seconds(model.a + model.chunk_time(tokens) + self.bends.at(tokens), tokens, True)
         return limit * self.margin * pace.stages, limit
 
     def _add_urgent(self, batch: Batch, urgent: list[Job], budget: float, pace: Pace, prefills: bool) -> None:
         """If they overfill the step, the late and then the costliest sit it out, so that the rest stay on time."""
         most = budget / pace.stages / _OVERFULL
         for_yielding = most - prefills * MIN_FILL * (most - pace.shortest)
-        if batch.seconds + batch.decode_cost(urgent)[1] <= for_yielding:
+        if batch.seconds_with(urgent) <= for_yielding:
             batch.add_urgent(urgent)
             return
         yields, left = self.queues.yields, []
@@ -129,7 +129,7 @@ class Planner(Ledger):
 
     def _can_wait(self, prefills: list[Job], batch: Batch, decodes: list[Job]) -> bool:
         """Whether `prefills` would be on time in what all the `decodes` leave of each step."""
-        free = batch.limit - batch.seconds - batch.decode_cost(decodes)[1]
+        free = batch.limit - batch.seconds_with(decodes) - self.bends.graphs.prefill
         chunk = self.bends.tokens_within(self.model, free, prefills[0].context, len(self.streams))
         tokens = sum(job.pending for job in prefills)
         return tokens * batch.limit < chunk * PREFILL_NEED * (prefills[0].due - self._now)

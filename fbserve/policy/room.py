@@ -50,6 +50,7 @@ class Room:
     layout: KvLayout = field(default_factory=KvLayout)
     adapters: frozenset[int] = frozenset()  # of the resident requests
     adapter_slots: float = inf
+    chunk_block: int = 1  # the engine ends a chunk on a multiple of this, if it would pass one
 
     @property
     def empty(self) -> bool:
@@ -69,6 +70,13 @@ class Room:
     def holds(self, job: Job) -> bool:
         """Whether `job` can start. An empty rank takes anything."""
         return self.empty or (self.free_slots >= 1 and self.free_kv >= max(self.need(job), job.needs_kv))
+
+    def aligned(self, job: Job, tokens: int) -> int:
+        """What the engine would leave of a chunk. One that begins inside a block stops at the end of that block."""
+        block, begun = self.chunk_block, job.context % self.chunk_block
+        if begun:
+            return min(tokens, block - begun)
+        return tokens if tokens < block or tokens == job.pending else tokens - tokens % block
 
     def has_adapter_for(self, job: Job) -> bool:
         return not job.adapter or job.adapter in self.adapters or len(self.adapters) < self.adapter_slots

@@ -8,8 +8,8 @@ DEFAULT_CLASS = "default"
 SCHEDULERS = ("fair", "paper", "fixed-batch", "token-budget", "vllm")
 OVERLOADS = ("defer", "reject", "queue")
 ROUTINGS = ("pab", "vllm")
-# vLLM's defaults on a GPU of 80 GB or more, which the emulated and simulated devices share.
-GPU_STEP_TOKENS, GPU_SLOTS = 8192, 1024
+# vLLM's defaults on an H100, which hold for a profile that gives none of its own.
+GPU_STEP_TOKENS, GPU_SLOTS, GPU_GRAPH_TOKENS = 8192, 1024, 512
 USUAL_CONTEXT = 131_072
 
 

@@ -62,7 +62,7 @@ class SpareTime:
         return seconds
 
     def _add(self, batch: Batch, jobs: list[Job], seconds: float, room: Room, start: float) -> None:
-        if not jobs or batch.evicted or (batch and seconds <= batch.seconds):
+        if not jobs or batch.evicted or batch.draining or (batch and seconds <= batch.seconds):
             return
         chosen = {job for job, _ in batch.chunks}
         head = list(islice((job for job in room.runnable(jobs) if job not in chosen), HEAD))

@@ -93,9 +93,16 @@ class Bulletin(NamedTuple):
     charges: Mapping[str, float] | None = None  # seconds of the device, by tenant
     usage: Sequence[Usage] = ()
 
-    @classmethod
-    def decode(cls, fields: list[Any]) -> "Bulletin":
-        return msgspec.convert(fields, cls)
+
+class Delivery(NamedTuple):
+    """Sent with a bulletin, for one API server alone."""
+
+    deadlines: Sequence[float] = ()  # of the step's outputs, in their order and on the engine's clock
+    refusals: Sequence[tuple[str, str]] = ()  # request ids, each with its stop reason
+
+
+def decode_step(fields: list[Any]) -> tuple[Bulletin, Delivery]:
+    return msgspec.convert(fields[0], Bulletin), msgspec.convert(fields[1], Delivery)
 
 
 class ClockLink:

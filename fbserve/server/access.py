@@ -25,7 +25,7 @@ _TENANT_ROUTES = re.compile(
         {GENERATING} | v1/(completions|chat/completions)/(render|derender)
       | v1/responses/(render|[^/]+/cancel) | v1/messages/(render|count_tokens)
       | v1/embeddings | v2/embed | pooling | classify | (v1/)?score | (v[12]/)?rerank | generative_scoring
-      | v1/systemone | tokenize | detokenize
+      | v1/(systemone|decisions) | tokenize | detokenize
     )
     | GET\ /(v1/models | v1/responses/[^/]+ | tokenizer_info)
     """,

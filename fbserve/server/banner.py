@@ -7,6 +7,7 @@ from collections.abc import Collection
 
 from fbserve.config.passthrough import override_warnings
 from fbserve.config.schema import Config
+from fbserve.policy.graphs import Graphs
 from fbserve.policy.step_model import StepModel
 from fbserve.units import format_duration
 
@@ -18,10 +19,15 @@ _EXAMPLES: dict[str, tuple[str, dict[str, object]]] = {
 }
 
 
-def describe_model(model: StepModel) -> str:
+def describe_model(model: StepModel, graphs: Graphs) -> str:
     ms = model.in_ms()
     attention = f" + {ms['d_ms']:g}·pairs" if model.d else ""
-    return f"{ms['a_ms']:g} + {ms['b_ms']:g}·new + {ms['c_ms']:g}·context{attention} ms"
+    parts = [f"{ms['a_ms']:g} + {ms['b_ms']:g}·new + {ms['c_ms']:g}·context{attention} ms"]
+    if graphs.prefill:
+        parts.append(f"{graphs.prefill * 1e3:.2g} ms more with a prefill")
+    if graphs.launch:
+        parts.append(f"at least {graphs.launch * 1e3:.3g} ms above {graphs.tokens:,} tokens")
+    return ", ".join(parts)
 
 
 def is_loopback(host: str) -> bool:

@@ -103,6 +103,12 @@ class Board:
         waiting, running, kv_used, _ = map(sum, zip(_NO_LOAD, *loads, strict=True))
         return StockLoad(int(waiting), int(running), kv_used / max(len(loads), 1))
 
+    def cache_share(self, rank: int) -> float:
+        """A rank's KV cache over the largest, as far as the ranks have reported theirs."""
+        reports = {index: state.bulletin and state.bulletin.report for index, state in enumerate(self.ranks)}
+        sizes = {index: report.kv for index, report in reports.items() if report}
+        return sizes[rank] / max(sizes.values()) if rank in sizes else 1.0
+
     def rank_state(self, rank: int, now: float) -> str:
         if self.ranks[rank].standing is not Standing.UP:
             return self.ranks[rank].standing.value
@@ -166,7 +172,8 @@ class Board:
                         state.stock_load = load
 
     def lull(self, rank: int | None = None) -> Lull:
-        """How a pause would hurt one rank, or all."""
+        """How a pause would hurt one rank, or all. In lockstep, a rank that pauses stops all the others."""
+        rank = None if self.engine.get("lockstep") else rank
         if not self.coordinator:
             return Lull(prefills_wait=any(any(state.stock_load[:2]) for state in self.ranks))
         accounts = [self.coordinator.accounts[each] for each in (self.serving if rank is None else [rank])]

@@ -12,22 +12,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fbserve.config.profile import Profile, load_profile, save_profile
-from fbserve.config.tables import StepTables
 from fbserve.errors import UserError
 from fbserve.files import cache_dir
 from fbserve.policy import fit
-from fbserve.policy.bends import ALL_STEPS, STRAIGHT, Bends, line_through
-from fbserve.policy.curve_fit import fit_curve
 from fbserve.policy.step_model import StepModel
 from fbserve.runtime.logs import log
+from fbserve.server.fitting import fitted_with_bends
 
 QUICK_SECONDS = 10.0
 _OUTPUT = 12
 _PATIENCE = 180.0  # for compilations and slow devices
+_HOOK_PATIENCE = 600.0  # The first steps of a large model compile kernels for minutes.
+_SMALL_CHUNK, _LARGE_CHUNKS = 24, (2048, 4096)
 _STALL, _STALL_FACTOR = 0.5, 5.0  # a step that takes this long, plus this many times its rough estimate, compiled
 _LEAST_STEPS, _LEAST_PREFILLS = 48, 10
 _POOR_FIT = 0.3
-_BENDS_GAIN, _LEAST_GAIN = 0.8, 0.002  # bends must cut the mean error to this share, and by this much
 # Requests at once, the step's length in multiples of `a`, and the wave's share of a quick calibration.
 _WAVES = ((1, 3, 0.06), (4, 8, 0.08), (24, 5, 0.25), (1, 12, 0.12), (48, 3, 0.1), (8, 2, 0.06), (2, 20, 0.1))
 
@@ -45,6 +44,7 @@ class Limits(NamedTuple):
     context: int
     kv_tokens: int
     slots: int
+    graph_tokens: int  # see `Graphs.tokens`
 
 
 Run = Callable[[Wave, float], Awaitable[list[fit.Sample]]]  # with the seconds after which it is cut off
@@ -53,12 +53,13 @@ Run = Callable[[Wave, float], Awaitable[list[fit.Sample]]]  # with the seconds a
 async def check_hook(run: Run, limits: Limits) -> None:
     """Warm the engine up, and prove that it cuts prompts where we say: it times only the steps in which it did."""
     wave = Wave(1, min(48, limits.context // 2), 8, 1)
-    if not await run(wave, inf):
+    if not await run(wave, _HOOK_PATIENCE):
         raise UserError(
-            "This vLLM does not carry out fbserve's batches: it no longer calls the scheduler hook. "
+            "This vLLM does not carry out fbserve's batches: it no longer calls the scheduler hook, "
+            f"or ran no step in {_HOOK_PATIENCE:g}s. "
             "Install a supported version of vLLM, or set 'scheduler: vllm'."
         )
-    await run(wave._replace(prompt=2, output=4), inf)
+    await run(wave._replace(prompt=2, output=4), _HOOK_PATIENCE)
 
 
 async def measure(run: Run, limits: Limits, seconds: float) -> list[fit.Sample]:
@@ -86,11 +87,28 @@ async def measure(run: Run, limits: Limits, seconds: float) -> list[fit.Sample]:
         prompt = int(min(work / per_token, limits.kv_tokens / 2) / requests)
         chunk = int((multiple - 1) * max(rough.a, 0.002) / per_token / requests)
         wave = Wave(requests, min(max(prompt, 4), longest), max(chunk, 2), _OUTPUT)
-        timed = await run(wave, give_up_at - time.monotonic())
-        timed = [sample for sample in timed if sample[3] < _STALL + _STALL_FACTOR * (rough.a + rough.b * sample[0])]
+        timed = _without_stalls(await run(wave, give_up_at - time.monotonic()), rough)
         samples += timed
         elapsed += _seconds(timed)
+    rough = fit.fit(samples, fit.TOKENS_ONLY)
+    for wave in _graph_waves(limits.graph_tokens, longest):
+        samples += _without_stalls(await run(wave, give_up_at - time.monotonic()), rough)
     return samples
+
+
+def _graph_waves(graph_tokens: int, longest: int) -> list[Wave]:
+    """Steps on either side of the largest CUDA graph, steps that outlast any launch, and chunks as small as decodes.
+
+    Their prompts are short, so that attention does not hide a jump.
+    """
+    if not graph_tokens:
+        return []
+    steps = [(graph_tokens, 3), (graph_tokens + 1, 3), (_SMALL_CHUNK, 4)] * 3 + [(size, 2) for size in _LARGE_CHUNKS]
+    return [Wave(1, min(count * chunk, longest), chunk, 1) for chunk, count in steps]
+
+
+def _without_stalls(samples: list[fit.Sample], rough: StepModel) -> list[fit.Sample]:
+    return [sample for sample in samples if sample[3] < _STALL + _STALL_FACTOR * (rough.a + rough.b * sample[0])]
 
 
 def _seconds(samples: list[fit.Sample]) -> float:
@@ -101,38 +119,14 @@ def _too_few(samples: list[fit.Sample]) -> bool:
     return len(samples) < _LEAST_STEPS or sum(sample[2] > 0 for sample in samples) < _LEAST_PREFILLS
 
 
-def doubt(samples: list[fit.Sample]) -> str | None:
+def doubt(samples: list[fit.Sample], graph_tokens: int) -> str | None:
     """Why a profile fitted to `samples` should not be kept, if there is a reason."""
     if _too_few(samples):
         return f"calibration timed only {len(samples)} steps"
-    model, bends = fitted_with_bends(samples)
+    model, bends = fitted_with_bends(samples, graph_tokens)
     # Decodes are most of the steps, and would hide a poor fit of the prefills.
     error = max(np.median(fit.errors(model, each, bends)) for each in (samples, [s for s in samples if s[2]]))
     return f"the step model misses a typical step by {error:.0%}" if error > _POOR_FIT else None
-
-
-def fitted(samples: list[fit.Sample]) -> StepModel:
-    model = fit.fit(samples, fit.best_terms(samples))
-    return model._replace(b=max(model.b, 1e-8))
-
-
-def fitted_with_bends(samples: list[fit.Sample]) -> tuple[StepModel, Bends]:
-    """A device that a straight line describes keeps that line."""
-    line = fitted(samples)
-    model, bends = line_through(*fit_curve(samples, *fit_curve(samples, line)), ALL_STEPS)
-    both = fit.errors(model, samples, bends), fit.errors(line, samples)
-    bent, straight = (errors.clip(max=0.5).mean() for errors in both)
-    return (model, bends) if bent < min(_BENDS_GAIN * straight, straight - _LEAST_GAIN) else (line, STRAIGHT)
-
-
-def fitted_tables(samples: list[fit.Sample]) -> StepTables | None:
-    """What a profile needs beside its line, if anything."""
-    model, bends = fitted_with_bends(samples)
-    return None if bends is STRAIGHT else StepTables.of(model, bends)
-
-
-def starting_point(profile: Profile) -> tuple[StepModel, Bends]:
-    return fitted_with_bends(profile.tables.samples(profile.kv_tokens)) if profile.tables else (profile.step, STRAIGHT)
 
 
 def cache_path(setup: dict[str, Any]) -> Path:

@@ -64,11 +64,14 @@ def _seconds(wishes: Mapping[str, Any], names: tuple[str, ...], default: float) 
     for name in reversed(names):
         if name in wishes:
             try:
-                chosen = float(str(wishes[name])) / 1e3
+                asked = float(str(wishes[name])) / 1e3
             except ValueError:
-                chosen = math.nan
-            if not 0 < chosen < math.inf:
+                asked = math.nan
+            if asked == 0 and name.startswith("x-"):
+                continue  # To llm-d, whose headers these are, that means no target.
+            if not 0 < asked < math.inf:
                 raise HttpError(400, f"{name} must be a positive number of milliseconds, such as 500.")
+            chosen = asked
     return min(chosen, MAX_DURATION)
 
 

@@ -4,6 +4,7 @@ from math import inf
 
 PAUSES = (1.0, 4.0, 16.0, 64.0)  # after each failure in a row. One more, and the rank stays out
 STEADY = 120.0  # an engine that has served this long ends the row
+LINGER = 60.0  # A restart waits at most this long for the killed processes to end.
 
 
 class Restarts:

@@ -72,13 +72,14 @@ def render_unit(
 [Unit]
 Description=fbserve: vLLM against latency targets
 Wants=network-online.target
-After=network-online.target
+After=network-online.target nvidia-persistenced.service nvidia-fabricmanager.service
 StartLimitIntervalSec=0
 
 [Service]
 Type=notify
 NotifyAccess=all
-# CUDA would make its device files through this setuid helper, which the server may not run.
+# CUDA would make its device files through a setuid helper, which the server may not run. These two make them.
+ExecStartPre=-+/usr/bin/nvidia-smi -L
 ExecStartPre=-+/usr/bin/nvidia-modprobe -u -c 0
 ExecStart={_command(command)}
 ExecReload={_command(reload)} --pid $MAINPID
@@ -100,6 +101,8 @@ TimeoutStopSec={math.ceil(drain_timeout) + _STOP_GRACE}
 WatchdogSec={60 if watchdog else 0}
 Restart=on-failure
 RestartSec=10
+# An engine that the kernel kills for memory is one lost rank, and the others go on.
+OOMPolicy=continue
 # Only the main process gets SIGTERM, so that the engines outlive the drain.
 KillMode=mixed
 LimitNOFILE=65536

@@ -26,6 +26,7 @@ from fbserve.policy.settings import Targets
 from fbserve.policy.step_model import StepModel
 from tests.support import ROOT, fbserve, fbserve_json
 
+KEPT_DEVICES = ROOT / "tests/released/0.2.0/profiles"
 CASE = Case.on(find_profile("qwen3-32b-h200"), generate("t", SOURCES["burstgpt"].statistics, 200, 0), Targets())
 
 
@@ -128,7 +129,9 @@ def test_the_pages_give_the_kept_results_which_cover_every_case_and_stay_small()
     assert sum(path.stat().st_size for path in KEPT.rglob("*.json")) < 500_000
 
 
-def test_the_kept_rivals_are_those_of_this_simulator(public_data):
+def test_the_kept_rivals_are_those_of_this_simulator(public_data, monkeypatch):
+    """They were tuned on the devices of release 0.2.0, as the pages say."""
+    monkeypatch.setattr(traffic, "find_profile", lambda name: find_profile(f"{name}.yaml", KEPT_DEVICES))
     cell = next(cell for cell in rivals.cells(traffic.REPORTED) if cell.spec.name == "qwen3-32b-h200_burstgpt_0_1_0")
     point = Store(KEPT, None).finished([cell])[cell.spec]["best"]["loads"][2]
     system = SYSTEMS[point["system"]["name"]].set(**point["system"])

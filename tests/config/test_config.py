@@ -76,6 +76,8 @@ def test_a_config_as_people_save_it_reads_like_a_clean_one(write, saved):
         ("vllm:\n  hf_token: ${NO_SUCH_VARIABLE}", ":3: vllm.hf_token: the variable NO_SUCH_VARIABLE is not set"),
         ("vllm:\n  data-parallel-size: 2", ":3: vllm.data_parallel_size: contradicts our key 'ranks'"),
         ("vllm:\n  no-enable-chunked-prefill: true", "can't work with 'scheduler: fair'"),
+        ("vllm:\n  enable_prefill_hold: true", ":3: vllm.enable_prefill_hold: can't work with 'scheduler: fair'"),
+        ("env:\n  VLLM_USE_RUST_FRONTEND: 1", ":3: env.VLLM_USE_RUST_FRONTEND: chooses a front end"),
         ("vllm:\n  scheduler_cls: a.B", ":3: vllm.scheduler_cls: can't work with 'scheduler: fair'"),
         ("api_servers: 2\nvllm:\n  api_server_count: 4", ":4: vllm.api_server_count: contradicts our key"),
         ("vllm:\n  -tp: 2\n  tensor-parallel-size: 2", ":4: vllm.tensor_parallel_size: is already set on line 3"),
@@ -125,7 +127,7 @@ def test_relative_paths_start_at_the_file(write, tmp_path):
 @pytest.mark.parametrize(
     ("profile", "message"),
     [
-        (PROFILE.replace("format: 1", "format: 3") + "new_key: 1", "p.yaml:1: format: 3 is newer"),
+        (PROFILE.replace("format: 1", "format: 4") + "new_key: 1", "p.yaml:1: format: 4 is newer"),
         (PROFILE.replace("b_ms: 0.2", "b_ms: -1"), "p.yaml:6: b_ms: '-1' is not a number of zero or more"),
         (PROFILE.replace("a_ms: 9", "a_ms: .nan"), "p.yaml:5: a_ms"),
         (PROFILE[:57], "is missing"),

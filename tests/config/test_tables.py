@@ -9,7 +9,7 @@ import pytest
 import yaml
 
 from fbserve.bench import kernels
-from fbserve.config.profile import find_profile, load_profile, save_profile, shipped_names
+from fbserve.config.profile import SHIPPED, find_profile, load_profile, save_profile, shipped_names
 from fbserve.errors import UserError
 from tests.support import ROOT, fbserve
 
@@ -32,6 +32,12 @@ REFERENCES = {
     "llama3.1-70b-4xh100": "llama3-70b-h100-tp4",
     "qwen3-30b-a3b-h100": "qwen3-30b-a3b-h100",
 }
+MEMORY = {
+    "llama3.1-8b-h100": (80, 131_072),
+    "qwen3-32b-h200": (141, 262_144),
+    "llama3.1-70b-4xh100": (320, 327_680),
+    "qwen3-30b-a3b-h100": (80, 98_304),
+}
 needs_extra = pytest.mark.skipif(not importlib.util.find_spec("aiconfigurator_core"), reason="no extra 'profiles'")
 
 
@@ -50,6 +56,16 @@ def test_steps_worked_by_hand(write, step, ms):
     assert load_profile(write(PROFILE)).timing.seconds(*step) == pytest.approx(ms / 1e3)
 
 
+def test_a_step_above_the_largest_graph_takes_the_launch_time_and_any_chunk_its_fixed_cost(write):
+    kernels = load_profile(write(PROFILE)).timing.seconds
+    profile = load_profile(write(PROFILE + "graph_tokens: 256\nlaunch_ms: 30\nprefill_ms: 2\nstep_tokens: 512"))
+    assert (profile.step_tokens, profile.slots) == (512, 512)
+    assert profile.timing.seconds(6, 3000) == kernels(6, 3000)
+    assert profile.timing.seconds(6, 3000, [(250, 0)]) == kernels(6, 3000, [(250, 0)]) + 0.002
+    assert profile.timing.seconds(6, 3000, [(251, 0)]) == 0.03
+    assert profile.timing.seconds(6, 3000, [(2000, 0)]) == kernels(6, 3000, [(2000, 0)]) + 0.002
+
+
 def test_decodes_beside_a_chunk_have_their_own_table_where_there_is_one(write):
     plain, mixed = (load_profile(write(text)).timing for text in (PROFILE, PROFILE + MIXED))
     assert mixed.seconds(1, 1000) == plain.seconds(1, 1000)
@@ -65,6 +81,12 @@ def test_decodes_beside_a_chunk_have_their_own_table_where_there_is_one(write):
         ("[5, 25.46]", "[5, 0]", ":7: tables.tokens.ms: '0' is out of range"),
         ("[1, 2]}", "[1, .nan]}", ":8: tables.head.ms: 'nan' is not a number"),
         ("  head:", "  haed:", ":8: tables.haed: unknown key. Did you mean 'head'?"),
+        ("kv_tokens:", "launch_ms: -1\nkv_tokens:", ":5: launch_ms: '-1' is not a number of zero or more"),
+        (
+            "kv_tokens:",
+            "slots: 9000\nkv_tokens:",
+            ":5: slots: '9000' is out of range",
+        ),
         ("  head:", "  #", ":6: tables.head.sequences: is missing"),
     ],
 )
@@ -79,9 +101,10 @@ def test_a_shipped_profile_says_what_it_is_and_survives_a_round_trip(tmp_path, n
     profile, copy = find_profile(name), tmp_path / "copy.yaml"
     save_profile(profile, copy)
     assert load_profile(copy) == replace(profile, name="copy")
-    expected = ("kernels", "format: 2") if name in REFERENCES else ("estimated", "format: 1")
+    expected = ("kernels", "format: 3") if name in REFERENCES else ("estimated", "format: 1")
     assert (profile.source, copy.read_text()[:9]) == expected
     assert profile.experts == ("a3b" in name)
+    assert bool(profile.graphs.launch) == ("launch_ms is an ASSUMPTION" in (SHIPPED / f"{name}.yaml").read_text())
 
 
 def reference_device(public_data, name):
@@ -98,14 +121,16 @@ def errors_on_a_mix_of_steps(profile, device):
         count = draw.randint(0 if streams else 1, 3)
         chunks = [(int(2 ** draw.uniform(1, 12)), int(2 ** draw.uniform(-4, 17))) for _ in range(count)]
         expected = device.step_seconds([(1, context)] * streams + chunks)
-        yield abs(profile.timing.seconds(streams, streams * context, chunks) / expected - 1)
+        yield abs(profile.tables.seconds(streams, streams * context, chunks) / expected - 1)
 
 
 @pytest.mark.parametrize("name", REFERENCES)
 def test_shipped_tables_agree_with_the_reference(public_data, name):
     profile, device = find_profile(name), reference_device(public_data, REFERENCES[name])
     assert max(errors_on_a_mix_of_steps(profile, device)) < 0.05
-    assert profile.kv_tokens == pytest.approx(device.kv_tokens, rel=0.05)
+    # The reference leaves a tenth of the memory unused, as vLLM once did.
+    gibibytes, bytes_a_token = MEMORY[name]
+    assert profile.kv_tokens == pytest.approx(device.kv_tokens + 0.1 * gibibytes * 2**30 / bytes_a_token, rel=0.01)
 
 
 @pytest.mark.parametrize("name", ["llama3-8b-a100", "llama3-8b-rtxpro6000"])
@@ -132,6 +157,13 @@ def test_the_command_writes_the_shipped_profile(tmp_path):
     assert written.step == pytest.approx(shipped.step, rel=0.01)
     assert replace(written, step=shipped.step) == shipped
     assert "NVIDIA, Apache-2.0" in path.read_text()
+
+
+@needs_extra
+@pytest.mark.parametrize(("gpu", "defaults"), [("a100", (2048, 256, 512)), ("b200", (16384, 1024, 8192))])
+def test_a_profile_has_vllms_defaults_on_its_gpu(gpu, defaults):
+    profile, _ = kernels.kernel_profile("Qwen/Qwen3-8B", gpu)
+    assert (profile.step_tokens, profile.slots, profile.graphs.tokens) == defaults
 
 
 @needs_extra

@@ -1,4 +1,6 @@
+import random
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 
@@ -12,11 +14,31 @@ QUICK = replace(find_profile(DEVICE), step=StepModel(0.001, 0.00001, 0.0))
 BASE = Config(MODEL, emulate=QUICK, slo=Targets(0.05, 0.005))
 
 
-@pytest.fixture(scope="module")
-def make_rig(vllm_environment):
-    from fbserve.engine.testing.rig import Rig
+class Clock:
+    """Time that passes only on the device, and a little at each reading, so that the machine's speed is no matter."""
 
-    return lambda **changes: Rig(replace(BASE, **changes))
+    def __init__(self):
+        self.now = 1000.0
+
+    def monotonic(self):
+        self.now += 1e-5
+        return self.now
+
+    def sleep(self, seconds):
+        self.now += seconds
+
+
+@pytest.fixture
+def make_rig(vllm_environment, monkeypatch):
+    from fbserve.engine.core import scheduler
+    from fbserve.engine.device import emulated
+    from fbserve.engine.testing import rig
+
+    clock = Clock()
+    for module in (scheduler, emulated, rig):
+        monkeypatch.setattr(module, "time", clock)
+    monkeypatch.setattr(emulated, "random", SimpleNamespace(Random=lambda: random.Random(0)))
+    return lambda set_up=True, **changes: rig.Rig(replace(BASE, **changes), set_up)
 
 
 @pytest.fixture(params=[True, False], ids=["async", "sync"])

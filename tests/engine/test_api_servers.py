@@ -10,29 +10,18 @@ import pytest
 import yaml
 
 from tests.support import eventually, fbserve
+from tests.support.faults import SHORT_OF_CPU
 from tests.support.server import EMULATED, Server, events, last_event, on, rank_of, tokens
 
 pytestmark = pytest.mark.engine
 CONFIG = {**EMULATED, "ranks": 2, "api_servers": 2, "overload": "reject", "slo": {"ttft": "2s"}, "api_key": "${KEY}"}
-SHORT_OF_CPU = """
-import pathlib, sys
-if "fbserve.engine.main" in sys.orig_argv:
-    from fbserve.server import cpu
-    read, flag = cpu.Meter.read, pathlib.Path(__file__).with_name("short")
-    cpu.Meter.read = lambda self: read(self)._replace(loop=1.0 if flag.exists() else 0.1)
-"""
 
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
     folder = tmp_path_factory.mktemp("servers")
     env = {"KEY": "first-key", "RUNTIME_DIRECTORY": str(folder), "VLLM_SERVER_DEV_MODE": "1"}
-    with Server(
-        folder,
-        CONFIG,
-        env=env,
-        sabotage=f"import sys\nif 'fbserve.engine.main' in sys.orig_argv: exec({SHORT_OF_CPU!r})",
-    ) as server:
+    with Server(folder, CONFIG, env=env, sabotage=SHORT_OF_CPU) as server:
         server.key = {"Authorization": "Bearer first-key"}
         yield server.wait_for()
 

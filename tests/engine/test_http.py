@@ -18,7 +18,7 @@ from fbserve.bench.router import free_port
 from fbserve.bench.traces.request import Request
 from fbserve.server.middleware import MAX_BODY, OPEN_PATHS
 from tests.support import ROOT, eventually, fbserve, fbserve_json
-from tests.support.server import DEVICE, EMULATED, MODEL, Server, events, tokens
+from tests.support.server import DEVICE, EMULATED, MODEL, Server, assert_no_quicker, events, tokens
 
 pytestmark = pytest.mark.engine
 KEY = "s3cret-key"
@@ -51,8 +51,7 @@ def with_key(monkeypatch):
 
 
 def test_calibration_learns_the_device_and_start_up_says_what_runs(server):
-    step = server.rank()["step_model"]
-    assert (step["a_ms"], step["b_ms"]) == pytest.approx((11.0, 0.075), rel=0.08)
+    assert_no_quicker(server.rank()["step_model"], 11.0, 0.075)
     for words in ("calibrating: ", f"EMULATED {DEVICE}", "TTFT 500ms, TPOT 50ms", "measured now", server.url):
         assert words in server.log
     curl = re.search(r"curl .*", server.log)[0]
@@ -64,6 +63,12 @@ def test_a_second_start_uses_the_cached_calibration(server, tmp_path):
         assert "measured earlier" in second.wait_for().log
         assert "TPOT target of 5ms for class 'default' can't be met" in second.log
         assert second.complete(2000).status == 200
+
+
+def test_offline_the_banners_line_names_the_model_as_the_routes_take_it(server, tmp_path):
+    with Server(tmp_path, EMULATED, env={"HF_HUB_OFFLINE": "1", "VLLM_USE_RUST_FRONTEND": "auto"}) as offline:
+        curl = re.search(r"curl .*", offline.wait_for().log)[0]
+        assert json.loads(subprocess.check_output(f"{curl} -sS --fail", shell=True))["model"] == MODEL
 
 
 def test_an_idle_server_serves_a_prompt_far_too_long_for_its_ttft(server):
@@ -102,10 +107,10 @@ def test_a_chunked_body_is_cut_off_at_the_limit(server):
 @pytest.mark.parametrize(
     "wish",
     [
-        *({"headers": {"x-llm-d-slo-ttft-ms": value}} for value in ("soon", "-5", "inf", "nan", "0", "")),
+        *({"headers": {"x-llm-d-slo-ttft-ms": value}} for value in ("soon", "-5", "inf", "nan", "")),
         {"headers": {"x-slo-class": "gold"}},
         {"headers": {"X-data-parallel-rank": "1"}},
-        {"vllm_xargs": {"slo_tpot_ms": -1}},
+        *({"vllm_xargs": {"slo_tpot_ms": value}} for value in (-1, 0)),
     ],
 )
 def test_a_malformed_target_gets_400(server, wish, stream):

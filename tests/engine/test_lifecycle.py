@@ -14,7 +14,7 @@ import pytest
 
 from fbserve.config.profile import load_profile
 from tests.support import eventually, fbserve
-from tests.support.server import EMULATED, MODEL, Server, last_event
+from tests.support.server import EMULATED, MODEL, Server, assert_no_quicker, last_event
 
 pytestmark = pytest.mark.engine
 IN_THE_SERVER = 'import pathlib, sys\nif "fbserve.engine.main" in sys.orig_argv:\n'
@@ -30,7 +30,8 @@ DROP_THE_HOOK = f"""{IN_THE_SERVER}
     def prepare_and_unhook(*args):
         prepare(*args)
         from fbserve.engine.core.scheduler import FairScheduler
-        del FairScheduler._reserve_prefill_lookahead
+        from fbserve.engine.compat import CHUNK_HOOK
+        delattr(FairScheduler, CHUNK_HOOK)
     environment.prepare = prepare_and_unhook
 """
 
@@ -165,5 +166,6 @@ def test_calibrate_writes_a_profile_and_reports_held_out_error(write, tmp_path):
     printed = subprocess.check_output([sys.executable, "-m", "fbserve", *words], text=True)
     assert "tokens only" in printed and "with context" in printed
     profile = load_profile(tmp_path / "to-be-written.yaml")
-    assert (profile.step.a, profile.step.b, profile.kv_tokens) == pytest.approx((0.011, 0.00021, 340_000), rel=0.08)
+    assert_no_quicker(profile.step.in_ms(), 11.0, 0.21)
+    assert (profile.kv_tokens, profile.step_tokens, profile.slots) == pytest.approx((400_000, 8192, 1024), rel=0.001)
     assert fbserve("up", "--check", config).exit_code == 0

@@ -13,7 +13,7 @@ from fbserve.errors import UserError
 from fbserve.server import calibration
 from tests.engine.conftest import BASE
 from tests.support import ROOT, eventually
-from tests.support.server import DEVICE, EMULATED, MODEL, Server, events, on
+from tests.support.server import DEVICE, EMULATED, MODEL, Server, assert_no_quicker, events, on
 
 pytestmark = pytest.mark.engine
 PLUGIN = """
@@ -69,7 +69,7 @@ def test_the_profiles_key_covers_what_changes_a_steps_time_and_keeps_the_stored_
         return facts.timing_setup(config, resolve(config).vllm_config)
 
     plain = setup()
-    assert list(plain) == ["model", "device", "cores", "parallel", "lockstep", "dtype", "vllm", "execution", "options"]
+    assert " ".join(plain) == "model device cores parallel lockstep dtype vllm execution options graphs"
     assert (
         setup({"VLLM_LOGGING_LEVEL": "INFO"}, max_model_len=999, served_model_name="x", allow_credentials=True) == plain
     )
@@ -90,7 +90,7 @@ def test_start_up_with_a_parser_plugin_and_queue_caps_and_the_venv_off_the_path(
     env = {"PATH": os.defpath, "FBSERVE_CACHE_DIR": str(tmp_path / "cache")}
     config = {**EMULATED, "profile": "auto", "vllm": options}
     with Server(tmp_path, config, env=env, sabotage=NOTE_THE_PATH) as server:
-        assert server.wait_for().rank()["step_model"]["b_ms"] == pytest.approx(0.075, rel=0.15)
+        assert_no_quicker(server.wait_for().rank()["step_model"], 11.0, 0.075)
         assert len(list((tmp_path / "cache/profiles").iterdir())) == 1
         assert (tmp_path / "path").read_text() == sysconfig.get_path("scripts") + os.pathsep + os.defpath
         with server.stream(100_000), server.stream(100_000):

@@ -108,6 +108,31 @@ def test_a_second_failure_during_a_restart_leaves_the_last_rank_serving(server, 
     eventually(lambda: server.rank(1)["restarts"] == restarts + 2)
 
 
+def test_a_start_that_blocks_does_not_keep_the_launcher_from_seeing_another_loss(server):
+    (flag := server.path.with_name("slow-spawn")).touch()
+    starts = server.log.count("starting rank 1 again")
+    server.engine(1).kill()
+    eventually(lambda: server.log.count("starting rank 1 again") > starts)
+    stream = begin(server, 2)
+    server.engine(2).kill()
+    assert_whole(stream)
+    assert server.states() == ["ok", "restarting", "restarting"]
+    flag.unlink()
+
+
+def test_a_new_engine_waits_for_the_old_one_to_end_and_a_smaller_cache_is_logged(server):
+    flags = [server.path.with_name(name) for name in ("lingers", "small-cache-1")]
+    for flag in flags:
+        flag.touch()
+    before, stream = len(server.log), begin(server, 1)
+    server.engine(1).kill()
+    assert_whole(stream)  # This takes several times the pause before a restart.
+    assert "starting rank 1 again" not in server.log[before:] and "of the KV cache" not in server.log
+    flags[0].unlink()
+    server.wait_for("rank 1 has only 50% of the KV cache of the largest rank")
+    flags[1].unlink()
+
+
 def test_a_request_that_has_killed_two_engines_is_not_sent_to_a_third(server):
     """These engines also hang after their last words, as one with a bad device may."""
     restarts = server.metric("fbserve_rank_restarts_total")

@@ -43,6 +43,7 @@ def test_every_route_that_generates_refuses_with_a_whole_429(busy, path, stream)
     response = busy.post(path, {**ROUTES[path], "stream": stream})
     assert (response.status, response.headers["Content-Type"]) == (429, "application/json")
     assert int(response.headers["Retry-After"]) >= 1
+    assert response.headers["x-llm-d-request-dropped-reason"] == "rejected-saturated"
     assert json.load(response)["error"].keys() == {"message", "type", "param", "code"}
     assert "Traceback" not in busy.log
 

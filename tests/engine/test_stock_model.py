@@ -13,6 +13,7 @@ from fbserve.bench.sim.rank import Device
 from fbserve.bench.sim.stock import StockRank
 from fbserve.bench.systems import SYSTEMS
 from fbserve.bench.traces.request import Request, in_stretches
+from fbserve.config.tables import Linear
 from fbserve.policy.step_model import StepModel
 from tests.engine.conftest import QUICK
 
@@ -55,7 +56,7 @@ def in_vllm(rig, requests):
 
 
 def in_the_model(system, requests):
-    device = Device(INSTANT, KV_TOKENS, system.step_tokens, system.slots or system.step_tokens)
+    device = Device(Linear(INSTANT), KV_TOKENS, system.step_tokens, system.slots or system.step_tokens)
     rank, jobs = StockRank(device, iter(()), system.threshold or 0), []
     for step in count():
         for request in (each for each in requests if each.time == step):
@@ -87,4 +88,4 @@ def test_hits_waits_and_answers_take_as_long_as_in_vllm(make_rig, system):
     real, modelled = in_vllm(rig, requests), in_the_model(system, requests)
     means = [[mean(column) for column in zip(*each, strict=True)] for each in (real, modelled)]
     assert means[1] == pytest.approx(means[0], rel=0.05)
-    assert means[0][0] < 0.9 * mean(request.reused for request in in_stretches(requests, BLOCK)), "some were evicted"
+    assert means[0][0] < 0.9 * mean(request.reused for request in requests), "some were evicted"

@@ -50,7 +50,7 @@ SABOTAGE = f"""{LIST_ROUTES}
 """
 # Every route that a tenant's key opens. One that vLLM adds gets 403 until it is listed here and in `access`.
 OPEN_TO_TENANTS = re.compile(
-    r"/v1/(chat/)?completions(/batch|/render|/derender)?|/v1/(responses|messages).*|/v1/(models|systemone)"
+    r"/v1/(chat/)?completions(/batch|/render|/derender)?|/v1/(responses|messages).*|/v1/(models|systemone|decisions)"
     r"|/cohere/v2/chat|/inference/v1/generate|/invocations|/generative_scoring|/(de)?tokenize"
 )
 
@@ -143,7 +143,12 @@ def test_a_flood_of_invented_ids_is_one_tenant_which_is_refused_with_llm_ds_reas
         statuses = [server.complete(12_000, 1, headers=SEARCH).status for _ in range(2)]
         answers = list(answers)
     assert statuses == [200, 200]
-    assert set(answers) == {(200, None), (429, "rejected-saturated"), (429, "rejected-ttl-expired")}
+    # Whether a wait is foreseen or sat out depends on timing. test_logprobs.py and test_reject.py force each.
+    saturated, expired = (429, "rejected-saturated"), (429, "rejected-ttl-expired")
+    assert {(200, None)} < set(answers) <= {(200, None), saturated, expired}
+    for when, answer in (("arrival", saturated), ("max_wait", expired)):
+        count = answers.count(answer)
+        eventually(lambda when=when, count=count: server.metric("fbserve_requests_refused_total", when=when) == count)
     refused = sum(status == 429 for status, _ in answers)
     eventually(lambda: server.metric("fbserve_tenant_requests_total", tenant="other", outcome="refused") == refused)
     assert {s.labels["tenant"] for s in server.samples() if "tenant" in s.labels} == {*TENANTS, "other"}

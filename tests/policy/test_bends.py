@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 from fbserve.bench.sim.calibrate import calibrated
 from fbserve.config.profile import Profile, find_profile, load_profile, save_profile, shipped_names
 from fbserve.config.tables import StepTables, step_shape
-from fbserve.policy.bends import KNOTS, STRAIGHT, Bends, line_through
+from fbserve.policy.bends import KNOTS, Bends, line_through
 from fbserve.policy.estimator import Estimator
+from fbserve.policy.graphs import Graphs
 from fbserve.policy.step_model import Shape, StepModel
-from fbserve.server import calibration
+from fbserve.server.fitting import starting_point
 
 LINE = StepModel(0.01, 1e-4, 5e-8, 2e-9)
 MEASURED = [name for name in shipped_names() if find_profile(name).tables]
@@ -41,7 +42,7 @@ def test_another_line_through_the_same_curve_predicts_the_same(bends, tokens):
 @pytest.mark.parametrize("name", MEASURED)
 def test_the_model_learns_each_measured_device(name):
     profile, draw, errors = find_profile(name), random.Random(0), []
-    model, bends = calibration.starting_point(profile)
+    model, bends = starting_point(profile, 512)
     estimator, streams = Estimator(model, bends, 0.05), 40
     for _ in range(3000):
         streams = min(max(streams + draw.choice((-1, 0, 1)), 1), 100)
@@ -55,23 +56,30 @@ def test_the_model_learns_each_measured_device(name):
 
 def test_a_calibrated_curve_survives_its_profile(tmp_path):
     device = find_profile("qwen3-30b-a3b-h100")
-    model, bends = calibrated(device.timing, device.kv_tokens, 1024, 0)
+    model, bends = calibrated(device.timing, device.kv_tokens, 1024, 512, 0)
     tables = StepTables.of(model, bends)
-    save_profile(Profile("", "m", "d", 1, "measured", device.step, device.kv_tokens, tables), tmp_path / "p.yaml")
-    again, bent = calibration.starting_point(load_profile(tmp_path / "p.yaml"))
-    for step in [(1, 500, []), (24, 30_000, []), (24, 30_000, [(300, 0)]), (2, 900, [(4000, 2000)])]:
+    measured = Profile("", "m", "d", 1, "measured", device.step, device.kv_tokens, tables, graphs=bends.graphs)
+    save_profile(measured, tmp_path / "p.yaml")
+    again, bent = starting_point(load_profile(tmp_path / "p.yaml"), 512)
+    for step in [
+        (1, 500, []),
+        (24, 30_000, []),
+        (24, 30_000, [(300, 0)]),
+        (24, 30_000, [(600, 0)]),
+        (2, 900, [(4000, 2000)]),
+    ]:
         shape = step_shape(*step)
         assert bent.batch_time(again, shape) == pytest.approx(bends.batch_time(model, shape), rel=0.1)
 
 
 def test_a_straight_device_keeps_its_line_and_needs_no_tables():
     device = find_profile("qwen3-14b-h20")
-    assert calibrated(device.timing, device.kv_tokens, 1024, 0)[1] is STRAIGHT
+    assert calibrated(device.timing, device.kv_tokens, 1024, 512, 0)[1] == Bends(graphs=Graphs(512))
 
 
 def test_many_small_chunks_do_not_make_the_model_forget_what_a_large_one_costs():
     profile, draw = find_profile("qwen3-32b-h200"), random.Random(0)
-    model, bends = calibration.starting_point(profile)
+    model, bends = starting_point(profile, 512)
     estimator = Estimator(model, bends, 0.05)
     for sizes in [(2000, 8000)] * 30 + [(5, 40)] * 4500:
         step = 1, 60_000, [(draw.randint(*sizes), draw.randint(60_000, 110_000))]

@@ -11,9 +11,10 @@ from fbserve.errors import UserError
 from fbserve.policy import fit
 from fbserve.policy.step_model import Shape, StepModel, attention_pairs
 from fbserve.server import calibration
+from fbserve.server.fitting import fitted
 
 GPU = StepModel(0.011, 0.000075, 8e-8)
-LIMITS = calibration.Limits(131_072, 430_000, 1024)
+LIMITS = calibration.Limits(131_072, 430_000, 1024, 0)
 
 
 def measure(monkeypatch, seconds_of):
@@ -42,20 +43,20 @@ def measure(monkeypatch, seconds_of):
 def test_a_step_that_compiles_costs_neither_samples_nor_accuracy(monkeypatch, slow, stall):
     draw = random.Random(slow)
     samples = measure(monkeypatch, lambda number, true: true * draw.gauss(1, 0.01) + stall * (number == slow))
-    assert calibration.doubt(samples) is None
+    assert calibration.doubt(samples, 0) is None
     assert len(samples) > 150
-    assert calibration.fitted(samples)[:3] == pytest.approx(GPU[:3], rel=0.15)
+    assert fitted(samples)[:3] == pytest.approx(GPU[:3], rel=0.15)
 
 
 def test_a_slow_device_is_measured_for_longer(monkeypatch):
-    assert calibration.doubt(measure(monkeypatch, lambda _, true: 50 * true)) is None
+    assert calibration.doubt(measure(monkeypatch, lambda _, true: 50 * true), 0) is None
 
 
 def test_too_few_steps_or_a_poor_fit_are_reasons_not_to_keep_a_profile(monkeypatch):
     draw = random.Random(0)
-    assert "timed only" in calibration.doubt(measure(monkeypatch, lambda _, true: 1500 * true))
+    assert "timed only" in calibration.doubt(measure(monkeypatch, lambda _, true: 1500 * true), 0)
     assert "misses a typical" in calibration.doubt(
-        measure(monkeypatch, lambda _, true: true * 4 ** draw.uniform(-1, 1))
+        measure(monkeypatch, lambda _, true: true * 4 ** draw.uniform(-1, 1)), 0
     )
 
 

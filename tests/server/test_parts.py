@@ -6,6 +6,7 @@ import shutil
 import socket
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 from hypothesis import given
@@ -15,6 +16,7 @@ from fbserve.config.profile import find_profile
 from fbserve.config.schema import Config
 from fbserve.engine import versions
 from fbserve.engine.environment import share_cores
+from fbserve.policy.coordinator import Coordinator
 from fbserve.policy.settings import Targets
 from fbserve.policy.step_model import StepModel
 from fbserve.runtime.control import TICK
@@ -25,6 +27,7 @@ from fbserve.server.board import Board
 from fbserve.server.relay import Relay
 from fbserve.server.ticket import TARGET_NAMES, HttpError, Ticket, resolve_targets
 from fbserve.server.watchdog import Watchdog
+from tests.policy.helpers import planner, room
 from tests.support import ROOT, fbserve
 
 CONFIG = Config("m", classes={"batch": Targets(60, 0.5), "fast": Targets(0.2, 0.1)}, stall_timeout=2)
@@ -37,6 +40,7 @@ CONFIG = Config("m", classes={"batch": Targets(60, 0.5), "fast": Targets(0.2, 0.
         ({"x-slo-class": " Batch"}, ("batch", Targets(60, 0.5))),
         ({"x-slo-class": "batch", "x-slo-tpot-ms": "250"}, ("batch", Targets(60, 0.25))),
         ({"x-llm-d-slo-ttft-ms": "900", "x-slo-ttft-ms": "700", "slo_ttft_ms": 600}, ("default", Targets(0.9, 0.05))),
+        ({"x-llm-d-slo-ttft-ms": "0", "x-slo-tpot-ms": "0", "slo_ttft_ms": 600}, ("default", Targets(0.6, 0.05))),
         ({"x-slo-ttft-ms": "1", "slo_tpot_ms": 0.001}, ("default", Targets(0.2, 0.05))),
     ],
 )
@@ -81,6 +85,14 @@ def test_a_stream_is_held_until_its_request_can_no_longer_be_refused(refused):
         assert (headers[b"x-fbserve-rank"], headers[b"x-accel-buffering"], body) == (b"3", b"no", b"preambletoken")
 
 
+@pytest.mark.parametrize(("lockstep", "absorbs"), [(False, True), (True, False)])
+def test_in_lockstep_an_idle_ranks_workers_do_not_collect_while_another_rank_prefills(lockstep, absorbs):
+    board, idle = Board(replace(CONFIG, ranks=2)), planner().report(0.0, 0.0, room())
+    board.coordinator = Coordinator(CONFIG.settings, [idle, idle._replace(prefilling=1)], 1000, 0.0)
+    board.engine = {"lockstep": lockstep}
+    assert board.lull(0).absorbs(0.02) == absorbs
+
+
 def test_only_a_rank_with_work_and_no_progress_is_stalled():
     board = Board(CONFIG)
     watchdog, ticks = Watchdog(board), range(int(2 / TICK))
@@ -108,7 +120,7 @@ def test_start_up_warns_of_an_open_address_and_of_a_target_that_cannot_be_met():
 def test_a_damaged_cache_counts_as_none(tmp_path):
     path = tmp_path / "cached.yaml"
     calibration.save_cached(find_profile("qwen3-14b-h20"), path)
-    assert calibration.load_cached(path).kv_tokens == 340_000
+    assert calibration.load_cached(path).kv_tokens == 400_000
     path.write_text(path.read_text()[:70])
     assert calibration.load_cached(path) is None
 
@@ -177,6 +189,7 @@ def test_the_unit_keeps_odd_paths_whole_and_holds_no_secret(write):
     unit = fbserve("systemd", config).stdout
     assert r'my 100%% \"odd\" $$HOME/c.yaml"' in unit
     assert {"Type=notify", "TimeoutStopSec=135", "User=fbserve", "Restart=on-failure"} <= set(unit.splitlines())
+    assert {"OOMPolicy=continue", "ExecStartPre=-+/usr/bin/nvidia-smi -L"} <= set(unit.splitlines())
     assert fbserve("systemd", config, "--user", "root").exit_code == 2
     assert "control characters" in fbserve("systemd", write("model: m", "a\nUser=root/c.yaml")).stderr
     verify(write(unit, "fbserve.service"))

@@ -5,6 +5,7 @@ import http.client
 import json
 import os
 import random
+import signal
 import subprocess
 import sys
 from contextlib import suppress
@@ -42,6 +43,11 @@ def last_event(response):
         for event in events(response):  # noqa: B007
             pass
     return event
+
+
+def assert_no_quicker(step, a_ms, b_ms):
+    """A busy machine adds any time to a step. test_gpu_traits.py holds calibration to the true values."""
+    assert step["a_ms"] + 500 * step["b_ms"] > 0.9 * (a_ms + 500 * b_ms)
 
 
 def rank_of(response):
@@ -137,6 +143,14 @@ class Server:
         eventually(lambda: (self.family() and text in self.log) or self.process.poll() is not None, 600)
         assert text in self.log
         return self
+
+    def reload(self, **changes):
+        """Returns once the server has taken the changes, which must include its default targets."""
+        self.config |= changes
+        self.path.write_text(yaml.safe_dump(self.config, sort_keys=False))
+        before = self.status()["targets"]
+        self.process.send_signal(signal.SIGUSR1)
+        eventually(lambda: self.status()["targets"] != before)
 
     def ends(self):
         """The exit code, once nothing is left."""

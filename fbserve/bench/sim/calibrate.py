@@ -10,10 +10,11 @@ from fbserve.policy.fit import Sample
 from fbserve.policy.settings import USUAL_CONTEXT
 from fbserve.policy.step_model import StepModel
 from fbserve.server import calibration
+from fbserve.server.fitting import fitted_with_bends
 
 
 @lru_cache(maxsize=32)
-def calibrated(timing: Timing, kv_tokens: int, slots: int, seed: int) -> tuple[StepModel, Bends]:
+def calibrated(timing: Timing, kv_tokens: int, slots: int, graph_tokens: int, seed: int) -> tuple[StepModel, Bends]:
     draws = noise(seed)
 
     def timed(decodes: int, context: int, chunks: list[Chunk]) -> Sample:
@@ -24,5 +25,6 @@ def calibrated(timing: Timing, kv_tokens: int, slots: int, seed: int) -> tuple[S
         prefills = [timed(0, 0, [(min(chunk, prompt - done), done)] * count) for done in range(0, prompt, chunk)]
         return prefills + [timed(count, count * (prompt + done), []) for done in range(output - 1)]
 
-    limits = calibration.Limits(min(USUAL_CONTEXT, kv_tokens), kv_tokens, slots)
-    return calibration.fitted_with_bends(asyncio.run(calibration.measure(run, limits, calibration.QUICK_SECONDS)))
+    limits = calibration.Limits(min(USUAL_CONTEXT, kv_tokens), kv_tokens, slots, graph_tokens)
+    samples = asyncio.run(calibration.measure(run, limits, calibration.QUICK_SECONDS))
+    return fitted_with_bends(samples, graph_tokens)

@@ -52,7 +52,7 @@ class _Replay:
     def __init__(self, case: Case, system: System, script: Script, explain: bool) -> None:
         step_tokens = system.step_tokens or case.step_tokens
         slots = min(system.slots or case.slots, step_tokens)
-        device = Device(case.model, case.kv_tokens, step_tokens, slots, case.tables)
+        device = Device(case.timing, case.kv_tokens, step_tokens, slots)
         noises = [noise(case.seed * 4096 + rank) for rank in range(case.ranks)]
         self.front = (StockFront if system.stock else FairFront)(case, system, device, noises)
         for rank in self.front.ranks if case.lockstep else ():

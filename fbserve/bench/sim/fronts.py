@@ -65,7 +65,7 @@ class FairFront:
             lockstep=case.lockstep and case.ranks > 1,
             weights=dict(case.weights),
         )
-        model, bends = calibrated(case.timing, case.kv_tokens, case.slots, case.seed)
+        model, bends = calibrated(case.timing, case.kv_tokens, case.slots, case.graphs.tokens, case.seed)
         self.ranks = [FairRank(device, each, Planner(settings, model, bends, FIRST_MARGIN)) for each in noises]
         self._coordinator = Coordinator(settings, [rank.report(0.0) for rank in self.ranks], case.kv_tokens, 0.0)
         self._balancer = StockBalancer(self.ranks) if system.routing == "vllm" else None

@@ -11,8 +11,7 @@ from fbserve.bench.sim.api import ApiServers
 from fbserve.bench.sim.cache import KvCache
 from fbserve.bench.sim.job import SimJob
 from fbserve.bench.sim.noise import Draw, Noise
-from fbserve.config.tables import Chunk, Linear, StepTables
-from fbserve.policy.step_model import StepModel
+from fbserve.config.tables import Chunk, Timing
 
 _MOST_REPEATS = 512  # over so few steps, their time grows in a straight line
 _IDLE_STEP = 0.05
@@ -20,11 +19,10 @@ _IDLE_STEP = 0.05
 
 @dataclass(frozen=True)
 class Device:
-    model: StepModel
+    timing: Timing
     kv_tokens: int
     step_tokens: int
     slots: int
-    tables: StepTables | None = None  # these give the step times, where there are any
 
 
 class Step(NamedTuple):
@@ -47,7 +45,7 @@ class Rank(ABC):
         self.free_at = 0.0
         self.peers: Sequence[Rank] = (self,)  # the ranks that step together, this one among them
         self.api: ApiServers | None = None
-        self._seconds = (device.tables or Linear(device.model)).seconds
+        self._seconds = device.timing.seconds
         self._noise = noise
 
     @abstractmethod

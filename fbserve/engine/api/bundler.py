@@ -18,7 +18,7 @@ _SOON = 0.01  # what is due within this goes now, which saves waking up for it
 
 
 def _is_only_tokens(output: Output) -> bool:
-    """No ending, no log-probabilities, and nothing that a newer vLLM adds."""
+    """No ending, and nothing that a newer vLLM adds."""
     return all(map(is_, astuple(output)[2:], _NOTHING_ELSE))  # type: ignore[arg-type]
 
 

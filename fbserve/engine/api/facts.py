@@ -41,9 +41,11 @@ def device_name(config: Config) -> str:
     return f"CPU {platform.machine()}"
 
 
-def limits(vllm_config: Any) -> Limits:
+def limits(config: Config, vllm_config: Any) -> Limits:
     context, slots = vllm_config.model_config.max_model_len, vllm_config.scheduler_config.max_num_seqs
-    return Limits(context, vllm_config.cache_config.kv_cache_size_tokens or context * slots, slots)
+    kv_tokens = vllm_config.cache_config.kv_cache_size_tokens or context * slots
+    graph = config.emulate.graphs.tokens if config.emulate else compat.graph_tokens(vllm_config.compilation_config)
+    return Limits(context, kv_tokens, slots, graph)
 
 
 def in_lockstep(vllm_config: Any) -> bool:
@@ -56,7 +58,7 @@ def summary(config: Config, vllm_config: Any) -> dict[str, Any]:
         "vllm": vllm.__version__,
         "device": device_name(config),
         "dtype": str(vllm_config.model_config.dtype).removeprefix("torch."),
-        **limits(vllm_config)._asdict(),
+        **limits(config, vllm_config)._asdict(),
         "step_tokens": vllm_config.scheduler_config.max_num_batched_tokens,
         "async_scheduling": bool(vllm_config.scheduler_config.async_scheduling),
         "lockstep": in_lockstep(vllm_config),
@@ -72,6 +74,7 @@ def timing_setup(config: Config, vllm_config: Any) -> dict[str, Any]:
     extras = {
         "folder": not config.emulate and _folder_description(config.model),
         "tables": config.emulate and config.emulate.tables,
+        "graphs": config.emulate.graphs if config.emulate else limits(config, vllm_config).graph_tokens,
         "variables": {
             name: value
             for name, value in environment.GIVEN.items()

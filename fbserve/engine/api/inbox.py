@@ -7,9 +7,10 @@ from functools import partial
 from math import inf
 from typing import Any
 
-from vllm.v1.engine import EngineCoreOutputs, FinishReason
+from vllm.v1.engine import EngineCoreOutput, EngineCoreOutputs, FinishReason
 
 from fbserve.engine.api.bundler import Bundler
+from fbserve.engine.api.rearranging import rearrange
 from fbserve.engine.protocols import OpenRequest, Output, Outputs
 from fbserve.policy.fit import Sample
 from fbserve.runtime import wire
@@ -19,6 +20,16 @@ from fbserve.server.pulse import Pulse
 from fbserve.server.request_log import RequestLog
 
 Errand = Callable[[], Awaitable[Outputs | None]]
+
+
+def delivered(outputs: list[Output], delivery: wire.Delivery) -> list[Output]:
+    """Sending a step's tokens one by one takes milliseconds, so the most urgent go first, and refusals last."""
+    deadlines = dict(zip([output.request_id for output in outputs], delivery.deadlines, strict=False))
+    refusals = [
+        EngineCoreOutput(key, [], finish_reason=FinishReason.ABORT, stop_reason=reason)
+        for key, reason in delivery.refusals
+    ]
+    return sorted(outputs, key=lambda output: deadlines.get(output.request_id, inf)) + refusals
 
 
 class Inbox:
@@ -54,36 +65,41 @@ class Inbox:
                 return made  # type: ignore[no-any-return]
         message: Outputs = item
         rank, now = message.engine_index, time.monotonic()
-        self._hear(message, now)
         self._clocks[rank] = message.timestamp
-        aborted = [o for o in message.outputs if o.finish_reason is FinishReason.ABORT and o.stop_reason is None]
-        if aborted and not self._is_paused():
-            # An engine does that as it shuts down. Passed on, a cut answer would look like a whole one.
-            keys = {output.request_id for output in aborted}
-            message.outputs = [output for output in message.outputs if output.request_id not in keys]
-            self._bundlers[rank].forget(keys)
-            for key in keys:
-                await self._dropped(key, rank)
-        message.outputs = self._bundle(rank, message.outputs, now, backlog=not self._queue.empty())
+        outputs = await self._without_dropped(rank, self._hear(message, now))
+        rearrange(message, self._bundle(rank, outputs, now, backlog=not self._queue.empty()))
         return message
 
-    def _is_paused(self) -> bool:
-        self._board.peers.catch_up()
-        return self._board.paused
-
-    def _hear(self, message: Outputs, now: float) -> None:
+    def _hear(self, message: Outputs, now: float) -> list[Output]:
+        """Take in what the engine tells us, and return the outputs that are for clients, the most urgent first."""
         rank, outputs, load = message.engine_index, message.outputs, message.scheduler_stats
         if outputs and outputs[-1].request_id == wire.KEY:
-            bulletin = wire.Bulletin.decode((outputs.pop().kv_transfer_params or {})[wire.KEY])
+            bulletin, delivery = wire.decode_step((outputs[-1].kv_transfer_params or {})[wire.KEY])
             self.samples += bulletin.samples
             self._board.hear(rank, bulletin, now)
             if self._request_log and bulletin.verdicts:
                 self._request_log.hear(bulletin.verdicts)
-        elif self._board.config.stock:
+            return delivered(outputs[:-1], delivery)
+        if self._board.config.stock:
             state = self._board.ranks[rank]
             if load:
                 state.stock_load = StockLoad(load.num_waiting_reqs, load.num_running_reqs, load.kv_cache_usage, now)
             self._pulse.heard[rank] = state.stock_load
+        return outputs
+
+    async def _without_dropped(self, rank: int, outputs: list[Output]) -> list[Output]:
+        """An engine aborts its requests as it shuts down. Passed on, a cut answer would look like a whole one."""
+        keys = {o.request_id for o in outputs if o.finish_reason is FinishReason.ABORT and o.stop_reason is None}
+        if not keys or self._is_paused():
+            return outputs
+        self._bundlers[rank].forget(keys)
+        for key in keys:
+            await self._dropped(key, rank)
+        return [output for output in outputs if output.request_id not in keys]
+
+    def _is_paused(self) -> bool:
+        self._board.peers.catch_up()
+        return self._board.paused
 
     def _bundle(self, rank: int, outputs: list[Output], now: float, backlog: bool = False) -> list[Output]:
         bundler, pulse = self._bundlers[rank], self._pulse

@@ -11,10 +11,12 @@ from fbserve.engine.api.transport import RankLostError
 from fbserve.policy.coordinator import Coordinator
 from fbserve.runtime import wire
 from fbserve.runtime.control import TICK, Lost, RankNews, Standing
+from fbserve.runtime.logs import log
 from fbserve.server.board import Board
 
 _WARM_UP = 48, 4  # a prompt and an answer, for an engine that has run no step yet
 _WARM_UP_CHUNK = 16
+_SMALL_CACHE = 0.95  # Healthy ranks differ by less.
 
 
 class Ranks:
@@ -56,6 +58,8 @@ class Ranks:
         self._calibrated.set()
         while not board.serving or not all(task.done() for task in self._joining.values()):
             await asyncio.sleep(0.01)
+        for rank in board.serving:
+            self._warn_of_small_cache(rank)
         if setup:
             reports = [state.bulletin and state.bulletin.report for state in board.ranks]
             anyone = next(filter(None, reports))
@@ -85,7 +89,15 @@ class Ranks:
             return
         client.transport.offer(rank)
         board.regain(rank)
+        if client.serving:
+            self._warn_of_small_cache(rank)
         client.inbox.after_the_rest(client.rescue.house_the_rest)
+
+    def _warn_of_small_cache(self, rank: int) -> None:
+        """vLLM gives the cache what memory is free, so memory that something else holds causes no error."""
+        if self._client.pulse.server == 0 and (share := self._board.cache_share(rank)) < _SMALL_CACHE:
+            fix = "Look for another process on its GPU with nvidia-smi, and end that one and then this rank's engine"
+            log.warning("rank %d has only %.0f%% of the KV cache of the largest rank. %s", rank, 100 * share, fix)
 
     def _order(self) -> wire.Order:
         if not (setup := self._setup):

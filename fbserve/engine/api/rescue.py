@@ -44,8 +44,10 @@ class Rescue:
         key, params = request.request_id, request.sampling_params
         if not key.startswith(OWN) and (state := self._states.get(key)):
             ticket, order = current_ticket.get(), (params.extra_args or {}).get(wire.KEY) if params else None
-            # A stop string must end a stream at once, and tool parsers may expect one token at a time.
-            may_bundle = bool(params and ticket and not (params.stop or ticket.has_tools))
+            # A stop string must end a stream at once, tool parsers may expect one token at a time, and
+            # log-probabilities stay with the message of their step.
+            plain = params and not params.stop and params.num_logprobs is None
+            may_bundle = bool(plain and ticket and not ticket.has_tools)
             Sent(request if self._moves else None, ticket, order and order.tag, may_bundle).keep_with(state)
         await self._send(request)
         # Some go to a rank of vLLM's choosing, and a rank can be lost between the choice and here.

@@ -50,7 +50,9 @@ class Service:
         await client.reset_mm_cache()
         if self._is_first:
             setup, profile = await warmup.prepare(client, board.config)
-            name, offered = client.model_config.served_model_name, await client.get_supported_tasks()
+            # Offline, vLLM's own config names the model by its folder in the cache, which its routes don't take.
+            name = (self._args.served_model_name or [board.config.model])[0]
+            offered = await client.get_supported_tasks()
             client.link.send(control.Calibrated(setup, banner(board.config, name, profile, offered)))
         await self._ranks.set_up((await self._calibrated.get()).setup)
         client.serving = True

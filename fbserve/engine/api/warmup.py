@@ -19,14 +19,14 @@ from fbserve.runtime import wire
 from fbserve.runtime.control import ENGINE_DIED
 from fbserve.runtime.logs import log
 from fbserve.runtime.notify import notify
-from fbserve.server import calibration
+from fbserve.server import calibration, fitting
 from fbserve.server.banner import describe_model, target_warnings
 
 
-async def _check_hooks(client: FairClient) -> None:
+async def _check_hooks(client: FairClient, limits: calibration.Limits) -> None:
     for rank in client.transport.heard():
         with suppress(RankLostError):
-            await calibration.check_hook(partial(client.run_wave, rank), facts.limits(client.vllm_config))
+            await calibration.check_hook(partial(client.run_wave, rank), limits)
 
 
 async def _time_steps(client: FairClient, limits: calibration.Limits, seconds: float) -> list[fit.Sample]:
@@ -38,24 +38,26 @@ async def _time_steps(client: FairClient, limits: calibration.Limits, seconds: f
     raise UserError(ENGINE_DIED)
 
 
-async def _measure(client: FairClient, config: Config, seconds: float) -> tuple[Profile, list[fit.Sample]]:
+async def _measure(
+    client: FairClient, config: Config, limits: calibration.Limits, seconds: float
+) -> tuple[Profile, list[fit.Sample]]:
     log.info("calibrating the step model, for about %gs", seconds)
     notify("STATUS=Calibrating")
-    limits = facts.limits(client.vllm_config)
     samples = await _time_steps(client, limits, seconds)
     parallel = client.vllm_config.parallel_config.tensor_parallel_size
-    model, tables, device = calibration.fitted(samples), calibration.fitted_tables(samples), facts.device_name(config)
-    return Profile("auto", config.model, device, parallel, "measured", model, limits.kv_tokens, tables), samples
+    device, line = facts.device_name(config), fitting.fitted(samples)
+    profile = Profile("auto", config.model, device, parallel, "measured", line, limits.kv_tokens)
+    return fitting.with_measured_times(profile, samples, limits.graph_tokens), samples
 
 
-async def _choose_profile(client: FairClient, config: Config) -> tuple[Profile, str]:
+async def _choose_profile(client: FairClient, config: Config, limits: calibration.Limits) -> tuple[Profile, str]:
     if config.profile:
         return config.profile, f"{config.profile.name}, {config.profile.source}"
     path = calibration.cache_path(facts.timing_setup(config, client.vllm_config))
     if cached := calibration.load_cached(path):
         return cached, "measured earlier"
-    profile, samples = await _measure(client, config, calibration.QUICK_SECONDS)
-    if doubt := calibration.doubt(samples):
+    profile, samples = await _measure(client, config, limits, calibration.QUICK_SECONDS)
+    if doubt := calibration.doubt(samples, limits.graph_tokens):
         log.warning(
             "%s, so the profile is not kept. It is refitted while serving, and measured at the next start", doubt
         )
@@ -68,21 +70,23 @@ async def prepare(client: FairClient, config: Config) -> tuple[wire.Setup | None
     """What every engine is to be set up with, and which profile that comes from."""
     if config.stock:
         return None, "none, since the stock scheduler needs none"
-    await _check_hooks(client)
-    profile, source = await _choose_profile(client, config)
-    model, bends = calibration.starting_point(profile)
+    limits = facts.limits(config, client.vllm_config)
+    await _check_hooks(client, limits)
+    profile, source = await _choose_profile(client, config, limits)
+    model, bends = fitting.starting_point(profile, limits.graph_tokens)
     for warning in target_warnings(config, model):
         log.warning(warning)
     stages = client.vllm_config.parallel_config.pipeline_parallel_size
     settings = replace(config.settings, lockstep=facts.in_lockstep(client.vllm_config), stages=stages)
     setup = wire.Setup(settings, model, bends, config.gc, time.monotonic(), config.api_servers or 1)
-    return setup, f"{source}: {describe_model(model)}, refitted while serving"
+    return setup, f"{source}: {describe_model(model, bends.graphs)}, refitted while serving"
 
 
 async def calibrate(client: FairClient, config: Config, seconds: float, output: Path) -> None:
-    await _check_hooks(client)
-    profile, samples = await _measure(client, config, seconds)
-    print(f"Timed {len(samples)} steps on {profile.device}.\nStep time: {describe_model(profile.step)}")
+    limits = facts.limits(config, client.vllm_config)
+    await _check_hooks(client, limits)
+    profile, samples = await _measure(client, config, limits, seconds)
+    print(f"Timed {len(samples)} steps on {profile.device}.\nStep time: {describe_model(profile.step, profile.graphs)}")
     print(f"{'Held-out error':34} median    p90")
     for name, terms in (
         ("tokens only (a, b)", fit.TOKENS_ONLY),
@@ -91,11 +95,12 @@ async def calibrate(client: FairClient, config: Config, seconds: float, output: 
     ):
         median, p90 = np.percentile(fit.held_out_errors(samples, terms), [50, 90])
         print(f"{name:34} {median:6.1%} {p90:6.1%}")
-    if profile.tables:
-        model, bends = calibration.fitted_with_bends(samples[::2])
+    if profile.tables or profile.graphs.launch:
+        model, bends = fitting.fitted_with_bends(samples[::2], limits.graph_tokens)
         held_out = fit.errors(model, samples[1::2], bends)
-        print(f"{'with bends, kept as tables':34} {np.median(held_out):6.1%} {np.percentile(held_out, 90):6.1%}")
-    if doubt := calibration.doubt(samples):
+        print(f"{'with bends and graphs, as kept':34} {np.median(held_out):6.1%} {np.percentile(held_out, 90):6.1%}")
+    if doubt := calibration.doubt(samples, limits.graph_tokens):
         log.warning("%s. Look for other work on the device, and measure again with a longer --duration", doubt)
-    save_profile(profile, output)
+    step_tokens = client.vllm_config.scheduler_config.max_num_batched_tokens
+    save_profile(replace(profile, step_tokens=step_tokens, slots=min(limits.slots, step_tokens)), output)
     print(f"Wrote {output}. Name it under 'profile:' in the config.")

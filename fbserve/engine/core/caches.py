@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
+from fbserve.engine import compat
 from fbserve.engine.protocols import Block, Request, Scheduler
 from fbserve.policy.conversations import mark_depths
 from fbserve.policy.room import KvGroup, KvLayout
@@ -58,3 +59,9 @@ def kv_layout(scheduler: Scheduler) -> KvLayout:
         for manager in scheduler.kv_cache_manager.coordinator.single_type_managers
     )
     return KvLayout(tuple(KvGroup(*kind, copies) for kind, copies in kinds.items()))
+
+
+def chunk_block(scheduler: Scheduler) -> int:
+    """A hybrid model's recurrent state is kept only where a chunk ends, so vLLM ends chunks on multiples of this."""
+    cached = scheduler.cache_config.block_size if scheduler.need_mamba_block_aligned_split else 1
+    return max(int(cached), compat.chunk_alignment(scheduler))

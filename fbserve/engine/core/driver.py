@@ -7,7 +7,7 @@ from typing import Any
 
 from vllm.v1.request import RequestStatus
 
-from fbserve.engine.core.caches import kv_layout
+from fbserve.engine.core.caches import chunk_block, kv_layout
 from fbserve.engine.core.flights import Flight, Flights
 from fbserve.engine.core.roster import EngineJob, Roster
 from fbserve.engine.protocols import Output, Request, Scheduler, Step
@@ -85,7 +85,7 @@ class Driver:
         free_slots = slots - len(scheduler.running) - scheduler.num_waiting_for_streaming_input
         blocks = max(pool.num_gpu_blocks - 1, 1)  # vLLM keeps one as a placeholder
         room = Room(free_slots, slots, pool.get_num_free_blocks(), blocks, scheduler.max_num_scheduled_tokens)
-        room.layout = self._layout
+        room.layout, room.chunk_block = self._layout, chunk_block(scheduler)
         if scheduler.lora_config:
             # Skipped streams count too. vLLM 0.32 overlooks them, and would crash when they came back.
             room.adapters = frozenset(each.lora_request.lora_int_id for each in scheduler.running if each.lora_request)
@@ -114,6 +114,7 @@ class Driver:
         self.deferrals += (job.label for job in batch.deferred)
         for job in batch.evicted:
             scheduler.evict(job.request, now)
+        roster.sit_out(batch.draining)
         grants = dict.fromkeys(map(_id, batch.decodes), WHOLE)
         grants.update((job.id, tokens) for job, tokens in batch.chunks)
         # One that holds blocks while it waits is in another of vLLM's queues, which vLLM walks by itself.
@@ -184,10 +185,9 @@ class Driver:
             else:
                 deadlines[job.id] = job.arrival + job.ttft
 
-    def order_by_deadline(self, outputs: list[Output]) -> None:
-        """The API server sends a step's tokens one by one, which takes milliseconds. The most urgent go first."""
-        deadline = self._deadlines.get
-        outputs.sort(key=lambda output: deadline(output.request_id, inf))
+    def deadlines_of(self, outputs: list[Output]) -> list[float]:
+        """Of the step that landed last."""
+        return [self._deadlines.get(output.request_id, inf) for output in outputs]
 
     def report(self, now: float) -> Report:
         report = self.roster.planner.report(now, self._flights.free_at(now), self._room())

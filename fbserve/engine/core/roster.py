@@ -146,6 +146,14 @@ class Roster:
             self._held_back += (job for job in streams if obstacles.is_in_the_pipeline(scheduler, job.request))
         for job in self._held_back:
             job.blocked = True
+        if scheduler.defer_block_free:
+            for request in scheduler.running:
+                if resident := self.jobs.get(request.request_id):
+                    resident.pinned = not scheduler.frees_at_once(request)
+
+    def sit_out(self, jobs: list[Any]) -> None:
+        """The plan has blocked these for one step."""
+        self._held_back += jobs
 
     @property
     def all_resting(self) -> bool:

@@ -7,9 +7,10 @@ from typing import Any, TypeVar
 from vllm.v1.core.sched.async_scheduler import AsyncScheduler
 from vllm.v1.core.sched.request_queue import FCFSRequestQueue
 from vllm.v1.core.sched.scheduler import Scheduler
-from vllm.v1.engine import EngineCoreOutput, EngineCoreOutputs, FinishReason
+from vllm.v1.engine import EngineCoreOutput, EngineCoreOutputs
 from vllm.v1.request import RequestStatus
 
+from fbserve.engine import compat
 from fbserve.engine.core.driver import WHOLE, Driver, shape_of
 from fbserve.engine.core.flights import Flight, Flights
 from fbserve.engine.protocols import Request, Step
@@ -38,7 +39,7 @@ class FairScheduler(Scheduler):
         self._grants: dict[str, int] | None = None  # None leaves the step to vLLM
         self._ungoverned: dict[str, int] = {}  # probes and streaming-input sessions, with their chunk sizes
         self._answers: dict[str, int] = {}  # what the hook told vLLM in this step, until the engine is set up
-        self._refused: list[tuple[Request, str]] = []  # with their stop reasons
+        self._refused: dict[int, list[tuple[str, str]]] = {}  # by API server: request ids and stop reasons
         self._api_servers = 1  # only the first hears of calibration
         self._samples: list[tuple[float, float, float, float]] = []
         self._gc: dict[str, float] = {}
@@ -83,7 +84,11 @@ class FairScheduler(Scheduler):
 
     def evict(self, request: Request, now: float) -> None:
         self.running.remove(request)
-        self._preempt_request(request, now)
+        # A token in flight would end a prefill node's request with no blocks left to hand over.
+        self._preempt_request(request, now, drop_stale_output=self.requires_kv_delivery)
+
+    def frees_at_once(self, request: Request) -> bool:
+        return bool(self._request_blocks_can_be_freed(request))
 
     def holds_blocks(self, request: Request) -> bool:
         return bool(self._holds_kv_blocks(request))
@@ -123,7 +128,8 @@ class FairScheduler(Scheduler):
         for job in driver.refusals(now):
             # As after a client's abort, so that a KV connector lets go of what it holds for the request.
             if self.finish_requests(job.id, RequestStatus.FINISHED_ABORTED):
-                self._refused.append((job.request, wire.TURNED_AWAY if job.provisional else wire.REFUSED))
+                reason = wire.TURNED_AWAY if job.provisional else wire.REFUSED
+                self._refused.setdefault(job.request.client_index, []).append((job.id, reason))
         if self._empty_steps % _IDLE_STEPS == _IDLE_STEPS - 1:
             return None  # vLLM keeps declining what we grant, for a reason that only it knows
         grants, offered = driver.grant(now)
@@ -149,17 +155,21 @@ class FairScheduler(Scheduler):
         grant = self._grants.get(request.request_id)
         if grant is None:
             grant = 0 if request.status == RequestStatus.RUNNING else _RESUME_GRANT
-        # A grant that reaches the prompt's end also covers the drafts that vLLM pads it with. So does one that ends
-        # among the tokens that a drafter reads ahead, where vLLM would cut it back, perhaps to nothing.
-        reaches = computed + grant + max(self.num_prefill_lookahead - 1, 0) >= request.num_tokens
-        return tokens if grant and reaches else min(tokens, grant)
+        if not grant:
+            return 0
+        # vLLM cuts back a chunk that ends off its alignment, or that leaves too short a tail, and perhaps to nothing.
+        alignment = compat.chunk_alignment(self)
+        grant += -(computed + grant) % alignment
+        shortest_tail = max(self.num_prefill_lookahead, 2 if alignment > 1 else 1)
+        # A grant that reaches the prompt's end also covers the drafts that vLLM pads it with.
+        return tokens if request.num_tokens - computed - grant < shortest_tail else min(tokens, grant)
 
-    def _reserve_prefill_lookahead(self, request: Request, num_computed_tokens: int, num_new_tokens: int) -> int:
+    def _cut_to_grant(self, request: Request, num_computed_tokens: int, num_new_tokens: int) -> int:
         """The hook: vLLM asks here, last of all, how many tokens each request gets."""
         if self.driver and self._grants is not None and num_new_tokens == 1 and request.request_id in self._grants:
             return 1
         tokens = self._granted(request, num_computed_tokens, num_new_tokens)
-        tokens = int(super()._reserve_prefill_lookahead(request, num_computed_tokens, tokens)) if tokens else 0
+        tokens = int(getattr(Scheduler, compat.CHUNK_HOOK)(self, request, num_computed_tokens, tokens)) if tokens else 0
         if not self.driver:
             self._answers[request.request_id] = tokens
         return tokens
@@ -207,20 +217,15 @@ class FairScheduler(Scheduler):
 
         outputs: dict[int, Any] = super().update_from_output(scheduler_output, *args, **kwargs)
         now = time.monotonic()
-        for server in range(self._api_servers):
-            own = outputs.get(server) or outputs.setdefault(server, EngineCoreOutputs())
-            if self.driver and own.outputs:
-                self._guarded(self.driver.order_by_deadline, own.outputs)
         if self.driver and landed and self.num_spec_tokens:
             self._guarded(self.driver.roster.decoded, landed[0], [o for own in outputs.values() for o in own.outputs])
-        for request, reason in self._refused:
-            refusal = EngineCoreOutput(request.request_id, [], finish_reason=FinishReason.ABORT, stop_reason=reason)
-            outputs[request.client_index].outputs.append(refusal)
-        self._refused.clear()
-        # In a free-form field, as the last output. The API server takes it out before vLLM reads the rest.
-        carrier = EngineCoreOutput(wire.KEY, [], kv_transfer_params={wire.KEY: self._bulletin(now)})
+        bulletin = self._bulletin(now)
         for server in range(self._api_servers):
-            outputs[server].outputs.append(carrier)
+            own = outputs.get(server) or outputs.setdefault(server, EngineCoreOutputs())
+            deadlines = self.driver.deadlines_of(own.outputs) if self.driver else ()
+            delivery = wire.Delivery(deadlines, self._refused.pop(server, ()))
+            # As the last output, so that vLLM's own keep their places. The API server takes it out again.
+            own.outputs.append(EngineCoreOutput(wire.KEY, [], kv_transfer_params={wire.KEY: (bulletin, delivery)}))
         self._seconds += time.monotonic() - now
         return outputs
 
@@ -243,6 +248,9 @@ class FairScheduler(Scheduler):
             charges=driver.roster.planner.billing.take(),
             usage=usage,
         )
+
+
+setattr(FairScheduler, compat.CHUNK_HOOK, FairScheduler._cut_to_grant)
 
 
 class AsyncFairScheduler(FairScheduler, AsyncScheduler):

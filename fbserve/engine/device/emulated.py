@@ -13,9 +13,11 @@ from vllm.v1.outputs import DraftTokenIds
 
 from fbserve.config.document import Origin, Section
 from fbserve.config.profile import Profile, read_tables, tables_as_data
-from fbserve.config.tables import Chunk, Linear
+from fbserve.config.tables import Chunk, timing_of
 from fbserve.engine import compat
+from fbserve.engine.device.logprobs import Logprobs
 from fbserve.engine.protocols import Step
+from fbserve.policy.graphs import Graphs
 from fbserve.policy.pipeline import Pipeline
 from fbserve.policy.step_model import StepModel
 
@@ -27,7 +29,8 @@ _WORDS = range(1000, 1050)  # ordinary tokens in common vocabularies
 def additional_config(profile: Profile) -> dict[str, Any]:
     """The option of vLLM that brings the device to the engines."""
     tables = profile.tables and json.dumps(tables_as_data(profile.tables), separators=(",", ":"))
-    return {CONFIG_KEY: {"step": list(profile.step), "kv_tokens": profile.kv_tokens, "tables": tables}}
+    device = {"step": list(profile.step), "graphs": list(profile.graphs), "kv_tokens": profile.kv_tokens}
+    return {CONFIG_KEY: device | {"tables": tables}}
 
 
 class _Step(Future[Any]):
@@ -62,7 +65,7 @@ class EmulatedExecutor(Executor):
     def _init_executor(self) -> None:
         device = self.vllm_config.additional_config[CONFIG_KEY]
         tables = device.get("tables") and read_tables(Section(Origin(), (), json.loads(device["tables"])))
-        self._timing = tables or Linear(StepModel(*device["step"]))
+        self._timing = timing_of(StepModel(*device["step"]), tables, Graphs(*device["graphs"]))
         block_size = self.cache_config.block_size
         layer, block_bytes = compat.attention_layer(block_size)
         self._answers: dict[str, Any] = {
@@ -76,6 +79,7 @@ class EmulatedExecutor(Executor):
         self._lengths: dict[str, int] = {}
         self._token_at: dict[str, float] = {}  # when each request's last token leaves the device
         self._sampling: list[str] = []
+        self._logprobs = Logprobs(self.model_config.get_vocab_size())
         parallel, speculation = self.parallel_config, self.speculative_config
         self._device = Pipeline(parallel.pipeline_parallel_size)
         self._acceptance: list[float] = speculation.synthetic_acceptance_rates if speculation else []
@@ -120,6 +124,7 @@ class EmulatedExecutor(Executor):
             self._lengths.pop(request_id, None)
             self._token_at.pop(request_id, None)
         self._lengths |= compat.lengths_at_start(scheduler_output)
+        self._logprobs.follow(scheduler_output.finished_req_ids, scheduler_output.scheduled_new_reqs)
         cached = scheduler_output.scheduled_cached_reqs
         computed = dict(zip(cached.req_ids, cached.num_computed_tokens, strict=True))
         computed |= {request.req_id: request.num_computed_tokens for request in scheduler_output.scheduled_new_reqs}
@@ -145,7 +150,8 @@ class EmulatedExecutor(Executor):
             inputs_at = max(self._token_at.get(request_id, 0.0) for request_id in scheduled)
             end = self._run(self._timing.seconds(len(scheduled) - len(chunks), context, chunks, all_drafts), inputs_at)
             self._token_at |= dict.fromkeys(self._sampling, end)
-        self._step = _Step(compat.step_output(list(scheduled), sampled), end)
+        keys = list(scheduled)
+        self._step = _Step(compat.step_output(keys, sampled, **self._logprobs.of_step(keys, sampled)), end)
         return self.sample_tokens(None, non_block)
 
     def _accepted(self, drafts: int) -> int:

@@ -9,11 +9,13 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from typing import Any
 
+import torch
 from vllm.v1.engine.admission_control import SharedAdmissionStats
 from vllm.v1.engine.utils import bind_engine_zmq_listeners
 
 from fbserve.engine.api import process
 from fbserve.runtime.control import Command, Notice
+from fbserve.runtime.logs import log
 from fbserve.server.journal import Journal
 from fbserve.server.lineage import Lineage
 
@@ -30,6 +32,11 @@ class ApiServers:
 
     def fork(self, tensor_queue: Any) -> list[BaseProcess]:
         context, duty = multiprocessing.get_context("fork"), self._duty
+        if torch.cuda.is_initialized():
+            log.warning(
+                "a plug-in has started CUDA before the API servers were forked, so they can't use a GPU. "
+                "If they must, as for video decoding or 'mm_processor_device', leave it out of VLLM_PLUGINS"
+            )
         shared = {"tensor_queue": tensor_queue}
         if duty.resolved.config.request_log:
             duty = replace(duty, lineage=Lineage())

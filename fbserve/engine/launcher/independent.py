@@ -11,6 +11,7 @@ from vllm.utils.network_utils import make_zmq_socket
 from vllm.v1.engine.coordinator import DPCoordinator
 from vllm.v1.utils import get_engine_client_zmq_addr
 
+from fbserve.engine import compat
 from fbserve.engine.arguments import Resolved
 from fbserve.engine.launcher.engines import NO_START, Fork
 from fbserve.engine.launcher.handshake import Greeting, Handshake, HeadBeat, NodeBeat
@@ -56,6 +57,7 @@ class IndependentEngines:
         parallel, count = config.parallel_config, len(self._ranks)
         servers = fork(None)
         self._coordinator = DPCoordinator(parallel, False, config.logging_config)
+        compat.await_addresses(self._coordinator)
         addresses.coordinator_input, addresses.coordinator_output = self._coordinator.get_engine_socket_addresses()
         addresses.frontend_stats_publish_address = self._coordinator.get_stats_publish_address()
         # It lets no engine serve until it has as many subscriptions as ranks, so one bad device would stop all.

@@ -11,25 +11,30 @@ from vllm.v1.request import Request
 
 from fbserve.config.schema import Config
 from fbserve.engine import arguments
+from fbserve.engine.api.inbox import delivered
 from fbserve.engine.device.emulated import EmulatedExecutor
 from fbserve.policy.debts import OTHER
+from fbserve.policy.fit import Sample
 from fbserve.policy.settings import DEFAULT_CLASS, Targets
 from fbserve.runtime import wire
-from fbserve.server.calibration import starting_point
+from fbserve.server.calibration import Wave
+from fbserve.server.fitting import starting_point
 
 
 class Rig:
     """Call `environment.prepare` before importing this module."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, set_up: bool = True) -> None:
+        """Without `set_up`, the engine is as calibration finds it."""
         assert config.emulate
         self._config = config
         self._serial = count(1)
         _, vllm_config = arguments.engine_config(config, arguments.parse(config))
         self.core = EngineCore(vllm_config, EmulatedExecutor, True)
         self.scheduler = self.core.scheduler
-        if not config.stock:
-            model, bends = starting_point(config.emulate)
+        self._samples: list[Sample] = []
+        if set_up and not config.stock:
+            model, bends = starting_point(config.emulate, config.emulate.graphs.tokens)
             setup = wire.Setup(config.settings, model, bends, "python", time.monotonic(), 1)
             self._add(2, 1, {wire.KEY: wire.Order(setup=setup)})
             self.finish()
@@ -72,9 +77,21 @@ class Rig:
         """The outputs of the step that ended, if one did."""
         outputs, executed = self.core.step_fn()
         self.core.post_step(executed)
-        return [
-            output for batch in (outputs or {}).values() for output in batch.outputs if output.request_id != wire.KEY
-        ]
+        return [output for message in (outputs or {}).values() for output in self._for_clients(message.outputs)]
+
+    def _for_clients(self, outputs: list[Any]) -> list[Any]:
+        if not (outputs and outputs[-1].request_id == wire.KEY):
+            return outputs
+        bulletin, delivery = outputs[-1].kv_transfer_params[wire.KEY]
+        self._samples += bulletin.samples
+        return delivered(outputs[:-1], delivery)
+
+    async def run_wave(self, wave: Wave, cut_off: float) -> list[Sample]:
+        for _ in range(wave.requests):
+            self._add(wave.prompt, wave.output, {wire.KEY: wire.Order(chunk=wave.chunk)})
+        self.finish()
+        samples, self._samples = self._samples, []
+        return samples
 
     def finish(self, most_steps: int = 20_000) -> list[Any]:
         outputs: list[Any] = []
