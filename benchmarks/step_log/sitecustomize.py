@@ -1,4 +1,4 @@
-"""On a server's PYTHONPATH, this logs each step's time and its prediction to the file named in STEP_LOG."""
+"""On a server's path, this logs each step's time, prediction, margin and shape to the file named in STEP_LOG."""
 
 import os
 
@@ -11,7 +11,7 @@ _observe = Estimator.observe
 def _logged(self: Estimator, shape: Shape, seconds: float, times: int = 1) -> None:
     if seconds > 0:
         with open(os.environ["STEP_LOG"], "a") as log:
-            print(seconds, self.bends.batch_time(self.model, shape), file=log)
+            print(seconds, self.bends.batch_time(self.model, shape), self.margin, *shape, file=log)
     _observe(self, shape, seconds, times)
 
 

@@ -3,9 +3,10 @@
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import replace
+from typing import IO
 
 from packaging.version import Version
 
@@ -47,13 +48,14 @@ def configured(config: Config, system: System, slots: int = GPU_SLOTS) -> Config
 
 
 @contextmanager
-def running(config: Config, timeout: float = 120.0) -> Iterator[Endpoint]:
-    """A private server on loopback, whose log is shown only if it fails."""
+def starting(config: Config, log: IO[bytes], timeout: float = 120.0) -> Iterator[Callable[[], Endpoint]]:
+    """A private server on loopback. Call the value to wait until it serves."""
     options = {name: value for name, value in config.vllm.items() if not name.startswith("ssl_")}
     tenants = {name: replace(each, api_key=None) for name, each in config.tenants.items()}
     config = replace(config, host="127.0.0.1", port=free_port(), api_key=None, vllm=options, tenants=tenants)
     remote = Remote(config.url)
-    with tempfile.TemporaryFile() as log, ServerProcess(Task(config), log) as server:
+
+    def wait() -> Endpoint:
         while server.process.poll() is None:
             with suppress(UserError):
                 if remote.get("/health")[0] == 200:
@@ -64,7 +66,17 @@ def running(config: Config, timeout: float = 120.0) -> Iterator[Endpoint]:
             lines = log.read().decode(errors="replace").strip().splitlines() or ["it said nothing"]
             clear = lines[-1].startswith(f"Error: {config.origin.path}")
             raise UserError(lines[-1][7:] if clear else "The server did not start:\n" + "\n".join(lines[-25:]))
-        yield connect(remote, None, timeout)
+        return connect(remote, None, timeout)
+
+    with ServerProcess(Task(config), log) as server:
+        yield wait
+
+
+@contextmanager
+def running(config: Config, timeout: float = 120.0) -> Iterator[Endpoint]:
+    """The same once it serves, with a log that is shown only if it fails."""
+    with tempfile.TemporaryFile() as log, starting(config, log, timeout) as wait:
+        yield wait()
 
 
 @contextmanager

@@ -33,6 +33,7 @@ class Outcome(NamedTuple):
     on_time: tuple[bool, bool, bool] = (False, False, False)  # under each of RULES
     cause: Miss | None = None
     retry_after: float | None = None  # as a refusal said
+    longest_pause: float = 0.0  # between two of its tokens
 
 
 def judge(request: Request, ending: Ending, times: Sequence[float], targets: Targets) -> Outcome:
@@ -41,13 +42,15 @@ def judge(request: Request, ending: Ending, times: Sequence[float], targets: Tar
         return Outcome(request, ending)
     ttft = float(times[0]) - request.time
     worst = mean = nan
+    pause = 0.0
     in_envelope = ttft <= targets.ttft + _ROUNDING
     if len(times) > 1:
         since_first = np.asarray(times)[1:] - times[0]
+        pause = float(np.diff(times).max())
         index = np.arange(1, len(times))
         worst, mean = float((since_first / index).max()), float(since_first[-1] / index[-1])
         in_envelope &= ttft + float((since_first - targets.tpot * index).max()) <= targets.ttft + _ROUNDING
     started = ending is Ending.SERVED and ttft <= targets.ttft + _ROUNDING
     limit = targets.tpot + _ROUNDING
     on_time = (started and not worst > limit, started and not mean > limit, started and in_envelope)
-    return Outcome(request, ending, len(times), ttft, worst, mean, on_time)
+    return Outcome(request, ending, len(times), ttft, worst, mean, on_time, longest_pause=pause)

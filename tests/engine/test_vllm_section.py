@@ -146,7 +146,7 @@ def test_a_worker_extension_works_beside_ours(parse, write, monkeypatch):
 
     monkeypatch.syspath_prepend(write("class Weights:\n    def pull(self): return 7", "trainer/sync.py").parents[1])
     both = resolve_obj_by_qualname(parse("worker-extension").worker_extension_cls)
-    assert both().pull() == 7 and issubclass(both, pkgutil.resolve_name("fbserve.engine.worker.WorkerExtension"))
+    assert both().pull() == 7 and issubclass(both, pkgutil.resolve_name("fbserve.engine.device.worker.WorkerExtension"))
 
 
 def test_a_dotted_key_keeps_our_defaults_for_its_option(vllm_environment, write):

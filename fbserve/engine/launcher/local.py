@@ -79,7 +79,7 @@ class LocalEngines:
         return failed
 
     def end(self, rank: int) -> None:
-        if self.standing(rank):
+        if rank not in self.ranks or self.standing(rank):
             return
         if rank in self._processes:
             self._kill(rank, self._processes.pop(rank))

@@ -1,0 +1,1 @@
+"""What only a GPU can tell, for `scripts/gpu-check`."""

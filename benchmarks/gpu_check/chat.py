@@ -1,0 +1,147 @@
+"""Chat on one GPU, with fbserve and with stock vLLM, beside the simulator's figures for the same requests."""
+
+import asyncio
+import shutil
+import time
+from dataclasses import replace
+from statistics import fmean, median
+
+import numpy as np
+import uvloop
+
+from benchmarks.gpu_check import models, steps
+from benchmarks.gpu_check.session import Session
+from benchmarks.step_errors import logging_to, step_errors
+from fbserve.bench.client import Replay, Target, replay
+from fbserve.bench.endpoint import Endpoint
+from fbserve.bench.outcome import Outcome
+from fbserve.bench.sim.case import Case
+from fbserve.bench.sim.cluster import simulate
+from fbserve.bench.sim.sustained import sustained_rate
+from fbserve.bench.sim.tuning import Tuner
+from fbserve.bench.systems import SYSTEMS, System
+from fbserve.bench.traces.request import Request
+from fbserve.bench.traces.synthetic import Statistics, generate
+from fbserve.bench.traces.trace import Trace
+from fbserve.config.profile import load_profile
+from fbserve.config.schema import Config
+from fbserve.policy.settings import Targets
+
+_TARGETS, _BATCH = Targets(0.5, 0.05), Targets(600.0, 5.0)
+_CHAT = Statistics(892, 1776, 377, 742, 1.0)  # as in Qwen's published chat trace
+_FROZEN = 0.25  # A stream that is silent for longer has frozen.
+_LOAD = 0.6  # of the rate that stock sustains
+_WIDE_GRAPHS = {"compilation_config.max_prefill_cudagraph_capture_tokens": 2048}
+_OUTPUT_A_SECOND = 15  # Answers are cut to this many tokens for each second of a load, so that it ends soon.
+
+
+def _shares(outcomes: list[Outcome]) -> dict[str, float]:
+    smooth = fmean(each.on_time[0] and each.longest_pause <= _FROZEN for each in outcomes)
+    return {"on_time": round(fmean(each.on_time[0] for each in outcomes), 3), "and_never_frozen": round(smooth, 3)}
+
+
+def _client_lag_ms(replayed: Replay) -> int:
+    """Where this is large, the figures are the load client's and not the server's."""
+    return round(1e3 * float(np.percentile(replayed.lags, 99)))
+
+
+class Chat:
+    """Call `with_fbserve` first, since its calibration sizes the loads."""
+
+    def __init__(self, session: Session, shape: str) -> None:
+        self._session = session
+        self._config = Config(str(models.make(shape, session.work / "models")), slo=_TARGETS, classes={"batch": _BATCH})
+        self._load: tuple[Case, float] | None = None  # with its rate
+
+    def with_fbserve(self) -> None:
+        session, predictions = self._session, self._session.kept / "fbserve-predictions.txt"
+        predictions.write_text("# seconds predicted margin tokens context attention_pairs\n")
+        with session.starting("fbserve", replace(self._config, env=logging_to(predictions))) as wait:
+            endpoint = wait()
+            case, rate = self._load = self._size_load(endpoint)
+            batch = replace(endpoint.target, headers={"x-slo-class": "batch"})
+            self._idle_and_saturated("fbserve", endpoint.target, batch)
+            self._chat(endpoint, SYSTEMS["fbserve"])
+            self._beside_a_batch(endpoint.target, batch, case, rate)
+            rank = endpoint.remote.status()["ranks"][0]
+        errors = step_errors(predictions)
+        session.say("predictions", ok=not rank["policy_errors"], margin=rank["step_model"]["margin"], **errors)
+
+    def with_stock(self) -> None:
+        with steps.stock_server(self._session, "stock", self._config) as endpoint:
+            steps.time_steps(self._session, "stock", endpoint)
+            if not self._load:
+                self._session.say("chat", skipped="its load is sized by fbserve's calibration")
+                return
+            steps.tune(endpoint, SYSTEMS["vanilla"])
+            self._idle_and_saturated("vanilla", endpoint.target, endpoint.target)
+            case, rate = self._load
+            # The cap on queued tokens is the API server's, and can't be changed while it serves.
+            for system in (SYSTEMS["sarathi"], SYSTEMS["shortest-first"].set(cap=0)):
+                steps.tune(endpoint, tuned := Tuner(case, system).at(rate))
+                self._chat(endpoint, tuned)
+
+    def with_wide_graphs(self) -> None:
+        with steps.stock_server(self._session, "wide-graphs", replace(self._config, vllm=_WIDE_GRAPHS)) as endpoint:
+            steps.time_steps(self._session, "wide-graphs", endpoint)
+
+    def _trace(self, count: int) -> Trace:
+        trace, longest = generate("chat", _CHAT, count, 0), round(_OUTPUT_A_SECOND * self._session.seconds)
+        return replace(trace, requests=[each._replace(output=min(each.output, longest)) for each in trace.requests])
+
+    def _size_load(self, endpoint: Endpoint) -> tuple[Case, float]:
+        session, case = self._session, endpoint.case(self._trace(300), _TARGETS)
+        # Only a calibration that can be trusted is cached.
+        if path := next((session.work / "fbserve/profiles").glob("*.yaml"), None):
+            profile = load_profile(shutil.copyfile(path, session.kept / "profile.yaml"))
+            case, (tokens, launch, prefill) = case.timed_like(profile), profile.graphs
+            graphs = {
+                "graph_tokens": tokens,
+                "launch_ms": round(launch * 1e3, 1),
+                "prefill_ms": round(prefill * 1e3, 2),
+            }
+            session.say("calibration", ok=True, device=profile.device, kv_tokens=profile.kv_tokens, **graphs)
+        else:
+            session.say("calibration", ok=False, error="it was too poor to keep; see fbserve.log")
+        rate = _LOAD * sustained_rate(case)
+        return replace(case, trace=self._trace(max(round(rate * session.seconds), 10))), rate
+
+    def _idle_and_saturated(self, system: str, target: Target, patient: Target) -> None:
+        assert self._load
+        alone = [uvloop.run(replay(target, [Request(0.0, 200, 2)], _TARGETS)).outcomes[0] for _ in range(15)]
+        began = time.perf_counter()
+        flood = uvloop.run(replay(patient, [each._replace(time=0.0) for each in self._load[0].trace.requests], _BATCH))
+        tokens = sum(each.request.prompt + each.tokens for each in flood.outcomes if each.tokens)
+        self._session.say(
+            "idle and saturated",
+            system=system,
+            idle_ttft_ms=round(1e3 * median(each.ttft for each in alone), 1),
+            tokens_a_second=round(tokens / (time.perf_counter() - began)),
+            client_lag_ms=_client_lag_ms(flood),
+        )
+
+    def _chat(self, endpoint: Endpoint, system: System) -> None:
+        assert self._load
+        case, rate = self._load
+        replayed = uvloop.run(replay(endpoint.target, case.trace.at_rate(rate), _TARGETS))
+        self._session.say(
+            "chat",
+            system=system.name,
+            tuning=system.tuning(),
+            rate=round(rate, 1),
+            requests=len(replayed.outcomes),
+            **_shares(replayed.outcomes),
+            simulated=_shares(simulate(case, system, rate).outcomes),
+            client_lag_ms=_client_lag_ms(replayed),
+        )
+
+    def _beside_a_batch(self, target: Target, batch: Target, case: Case, rate: float) -> None:
+        chat = case.trace.at_rate(rate)
+        jobs = [each._replace(time=0.0) for each in chat[: len(chat) // 2]]
+
+        async def together() -> tuple[Replay, Replay]:
+            return await asyncio.gather(replay(target, chat, _TARGETS), replay(batch, jobs, _BATCH))
+
+        beside, worked = uvloop.run(together())
+        answered = round(fmean(each.tokens == each.request.output for each in worked.outcomes), 3)
+        self._session.say("chat beside a batch", **_shares(beside.outcomes), batch_answered=answered)
