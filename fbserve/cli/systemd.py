@@ -17,7 +17,7 @@ def command(path: Path, user: str, first_rank: int | None, local_ranks: int | No
     """Print a systemd unit for this installation."""
     from fbserve.config.schema import load_config
     from fbserve.supervisor.task import headless_task
-    from fbserve.supervisor.unit import outside_folders, render_unit, uses_ray
+    from fbserve.supervisor.unit import outside_folders, render_unit
 
     if user in ("root", "0") or not re.fullmatch(r"\w[\w.-]*", user):
         raise click.BadParameter("name an ordinary account, such as fbserve.", param_hint="--user")
@@ -29,5 +29,5 @@ def command(path: Path, user: str, first_rank: int | None, local_ranks: int | No
         reload.append("--headless")
     # A running Ray is found through /tmp.
     folders = outside_folders(config)
-    unit = render_unit(words, reload, user, config.drain_timeout, first_rank is None, folders, uses_ray(config))
+    unit = render_unit(words, reload, user, config.drain_timeout, first_rank is None, folders, config.uses_ray)
     click.echo(unit, nl=False)

@@ -51,6 +51,10 @@ class Config:
         return self.scheduler == "vllm"
 
     @property
+    def uses_ray(self) -> bool:
+        return "ray" in (self.vllm.get("data_parallel_backend"), self.vllm.get("distributed_executor_backend"))
+
+    @property
     def settings(self) -> Settings:
         fixed = self.vllm.get("max_num_batched_tokens")
         return Settings(

@@ -17,6 +17,7 @@ from fbserve.errors import UserError
 from fbserve.runtime.logs import log
 
 GIVEN = dict(os.environ)  # before we and vLLM add to it
+_FOR_RAY = "VLLM_RAY_EXTRA_ENV_VARS_TO_COPY"
 # Each with its modules that only describe compiled operators. Resizing an image needs none of those.
 _MEDIA_PACKAGES = {
     "torchvision": ("_meta_registrations", "_autograd_registrations"),
@@ -55,6 +56,10 @@ def prepare(config: Config, local_ranks: int) -> None:
         _prepare_cpu(config, local_ranks)
     if cpu_build:
         hide_broken_packages()
+    if config.uses_ray:
+        # An engine on a running Ray gets only the variables that vLLM knows, and those listed here.
+        names = [*environ.get(_FOR_RAY, "").split(","), *config.env, PLATFORM_VARIABLE, quiet.VARIABLE]
+        environ[_FOR_RAY] = ",".join(dict.fromkeys(filter(None, names)))
 
 
 def require_device(is_check: bool) -> None:

@@ -142,8 +142,8 @@ def supervise(task: Task) -> int:
                 if changed := read_again(config, headless=task.action == "headless"):
                     server.reconfigure(config := changed)
             time.sleep(0.05)
-    # A failure stays one, whatever signal follows it.
-    if signals and code in (None, 0, -signal.SIGTERM):
+    # A failure stays one, whatever signal follows it. Ray's handler exits with the signal's number.
+    if signals and code in (None, 0, -signal.SIGTERM, signal.SIGTERM):
         return 0 if task.action in ("serve", "headless") else 130
     if code is not None and code < 0:
         raise UserError(f"The launcher was killed by {signal.Signals(-code).name}. If memory ran out, see dmesg.")

@@ -52,10 +52,6 @@ def outside_folders(config: Config) -> list[str]:
     return list(dict.fromkeys(folder for folder in folders if isinstance(folder, str) and folder.startswith("/")))
 
 
-def uses_ray(config: Config) -> bool:
-    return "ray" in (config.vllm.get("data_parallel_backend"), config.vllm.get("distributed_executor_backend"))
-
-
 def render_unit(
     command: Sequence[str],
     reload: Sequence[str],

@@ -18,6 +18,8 @@ class AsyncCpuPlatform(CpuPlatform):
 class EmulatedPlatform(CpuPlatform):
     """Leaves the config as a GPU would have it, and needs no kernels, so that either wheel runs on any machine."""
 
+    ray_device_key = "GPU"  # Ray need only be told that it has some, with --num-gpus.
+
     @classmethod
     def check_and_update_config(cls, vllm_config: Any) -> None:
         vllm_config.compilation_config.cudagraph_capture_sizes = []

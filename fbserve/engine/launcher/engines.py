@@ -47,6 +47,11 @@ class JointEngines:
                 self._launch.watched_frontend_processes = fork(self._launch.tensor_queue)
         except RuntimeError:
             raise UserError(NO_START) from None
+        except (ValueError, AssertionError) as error:
+            if config.parallel_config.data_parallel_backend != "ray":
+                raise
+            problem = f"Ray can't place the engines: {' '.join(str(error).split()).rstrip('.')}. Check 'ray status'."
+            raise self._resolved.config.origin.error(("vllm", "data_parallel_backend"), problem) from None
         manager = self._launch.engine_manager
         if manager and not hasattr(manager, "processes"):
             threading.Thread(target=self._watch_actors, args=(manager,), daemon=True).start()
