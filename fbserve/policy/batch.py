@@ -31,7 +31,7 @@ def split_urgent(streams: list[Job], start: float, budget: float, least_tpot: fl
 
 
 class Batch:
-    """One step, filled group by group. `seconds` is its predicted time, and stays within `limit`."""
+    """One step, filled group by group. `seconds` is its predicted time, which only what can't wait takes past `limit`."""
 
     def __init__(self, start: float, limit: float, model: StepModel, bends: Bends, margin: float, room: Room) -> None:
         self.decodes: list[Job] = []
@@ -44,6 +44,7 @@ class Batch:
         self.tokens = 0
         self.sent_before = inf  # decodes in the last step, where a stream is new and has no cushion yet
         self.limit = limit
+        self.at_ceiling = False  # More slack would not raise the limit.
         self._start = start
         self._model = model
         self._bends = bends
@@ -135,11 +136,14 @@ class Batch:
     def _chunk_within(self, job: Job, fill: float) -> int:
         tokens_left, time_left = self._left(fill)
         fixed = 0.0 if self._has_prefill else self._bends.graphs.prefill
-        tokens = min(job.pending, tokens_left)
-        tokens = min(tokens, self._bends.tokens_within(self._model, time_left - fixed, job.context, self.tokens))
+        # A chunk should do as much work as its fixed cost. If it can't, it waits for the streams to gain slack, unless
+        # no later step could have more room for it.
+        if not self or (self.at_ceiling and fill >= self.limit and time_left > 0):
+            time_left = max(time_left, 2 * fixed)
+        fits = self._bends.tokens_within(self._model, time_left - fixed, job.context, self.tokens)
+        tokens = min(job.pending, tokens_left, fits)
         if not self:
             return max(tokens, 1)  # Every step makes progress, however small its budget.
-        # A chunk that does less work than its fixed cost waits for the streams to gain more slack.
         return 0 if tokens < job.pending and time_left < 2 * fixed else max(tokens, 0)
 
     def _add_chunk(self, job: Job, tokens: int) -> None:

@@ -62,6 +62,7 @@ class Planner(Ledger):
 
         batch = Batch(start, limit, model, self.bends, self.margin, room)
         batch.deferred, batch.evicted, batch.draining = lost, evicted, draining
+        batch.at_ceiling = budget >= pace.ceiling
         if slack < pace.tpot and self.settings.scheduler == "fair":
             batch.sent_before = self._sent
         self._add_urgent(batch, urgent, budget, pace, bool(prefills or over))

@@ -94,32 +94,28 @@ def test_prompts_have_the_exact_length_and_share_only_what_the_trace_says():
     assert Prompts().make(Request(0, 16, 1, (1,), (16,))) != one[:16]
 
 
-def test_a_server_of_known_timing_gives_the_known_figures():
-    kinds = [
-        10,
-        timed_server.IN_FOURS,
-        timed_server.REFUSED,
-        timed_server.CUT,
-        timed_server.SILENT,
-        timed_server.BROKEN,
-    ]
+def test_requests_go_out_unanswered_and_each_kind_of_answer_is_told_apart():
+    """A client that waited for an answer before its next request would get none. A busy machine only adds time."""
+    kinds = [10, timed_server.IN_FOURS, timed_server.REFUSED, timed_server.CUT, timed_server.BROKEN]
     requests = [Request(0.01 * index, kind, 21) for index, kind in enumerate(kinds)]
-    with serving() as server:
-        outcomes = uvloop.run(replay(Target(server.url, "timed", timeout=1), requests, Targets(1, 1))).outcomes
-    assert [outcome.ending for outcome in outcomes] == [
-        "served",
-        "served",
-        "refused",
-        "cut_short",
-        "timed_out",
-        "error",
-    ]
-    assert [outcome.tokens for outcome in outcomes] == [21, 21, 0, 2, 2, 0]
+    with serving(together=len(kinds)) as server:
+        outcomes = uvloop.run(replay(Target(server.url, "timed"), requests, Targets(1, 1))).outcomes
+    assert [outcome.ending for outcome in outcomes] == ["served", "served", "refused", "cut_short", "error"]
+    assert [outcome.tokens for outcome in outcomes] == [21, 21, 0, 2, 0]
     for outcome in outcomes[:2]:
-        # Open loop: had the second waited for the first, its TTFT would be a second.
-        assert TTFT <= outcome.ttft < 0.6
-        assert outcome.mean_tpot == pytest.approx(TPOT, rel=0.4)
-    assert outcomes[1].worst_tpot > 2 * TPOT
+        assert outcome.ttft >= TTFT and outcome.ttft + 20 * outcome.mean_tpot >= TTFT + 20 * TPOT
+
+
+def test_a_stream_that_falls_silent_times_out():
+    with serving() as server:
+        target, requests = Target(server.url, "timed", timeout=0.5), [Request(0.0, timed_server.SILENT, 21)]
+        assert uvloop.run(replay(target, requests, Targets())).outcomes[0].ending == "timed_out"
+
+
+def test_the_figures_of_a_stream_worked_by_hand():
+    outcome = judge(Request(1.0, 10, 5), Ending.SERVED, [1.1, 1.26, 1.26, 1.26, 1.26], Targets(0.2, 0.05))
+    assert outcome[3:6] == pytest.approx((0.1, 0.16, 0.04)) and outcome.longest_pause == pytest.approx(0.16)
+    assert outcome.on_time == (False, True, False)
 
 
 def test_bench_finds_a_sweep_and_scales_lengths_to_the_context(write):

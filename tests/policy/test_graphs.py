@@ -16,7 +16,7 @@ from fbserve.policy.bends import Bends
 from fbserve.policy.estimator import Estimator
 from fbserve.policy.graphs import Graphs
 from fbserve.policy.step_model import StepModel
-from tests.policy.helpers import prefill, room, stream
+from tests.policy.helpers import planner, prefill, room, stream
 
 FAST = StepModel(0.010, 0.00001, 0.0)  # 15.12 ms for 512 tokens
 
@@ -76,7 +76,13 @@ def test_a_chunk_is_worth_its_fixed_cost_or_ends_its_prompt():
     graphs = Graphs(512, 0.0, 0.003)
     assert [formed(graphs, 0.015, [tokens]).tokens for tokens in (9000, 100)] == [10, 110]
     assert formed(graphs, 0.017, [9000]).tokens == 400
-    assert formed(graphs, 0.011, [9000], streams=0).tokens == 1
+    assert formed(graphs, 0.011, [9000], streams=0).tokens == 300
+
+
+def test_in_lockstep_a_prompt_advances_beside_streams_though_its_fixed_cost_overfills_every_step():
+    rank = planner(FAST, bends=Bends(graphs=Graphs(8192, 0.0, 0.04)), lockstep=True)
+    stream(10.0, into=rank), prefill(9000, ttft=60, into=rank)
+    assert [tokens for _, tokens in rank.plan(0.0, room()).chunks] == [4000]
 
 
 @given(

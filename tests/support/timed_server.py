@@ -33,6 +33,7 @@ class Handler(BaseHTTPRequestHandler):
     def do_POST(self):
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
         self.server.seen.append(body | {"priority": self.headers["X-Vllm-Priority"], "at": time.monotonic()})
+        self.server.together.wait(60)
         kind, total = len(body["prompt"]), body["max_tokens"]
         if self.server.text_only and not isinstance(body["prompt"], str):
             return self.answer(400)
@@ -42,7 +43,7 @@ class Handler(BaseHTTPRequestHandler):
         began = time.monotonic()
         for sent in range(1, total + 1, 4 if kind == IN_FOURS else 1):
             if sent == 3 and kind in (CUT, SILENT):
-                return time.sleep(2 * (kind == SILENT))
+                return self.rfile.read(1 if kind == SILENT else 0) or None  # which ends when the client leaves
             time.sleep(max(0, began + TTFT + TPOT * (sent - 1) - time.monotonic()))
             choice = {"text": "x", "finish_reason": "length" if sent == total else None}
             with suppress(OSError):
@@ -52,9 +53,10 @@ class Handler(BaseHTTPRequestHandler):
 
 
 @contextmanager
-def serving(handler=Handler, **settings):
+def serving(handler=Handler, together=1, **settings):
     server = ThreadingHTTPServer(("127.0.0.1", 0), handler)
     vars(server).update({"key": None, "model": "timed", "text_only": False, "seen": [], **settings})
+    server.together = threading.Barrier(together)  # No request is answered until this many have come.
     server.url = f"http://127.0.0.1:{server.server_port}"
     threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
     try:
