@@ -31,7 +31,7 @@ def split_urgent(streams: list[Job], start: float, budget: float, least_tpot: fl
 
 
 class Batch:
-    """One step, filled group by group. `seconds` is its predicted time, which only what can't wait takes past `limit`."""
+    """One step, filled group by group. `seconds` is its predicted time. Only work that can't wait exceeds `limit`."""
 
     def __init__(self, start: float, limit: float, model: StepModel, bends: Bends, margin: float, room: Room) -> None:
         self.decodes: list[Job] = []
