@@ -1,14 +1,13 @@
 import json
 import re
 import sys
-import threading
 from subprocess import PIPE
 
 import psutil
 import pytest
 
 from fbserve.supervisor.process import is_alive
-from tests.support.server import EMULATED
+from tests.support.server import EMULATED, descendants_until_it_ends
 
 pytestmark = pytest.mark.engine
 
@@ -19,10 +18,8 @@ def test_compare_benches_each_system_tunes_stock_on_the_engine_and_leaves_no_pro
     prompts = [*(300 * (i % 7 + 1) for i in range(19)), 8000]
     trace = write("time,prompt,output\n" + "".join(f"{i},{n},20\n" for i, n in enumerate(prompts)), "trace.csv")
     words = ["compare", config, "--trace", trace, "--rate", "10,20", "--systems", "shortest-first,fb-pab", "--json"]
-    process, family = psutil.Popen([sys.executable, "-m", "fbserve", *words], stdout=PIPE, stderr=PIPE), set()
-    while is_alive(process):
-        family.update(process.children(recursive=True))
-        threading.Event().wait(0.2)
+    process = psutil.Popen([sys.executable, "-m", "fbserve", *words], stdout=PIPE, stderr=PIPE)
+    family = descendants_until_it_ends(process)
     output, progress = process.communicate()
     result = json.loads(output)
     runs = result["runs"]

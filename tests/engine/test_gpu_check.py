@@ -2,7 +2,6 @@
 
 import json
 import os
-import subprocess
 import sys
 import tarfile
 
@@ -10,7 +9,9 @@ import psutil
 import pytest
 
 from benchmarks.gpu_check.session import Session
+from fbserve.supervisor.process import is_alive
 from tests.support import ROOT
+from tests.support.server import descendants_until_it_ends
 
 SECRET = "hf_a-secret-token"
 
@@ -24,15 +25,14 @@ def unpacked(path):
 
 def check(folder, *words):
     """The exit code, the findings, and the archive's files."""
-    output, mark = folder / "out.tar.gz", str(folder)
+    output = folder / "out.tar.gz"
     command = [sys.executable, "-m", "benchmarks.gpu_check", "--emulate", "qwen3-30b-a3b-h100", "-o", output, *words]
-    code = subprocess.run(command, cwd=ROOT, env=os.environ | {"HF_HUB_OFFLINE": "1", "TMPDIR": mark}).returncode
-    left = [each for each in psutil.process_iter(["environ"]) if (each.info["environ"] or {}).get("TMPDIR") == mark]
-    assert (left, list(folder.glob("fbserve-*"))) == ([], [])
+    process = psutil.Popen(command, cwd=ROOT, env=os.environ | {"HF_HUB_OFFLINE": "1"})
+    assert not any(map(is_alive, descendants_until_it_ends(process)))
     files = unpacked(output)
     report = json.loads(files["report.json"])
     assert report["label"] == "emulated qwen3-30b-a3b-h100"
-    return code, report["findings"], files
+    return process.wait(), report["findings"], files
 
 
 def named(findings, name):

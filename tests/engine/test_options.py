@@ -85,13 +85,14 @@ def test_the_profiles_key_covers_what_changes_a_steps_time_and_keeps_the_stored_
 
 
 def test_engines_on_ray_get_the_configs_variables_and_our_own(vllm_environment):
-    from vllm.ray.ray_env import get_env_vars_to_copy
+    from vllm import envs
 
     from fbserve.engine import environment
 
     with mock.patch.dict(os.environ, VLLM_RAY_EXTRA_ENV_VARS_TO_COPY="THEIRS"):
         environment.prepare(replace(BASE, env={"MINE": "1"}, vllm={"data_parallel_backend": "ray"}), 1)
-        assert get_env_vars_to_copy() >= {"THEIRS", "MINE", "FBSERVE_PLATFORM"}
+        copied = envs.environment_variables["VLLM_RAY_EXTRA_ENV_VARS_TO_COPY"]()
+        assert set(copied.split(",")) >= {"THEIRS", "MINE", "FBSERVE_PLATFORM"}
 
 
 def test_start_up_with_a_parser_plugin_and_queue_caps_and_the_venv_off_the_path(tmp_path, write):

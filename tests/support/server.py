@@ -8,6 +8,7 @@ import random
 import signal
 import subprocess
 import sys
+import time
 from contextlib import suppress
 
 import psutil
@@ -57,6 +58,15 @@ def rank_of(response):
 
 def on(rank):
     return {"X-data-parallel-rank": str(rank)}
+
+
+def descendants_until_it_ends(process):
+    family = set()
+    while is_alive(process):
+        with suppress(psutil.Error):
+            family.update(process.children(recursive=True))
+        time.sleep(0.2)
+    return family
 
 
 def _words(process):
