@@ -84,14 +84,13 @@ def test_a_hybrids_chunks_are_planned_as_vllm_cuts_them_and_the_rest_of_the_step
 
 
 def test_a_prefill_node_computes_again_what_it_evicts_with_its_last_chunk_in_flight(make_rig):
-    rig = make_rig(vllm={"async_scheduling": True})
+    rig = make_rig(vllm={"async_scheduling": True, "max_num_seqs": 1})
     rig.scheduler.requires_kv_delivery = True
-    request, steps = rig.add(100, 1), watched(rig)
-    assert rig.step() == [] and request.num_in_flight_tokens == 100
-    rig.scheduler.evict(request, 0.0)
-    rig.scheduler.driver.roster.planner.preempted(rig.scheduler.driver.roster.jobs[request.request_id], 100)
-    assert [output.finished for output in rig.finish()] == [True]
-    assert sum(request.request_id in step for step in steps) == 2
+    batch, steps = rig.add(100, 1, LOOSE), watched(rig)
+    assert rig.step() == [] and batch.num_in_flight_tokens == 100
+    urgent = rig.add(100, 1, Targets(30.0, 0.005))
+    assert [output.request_id for output in rig.finish()] == [urgent.request_id, batch.request_id]
+    assert (batch.num_preemptions, sum(batch.request_id in step for step in steps), rig.scheduler._errors) == (1, 2, 0)
 
 
 def test_a_victim_is_evicted_only_once_that_frees_its_blocks(make_rig):
