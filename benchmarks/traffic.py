@@ -25,7 +25,7 @@ REPORTED, PRACTICE = 0, 1  # the two windows. Tune the policy on the second alon
 GIANT = 30_000  # tokens, from which a prompt is one
 
 _GENERATED = Targets(1.0, 0.05)
-_CHAT = Statistics(892, 1776, 377, 742, 1.0)
+CHAT = Statistics(892, 1776, 377, 742, 1.0)  # as in Qwen's published chat trace
 _GIANT_SHARE, _LONGEST_GIANT = 0.015, 120_000
 _SYSTEM_PROMPT = 4096
 _FEWEST, _MOST = 1200, 6000  # requests
@@ -51,13 +51,13 @@ def outline(case: Case, sustained: float) -> Figures:
 
 
 def _system_prompt(size: int, seed: int) -> Trace:
-    draw, times = random.Random(seed), generate("", _CHAT, size, seed).requests
+    draw, times = random.Random(seed), generate("", CHAT, size, seed).requests
     requests = [Request(r.time, _SYSTEM_PROMPT + draw.randint(50, 500), draw.randint(1000, 5000), (0,)) for r in times]
     return Trace("system-prompt", requests, _SYSTEM_PROMPT, lead=(Request(-1.0, _SYSTEM_PROMPT + 1, 1, (0,)),))
 
 
 def _giants(size: int, seed: int, context: int) -> Trace:
-    draw, trace = random.Random(seed), generate("giants", _CHAT, size, seed)
+    draw, trace = random.Random(seed), generate("giants", CHAT, size, seed)
     requests = trace.requests[:]
     for index in draw.sample(range(size), round(_GIANT_SHARE * size)):
         longest = min(_LONGEST_GIANT, context - requests[index].output)

@@ -72,11 +72,12 @@ def test_every_shipped_profile_keeps_its_name():
 def test_a_result_keeps_every_field(release, write):
     old = stored(release, "result.json")
     profile = old["environment"]["profile"].split(",")[0]
-    rows = "".join(json.dumps({"time": i, "input": 500 + i, "output": 50}) + "\n" for i in range(30))
+    requests = ({"timestamp": i, "input_length": 500 + i, "output_length": 50} for i in range(30))
+    rows = "".join(json.dumps(request) + "\n" for request in requests)
     options = ("--profile", release / f"profiles/{profile}.yaml", "--rate", "2", "--systems", ",".join(old["systems"]))
     new = fbserve_json("simulate", "--trace", write(rows, "rows.jsonl"), *options)
     assert missing(old, new) == []
-    assert new["trace"] | old["trace"] | {"reading": None} == new["trace"] | {"reading": None}
+    assert {key: new["trace"][key] for key in old["trace"]} == old["trace"]
     for before, now in zip(old["runs"], new["runs"], strict=True):
         same = ("system", "rate", "offered", "served", "attainment", "goodput", "token_goodput")
         assert [now[key] for key in same] == [before[key] for key in same]

@@ -12,6 +12,7 @@ import uvloop
 from benchmarks.gpu_check import models, steps
 from benchmarks.gpu_check.session import Session
 from benchmarks.step_errors import logging_to, step_errors
+from benchmarks.traffic import CHAT
 from fbserve.bench.client import Replay, Target, replay
 from fbserve.bench.endpoint import Endpoint
 from fbserve.bench.outcome import Outcome
@@ -21,14 +22,13 @@ from fbserve.bench.sim.sustained import sustained_rate
 from fbserve.bench.sim.tuning import Tuner
 from fbserve.bench.systems import SYSTEMS, System
 from fbserve.bench.traces.request import Request
-from fbserve.bench.traces.synthetic import Statistics, generate
+from fbserve.bench.traces.synthetic import generate
 from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import load_profile
 from fbserve.config.schema import Config
 from fbserve.policy.settings import Targets
 
 _TARGETS, _BATCH = Targets(0.5, 0.05), Targets(600.0, 5.0)
-_CHAT = Statistics(892, 1776, 377, 742, 1.0)  # as in Qwen's published chat trace
 _FROZEN = 0.25  # A stream that is silent for longer has frozen.
 _LOAD = 0.6  # of the rate that stock sustains
 _WIDE_GRAPHS = {"compilation_config.max_prefill_cudagraph_capture_tokens": 2048}
@@ -86,7 +86,7 @@ class Chat:
             steps.time_steps(self._session, "wide-graphs", endpoint)
 
     def _trace(self, count: int) -> Trace:
-        trace, longest = generate("chat", _CHAT, count, 0), round(_OUTPUT_A_SECOND * self._session.seconds)
+        trace, longest = generate("chat", CHAT, count, 0), round(_OUTPUT_A_SECOND * self._session.seconds)
         return replace(trace, requests=[each._replace(output=min(each.output, longest)) for each in trace.requests])
 
     def _size_load(self, endpoint: Endpoint) -> tuple[Case, float]:

@@ -95,10 +95,11 @@ def make_room(
         if not job.resident and (displaced or not yields(job)) and job not in evicted:
             slots, kv = slots + 1, kv + max(room.need(job), job.needs_kv)
             if room.free_slots < slots or room.free_kv < kv:
-                able = [each for each in residents() if gives_way(each, job, displaced)]
+                everyone = residents()
+                able = [each for each in everyone if gives_way(each, job, displaced)]
                 able.sort(key=readiness)
                 # An empty rank takes anything.
-                if room.free_kv + sum(map(frees, able)) >= kv or len(able) == len(residents()):
+                if room.free_kv + sum(map(frees, able)) >= kv or len(able) == len(everyone):
                     while able and (room.free_slots < slots or room.free_kv < kv):
                         evict(able.pop())
         work += 0.0 if job.overdue else job.work

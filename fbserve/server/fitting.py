@@ -1,6 +1,5 @@
 """From calibration's steps to a profile, and from a profile to the model that a scheduler starts with."""
 
-from dataclasses import replace
 from statistics import median
 
 from fbserve.config.profile import USUAL_GRAPHS, Profile
@@ -30,7 +29,7 @@ def _launch_seconds(samples: list[fit.Sample], graph_tokens: int) -> float:
     return median(seconds for *_, seconds in above) if after > _JUMP * before else 0.0
 
 
-def kernel_bound(samples: list[fit.Sample], graphs: Graphs) -> list[fit.Sample]:
+def _kernel_bound(samples: list[fit.Sample], graphs: Graphs) -> list[fit.Sample]:
     """Without the steps that may have waited for their launches, which no line describes."""
     return [each for each in samples if each[0] <= graphs.tokens or each[3] > _JUMP * graphs.launch]
 
@@ -43,21 +42,18 @@ def fitted(samples: list[fit.Sample]) -> StepModel:
 def fitted_with_bends(samples: list[fit.Sample], graph_tokens: int) -> tuple[StepModel, Bends]:
     """A device that a straight line describes keeps that line."""
     unbent = Bends(graphs=Graphs(graph_tokens, _launch_seconds(samples, graph_tokens)))
-    line = fitted(kernel_bound(samples, unbent.graphs))
+    line = fitted(_kernel_bound(samples, unbent.graphs))
     model, bends = line_through(*fit_curve(samples, *fit_curve(samples, line, unbent)), ALL_STEPS)
     both = fit.errors(model, samples, bends), fit.errors(line, samples, unbent)
     bent, straight = (errors.clip(max=0.5).mean() for errors in both)
     return (model, bends) if bent < min(_BENDS_GAIN * straight, straight - _LEAST_GAIN) else (line, unbent)
 
 
-def with_measured_times(profile: Profile, samples: list[fit.Sample], graph_tokens: int) -> Profile:
+def profile_times(samples: list[fit.Sample], graph_tokens: int) -> tuple[StepModel, StepTables | None, Graphs]:
+    """What a profile keeps of a calibration: the nearest line, tables if it needs any, and the costs of graphs."""
     model, bends = fitted_with_bends(samples, graph_tokens)
-    return replace(
-        profile,
-        step=fitted(kernel_bound(samples, bends.graphs)),
-        tables=None if bends.seconds == STRAIGHT.seconds else StepTables.of(model, bends),
-        graphs=bends.graphs if graph_tokens else USUAL_GRAPHS,
-    )
+    tables = None if bends.seconds == STRAIGHT.seconds else StepTables.of(model, bends)
+    return fitted(_kernel_bound(samples, bends.graphs)), tables, bends.graphs if graph_tokens else USUAL_GRAPHS
 
 
 def starting_point(profile: Profile, graph_tokens: int) -> tuple[StepModel, Bends]:

@@ -45,9 +45,9 @@ async def _measure(
     notify("STATUS=Calibrating")
     samples = await _time_steps(client, limits, seconds)
     parallel = client.vllm_config.parallel_config.tensor_parallel_size
-    device, line = facts.device_name(config), fitting.fitted(samples)
-    profile = Profile("auto", config.model, device, parallel, "measured", line, limits.kv_tokens)
-    return fitting.with_measured_times(profile, samples, limits.graph_tokens), samples
+    device, (line, tables, graphs) = facts.device_name(config), fitting.profile_times(samples, limits.graph_tokens)
+    profile = Profile("auto", config.model, device, parallel, "measured", line, limits.kv_tokens, tables, graphs=graphs)
+    return profile, samples
 
 
 async def _choose_profile(client: FairClient, config: Config, limits: calibration.Limits) -> tuple[Profile, str]:
