@@ -9,7 +9,6 @@ from itertools import product
 from math import inf
 from pathlib import Path
 from statistics import median
-from types import SimpleNamespace
 from typing import Any
 
 from benchmarks.cases import DEVICES, Spec
@@ -26,10 +25,11 @@ from fbserve.policy.planner import Planner
 from fbserve.policy.prefixes import block_hashes
 from fbserve.policy.report import Standings
 from fbserve.policy.room import Room
-from fbserve.policy.settings import Settings, Targets
+from fbserve.policy.settings import USUAL_CONTEXT, Settings, Targets
 from fbserve.server.board import Board
 from fbserve.server.gate import Gate
 from fbserve.server.middleware import Middleware
+from fbserve.server.relay import relayed
 
 RUNNING = 256
 WAITING = (100, 1000, 10_000)
@@ -52,7 +52,7 @@ def _scheduler_steps() -> Figures:
     """CPU time in `schedule` and `update_from_output`. The systems take turns, so that they meet the same noise."""
     device = replace(find_profile(DEVICES[0]), kv_tokens=10**6)
     device = replace(device, step=device.step._replace(a=0.001, b=1e-6, c=0.0))
-    base = Config(MODEL, emulate=device, max_wait=3600, vllm={"max_num_seqs": RUNNING})
+    base = Config(MODEL, emulate=device, vllm={"max_num_seqs": RUNNING})
     environment.prepare(base, 1)
     from fbserve.engine.testing.rig import Rig
 
@@ -116,11 +116,13 @@ def middleware(traces: Path | None, spec: Spec) -> Figures:
     async def nothing(*_: Any) -> Any:
         pass
 
+    async def empty_body() -> Any:
+        return {"type": "http.request", "body": b"{}"}
+
     async def route(scope: Any, receive: Any, send: Any) -> None:
-        if scope["type"] == "http":
-            await send({"type": "http.response.start", "status": 200, "headers": []})
-            for _ in range(scope["chunks"]):
-                await send({"type": "http.response.body", "body": b"", "more_body": True})
+        await send({"type": "http.response.start", "status": 200, "headers": []})
+        for _ in range(scope["chunks"]):
+            await send({"type": "http.response.body", "body": b"", "more_body": True})
 
     async def added(layer: Middleware, chunks: int) -> float:
         headers = [(b"authorization", b"Bearer key-7"), (b"x-slo-ttft-ms", b"900")]
@@ -129,16 +131,15 @@ def middleware(traces: Path | None, spec: Spec) -> Figures:
         for app in (layer, route):
             began = time.perf_counter()
             for _ in range(2000):
-                await app(scope, nothing, nothing)
+                await app(scope, empty_body, nothing)
             seconds.append(time.perf_counter() - began)
         return 1e6 * (seconds[0] - seconds[1]) / 2000
 
     async def measure(config: Config) -> Figures:
-        layer = Middleware(route)
-        client = SimpleNamespace(gate=Gate(Board(config), int), app_started=id)
-        await layer(
-            {"type": "lifespan", "app": SimpleNamespace(state=SimpleNamespace(engine_client=client))}, nothing, nothing
-        )
+        board = Board(config)
+        board.engine = {"context": USUAL_CONTEXT, "generates": True, "takes_media": False}
+        layer = Middleware(relayed(route))
+        layer.gate = Gate(board, int)
         request = await added(layer, 0)
         return {"request": request, "chunk": (await added(layer, 500) - request) / 500}
 

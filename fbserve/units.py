@@ -1,16 +1,17 @@
-"""Durations as people write them."""
+"""Durations and sizes as people write them."""
 
 import math
 import re
 
 _SECONDS = {"us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1.0, "sec": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0}
-_DURATION = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([^\W\d]*)")
+_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([^\W\d]*)")
 MAX_DURATION = 7 * 86400.0
+_BYTES = {"kb": 10**3, "mb": 10**6, "gb": 10**9, "kib": 2**10, "mib": 2**20, "gib": 2**30}
 
 
 def parse_duration(value: object) -> float:
     """Seconds. Raises ValueError with the fix."""
-    match = _DURATION.fullmatch(str(value).strip().lower())
+    match = _QUANTITY.fullmatch(str(value).strip().lower())
     if match and not match[2]:
         raise ValueError(f"'{value}' has no unit. Write {match[1]}ms or {match[1]}s.")
     if not match or match[2] not in _SECONDS:
@@ -24,4 +25,18 @@ def parse_duration(value: object) -> float:
 
 
 def format_duration(seconds: float) -> str:
+    if seconds == math.inf:
+        return "none"
     return f"{seconds * 1e3:.6g}ms" if seconds < 1 else f"{seconds:.6g}s"
+
+
+def parse_size(value: object) -> int:
+    """Bytes. Raises ValueError with the fix."""
+    match = _QUANTITY.fullmatch(str(value).strip().lower())
+    if not (match and 1 <= (size := float(match[1]) * _BYTES.get(match[2], 0)) < 1e15):
+        raise ValueError(f"'{value}' is not a size. Write a number and kB, MB or GB, such as 64MB.")
+    return int(size)
+
+
+def format_size(size: int) -> str:
+    return f"{size / 1e6:.6g}MB"

@@ -35,7 +35,7 @@ def headline(store: Store) -> str:
         for figure, title in figures.items()
         if found
     ]
-    return table("fbserve's defaults, simulated | Over the best rival (worst–best case) | Over tuned stock", rows)
+    return table("fbserve, simulated | Over the best rival (worst–best case) | Over tuned stock", rows)
 
 
 def _grouped(store: Store, title: str, key: Callable[[Standing], str]) -> str:

@@ -33,10 +33,8 @@ _WINDOW_SINCE = Version("0.35")  # cache_aware_admission_window
 
 
 def configured(config: Config, system: System, slots: int = GPU_SLOTS) -> Config:
-    config, options = (
-        replace(config, request_log=None),
-        {**config.vllm, **system.vllm_options()},
-    )  # the log is for users
+    config = replace(config, request_log=None)  # The log is for users.
+    options = {**config.vllm, **system.vllm_options()}
     if system.step_tokens:
         options["max_num_seqs"] = min(system.slots or slots, system.step_tokens)  # vLLM insists
     if system.stock:

@@ -16,10 +16,15 @@ def command(path: Path, pid: int, headless: bool) -> None:
     """Check CONFIG, then have a running server read it again."""
     import psutil
 
+    from fbserve.config.reload import lost_key
     from fbserve.config.schema import load_config
+    from fbserve.remote import Remote
     from fbserve.supervisor.reload import hand_over_variables
 
-    load_config(path, unset_secret_ok=headless)
+    config = load_config(path, unset_secret_ok=headless)
+    # The server would refuse this reload too, but only in its log.
+    if not (config.api_key or headless) and Remote(config.url).needs_key():
+        raise lost_key(config)
     fix = "Give the id of 'fbserve up', and run this as its user."
     try:
         server = psutil.Process(pid)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import yaml
 
-from fbserve.config import env, passthrough
+from fbserve.config import env, exposure, passthrough
 from fbserve.errors import UserError
 
 _ASSIGNMENT = re.compile(r"([A-Za-z_]\w*)=(.*)", re.DOTALL)
@@ -24,6 +24,7 @@ class Line(NamedTuple):
     words: list[str]  # vLLM's, after `serve`
     variables: dict[str, str]
     notes: list[str]
+    before: Sequence[str] = ()  # the words in front of those, or all where the program has no known name
 
 
 def split_line(words: Sequence[str]) -> Line:
@@ -50,7 +51,12 @@ def split_line(words: Sequence[str]) -> Line:
         notes.append(f"Dropped '{others[0][:40]} …' before vLLM's options, but for variables: fbserve starts vLLM.")
     if after[end:]:
         notes.append(f"Dropped what follows '{after[end][:2]}', which is the shell's.")
-    return Line(after[:end], {match[1]: match[2] for match in assigned if match}, notes)
+    return Line(
+        after[:end],
+        {match[1]: match[2] for match in assigned if match},
+        notes,
+        words[: start + 1] if start >= 0 else words,
+    )
 
 
 def _without_secrets(value: Any, name: str, notes: list[str]) -> Any:
@@ -66,17 +72,26 @@ def _variable(name: str, notes: list[str]) -> str:
     return f"${{{name}}}"
 
 
-def _ours(options: dict[str, Any], variables: dict[str, str], notes: list[str]) -> dict[str, Any]:
+def _ours(
+    options: dict[str, Any], variables: dict[str, str], before: Sequence[str], notes: list[str]
+) -> dict[str, Any]:
     """Takes out what our own keys set."""
     name = str(options.pop("model"))
     ours: dict[str, Any] = {"model": passthrough.local_path(name, Path.cwd())}
     if ours["model"] != name:
         options.setdefault("served_model_name", [name])  # which clients ask for
-    if "host" not in options:
-        notes.append("vLLM listens on every address unless told otherwise, so 'host' says the same.")
-    ours["host"] = options.pop("host", None) or "0.0.0.0"
+    ours["host"], port, note = exposure.address(
+        before, options.pop("host", None), options.get("port", 8000), "uds" in options
+    )
+    if note:
+        notes.append(note)
+    if port:
+        options["port"] = port
     keys, in_variable = options.pop("api_key", ()), variables.pop("VLLM_API_KEY", os.environ.get("VLLM_API_KEY"))
-    if keys or in_variable:
+    guard = exposure.unseen_guard(before, "uds" in options)
+    if guard and not (keys or in_variable):
+        notes.append(f"{guard}, so there is an 'api_key'. Remove it if nothing kept clients out.")
+    if keys or in_variable or guard:
         ours["api_key"] = _variable("FBSERVE_API_KEY", notes)
         notes += ["'api_key' takes one key. Give each of the others to a tenant, under 'tenants'."] * (len(keys) > 1)
     ours |= {key: options.pop(option) for option, key in passthrough.OURS.items() if option in options}
@@ -90,7 +105,7 @@ def _ours(options: dict[str, Any], variables: dict[str, str], notes: list[str]) 
 def convert(options: Mapping[str, Any], line: Line) -> tuple[str, list[str]]:
     """The config's text, and the notes at its top. `options` are those that the line sets, by vLLM's names."""
     rest, variables, notes = dict(options), dict(line.variables), list(line.notes)
-    config = _ours(rest, variables, notes) | {"slo": {"ttft": "500ms", "tpot": "50ms"}}
+    config = _ours(rest, variables, line.before, notes) | {"slo": {"ttft": "500ms", "tpot": "50ms"}}
     for name in env.REFUSED.keys() & variables.keys():
         notes += [env.REFUSED[name].dropped(name)] * (variables.pop(name) != "0")
     for name, value in variables.items():

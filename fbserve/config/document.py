@@ -137,7 +137,7 @@ class _Walk:
             self._visit_mapping(node, key, depth)
 
     def _visit_scalar(self, node: yaml.ScalarNode, key: Key) -> None:
-        if key[:1] == ("vllm",) and node.tag == _NULL and not node.value:
+        if node.tag == _NULL and not node.value:
             self.origin.bare.add(key)
         # These end up as words of a command line, or as variables. YAML would make 3.1 of 3.10, and 8 of 010.
         is_changed = node.tag not in (_NULL, _BOOL) and not _PLAIN_NUMBER.fullmatch(node.value)

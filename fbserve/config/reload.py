@@ -4,8 +4,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from fbserve.config.schema import KEYS, Config
+from fbserve.errors import UserError
 
-RELOADABLE = ("api_key", "slo", "classes", "overload", "max_wait", "tenants")
+RELOADABLE = ("api_key", "slo", "classes", "overloads", "overload", "max_wait", "tenants", "limits")
+_KEY_OF = {"overloads": "classes"}
 
 
 class Change(NamedTuple):
@@ -14,10 +16,16 @@ class Change(NamedTuple):
     needs_restart: list[str]
 
 
+def lost_key(wanted: Config) -> UserError:
+    fix = "Put the key back, or restart the server if it should be open."
+    return UserError(f"{wanted.origin.path} has no 'api_key' now, so a reload would open the server to anyone. {fix}")
+
+
 def reloaded(running: Config, wanted: Config) -> Change:
-    changed = [key for key in KEYS if getattr(running, key) != getattr(wanted, key)]
+    changed = [name for name in (*KEYS, *_KEY_OF) if getattr(running, name) != getattr(wanted, name)]
     # The stock scheduler implies its `overload`, so that key can change only with the scheduler.
     tied = ("overload",) if running.stock or wanted.stock else ()
-    applied = [key for key in changed if key in RELOADABLE and key not in tied]
-    config = replace(running, **{key: getattr(wanted, key) for key in applied})
-    return Change(config, applied, [key for key in changed if key not in applied])
+    applied = [name for name in changed if name in RELOADABLE and name not in tied]
+    config = replace(running, **{name: getattr(wanted, name) for name in applied})
+    keys = list(dict.fromkeys(_KEY_OF.get(name, name) for name in applied))
+    return Change(config, keys, [name for name in changed if name not in applied])

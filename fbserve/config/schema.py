@@ -2,21 +2,23 @@
 
 import os
 from dataclasses import dataclass, field, fields
+from math import inf
 from pathlib import Path
 from typing import Any
 
 from fbserve.config import passthrough, values
+from fbserve.config.classes import max_wait, read_classes, read_targets
 from fbserve.config.document import Origin, Section, load_document
 from fbserve.config.env import is_secret, read_env
+from fbserve.config.limits import RequestLimits, read_limits
 from fbserve.config.profile import Profile, find_profile
 from fbserve.config.tenants import Tenant, read_tenants
 from fbserve.errors import UserError
 from fbserve.policy.debts import OTHER
-from fbserve.policy.settings import DEFAULT_CLASS, OVERLOADS, ROUTINGS, SCHEDULERS, Settings, Targets
+from fbserve.policy.settings import DEFAULT_CLASS, OVERLOADS, ROUTINGS, SCHEDULERS, Overload, Settings, Targets
 from fbserve.units import format_duration, parse_duration
 
 MAX_RANKS = 1024
-MAX_CLASSES = 32
 MAX_API_SERVERS = 64
 
 
@@ -30,7 +32,7 @@ class Config:
     classes: dict[str, Targets] = field(default_factory=dict)
     scheduler: str = "fair"
     overload: str = "defer"
-    max_wait: float = 30.0
+    max_wait: float = inf
     ranks: int = 1
     routing: str = "pab"
     profile: Profile | None = None  # None is `auto`
@@ -44,6 +46,8 @@ class Config:
     tenants: dict[str, Tenant] = field(default_factory=dict)
     env: dict[str, str] = field(default_factory=dict, repr=False)
     request_log: Path | None = None
+    limits: RequestLimits = field(default_factory=RequestLimits)
+    overloads: dict[str, Overload] = field(default_factory=dict)  # from `classes`
     origin: Origin = field(default_factory=Origin, compare=False, repr=False)
 
     @property
@@ -65,6 +69,7 @@ class Config:
             fixed_tokens=fixed if isinstance(fixed, int) else None,
             stages=self.count("pipeline_parallel_size"),
             weights={name: each.weight for name, each in self.tenants.items()} | {OTHER: 1.0} if self.tenants else {},
+            overloads=self.overloads,
         )
 
     def count(self, option: str) -> int:
@@ -91,26 +96,30 @@ class Config:
 
         shown = {key: plain(getattr(self, key)) for key in KEYS}
         shown["classes"] = {name: plain(targets) for name, targets in self.classes.items()}
+        for name, own in self.overloads.items():
+            shown["classes"][name] |= {key: plain(value) for key, value in own._asdict().items() if value}
         shown["tenants"] = {
-            name: {"api_key": each.api_key, "weight": each.weight, "classes": list(each.classes) or None}
-            for name, each in self.tenants.items()
+            name: vars(each) | {"classes": list(each.classes) or None} for name, each in self.tenants.items()
         }
+        shown["limits"] = self.limits.resolved()
         shown |= {key: shown[key] or "auto" for key in ("profile", "api_servers")}
         shown["request_log"] = self.request_log and str(self.request_log)
         env = {name: "(hidden)" if is_secret(name, value) else value for name, value in self.env.items()}
         return dict(passthrough.redacted(shown)) | {"env": env}
 
 
-KEYS = [entry.name for entry in fields(Config) if entry.name != "origin"]
+KEYS = [entry.name for entry in fields(Config) if entry.name not in ("overloads", "origin")]
 
 
 def load_config(path: Path, unset_secret_ok: bool = False, read_profile: bool = True) -> Config:
     """Read and check a config. The switches are for commands that never use the API key, or the profile."""
     top = load_document(path, "config")
     top.allow(KEYS)
+    if ("api_key",) in top.origin.bare:
+        raise top.error("api_key", "is empty, so the server would be open. Give it a value, or remove it.")
     if unset_secret_ok and top.values.get("api_key"):
         top.values["api_key"] = "unused"
-    top.expand(skip=("slo", "classes", "tenants", "vllm", "env"))
+    top.expand(skip=("slo", "classes", "tenants", "limits", "vllm", "env"))
     base = path.absolute().parent
 
     given: dict[str, Any] = {"model": top.require("model", values.text, "Qwen/Qwen3-14B")}
@@ -120,7 +129,7 @@ def load_config(path: Path, unset_secret_ok: bool = False, read_profile: bool = 
         "api_key": values.api_key,
         "scheduler": values.one_of(SCHEDULERS),
         "overload": values.one_of(OVERLOADS),
-        "max_wait": parse_duration,
+        "max_wait": max_wait,
         "ranks": values.whole(MAX_RANKS),
         "routing": values.one_of(ROUTINGS),
         "gc": values.one_of(("idle", "python")),
@@ -137,8 +146,10 @@ def load_config(path: Path, unset_secret_ok: bool = False, read_profile: bool = 
                 raise top.error(key, f"'scheduler: vllm' implies '{key}: {implied}'. Remove this key.")
             given[key] = implied
 
-    given["slo"] = _targets(top.section("slo", "{ttft: 500ms, tpot: 50ms}"), Targets())
-    given["classes"] = _classes(top.section("classes", "{batch: {ttft: 60s}}"), given["slo"])
+    given["slo"] = read_targets(top.section("slo", "{ttft: 500ms, tpot: 50ms}"), Targets())
+    section, stock = top.section("classes", "{batch: {ttft: 60s}}"), given["scheduler"] == "vllm"
+    given["classes"], given["overloads"] = read_classes(section, given["slo"], stock)
+    given["limits"] = read_limits(top.section("limits", "{body: 100MB}"))
     tenants, classes = top.section("tenants", "{search: {weight: 3}}"), [DEFAULT_CLASS, *given["classes"]]
     given["tenants"] = read_tenants(tenants, classes, given["api_key"], unset_secret_ok)
     given["emulate"] = _profile(top, "emulate", base, nothing=("none", "false", "null"))
@@ -165,25 +176,9 @@ def _file(value: Any, base: Path) -> Path | None:
 
 def _api_servers(value: Any) -> int | None:
     try:
-        return None if str(value).strip().lower() == "auto" else values.whole(MAX_API_SERVERS)(value)
+        return values.or_auto(values.whole(MAX_API_SERVERS))(value)
     except ValueError:
         raise ValueError(f"'{value}' is no count. Write auto, or a whole number from 1 to {MAX_API_SERVERS}.") from None
-
-
-def _targets(section: Section, default: Targets) -> Targets:
-    section.allow(("ttft", "tpot"))
-    section.expand()
-    return Targets(section.get("ttft", parse_duration, default.ttft), section.get("tpot", parse_duration, default.tpot))
-
-
-def _classes(section: Section, default: Targets) -> dict[str, Targets]:
-    for index, name in enumerate(section.values):
-        if name == DEFAULT_CLASS:
-            raise section.error(name, "is the name of the targets under 'slo'. Choose another name.")
-        section.check_name(name, "class")
-        if index == MAX_CLASSES:
-            raise section.error(name, f"there may be at most {MAX_CLASSES} classes. Merge some.")
-    return {name: _targets(section.section(name, "{ttft: 60s, tpot: 500ms}"), default) for name in section.values}
 
 
 def _profile(top: Section, key: str, base: Path, nothing: tuple[str, ...]) -> Profile | None:

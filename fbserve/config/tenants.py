@@ -13,7 +13,7 @@ from fbserve.policy.debts import OTHER
 
 MAX_TENANTS = 2000
 LEAST_WEIGHT, MOST_WEIGHT = 0.001, 1_000_000
-_KEYS = ("api_key", "weight", "classes")
+_KEYS = ("api_key", "weight", "classes", "share_cache")
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,7 @@ class Tenant:
     api_key: str | None = field(default=None, repr=False)  # with none, only a gateway can name it
     weight: float = 1.0
     classes: tuple[str, ...] = ()  # the first is its default. With none, it may use all
+    share_cache: bool = False
 
 
 def weight(value: Any) -> float:
@@ -77,4 +78,5 @@ def _tenant(section: Section, known: Collection[str]) -> Tenant:
         section.get("api_key", values.api_key, None),
         section.get("weight", weight, 1.0),
         section.get("classes", classes, ()),
+        section.get("share_cache", values.switch, False),
     )

@@ -66,6 +66,8 @@ def text(value: Any) -> str:
 def api_key(value: Any) -> str:
     if not isinstance(value, str) or not re.fullmatch(r"[!-~]+", value.strip()):
         raise ValueError("must be ASCII text without spaces, since it travels in a header. Put it in quotes.")
+    if re.fullmatch(r"\$[A-Z_][A-Z0-9_]*", value.strip()):
+        raise ValueError("is a variable's name, which anyone could guess. Write ${NAME} for the variable's value.")
     return value.strip()
 
 
@@ -118,3 +120,14 @@ def one_of(options: Sequence[str]) -> Callable[[Any], str]:
         return word
 
     return convert
+
+
+def or_auto(convert: Callable[[Any], T]) -> Callable[[Any], T | None]:
+    return lambda value: None if str(value).strip().lower() == "auto" else convert(value)
+
+
+def switch(value: Any) -> bool:
+    word = str(value).strip().lower()
+    if word not in ("true", "false", "yes", "no", "on", "off"):
+        raise ValueError(f"'{value}' is neither true nor false. Write one of them.")
+    return word in ("true", "yes", "on")

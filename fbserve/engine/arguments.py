@@ -138,4 +138,4 @@ def resolve(config: Config, forced: dict[str, Any] | None = None) -> Resolved:
 
 def _with_stock(config: Config, forced: dict[str, Any] | None, reason: str) -> Resolved:
     log.info("%s %s, so it gets vLLM's stock scheduler, and the targets don't apply", config.model, reason)
-    return resolve(replace(config, scheduler="vllm", overload="queue", routing="vllm"), forced)
+    return resolve(replace(config, scheduler="vllm", overload="queue", overloads={}, routing="vllm"), forced)

@@ -5,7 +5,7 @@ import os
 import sys
 import sysconfig
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from types import ModuleType
 
@@ -48,6 +48,7 @@ def prepare(config: Config, local_ranks: int) -> None:
     cpu_build = require_vllm().cpu_build
     environ[quiet.VARIABLE] = "scheduler" * (not config.stock) + " eager" * bool(cpu_build or config.emulate)
     quiet.hush()
+    _validate_to_the_first_error()
     if config.emulate:
         environ["VLLM_ALLOW_LONG_MAX_MODEL_LEN"] = "1"
         environ.setdefault("OMP_NUM_THREADS", "1")
@@ -94,6 +95,14 @@ def keep_titles() -> None:
 def _use_platform(name: str) -> None:
     os.environ[PLATFORM_VARIABLE] = name
     os.environ.pop("VLLM_TARGET_DEVICE", None)
+
+
+@cache
+def _validate_to_the_first_error() -> None:
+    """pydantic describes every bad entry of a list, so a small request could take minutes and all of the memory."""
+    schemas = importlib.import_module("pydantic_core.core_schema")
+    for name in ("list_schema", "dict_schema"):
+        setattr(schemas, name, partial(getattr(schemas, name), fail_fast=True))
 
 
 def _prepare_cpu(config: Config, local_ranks: int) -> None:

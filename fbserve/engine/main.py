@@ -11,6 +11,7 @@ from fbserve.engine import environment
 from fbserve.errors import UserError
 from fbserve.runtime.logs import set_up_logging
 from fbserve.server.cpu import count_api_servers
+from fbserve.server.intake import raise_file_limit
 from fbserve.supervisor.task import Task
 
 
@@ -19,6 +20,7 @@ def main() -> int:
     task: Task = supervisor.recv()
     set_up_logging()
     environment.keep_titles()
+    raise_file_limit(task.config.limits.open_requests)
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # in all our processes, should a whole unit be sent it
     try:
         servers = count_api_servers(task.config) if task.action == "serve" else 1

@@ -14,7 +14,6 @@ class Sampling(Protocol):
     stop: list[str]
     num_logprobs: int | None
     output_kind: int
-    stream_interval: int | None
     skip_reading_prefix_cache: bool
     extra_args: dict[str, Any] | None
 
@@ -67,6 +66,7 @@ class OutgoingRequest(Protocol):
     """EngineCoreRequest: a request on its way to an engine."""
 
     request_id: str
+    external_req_id: str  # the route's
     prompt_token_ids: list[int] | None
     prompt_embeds: Any
     mm_features: Sequence[Medium] | None
@@ -86,6 +86,10 @@ class Detokenizer(Protocol):
 class OpenRequest(Protocol):
     """RequestState: what an API server keeps for a sequence."""
 
+    external_req_id: str
+    prompt: str | None
+    parent_req: Any  # of the `n` sequences of one prompt
+    request_index: int
     detokenizer: Detokenizer | None
     queue: Any
     streaming_input: bool
@@ -111,6 +115,7 @@ class Output(Protocol):
     new_token_ids: list[int]
     finish_reason: int | None
     stop_reason: int | str | None
+    prefill_stats: Any  # with its first token
     kv_transfer_params: dict[str, Any] | None
 
 
@@ -158,7 +163,6 @@ class Connector(Protocol):
 class SchedulerConfig(Protocol):
     policy: str
     async_scheduling: bool
-    stream_interval: int
 
 
 class Scheduler(Protocol):
@@ -184,6 +188,7 @@ class Scheduler(Protocol):
     need_mamba_block_aligned_split: bool
     defer_block_free: bool
 
+    def tell(self, request: Request, note: str) -> None: ...
     def evict(self, request: Request, now: float) -> None: ...
     def frees_at_once(self, request: Request) -> bool: ...
     def holds_blocks(self, request: Request) -> bool: ...

@@ -7,8 +7,8 @@ from typing import Any
 
 VARIABLE = "FBSERVE_QUIET"  # "scheduler", and "eager" too on a CPU or the emulated device
 
-# Ours is held to the supported versions, and keeps async scheduling.
-_SCHEDULER = ("Using custom scheduler class",)
+# Our scheduler is held to the supported versions and keeps async scheduling, and we raise the limit of files ourselves.
+_SCHEDULER = ("Using custom scheduler class", "Found ulimit of")
 _EAGER = (
     "Enforce eager set",
     "Inductor compilation was disabled",

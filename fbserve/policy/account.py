@@ -9,9 +9,11 @@ from typing import NamedTuple
 from fbserve.policy.debts import OTHER
 from fbserve.policy.job import Job, ttft_allowance
 from fbserve.policy.queues import LOOSE
-from fbserve.policy.report import Report
+from fbserve.policy.report import LEAST_SPARE_SHARE, Report
 from fbserve.policy.settings import Settings
 from fbserve.policy.shares import KEPT
+
+LEAST_RETRY, MOST_RETRY = 1.0, 30.0  # Seconds, which jitter may double. The SDKs ignore a wait of over a minute.
 
 
 class Limit(StrEnum):
@@ -176,6 +178,12 @@ class Account:
         size = work * price
         unseen = sum(share.work for share in self.unseen.values() if share.late and share.work * share.price <= size)
         return self.report.wait(size, unseen + max(0.0, -self.budget(ttft) - passes))
+
+    def retry_after(self, ttft: float) -> float:
+        """When a refused client should come back: once the rank has worked off what it is behind with."""
+        late = self.report.deferred_work + sum(share.work for share in self.unseen.values() if share.late)
+        behind = late / max(self.report.spare_share, LEAST_SPARE_SHARE) + max(0.0, -self.budget(ttft))
+        return min(max(behind, LEAST_RETRY), MOST_RETRY)
 
     def silent_for(self, now: float) -> float:
         """How long the rank has had work without reporting."""

@@ -29,7 +29,7 @@ def project(ledger: Ledger, now: float, room: Room, someone_waits: bool = False)
     claims = [job for job in chain(queues.overdue(LOOKAHEAD), paused) if not job.resident]
     resident = chain(ledger.streams, ledger.partial)
     limits.project(resident, claims, room, ledger.model, ledger.bends, ledger.pace().feasible, now)
-    if limits.firm.kv + limits.loan < limits.reserve * room.kv and ledger.settings.gives_way:
+    if limits.firm.kv + limits.loan < limits.reserve * room.kv and ledger.settings.any_gives_way:
         _shed(ledger, now)
 
 

@@ -32,7 +32,7 @@ def capacity_over(ledger: Ledger, start: float, pace: Pace) -> Capacity:
 
 def triage_over(ledger: Ledger, over: list[Job], ahead: float, start: float, pace: Pace, room: Room) -> list[Job]:
     """What to work on after `ahead` seconds of the others' prefills: late ones that owe far less, and then these."""
-    if ledger.settings.overload != "defer":
+    if not ledger.settings.any_defers:
         return over
     most = min(job.debt for job in over) - FAR
     owed = (job for job in room.runnable(ledger.queues.deferred[: 2 * LOOKAHEAD]) if job.debt <= most)
@@ -50,5 +50,5 @@ def add_over(ledger: Ledger, batch: Batch, jobs: list[Job], decodes: list[Job], 
     count = bisect_left(decodes, banked, key=by_due)
     left = batch.add_decodes(decodes[:count]) + decodes[count:]
     fill = pace.limit(pace.tpot) if ledger.streams and ledger.streams[0].due < banked else inf
-    batch.add_prefills((job for job in jobs if job not in chosen), fill, ledger.settings.overload != "defer")
+    batch.add_prefills((job for job in jobs if job not in chosen), fill, not ledger.settings.any_defers)
     return left

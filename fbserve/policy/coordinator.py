@@ -10,7 +10,7 @@ from fbserve.policy.load import Load
 from fbserve.policy.prefixes import BLOCK, PrefixIndex
 from fbserve.policy.report import Report
 from fbserve.policy.routing import Ask, Refusal
-from fbserve.policy.settings import Settings
+from fbserve.policy.settings import DEFAULT_CLASS, Settings
 from fbserve.policy.tally import Totals
 
 SILENCE = 2.0  # a rank with work that reports nothing for this long, or for two TTFTs, is avoided
@@ -119,9 +119,10 @@ class Coordinator:
         committed: bool = False,
         age: float = 0.0,
         tenant: str = OTHER,
+        label: str = DEFAULT_CLASS,
     ) -> Placement | Refusal:
         """Admit all of `prompts` to one rank, or none. `rank` pins the choice, and `age` is the TTFT already used."""
-        ask, accounts, settings = self._ask(prompts, ttft, age, now, tenant), self.accounts, self._settings
+        ask, accounts, settings = self._ask(prompts, ttft, age, now, tenant), self.accounts, self._settings.of(label)
         ranks = routing.heard(accounts, now, self._silence, self._lost) if rank is None else [rank]
         if len(ranks) > 1:
             ranks = sorted(ranks, key=routing.costs(ask, accounts, ranks).__getitem__)

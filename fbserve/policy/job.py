@@ -6,7 +6,7 @@ from enum import StrEnum
 from math import inf
 
 from fbserve.policy.debts import OTHER, price_of
-from fbserve.policy.settings import DEFAULT_CLASS
+from fbserve.policy.settings import DEFAULT_CLASS, PATIENCE
 from fbserve.policy.step_model import StepModel
 
 LONG_PROMPT_STRETCH = 1.5
@@ -38,6 +38,11 @@ class Job:
     context: int = 0  # tokens computed, in flight or found in the prefix cache
     priority: int = 0  # lower goes first
     committed: bool = False  # never refused, since its client has had, or was promised, an answer
+
+    # Its class's overload settings, as they were when it came.
+    defers: bool = True
+    gives_way: bool = True
+    patience: float = PATIENCE
 
     due: float = 0.0  # the paper's request_ddl: the deadline of the next token not yet in flight
     anchor: float | None = None  # token j is due at anchor + tpot·j; None until the first token is in flight

@@ -15,7 +15,7 @@ from fbserve.policy.pace import Pace, pace_of
 from fbserve.policy.queues import Queues
 from fbserve.policy.report import LEAST_SPARE_SHARE
 from fbserve.policy.room import Room
-from fbserve.policy.settings import Settings
+from fbserve.policy.settings import Settings, patience
 from fbserve.policy.shares import Shares
 from fbserve.policy.step_model import StepModel
 from fbserve.policy.tally import Tally
@@ -29,22 +29,22 @@ class Ledger:
         self.settings = settings
         self.model, self.bends, self.margin = model, bends, margin
         self.streams: list[Job] = []
-        self.queues = Queues(settings.gives_way)
+        self.queues = Queues(model)
         self.partial: dict[Job, None] = {}  # prefills that hold KV blocks, oldest first
         self.aside: set[Job] = set()  # prefills that give way in this step
         self.billing, self.shares = Billing(self.queues.is_loose), Shares(settings.weights)
         self.limits = Limits(self.queues.yields, settings.stages, self.shares)
-        self.inflow = Inflow(settings.max_wait)
+        self.inflow = Inflow(patience(settings.max_wait))
         self.overrun, self.tally = Overrun(), Tally()
-        self._owed: dict[Job, None] = {}  # they have given way for `max_wait`, and wait for their turn to be overdue
+        self._owed: dict[Job, None] = {}  # they have run out of patience, and wait for their turn to be overdue
         self._overdue: set[Job] = set()
         self._now, self._room = 0.0, Room(0, 0, 0, 0, 0)
 
     def reconfigure(self, settings: Settings) -> None:
-        """New targets and overload settings. The jobs that are here keep their deadlines."""
+        """New targets and overload settings. The jobs that are here keep theirs."""
         self.settings = settings
-        self.queues.reconfigure(settings.gives_way, settings.tightest.ttft)
-        self.inflow.memory = settings.max_wait
+        self.queues.reconfigure(settings.tightest.ttft)
+        self.inflow.memory = patience(settings.max_wait)
         if not settings.weights:
             for job in chain(self.streams, self.queues):
                 job.owes(0.0, False)
@@ -66,8 +66,10 @@ class Ledger:
         self.resize(job, job.context, job.pending)
         allowance = ttft_allowance(job.ttft, job.work, self.model)
         job.too_long = allowance > job.ttft
-        job.due = job.arrival + (job.ttft if self.settings.gives_way else allowance)
-        job.committed = job.committed or self.settings.overload != "defer"
+        own = self.settings.of(job.label)
+        job.defers, job.gives_way, job.patience = own.overload == "defer", own.gives_way, patience(own.max_wait)
+        job.due = job.arrival + (job.ttft if job.gives_way else allowance)
+        job.committed = job.committed or not own.refuses_late
         job.warm = self.limits.conversations.resume(job)
         self.limits.arrived()
         self.tally.arrived(job)
@@ -77,6 +79,33 @@ class Ledger:
         self.queues.add(job)
         if (job.warm and self.limits.held) or self.queues.tight != tight:
             self.limits.expire()
+
+    def clear(self) -> None:
+        """Forget where every job is, to `restore` them. What was learned, billed and counted stays."""
+        self.streams.clear()
+        self.queues.clear()
+        self.partial, self.aside, self._owed, self._overdue = {}, set(), {}, set()
+        self.limits.expire()
+
+    def restore(self, job: Job, context: int, pending: int, resident: bool, now: float) -> None:
+        """Take a job back with its deadline and its standing. With nothing `pending`, it is a stream."""
+        self.resize(job, context, pending or 1)
+        job.resident, job.streaming = resident, not pending
+        if job.overdue:
+            self._overdue.add(job)
+        if job.streaming and job.anchor is None:
+            job.billed = context
+            self._start_stream(job, now)
+        elif job.streaming:
+            self.streams.append(job)
+        else:
+            job.due = job.due or job.arrival + job.ttft
+            job.committed = job.committed or job.anchor is not None
+            if resident:
+                self.partial[job] = None
+            self.queues.add(job)
+            if job.overdue or job.late:
+                self.queues.defer(job, job.deferred_at or now)
 
     def resize(self, job: Job, context: int, pending: int) -> None:
         """Correct a prefill's size, as when more or less of it turns out to be cached."""
@@ -118,20 +147,19 @@ class Ledger:
             if job.overdue or self.queues.yields(job):
                 self.queues.defer(job, self._now)
             else:
-                self.queues.paused[job] = min(self._now + self.settings.max_wait, job.resume_by(job.work))
+                self.queues.paused[job] = min(self._now + job.patience, job.resume_by(job.work))
 
     def overdue(self, now: float) -> Job | None:
-        """The next job deferred for `max_wait`, which the caller must `remove` or `keep`."""
-        job = next(iter(self.queues.by_wait), None)
-        return job if job and now - (job.deferred_at or 0.0) >= self.settings.max_wait else None
+        """The next job deferred for all of its patience, which the caller must `remove` or `keep`."""
+        return self.queues.out_of_patience(now)
 
     def keep(self, job: Job) -> None:
         """Serve an overdue job that has begun or was promised.
 
         A giant would shut new requests out while it was firm, so it goes on yielding unless it gets no time.
         """
-        headway = self.queues.by_wait.pop(job, 0.0) - job.work
-        starved = job.started_at <= (job.deferred_at or 0.0) and headway < LEAST_SPARE_SHARE * self.settings.max_wait
+        headway = self.queues.end_patience(job) - job.work
+        starved = job.started_at <= (job.deferred_at or 0.0) and headway < LEAST_SPARE_SHARE * job.patience
         if job.resident and self._shut_out(job) and not (job.committed or starved):
             self.queues.defer(job, self._now)
         else:
@@ -171,14 +199,13 @@ class Ledger:
             if job.due + CUSHION * job.tpot >= start:
                 break
             self._is_late(job)
-            if start - job.due > self.settings.max_wait and not job.overdue:
+            if start - job.due > job.patience and not job.overdue:
                 self._owed[job] = None
         self._promote()
-        if not self.settings.gives_way:
-            return []
-        defers, a = self.settings.overload == "defer", self.model.a
-        head = (job for job in self.queues.on_time[:LOOKAHEAD] if job.anchor is None and (defers or job.too_long))
-        lost = [job for job in head if job.due - start < a + job.work]
+        # Priorities and debts can keep a job from the head for ever, so the whole queue is looked at now and then.
+        waiting = self.queues.on_time[: None if self.billing.is_due(start, len(self.queues)) else LOOKAHEAD]
+        able = (job for job in waiting if job.anchor is None and job.gives_way and (job.defers or job.too_long))
+        lost = [job for job in able if job.due - start < self.model.a + job.work]
         for job in lost:
             self._is_late(job)
             self.queues.defer(job, start)
@@ -224,7 +251,7 @@ class Ledger:
 
     def _start_stream(self, job: Job, end: float) -> None:
         job.streaming, job.pending = True, 1
-        if job.too_long and self.settings.gives_way and not self.queues.is_loose(job):
+        if job.too_long and job.gives_way and not self.queues.is_loose(job):
             self._turn_firm(job)  # letting it end costs the others less than computing it again would
         if job.anchor is None:
             job.began_at = job.context

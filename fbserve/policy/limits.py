@@ -194,7 +194,7 @@ class Limits:
                     any_firm, anyone = any_firm or not yields, True
                     taken.append(job)
                 else:
-                    closed = in_order
+                    closed = in_order or not (job.defers or yields)
         return taken
 
     def _fits(self, job: Job, kv: float, decode: float, held: int, headroom: Headroom, yields: bool) -> bool:

@@ -70,7 +70,7 @@ class Planner(Ledger):
         if short_of_kv and prefills and others and self._can_wait(prefills, batch, others):
             others = batch.add_decodes(others)
         before = batch.seconds
-        batch.add_prefills(prefills, inf, in_order=self.settings.overload != "defer")
+        batch.add_prefills(prefills, inf, in_order=not self.settings.any_defers)
         prefill_seconds = batch.seconds - before
         if over:
             others = add_over(self, batch, over, others, start, pace)
@@ -84,8 +84,12 @@ class Planner(Ledger):
     def _triage(self, start: float, pace: Pace, room: Room) -> tuple[list[Job], list[Job]]:
         """The prefills to work on now, in order, and those that must leave slack. The rest are weighed again later."""
         head = list(islice(room.runnable(self.queues.on_time), LOOKAHEAD))
-        defers = bool(head) and self.settings.overload == "defer"
-        by_need = sorted(head, key=lambda job: (job.precedence, not job.warm, room.need(job))) if defers else head
+        defers = bool(head) and self.settings.any_defers
+
+        def need(job: Job) -> tuple[float, ...]:
+            return (job.precedence, not job.warm, room.need(job)) if job.defers else (job.precedence,)
+
+        by_need = sorted(head, key=need) if defers else head
         roomy = with_room(self, by_need, room, start, in_order=not defers)
         if len(roomy) < len(head):
             head = list(filter(set(roomy).__contains__, head))

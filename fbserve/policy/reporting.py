@@ -75,7 +75,10 @@ def _standings(ledger: Ledger, waiting: Sequence[list[Job]], now: float, start: 
 def _backlog(ledger: Ledger, now: float) -> list[tuple[float, float, float]]:
     deferred, points, ahead, done = ledger.queues.deferred, [(0.0, 0.0, 0.0)], 0.0, 0
     for end in range(len(deferred), 0, -(len(deferred) // _BACKLOG_POINTS + 1))[::-1]:
-        ahead, done, size = ahead + sum(map(_work, deferred[done:end])), end, deferred[end - 1].order[1]
+        # The queue is in order of size, so a sample of a long one does as well as all of it.
+        sample = deferred[done : end : (end - done) // LOOKAHEAD + 1]
+        ahead += sum(map(_work, sample)) * (end - done) / len(sample)
+        done, size = end, deferred[end - 1].order[1]
         points.append((size, ahead, ledger.inflow.up_to(size, now)))
     return points
 

@@ -3,9 +3,9 @@
 from collections.abc import Container, Sequence
 from typing import NamedTuple
 
-from fbserve.policy.account import Account, Share
+from fbserve.policy.account import LEAST_RETRY, MOST_RETRY, Account, Share
 from fbserve.policy.debts import OTHER
-from fbserve.policy.settings import Settings
+from fbserve.policy.settings import Settings, patience
 
 POPULAR = 3  # from so many prompts with one prefix, it is no conversation's own, and running requests hold it
 SHORTLIST = 4  # so many ranks short of time end the search. It keeps a large cluster quick, and rarely misses one
@@ -82,24 +82,25 @@ def in_overload(
     if accounts[cheapest].idle or (committed and settings.overload != "queue"):
         return cheapest
     if settings.overload == "queue":
-        return _least_harm({r: accounts[r].budget(ask.ttft - ask.age) for r in ordered}, settings.max_wait)
+        return _least_harm({r: accounts[r].budget(ask.ttft - ask.age) for r in ordered}, patience(settings.max_wait))
     for rank in ordered:
         account = accounts[rank]
         if account.idle:
             return rank
         if settings.overload == "defer" and account.is_bearable(ask.share_of(rank, account, settings), settings):
             return rank
+    account = accounts[cheapest]
+    work = ask.share_of(cheapest, account, settings).work
     if settings.overload == "defer":
-        return Refusal(cheapest, settings.max_wait)
-    work = ask.share_of(cheapest, accounts[cheapest], settings).work
-    return Refusal(cheapest, max(0.0, -accounts[cheapest].left_after(work, ask.ttft, ask.age)))
+        return Refusal(cheapest, account.retry_after(ask.ttft))
+    return Refusal(cheapest, min(max(-account.left_after(work, ask.ttft, ask.age), LEAST_RETRY), MOST_RETRY))
 
 
-def _least_harm(budgets: dict[int, float], max_wait: float) -> int:
+def _least_harm(budgets: dict[int, float], bearable: float) -> int:
     """Where to queue a request that is late everywhere: on the best rank of the worse half, while that is bearable.
 
     The better half then stays on time, and the wait is at most about twice that of an even spread.
     """
     by_budget = sorted(budgets, key=budgets.__getitem__, reverse=True)
     middle = by_budget[len(by_budget) // 2]
-    return middle if -budgets[middle] <= max_wait else by_budget[0]
+    return middle if -budgets[middle] <= bearable else by_budget[0]

@@ -1,8 +1,10 @@
 """What the operator chose, as the policy needs it."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
+from math import inf
+from typing import NamedTuple
 
 DEFAULT_CLASS = "default"
 SCHEDULERS = ("fair", "paper", "fixed-batch", "token-budget", "vllm")
@@ -11,6 +13,7 @@ ROUTINGS = ("pab", "vllm")
 # vLLM's defaults on an H100, which hold for a profile that gives none of its own.
 GPU_STEP_TOKENS, GPU_SLOTS, GPU_GRAPH_TOKENS = 8192, 1024, 512
 USUAL_CONTEXT = 131_072
+PATIENCE = 30.0  # Seconds for which late work gives way before it is served in turn, where no `max_wait` says.
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,16 +29,56 @@ def tightest_of(targets: Iterable[Targets]) -> Targets:
     return reduce(lambda one, other: Targets(min(one.ttft, other.ttft), min(one.tpot, other.tpot)), targets)
 
 
+def patience(max_wait: float) -> float:
+    return max_wait if max_wait < inf else PATIENCE
+
+
+class Overload(NamedTuple):
+    """A class's own overload settings. None leaves the server's."""
+
+    overload: str | None = None
+    max_wait: float | None = None
+
+
 @dataclass(frozen=True)
 class Settings:
     classes: dict[str, Targets] = field(default_factory=lambda: {DEFAULT_CLASS: Targets()})
     scheduler: str = "fair"
     overload: str = "defer"
-    max_wait: float = 30.0
+    max_wait: float = inf
     fixed_tokens: int | None = None  # the batch size of `fixed-batch`; by default what fits in one TPOT
     lockstep: bool = False  # every step lasts as long as the slowest rank's
     stages: int = 1  # of a pipeline. The step model gives one stage's time
     weights: dict[str, float] = field(default_factory=dict)  # by tenant. With none, nothing is shared out
+    overloads: dict[str, Overload] = field(default_factory=dict)  # by class
+
+    def of(self, label: str) -> "Settings":
+        """The settings that hold for the requests of one class."""
+        return self._by_class.get(label, self)
+
+    @cached_property
+    def _by_class(self) -> dict[str, "Settings"]:
+        return {
+            label: replace(self, overload=own.overload or self.overload, max_wait=own.max_wait or self.max_wait)
+            for label, own in self.overloads.items()
+        }
+
+    @cached_property
+    def any_defers(self) -> bool:
+        return any(self.of(label).overload == "defer" for label in self.classes)
+
+    @cached_property
+    def any_gives_way(self) -> bool:
+        return any(self.of(label).gives_way for label in self.classes)
+
+    @property
+    def refuses_late(self) -> bool:
+        """Whether a request that was admitted may still be refused."""
+        return self.overload == "defer" and self.max_wait < inf
+
+    @property
+    def refuses(self) -> bool:
+        return self.overload == "reject" or self.refuses_late
 
     @property
     def default(self) -> Targets:

@@ -10,11 +10,12 @@ from fbserve.policy.job import Job
 from fbserve.policy.ledger import Ledger
 from fbserve.policy.pace import Pace
 from fbserve.policy.room import Room
+from fbserve.policy.settings import patience
 
 SPARE_FILL = 0.4  # the least share of a step's free time that such work may fill. The rest banks slack for a burst
 BURST = 3.0  # that rest is this many times the share of time that on-time prefills have been taking
 FREE_STEP = 12  # with no stream to pace it, a step lasts this many `a`. More wastes less, and delays an arrival more
-SPARE_MEMORY = 0.5  # of `max_wait`, for the means. Less refuses after a mere burst, and more refuses too late
+SPARE_MEMORY = 0.5  # of the patience, for the means. Less refuses after a mere burst, and more refuses too late
 HEAD = 8  # of a queue, the jobs that a step looks at. More finds smaller ones that fit, and takes longer
 _order = attrgetter("order")
 
@@ -32,7 +33,7 @@ class SpareTime:
         seconds = self._length(batch, pace, paced)
         owed = prefills if batch.chunks and batch.chunks[0][0].overdue else 0.0
         # Late work that has gone before the prefills of a tenant far over its share:
-        early = sum(ledger.model.chunk_time(n, job.context) for job, n in batch.chunks if job in queues.by_wait)
+        early = sum(ledger.model.chunk_time(n, job.context) for job, n in batch.chunks if queues.is_patient(job))
         self._add(batch, [*queues.paused, *sorted(ledger.aside, key=_order)], seconds, room, start)
         before = batch.seconds
         self._add(batch, queues.deferred, seconds, room, start)
@@ -70,7 +71,7 @@ class SpareTime:
 
     def _note(self, share: float, demand: float, now: float) -> None:
         """A step's shares hold until the next."""
-        weight = 1 - exp(-max(0.0, now - self._at) / (SPARE_MEMORY * self._ledger.settings.max_wait))
+        weight = 1 - exp(-max(0.0, now - self._at) / (SPARE_MEMORY * patience(self._ledger.settings.max_wait)))
         self.share += weight * (self._share_now - self.share)
         self._demand += weight * (self._demand_now - self._demand)
         self._share_now, self._demand_now, self._at = share, demand, now

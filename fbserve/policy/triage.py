@@ -11,13 +11,14 @@ from fbserve.policy.job import Job
 def set_aside(prefills: Iterable[Job], start: float, caution: float, capacity: Capacity, work: float = 0.0) -> set[Job]:
     """Walk prefills in deadline order. When one would be late, the one with the most work left gives way.
 
-    Lower priorities and looser targets give way first, and a paused stream never does. `work` goes before them all.
+    Lower priorities and looser targets give way first, and a paused stream or a class that does not defer never does.
+    `work` goes before them all.
     """
     aside: set[Job] = set()
     kept: list[tuple[int, float, float, int, Job]] = []
     first_ends = inf
     for index, job in enumerate(prefills):
-        if job.anchor is not None:
+        if job.anchor is not None or not job.defers:
             work += job.work
             continue
         horizon = job.due - start

@@ -29,7 +29,7 @@ class Collector:
         self._pause = 0.01
         self._began = 0.0
         self._last = time.monotonic()
-        self._heap = 0
+        self._heap = self._queued = self._most_queued = 0
 
     def start(self) -> None:
         Collector.in_this_process = self
@@ -48,12 +48,15 @@ class Collector:
             self.consider(self._lull(), time.monotonic())
 
     def consider(self, lull: Lull, now: float) -> None:
-        reason = reason_to_collect(lull, now - self._last, self._pause, self._process.memory_info().rss, self._heap)
+        self._most_queued = max(self._most_queued, lull.queued)
+        heap, newly_queued = self._process.memory_info().rss, self._most_queued - self._queued
+        reason = reason_to_collect(lull, now - self._last, self._pause, heap, self._heap, newly_queued)
         if reason:
             self._reason = reason
             gc.collect()
             self._reason = "automatic"
             self._last, self._heap = now, self._process.memory_info().rss
+            self._queued = self._most_queued = lull.queued
 
     def _time(self, phase: str, info: dict[str, Any]) -> None:
         if info["generation"] < 2:

@@ -14,9 +14,10 @@ from fbserve.policy.settings import Settings
 from fbserve.policy.step_model import StepModel
 
 KEY = "fbserve"
-REFUSED = "fbserve: waited max_wait"  # the stop reason of a request that an engine refused
-TURNED_AWAY = "fbserve: no room on arrival"  # the same, of a provisional one
-REFUSALS = frozenset((REFUSED, TURNED_AWAY))
+# What an engine can say of a request, besides the cause of a miss.
+REFUSED = "refused"  # after `max_wait`
+TURNED_AWAY = "turned_away"  # a provisional one, on arrival
+PROMISED = "promised"  # it has waited `max_wait`, but will be served
 _DRIFT = 2e-4  # more than two hosts' oscillators differ
 
 
@@ -32,7 +33,6 @@ class Tag(NamedTuple):
     committed: bool
     provisional: bool = False  # refused by the coordinator, which can't see a KV connector's hits. The engine decides
     others_bear: float = 0.0  # seconds after `sent`; see `Coordinator.others_bear`
-    resume_by: float | None = None  # of a stream from a lost rank: the seconds after `sent` to its next deadline
     tenant: str = OTHER
     debt: float = 0.0  # its tenant's, over all ranks
 
@@ -60,22 +60,6 @@ class Order(NamedTuple):
         return msgspec.convert((extra_args or {}).get(KEY, ()), cls)
 
 
-class Verdict(NamedTuple):
-    label: str
-    cause: str | None  # why the request was late, if it was
-    tenant: str = OTHER
-    serial: int = 0
-
-
-class Usage(NamedTuple):
-    """The tokens of a sequence that has ended, in any way."""
-
-    tenant: str
-    prompt: int  # the cached among them
-    cached: int
-    output: int
-
-
 class Bulletin(NamedTuple):
     """Sent by an engine to every API server after each step. Counts run from its start; lists hold what is new."""
 
@@ -87,18 +71,16 @@ class Bulletin(NamedTuple):
     scheduler_seconds: float = 0.0
     policy_errors: int = 0
     deferrals: Sequence[str] = ()  # class labels
-    verdicts: Sequence[Verdict] = ()
     samples: Sequence[Sample] = ()  # timed steps, until the engine is set up
     gc: Mapping[str, int | float] | None = None  # its counts stay whole
     charges: Mapping[str, float] | None = None  # seconds of the device, by tenant
-    usage: Sequence[Usage] = ()
 
 
 class Delivery(NamedTuple):
     """Sent with a bulletin, for one API server alone."""
 
     deadlines: Sequence[float] = ()  # of the step's outputs, in their order and on the engine's clock
-    refusals: Sequence[tuple[str, str]] = ()  # request ids, each with its stop reason
+    notes: Sequence[tuple[str, str]] = ()  # request ids, each with one of the words above or a `Miss`
 
 
 def decode_step(fields: list[Any]) -> tuple[Bulletin, Delivery]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from fbserve.config.names import normal
 from fbserve.config.schema import Config
 from fbserve.policy.debts import OTHER
-from fbserve.server.ticket import HttpError
+from fbserve.server.errors import HttpError
 
 Headers = Mapping[bytes, bytes]
 
@@ -36,6 +36,8 @@ _TENANT_ROUTES = re.compile(
 class Caller(NamedTuple):
     tenant: str | None = None  # None for the operator's own requests
     has_operators_key: bool = True
+    owner: str | None = None  # of what it stores. Names that the config lacks share a tenant, but are strangers
+    cache: str | None = None  # the name of its caches: "" for the shared ones, and None where there are no tenants
 
     def check(self, method: str, path: str, headers: Headers) -> None:
         if self.has_operators_key:
@@ -54,12 +56,24 @@ class Access:
     def __init__(self, config: Config) -> None:
         self._secret = secrets.token_bytes()
         self._tenants = config.tenants
-        callers = {each.api_key: Caller(name, False) for name, each in config.tenants.items() if each.api_key}
-        callers = {**callers, config.api_key: Caller()} if config.api_key else {}
+        self._operator = Caller(cache="" if config.tenants else None)
+        callers = {each.api_key: self._named(name, False) for name, each in config.tenants.items() if each.api_key}
+        callers = {**callers, config.api_key: self._operator} if config.api_key else {}
         self._callers = {self._hash(key.encode()): caller for key, caller in callers.items()}
+
+    def _named(self, name: str, has_operators_key: bool) -> Caller:
+        known = self._tenants.get(name)
+        return Caller(name if known else OTHER, has_operators_key, name, "" if known and known.share_cache else name)
 
     def _hash(self, key: bytes) -> bytes:
         return hmac.digest(self._secret, key, "sha256")
+
+    def onlooker(self, headers: Headers) -> Caller:
+        """For a route that needs no key."""
+        try:
+            return self.caller(headers)
+        except HttpError:
+            return Caller(has_operators_key=False)
 
     def caller(self, headers: Headers) -> Caller:
         if self._callers:
@@ -71,7 +85,4 @@ class Access:
             if not caller.has_operators_key:
                 return caller
         named = next((headers[name] for name in _FAIRNESS_IDS if name in headers), None) if self._tenants else None
-        if named is None:
-            return Caller()
-        name = normal(named.decode("latin-1"))
-        return Caller(name if name in self._tenants else OTHER)
+        return self._operator if named is None else self._named(normal(named.decode("latin-1")) or OTHER, True)

@@ -40,7 +40,7 @@ def is_loopback(host: str) -> bool:
 def config_warnings(config: Config) -> list[str]:
     warnings = [*config.origin.warnings, *(() if config.stock else override_warnings(config.vllm))]
     if config.tenants and config.stock:
-        warnings.append("the stock scheduler keeps the tenants' keys and routes apart, but gives no shares or counts")
+        warnings.append("the stock scheduler keeps the tenants' keys and routes apart, but gives no shares")
     if not (config.api_key or is_loopback(config.host)):
         address = f"{config.host}:{config.port}"
         warnings.append(f"anyone who can reach {address} can use the model. Set 'api_key', or 'host: 127.0.0.1'")
@@ -72,6 +72,7 @@ def banner(config: Config, served_name: str, profile: str, tasks: Collection[str
         "device": emulated,
         "targets": targets,
         "policy": f"scheduler {config.scheduler}, overload {config.overload}, "
+        f"max_wait {format_duration(config.max_wait)}, "
         f"{config.ranks} rank(s), routing {config.routing}",
         "tenants": len(config.tenants),
         "profile": profile,

@@ -4,6 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from math import inf
 from typing import Any
 
 from fbserve import __version__
@@ -11,22 +12,14 @@ from fbserve.config.schema import Config
 from fbserve.policy.bundling import AT_THE_LIMIT
 from fbserve.policy.collection import Lull
 from fbserve.policy.coordinator import Coordinator
-from fbserve.policy.settings import Targets
+from fbserve.policy.settings import Settings, Targets
 from fbserve.runtime.control import Standing
 from fbserve.runtime.wire import Bulletin
 from fbserve.server import peers
+from fbserve.server.errors import Refused
 from fbserve.server.journal import Journal
 from fbserve.server.peers import Peers, StockLoad, Vitals
-from fbserve.server.tallies import (
-    DEFERRED,
-    LATE,
-    ON_TIME,
-    REFUSED,
-    REFUSED_LATE,
-    LastMinute,
-    TenantTallies,
-    recent_figures,
-)
+from fbserve.server.tallies import DEFERRED, OUTCOMES, RequestTallies, TenantTallies
 
 _NO_LOAD = StockLoad()
 
@@ -37,9 +30,8 @@ class RankState:
     progress: int = 0  # grows while the rank gets work done
     stalled: bool = False
     stock_load: StockLoad = _NO_LOAD  # where no policy reports
-    totals: Counter[tuple[str, str]] = field(default_factory=Counter)  # by class, and by event or cause of a miss
+    requests: RequestTallies = field(default_factory=RequestTallies)
     worker_gc: dict[str, float] = field(default_factory=dict)
-    _recent: LastMinute[str] = field(default_factory=LastMinute)
     standing: Standing = Standing.UP  # for this API server: only once it has set the engine up
     restarts: int = 0
 
@@ -47,19 +39,13 @@ class RankState:
     def engine_gc(self) -> dict[str, float]:
         return dict((self.bulletin and self.bulletin.gc) or {})
 
-    def note(self, label: str, event: str, now: float) -> None:
-        self.totals[label, event] += 1
-        self._recent.add(event, now)
-
-    def recent(self, now: float) -> dict[str, Any]:
-        events = self._recent.counts(now)
-        return recent_figures(
-            events[ON_TIME], events.total() - events[DEFERRED], events[REFUSED] + events[REFUSED_LATE]
-        )
-
 
 def _in_ms(targets: Targets) -> dict[str, float]:
     return {"ttft_ms": round(targets.ttft * 1e3, 3), "tpot_ms": round(targets.tpot * 1e3, 3)}
+
+
+def _overload(settings: Settings) -> dict[str, Any]:
+    return {"overload": settings.overload, "max_wait_s": settings.max_wait if settings.max_wait < inf else None}
 
 
 class Board:
@@ -68,6 +54,7 @@ class Board:
         self.peers = Peers(self._take, journal)
         self.servers = [Vitals(server) for server in range(servers)]
         self.ranks = [RankState() for _ in range(config.ranks)]
+        self.unplaced = RequestTallies()
         self.tenants = TenantTallies()
         self.coordinator: Coordinator | None = None  # None for the stock scheduler
         self.engine: dict[str, Any] = {}  # facts that only vLLM knows
@@ -122,12 +109,7 @@ class Board:
         state = self.ranks[rank]
         state.bulletin, state.progress = bulletin, bulletin.steps
         for label in bulletin.deferrals:
-            state.note(label, DEFERRED, now)
-        for label, cause, tenant, _ in bulletin.verdicts:
-            state.note(label, cause or ON_TIME, now)
-            self.tenants.note(tenant, LATE if cause else ON_TIME, now)
-        for usage in bulletin.usage:
-            self.tenants.served(usage)
+            state.requests.note(label, DEFERRED, None, now)
         if self.coordinator and bulletin.charges and self.config.tenants:
             self.tenants.charge(bulletin.charges, now)
             self.coordinator.charge(bulletin.charges, now)
@@ -153,12 +135,8 @@ class Board:
                 self.coordinator.release(news.placement)
             case peers.NeverRan() if self.coordinator:
                 self.coordinator.never_ran(news.placement, news.prompts)
-            case peers.Refused():
-                now = time.monotonic()
-                self.ranks[news.rank].note(news.label, news.event, now)
-                self.tenants.note(news.tenant, REFUSED, now)
-                if self.coordinator and news.event == REFUSED:
-                    self.coordinator.load.refused(now)
+            case peers.Ended():
+                self._count(news, time.monotonic())
             case peers.Paused():
                 self.paused = news.paused
             case peers.WorkersCollected():
@@ -171,19 +149,36 @@ class Board:
                     if load.heard_at > state.stock_load.heard_at and state.standing is Standing.UP:
                         state.stock_load = load
 
+    def _count(self, ended: peers.Ended, now: float) -> None:
+        tallies = self.unplaced if ended.rank is None else self.ranks[ended.rank].requests
+        tallies.note(ended.label, ended.outcome, ended.cause, now, ended.sequences)
+        self.tenants.note(ended.tenant, ended.outcome, now, ended.sequences)
+        self.tenants.served(ended.tenant, ended.tokens)
+        if self.coordinator and ended.cause in (Refused.ON_ARRIVAL, Refused.QUEUE_CAP):
+            self.coordinator.load.refused(now)
+
+    def _totals(self) -> dict[str, int]:
+        totals: Counter[str] = Counter()
+        for tallies in (self.unplaced, *(state.requests for state in self.ranks)):
+            for (_, outcome, _), count in tallies.totals.items():
+                totals[outcome] += count
+        return {outcome: totals[outcome] for outcome in OUTCOMES}
+
     def lull(self, rank: int | None = None) -> Lull:
         """How a pause would hurt one rank, or all. In lockstep, a rank that pauses stops all the others."""
         rank = None if self.engine.get("lockstep") else rank
         if not self.coordinator:
-            return Lull(prefills_wait=any(any(state.stock_load[:2]) for state in self.ranks))
+            load = self.server_load()
+            return Lull(prefills_wait=bool(load.waiting or load.running), queued=load.waiting)
         accounts = [self.coordinator.accounts[each] for each in (self.serving if rank is None else [rank])]
         slacks = [account.report.least_slack for account in accounts if account.report.least_slack is not None]
         waits = any(account.unseen or account.report.prefilling for account in accounts)
-        return Lull(waits, min(slacks, default=Lull().least_slack))
+        queued = sum(account.report.prefilling + account.report.deferred for account in accounts)
+        return Lull(waits, min(slacks, default=inf), queued)
 
     def status(self, now: float) -> dict[str, Any]:
         self.peers.catch_up()
-        config = self.config
+        config, settings = self.config, self.config.settings
         return {
             "format": 1,
             "state": self.state,
@@ -191,10 +186,12 @@ class Board:
             "model": config.model,
             "emulated": config.emulate.name if config.emulate else None,
             "scheduler": config.scheduler,
-            "overload": config.overload,
+            **_overload(settings),
             "routing": config.routing,
             "targets": _in_ms(config.slo),
-            "classes": {name: _in_ms(targets) for name, targets in config.classes.items()},
+            "classes": {
+                name: _in_ms(targets) | _overload(settings.of(name)) for name, targets in config.classes.items()
+            },
             "engine": self.engine,
             "gc": self.api_gc,
             "api_servers": [
@@ -202,6 +199,7 @@ class Board:
                 for each in self.servers
             ],
             "load_ratio": self.coordinator and round(self.coordinator.load.ratio(now), 3),
+            "totals": self._totals(),
             "tenants": self.tenants.status(self.weights, now),
             "ranks": [self._rank_status(rank, now) for rank in range(config.ranks)],
         }
@@ -209,9 +207,6 @@ class Board:
     def _rank_status(self, rank: int, now: float) -> dict[str, Any]:
         state = self.ranks[rank]
         waiting, running, kv_used, _ = state.stock_load
-        events: Counter[str] = Counter()
-        for (_, event), count in state.totals.items():
-            events[event] += count
         status: dict[str, Any] = {
             "rank": rank,
             "state": self.rank_state(rank, now),
@@ -225,8 +220,8 @@ class Board:
             "min_slack_ms": None,
             "kv_used": round(kv_used, 4),
             "step_model": None,
-            "recent": state.recent(now),
-            "totals": dict(events),
+            "recent": state.requests.recent(now),
+            "totals": state.requests.events(),
             "policy_errors": 0,
             "gc": {"engine": state.engine_gc, "workers": state.worker_gc},
         }

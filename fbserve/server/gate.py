@@ -1,34 +1,37 @@
 """Admitting and routing the prompts of HTTP requests."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 from fbserve.config.schema import Config
+from fbserve.policy.account import LEAST_RETRY
 from fbserve.policy.coordinator import Placement, Prompt
 from fbserve.policy.debts import OTHER
 from fbserve.policy.door import Door
 from fbserve.policy.routing import Refusal
-from fbserve.policy.settings import Targets
 from fbserve.runtime.control import Standing
 from fbserve.runtime.wire import Tag
-from fbserve.server import peers
+from fbserve.server import peers, refusals
 from fbserve.server.access import Access
 from fbserve.server.board import Board
+from fbserve.server.body import Bounds
+from fbserve.server.errors import HttpError, Refused
+from fbserve.server.intake import Intake, most_open
+from fbserve.server.recorder import Recorder
 from fbserve.server.request_log import RequestLog
-from fbserve.server.tallies import REFUSED, REFUSED_LATE
-from fbserve.server.ticket import HttpError, Ticket, resolve_targets
+from fbserve.server.ticket import Ticket, resolve_targets
 
 
 class Gate:
-    def __init__(self, board: Board, stock_balancer: Callable[[], int]) -> None:
+    def __init__(self, board: Board, stock_balancer: Callable[[], int], log: RequestLog | None = None) -> None:
         self.board = board
         self.settings = board.config.settings
         self.access = Access(board.config)
         self.metrics_app: Any = None  # see `metrics.publish`
-        self.open_requests = 0
-        self.request_log: RequestLog | None = None
+        self.open_requests = 0  # that a drain waits for
+        self.intake, self.recorder = Intake(), Recorder(board, log)
         self._stock_balancer = stock_balancer
         self._door = Door()
 
@@ -37,46 +40,46 @@ class Gate:
         if self.board.coordinator:
             self.board.coordinator.reconfigure(self.settings)
 
-    def targets(self, wishes: Mapping[str, Any], tenant: str | None) -> tuple[str, Targets]:
-        known = self.board.config.tenants.get(tenant or OTHER)
-        return resolve_targets(wishes, self.settings, known.classes if known else ())
+    @property
+    def bounds(self) -> Bounds:
+        limits, engine = self.board.config.limits, self.board.engine
+        tokens = limits.most_tokens(engine["context"], engine["generates"])
+        return Bounds(limits.most_bytes(tokens, engine["takes_media"]), tokens, limits.sequences)
 
-    def check_headers(self, ticket: Ticket) -> None:
-        """Refuse what need not be read: bad wishes, and more of a flood that is taking the others' CPU."""
-        ticket.label, _ = self.targets(ticket.wishes, ticket.tenant)
-        if refusal := self._door.refusal(ticket.kind, ticket.arrived):
+    def classify(self, ticket: Ticket) -> None:
+        known = self.board.config.tenants.get(ticket.tenant or OTHER)
+        ticket.label, ticket.targets = resolve_targets(ticket.wishes, self.settings, known.classes if known else ())
+        ticket.settings = self.settings.of(ticket.label)
+
+    def check_room(self, ticket: Ticket) -> None:
+        limit = most_open(self.board.config.limits.open_requests)
+        if not self.intake.has_room(ticket.tenant, limit):
+            raise refusals.too_many_open(limit, self._retry_after(ticket))
+
+    def check_door(self, ticket: Ticket) -> None:
+        """Refuse more of a flood before vLLM reads it, which would take the others' CPU."""
+        if ticket.settings.refuses and (refusal := self._door.refusal(ticket.kind, ticket.arrived)):
             raise self._refuse(ticket, refusal)
 
     def admit(self, ticket: Ticket, index: int, pinned: int | None) -> tuple[int, Tag | None]:
         """The rank for the ticket's `index`th prompt, and its tag. The first call decides for all its prompts."""
-        try:
-            if ticket.error:
-                raise ticket.error
-            return self._admit(ticket, index, pinned)
-        except HttpError as error:
-            ticket.error = error
-            raise
-
-    def _admit(self, ticket: Ticket, index: int, pinned: int | None) -> tuple[int, Tag | None]:
+        if ticket.error:
+            raise ticket.error
         config, coordinator, now = self.board.config, self.board.coordinator, time.monotonic()
-        ticket.label, targets = self.targets(ticket.wishes, ticket.tenant)
-        tenant = ticket.tenant or OTHER
+        targets, tenant = ticket.targets, ticket.tenant or OTHER
         self._check_served(pinned)
         # Where nothing is refused, prompts need not stay together and can spread over the ranks.
-        together = config.overload != "queue"
+        together = ticket.settings.refuses
         if not together or index >= ticket.placed:
             if pinned is None and config.routing == "vllm":
                 pinned = self._stock_balancer()
             if coordinator is None:
-                ticket.rank, ticket.released = pinned, True
+                ticket.rank = pinned
+                ticket.release()
                 return pinned or 0, None
-            if together and ticket.placement:
-                # A later turn of a tool loop or a beam search: the client was already promised an answer.
-                self.release(ticket.placement)
-                ticket.arrived, ticket.released = now, True
             prompts = ticket.prompts[ticket.placed :] if together else [ticket.prompts[index]]
-            place = partial(self._place, prompts, tenant, targets.ttft, now - ticket.arrived)
-            placed, ticket.refusal = place(pinned, ticket.released), None
+            place = partial(self._place, prompts, tenant, ticket.label, targets.ttft, now - ticket.arrived)
+            placed, ticket.refusal = place(pinned, ticket.released or not together), None
             if isinstance(placed, Refusal):
                 ticket.refusal = placed
                 if not self.board.engine.get("kv_connector"):
@@ -88,7 +91,8 @@ class Gate:
             ticket.placement, ticket.placed, ticket.rank = placed, len(ticket.prompts), placed.rank
         assert ticket.placement and coordinator
         provisional = ticket.refusal is not None and not ticket.released
-        ticket.released |= config.overload != "defer" and not provisional
+        if not (provisional or ticket.settings.refuses_late):
+            ticket.release()
         rank, serial, _ = ticket.placement
         bear = coordinator.others_bear(rank, now) if self.board.engine.get("lockstep") else 0.0
         return rank, Tag(
@@ -111,15 +115,22 @@ class Gate:
             raise HttpError(400, f"X-data-parallel-rank must be from 0 to {len(ranks) - 1}.")
         if not any(state.standing is Standing.UP for state in (ranks if pinned is None else [ranks[pinned]])):
             which = "No rank is" if pinned is None else f"Rank {pinned}, which X-data-parallel-rank names, is not"
-            raise HttpError(503, f"{which} serving just now. Retry, or use another.", 1)
+            raise HttpError(503, f"{which} serving just now. Retry, or use another.", 1, Refused.UNAVAILABLE)
 
     def _place(
-        self, prompts: Sequence[Prompt], tenant: str, ttft: float, age: float, pinned: int | None, committed: bool
+        self,
+        prompts: Sequence[Prompt],
+        tenant: str,
+        label: str,
+        ttft: float,
+        age: float,
+        pinned: int | None,
+        committed: bool,
     ) -> Placement | Refusal:
         coordinator = self.board.coordinator
         assert coordinator
         with self.board.peers.turn():
-            placed = coordinator.place(prompts, ttft, time.monotonic(), pinned, committed, age, tenant)
+            placed = coordinator.place(prompts, ttft, time.monotonic(), pinned, committed, age, tenant, label)
             if isinstance(placed, Placement):
                 share = coordinator.accounts[placed.rank].unseen[placed.serial]
                 self.board.peers.tell_others(peers.Placed(placed, share, prompts))
@@ -131,7 +142,7 @@ class Gate:
             pinned = self._stock_balancer()
         if tag is None:
             return pinned or 0, None
-        placed = self._place([prompt], tag.tenant, tag.ttft, tag.sent - tag.arrived, pinned, True)
+        placed = self._place([prompt], tag.tenant, tag.label, tag.ttft, tag.sent - tag.arrived, pinned, True)
         assert isinstance(placed, Placement)
         return placed.rank, tag._replace(serial=placed.serial, committed=True, provisional=False)
 
@@ -139,20 +150,23 @@ class Gate:
         self.board.peers.tell_all(peers.Released(placement))
 
     def _refuse(self, ticket: Ticket, refusal: Refusal) -> HttpError:
-        self.board.peers.tell_all(peers.Refused(refusal.rank, ticket.label, REFUSED, ticket.tenant or OTHER))
-        message = "The server can't answer this request in time. Retry later."
-        return HttpError(429, message, refusal.retry_after, "rejected-saturated")
+        ticket.refusal = refusal
+        return refusals.overloaded(ticket.label, ticket.settings, Refused.ON_ARRIVAL, refusal.retry_after)
 
-    def refuse_late(self, ticket: Ticket, rank: int, on_arrival: bool = False) -> HttpError:
+    def _retry_after(self, ticket: Ticket) -> float:
+        """By the rank that is least behind."""
+        accounts = self.board.coordinator.accounts if self.board.coordinator else []
+        ranks = self.board.serving if accounts else []
+        return min((accounts[rank].retry_after(ticket.targets.ttft) for rank in ranks), default=LEAST_RETRY)
+
+    def refuse_late(self, ticket: Ticket, on_arrival: bool) -> HttpError:
         """An engine has refused the request: after `max_wait`, or at once if it was provisional."""
         if ticket.error:
             return ticket.error
         if ticket.placement:
             self.board.peers.tell_all(peers.NeverRan(ticket.placement, ticket.prompts))
         if on_arrival and ticket.refusal:
-            ticket.error = self._refuse(ticket, ticket.refusal)
-        else:
-            self.board.peers.tell_all(peers.Refused(rank, ticket.label, REFUSED_LATE, ticket.tenant or OTHER))
-            message = "The server is overloaded, and could not begin this request within its max_wait. Retry later."
-            ticket.error = HttpError(429, message, self.settings.max_wait, "rejected-ttl-expired")
-        return ticket.error
+            return ticket.fail(self._refuse(ticket, ticket.refusal))
+        return ticket.fail(
+            refusals.overloaded(ticket.label, ticket.settings, Refused.MAX_WAIT, self._retry_after(ticket))
+        )

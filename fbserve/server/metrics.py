@@ -13,9 +13,9 @@ from fbserve.policy.job import Miss
 from fbserve.runtime.collector import REASONS
 from fbserve.runtime.control import Standing
 from fbserve.server.board import Board
-from fbserve.server.tallies import DEFERRED, ON_TIME, OUTCOMES, REFUSED, REFUSED_LATE, TOKEN_KINDS
-
-_CAUSES = [cause.value for cause in Miss]
+from fbserve.server.errors import Refused
+from fbserve.server.tallies import CANCELLED, DEFERRED, FAILED, LATE, ON_TIME, OUTCOMES, REFUSED, TOKEN_KINDS
+from fbserve.server.ticket import current_ticket
 
 
 class Metrics(Collector):
@@ -26,7 +26,9 @@ class Metrics(Collector):
         yield GaugeMetricFamily("fbserve_healthy", "1 while /health answers 200.", int(self._board.state == "ok"))
         yield from self._server()
         yield from self._requests()
-        yield from self._tenants()
+        # The route needs no key, but who the tenants are and what they use is for the operator alone.
+        if (ticket := current_ticket.get()) and ticket.caller.has_operators_key:
+            yield from self._tenants()
         yield from self._ranks()
         yield from self._processes()
         yield from self._collections()
@@ -60,17 +62,27 @@ class Metrics(Collector):
         on_time = CounterMetricFamily("fbserve_requests_on_time", "Requests that met their targets.", labels=labels)
         late = CounterMetricFamily("fbserve_requests_late", "Requests served late.", labels=[*labels, "cause"])
         deferred = CounterMetricFamily("fbserve_requests_deferred", "Requests that stepped aside.", labels=labels)
-        refused = CounterMetricFamily("fbserve_requests_refused", "Requests given a 429.", labels=[*labels, "when"])
-        for rank, state in enumerate(self._board.ranks):
-            for label in self._board.config.settings.classes:
-                where = [str(rank), label]
-                on_time.add_metric(where, state.totals[label, ON_TIME])
-                deferred.add_metric(where, state.totals[label, DEFERRED])
-                refused.add_metric([*where, "arrival"], state.totals[label, REFUSED])
-                refused.add_metric([*where, "max_wait"], state.totals[label, REFUSED_LATE])
-                for cause in _CAUSES:
-                    late.add_metric([*where, cause], state.totals[label, cause])
-        yield from (on_time, late, deferred, refused)
+        refused = CounterMetricFamily("fbserve_requests_refused", "Requests turned away.", labels=[*labels, "when"])
+        cancelled = CounterMetricFamily("fbserve_requests_cancelled", "Requests whose client left.", labels=labels)
+        failed = CounterMetricFamily("fbserve_requests_failed", "Requests that ended in an error.", labels=labels)
+        board = self._board
+        causes = [cause.value for cause in Miss] if board.coordinator else ["ttft", "tpot"]
+        for label in board.config.settings.classes:
+            for rank, tallies in [
+                *((str(r), state.requests) for r, state in enumerate(board.ranks)),
+                ("", board.unplaced),
+            ]:
+                where, totals = [rank, label], tallies.totals
+                cancelled.add_metric(where, totals[label, CANCELLED, None])
+                failed.add_metric(where, totals[label, FAILED, None])
+                for when in Refused:
+                    refused.add_metric([*where, when.removeprefix("on_")], totals[label, REFUSED, when])
+                if rank:
+                    on_time.add_metric(where, totals[label, ON_TIME, None])
+                    deferred.add_metric(where, totals[label, DEFERRED, None])
+                    for cause in causes:
+                        late.add_metric([*where, cause], totals[label, LATE, cause])
+        yield from (on_time, late, deferred, refused, cancelled, failed)
 
     def _ranks(self) -> Iterator[Metric]:
         def gauge(name: str, text: str, *labels: str) -> GaugeMetricFamily:

@@ -2,136 +2,139 @@
 
 import re
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable
 from contextlib import suppress
 
-import msgspec
-
+from fbserve.server import body
 from fbserve.server.access import GENERATING, Caller
+from fbserve.server.errors import App, HttpError, Message, Receive, Refused, Send, send_error, send_json
 from fbserve.server.gate import Gate
-from fbserve.server.relay import Message, Relay, Send, send_error, send_json
-from fbserve.server.request_log import RequestLog
-from fbserve.server.ticket import SERVICE_TIER, TARGET_NAMES, HttpError, Ticket, current_ticket
+from fbserve.server.intake import Intake
+from fbserve.server.relay import relayed
+from fbserve.server.ticket import TARGET_NAMES, Ticket, current_ticket
 
-Receive = Callable[[], Awaitable[Message]]
-
-MAX_BODY = 256 * 10**6
 _HEALTH_PATHS = frozenset(("/health", "/health_generate", "/ping"))
 OPEN_PATHS = _HEALTH_PATHS | {"/metrics"}
 _GENERATES = re.compile(f"/({GENERATING})", re.VERBOSE).fullmatch
 _TARGET_HEADERS = frozenset(name.encode() for name in TARGET_NAMES if name.startswith("x-"))
 
 
-def _too_large() -> HttpError:
-    return HttpError(413, f"A request body may be at most {MAX_BODY // 10**6} MB. Send large media by URL.")
-
-
-class _Tier(msgspec.Struct):
-    service_tier: str | None = None
-
-
-def _service_tier(body: bytes) -> dict[str, str]:
-    """vLLM's routes don't pass it on. A body that is no JSON object is theirs to refuse."""
-    with suppress(ValueError, RecursionError):
-        if b'"service_tier"' in body and (tier := msgspec.json.decode(body, type=_Tier).service_tier):
-            return {SERVICE_TIER: tier}
-    return {}
-
-
 class Middleware:
-    def __init__(self, app: Callable[[Message, Receive, Send], Awaitable[None]]) -> None:
+    def __init__(self, app: App) -> None:
         self._app = app
 
     async def __call__(self, scope: Message, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
             # vLLM builds the app and keeps it to itself, so this is where we first meet it.
-            client = scope["app"].state.engine_client
-            self._gate: Gate = client.gate
-            client.app_started(scope["app"])
+            app = scope["app"]
+            self.gate: Gate = app.state.engine_client.gate
+            app.router.middleware_stack = relayed(app.router.middleware_stack)
+            app.state.engine_client.app_started(app)
             await self._app(scope, receive, send)
             return
         path = scope["path"].removeprefix(scope.get("root_path") or "")
-        headers = dict(scope["headers"])
-        board, ticket = self._gate.board, None
-        log = self._gate.request_log
-        log = log if log and scope.get("method") == "POST" and _GENERATES(path) else None
+        method, headers = scope.get("method", "WEBSOCKET"), dict(scope["headers"])
         try:
-            tenant = self._caller(scope, path, headers).tenant
-            wishes = {name.decode(): headers[name].decode("latin-1") for name in _TARGET_HEADERS.intersection(headers)}
-            ticket = Ticket(time.monotonic(), wishes, tenant=tenant, path=path)
-            if path == "/fbserve/status" and scope.get("method") == "GET":
-                await send_json(send, 200, board.status(time.monotonic()))
-                return
-            if path.rstrip("/") == "/metrics" and scope.get("method") == "GET" and self._gate.metrics_app:
-                board.peers.catch_up()
-                await self._gate.metrics_app(scope, receive, send)
-                return
-            if board.state != "ok" and (path in _HEALTH_PATHS or scope.get("method") != "GET"):
-                raise HttpError(503, board.failure or "The server is stopping. Retry, or use another.", 1)
-            if int(headers.get(b"content-length", 0)) > MAX_BODY:
-                raise _too_large()
-            self._gate.check_headers(ticket)
+            caller = self._caller(method, path, headers)
+            if method == "WEBSOCKET":
+                self._check_serving()
         except HttpError as error:
-            if log and ticket:  # without a key there is no ticket, so a stranger can't fill the disk
-                ticket.error = error
-                log.answered(ticket, error.status)
-            await (send_error(send, error) if scope["type"] == "http" else send({"type": "websocket.close"}))
+            # Without a key nothing is recorded, so a stranger can't fill the disk.
+            await (send_error(send, error, path) if scope["type"] == "http" else send({"type": "websocket.close"}))
             return
+        wishes = {name.decode(): headers[name].decode("latin-1") for name in _TARGET_HEADERS.intersection(headers)}
+        ticket = Ticket(time.monotonic(), wishes, caller=caller, path=path)
+        ticket.generates = method == "POST" and bool(_GENERATES(path))
+        with suppress(KeyError, ValueError):  # As in vLLM, though only some of its routes read this.
+            ticket.pinned = int(headers[b"x-data-parallel-rank"])
         holds_a_drain = path not in OPEN_PATHS
-        self._gate.open_requests += holds_a_drain
+        self.gate.open_requests += holds_a_drain
+        reset = current_ticket.set(None if method == "WEBSOCKET" else ticket)
         try:
-            if scope["type"] != "http" or scope["method"] == "GET":
-                await self._app(scope, receive, send)
+            if method in ("GET", "HEAD", "WEBSOCKET"):
+                await self._show(path, scope, receive, send)
             else:
-                await self._serve(ticket, scope, receive, send, log)
+                await self._serve(ticket, scope, receive, send)
+        except HttpError as error:
+            await send_error(send, ticket.fail(error), path)
+        except Exception:
+            ticket.status = 500
+            raise
         finally:
-            self._gate.open_requests -= holds_a_drain
+            current_ticket.reset(reset)
+            self.gate.recorder.answered(ticket)
+            self.gate.open_requests -= holds_a_drain
 
-    def _caller(self, scope: Message, path: str, headers: dict[bytes, bytes]) -> Caller:
-        method = scope.get("method", "WEBSOCKET")
-        if path in OPEN_PATHS:
-            return Caller()
+    def _caller(self, method: str, path: str, headers: dict[bytes, bytes]) -> Caller:
         # Browsers send no key with a CORS preflight, which vLLM answers before any route.
-        if method == "OPTIONS" and {b"origin", b"access-control-request-method"} <= headers.keys():
-            return Caller()
-        caller = self._gate.access.caller(headers)
+        is_preflight = method == "OPTIONS" and {b"origin", b"access-control-request-method"} <= headers.keys()
+        if path in OPEN_PATHS or is_preflight:
+            return self.gate.access.onlooker(headers)
+        caller = self.gate.access.caller(headers)
         caller.check(method, path, headers)
         return caller
 
-    async def _serve(
-        self, ticket: Ticket, scope: Message, receive: Receive, send: Send, log: RequestLog | None
-    ) -> None:
-        size, has_classes = 0, bool(self._gate.board.config.classes)
-        parts: list[bytes] = []
+    def _check_serving(self) -> None:
+        if (board := self.gate.board).state != "ok":
+            problem = board.failure or "The server is stopping. Retry, or use another."
+            raise HttpError(503, problem, 1, Refused.UNAVAILABLE)
 
-        async def receive_within_limit() -> Message:
-            nonlocal size
-            message = await receive()
-            if message["type"] == "http.request":
-                body = message.get("body", b"")
-                size, ticket.has_tools = size + len(body), ticket.has_tools or b'"tools"' in body
-                # The clock starts when the body is in, so that a slow upload buys no place in the queue.
-                ticket.arrived = time.monotonic()
-                if size > MAX_BODY:
-                    ticket.error = _too_large()
-                    return {"type": "http.disconnect"}
-                parts.extend([body] * has_classes)
-                if parts and not message.get("more_body"):
-                    ticket.wishes |= _service_tier(b"".join(parts))
-                    parts.clear()
-            return message
+    async def _show(self, path: str, scope: Message, receive: Receive, send: Send) -> None:
+        board = self.gate.board
+        if path == "/fbserve/status" and scope["type"] == "http":
+            await send_json(send, 200, board.status(time.monotonic()))
+        elif path.rstrip("/") == "/metrics" and self.gate.metrics_app:
+            board.peers.catch_up()
+            await self.gate.metrics_app(scope, receive, send)
+        else:
+            if path in _HEALTH_PATHS:
+                self._check_serving()
+            await self._app(scope, receive, send)
 
-        relay = Relay(ticket, send)
-        reset = current_ticket.set(ticket)
-        if log:
-            log.expect(ticket)
-        try:
-            await self._app(scope, receive_within_limit, relay.send)
-        except Exception:
-            if not ticket.error:
-                raise
-        finally:
-            current_ticket.reset(reset)
-            if log:
-                log.answered(ticket, ticket.error.status if ticket.error else relay.status)
-        await relay.replace()
+    async def _serve(self, ticket: Ticket, scope: Message, receive: Receive, send: Send) -> None:
+        gate, headers = self.gate, dict(scope["headers"])
+        bounds, is_json = gate.bounds, not headers.get(b"content-type", b"").startswith(b"multipart/form-data")
+        gate.classify(ticket)
+        self._check_serving()
+        body.check_size(int(headers.get(b"content-length", 0)), bounds)
+        if (data := await body.read(receive, bounds, is_json)) is None:
+            return
+        # The clock starts when the body is in, so that a slow upload buys no place in the queue.
+        ticket.arrived = time.monotonic()
+        gate.check_room(ticket)
+        with gate.intake.holding(ticket.tenant, 1):
+            await gate.intake.turn(ticket.tenant)
+        if is_json:
+            self._take_in(ticket, body.inspect(data, bounds))
+        gate.check_door(ticket)
+        with gate.intake.holding(ticket.tenant, ticket.sequences):
+            exchange = _Exchange(ticket, gate.intake, data, receive, send)
+            await self._app(scope, exchange.receive, exchange.send)
+
+    def _take_in(self, ticket: Ticket, found: body.Body) -> None:
+        ticket.sequences, ticket.has_tools, ticket.background = found.sequences, found.has_tools, found.background
+        ticket.wishes = found.wishes | ticket.wishes
+        self.gate.classify(ticket)
+        if found.internal_field and not ticket.caller.has_operators_key:
+            raise HttpError(403, f"'{found.internal_field}' needs the operator's key, since it reads caches by id.")
+
+
+class _Exchange:
+    """Hands vLLM the body that we have read, and notes the status that its client got."""
+
+    def __init__(self, ticket: Ticket, intake: Intake, data: bytes, receive: Receive, send: Send) -> None:
+        self._ticket, self._unread, self._receive, self._send = ticket, [data], receive, send
+        self._intake, self._has_left = intake, False
+
+    async def receive(self) -> Message:
+        if self._unread:
+            return {"type": "http.request", "body": self._unread.pop()}
+        message = await self._receive()
+        self._has_left = message["type"] == "http.disconnect"
+        await self._intake.turn(self._ticket.tenant)  # Thousands of requests may be cancelled at once, too.
+        return message
+
+    def send(self, message: Message) -> Awaitable[None]:
+        if "status" in message and not self._has_left:
+            self._ticket.status = message["status"]
+        return self._send(message)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from fbserve.policy.account import Share
 from fbserve.policy.coordinator import Placement, Prompt
-from fbserve.policy.debts import OTHER
 from fbserve.server.journal import Journal
 
 
@@ -26,11 +25,16 @@ class NeverRan(NamedTuple):
     prompts: Sequence[Prompt]
 
 
-class Refused(NamedTuple):
-    rank: int
+class Ended(NamedTuple):
+    """One prompt of a request."""
+
+    rank: int | None  # None if it came to none
     label: str
-    event: str
-    tenant: str = OTHER
+    tenant: str
+    outcome: str
+    cause: str | None
+    sequences: int
+    tokens: tuple[int, int, int]  # of the prompt, the cached among them, and of the answers
 
 
 class Paused(NamedTuple):
@@ -60,7 +64,7 @@ class Vitals(NamedTuple):
     heard: Mapping[int, StockLoad] | None = None
 
 
-News = Placed | Released | NeverRan | Refused | Paused | WorkersCollected | Vitals
+News = Placed | Released | NeverRan | Ended | Paused | WorkersCollected | Vitals
 
 
 class Peers:

@@ -1,88 +1,122 @@
-"""Sending a response: holding a stream back while its request may still be refused."""
+"""Sending a response: a stream is held back while it may be refused, and is never long silent afterwards."""
 
-import json
-import math
-from collections.abc import Awaitable, Callable, Iterable, MutableMapping
-from http import HTTPStatus
-from typing import Any
+import asyncio
 
-from fbserve.server.ticket import HttpError, Ticket
+from fbserve.server.errors import App, HttpError, Message, Receive, Send, send_error
+from fbserve.server.ticket import Ticket, current_ticket
 
-Message = MutableMapping[str, Any]
-Send = Callable[[Message], Awaitable[None]]
-Header = tuple[bytes, bytes]
-
-_MAX_PREAMBLE = 16  # a stream that has said this much with no prompt in sight is not generating
-_ERROR_TYPES = {400: "BadRequestError", 401: "AuthenticationError", 403: "PermissionDeniedError", 429: "RateLimitError"}
+KEEP_ALIVE = 5.0  # Seconds. A stream that sends nothing for so long gets a comment, or a proxy may cut it.
 
 
-async def send_json(send: Send, status: int, body: object, headers: Iterable[Header] = ()) -> None:
-    data = json.dumps(body).encode()
-    own = [(b"content-type", b"application/json"), (b"content-length", b"%d" % len(data))]
-    await send({"type": "http.response.start", "status": status, "headers": [*own, *headers]})
-    await send({"type": "http.response.body", "body": data})
+def relayed(routes: App) -> App:
+    """This goes inside all middleware, so that vLLM's HTTP metrics and CORS headers are those of the true response."""
 
+    async def app(scope: Message, receive: Receive, send: Send) -> None:
+        if (ticket := current_ticket.get()) is None:
+            await routes(scope, receive, send)
+            return
+        relay = Relay(ticket, send)
+        try:
+            await routes(scope, receive, relay.send)
+        except Exception:
+            # A route that fails in the middle of a stream would just cut the connection.
+            known = ticket.error or next((entry.error for entry in ticket.entries if entry.error), None)
+            if not (ticket.error or relay.is_stream):
+                raise
+            await relay.fail(known or HttpError(500, "The server failed while it answered. Retry."))
+            if not known:
+                raise
+        finally:
+            relay.stop_watching()
+        if ticket.error:
+            await relay.fail(ticket.error)
 
-async def send_error(send: Send, error: HttpError, headers: Iterable[Header] = ()) -> None:
-    extra = list(headers)
-    if error.retry_after is not None:
-        extra.append((b"retry-after", b"%d" % max(1, math.ceil(error.retry_after))))
-    if error.reason:
-        extra.append((b"x-llm-d-request-dropped-reason", error.reason.encode()))
-    if error.status == 401:
-        extra.append((b"www-authenticate", b"Bearer"))
-    if error.status in (413, 503):
-        extra.append((b"connection", b"close"))
-    kind = _ERROR_TYPES.get(error.status) or HTTPStatus(error.status).phrase.replace(" ", "")
-    body = {"error": {"message": str(error), "type": kind, "param": None, "code": error.status}}
-    await send_json(send, error.status, body, extra)
+    return app
 
 
 class Relay:
-    """Stands between a route and the client. A ticket's error replaces the response, whatever the route makes of it."""
+    """Stands between a route and the client. A ticket's error ends the response, whatever the route makes of it."""
 
     def __init__(self, ticket: Ticket, send: Send) -> None:
+        self.is_stream = False
         self._ticket = ticket
         self._send = send
         self._held: list[Message] = []
-        self._is_stream = False
-        self._flowing = False
-        self.replaced = False
-        self.status: int | None = None  # of the route's response
+        self._begun = self._ended = False
+        self._events = 0
+        self._sent_at = 0.0
+        self._loop = asyncio.get_running_loop()
+        self._watcher: asyncio.Task[None] | None = None
 
-    def send(self, message: Message) -> Awaitable[None]:
-        return self._send(message) if self._flowing else self._consider(message)
-
-    async def _consider(self, message: Message) -> None:
-        if self.replaced:
-            return
-        if not self._held:
-            self.status, headers = message.get("status"), message.get("headers", ())
-            self._is_stream = any(k == b"content-type" and v.startswith(b"text/event-stream") for k, v in headers)
-        self._held.append(message)
+    async def send(self, message: Message) -> None:
         ticket = self._ticket
-        ended = len(self._held) > 1 and not message.get("more_body")
-        not_generating = not ticket.prompts and len(self._held) > _MAX_PREAMBLE
         if ticket.error:
-            await self.replace()
-        elif ticket.released or not self._is_stream or ended or not_generating:
-            await self._flush()
+            await self.fail(ticket.error)
+        elif self._begun:
+            await self._pass_on(message)
+        else:
+            if "status" in message:
+                self._look_at(message)
+            self._held.append(message)
+            is_last = len(self._held) > 1 and not message.get("more_body")
+            if ticket.released or is_last or not (self.is_stream and (ticket.generates or ticket.entries)):
+                await self._begin()
 
-    async def replace(self) -> None:
-        """Answer with the ticket's error, if there is one and the response has not begun."""
-        if self._ticket.error and not (self._flowing or self.replaced):
-            self.replaced = True
-            theirs = self._held[0].get("headers", ()) if self._held else ()
-            await send_error(self._send, self._ticket.error, (h for h in theirs if not h[0].startswith(b"content-")))
+    def _look_at(self, start: Message) -> None:
+        self.is_stream = dict(start.get("headers", ())).get(b"content-type", b"").startswith(b"text/event-stream")
+        if self.is_stream:
+            self._watcher = asyncio.create_task(self._watch())
 
-    async def _flush(self) -> None:
-        headers = list(self._held[0].get("headers", ()))
+    async def _pass_on(self, message: Message) -> None:
+        if not self._ended:
+            self._ended = not message.get("more_body")
+            self._events, self._sent_at = self._events + 1, self._loop.time()
+            await self._send(message)
+
+    async def _begin(self) -> None:
+        start, *rest = self._held
+        headers = start["headers"] = list(start.get("headers", ()))
         if self._ticket.rank is not None:
             headers.append((b"x-fbserve-rank", b"%d" % self._ticket.rank))
-        if self._is_stream:
+        if self.is_stream:
             headers.append((b"x-accel-buffering", b"no"))
-        self._held[0]["headers"] = headers
-        self._flowing = self._ticket.released = True
-        for message in self._held:
-            await self._send(message)
-        self._held.clear()
+        self._held, self._begun, self._sent_at = [], True, self._loop.time()
+        self._ticket.release()
+        await self._send(start)
+        for message in rest:
+            await self._pass_on(message)
+
+    async def fail(self, error: HttpError) -> None:
+        if self._ended:
+            return
+        if not self._begun:
+            self._ended = True
+            await send_error(self._send, error, self._ticket.path)
+        elif self.is_stream:
+            await self._pass_on(
+                {"type": "http.response.body", "body": error.last_event(self._ticket.path, self._events)}
+            )
+
+    async def _watch(self) -> None:
+        """Does what is due while the route has nothing to send."""
+        ticket = self._ticket
+        while not self._ended:
+            ticket.changed.clear()
+            if ticket.error:
+                await self.fail(ticket.error)
+            elif ticket.released and not self._begun:
+                await self._begin()
+            elif self._begun and self._loop.time() >= self._sent_at + KEEP_ALIVE:
+                self._sent_at = self._loop.time()
+                await self._send({"type": "http.response.body", "body": b": keep-alive\n\n", "more_body": True})
+            else:
+                alarm = self._loop.call_at(self._sent_at + KEEP_ALIVE, ticket.changed.set) if self._begun else None
+                try:
+                    await ticket.changed.wait()
+                finally:
+                    if alarm:
+                        alarm.cancel()
+
+    def stop_watching(self) -> None:
+        if self._watcher:
+            self._watcher.cancel()

@@ -4,14 +4,14 @@ from collections import Counter, deque
 from collections.abc import Hashable, Mapping
 from typing import Any, Generic, TypeVar
 
-from fbserve.runtime.wire import Usage
+from fbserve.server.errors import Refused
 
 K = TypeVar("K", bound=Hashable)
 
 RECENT = 60  # seconds
-ON_TIME, LATE, DEFERRED, REFUSED, REFUSED_LATE = "on_time", "late", "deferred", "refused", "refused_late"
-OUTCOMES = (ON_TIME, LATE, REFUSED)
-TOKEN_KINDS = Usage._fields[1:]
+OUTCOMES = ON_TIME, LATE, REFUSED, CANCELLED, FAILED = "on_time", "late", "refused", "cancelled", "failed"
+DEFERRED = "deferred"
+TOKEN_KINDS = ("prompt", "cached", "output")
 _MICROSECONDS = "microseconds"  # whole ones, so that the minute's sum returns to zero
 
 
@@ -33,9 +33,34 @@ class LastMinute(Generic[K]):
         return self._sum
 
 
-def recent_figures(on_time: int, ended: int, refused: int) -> dict[str, Any]:
+def _recent_figures(on_time: int, late: int, refused: int) -> dict[str, Any]:
+    ended = on_time + late + refused
     attainment = round(on_time / ended, 4) if ended else None
     return {"seconds": RECENT, "requests": ended, "attainment": attainment, "refused": refused}
+
+
+class RequestTallies:
+    """Of one rank, or of the requests that came to none."""
+
+    def __init__(self) -> None:
+        self.totals: Counter[tuple[str, str, str | None]] = Counter()  # by class, outcome and cause
+        self._recent: LastMinute[str] = LastMinute()
+
+    def note(self, label: str, outcome: str, cause: str | None, now: float, count: int = 1) -> None:
+        self.totals[label, outcome, cause if outcome in (LATE, REFUSED) else None] += count
+        self._recent.add(outcome, now, count)
+
+    def recent(self, now: float) -> dict[str, Any]:
+        counts = self._recent.counts(now)
+        return _recent_figures(counts[ON_TIME], counts[LATE], counts[REFUSED])
+
+    def events(self) -> dict[str, int]:
+        """As status names them: late ones by their cause, and refusals after `max_wait` apart from the others."""
+        events: Counter[str] = Counter()
+        for (_, outcome, cause), count in self.totals.items():
+            name = "refused_late" if cause == Refused.MAX_WAIT else outcome
+            events[cause if outcome == LATE and cause else name] += count
+        return dict(events)
 
 
 class TenantTallies:
@@ -53,9 +78,9 @@ class TenantTallies:
         for tenant, used in seconds.items():
             self.note(tenant, _MICROSECONDS, now, round(used * 1e6))
 
-    def served(self, usage: Usage) -> None:
-        for kind in TOKEN_KINDS:
-            self.totals[usage.tenant, kind] += getattr(usage, kind)
+    def served(self, tenant: str, tokens: tuple[int, int, int]) -> None:
+        for kind, count in zip(TOKEN_KINDS, tokens, strict=True):
+            self.totals[tenant, kind] += count
 
     def seconds(self, tenant: str) -> float:
         return self.totals[tenant, _MICROSECONDS] / 1e6
@@ -70,11 +95,10 @@ class TenantTallies:
     def status(self, weights: Mapping[str, float], now: float) -> dict[str, Any]:
         recent, shown = self._recent.counts(now), {}
         for tenant, share in self.shares(weights, now).items():
-            on_time, late, refused = (recent[tenant, outcome] for outcome in OUTCOMES)
             shown[tenant] = {
                 "weight": weights[tenant],
                 "share": round(share, 4),
-                "recent": recent_figures(on_time, on_time + late + refused, refused),
+                "recent": _recent_figures(recent[tenant, ON_TIME], recent[tenant, LATE], recent[tenant, REFUSED]),
                 "totals": {outcome: self.totals[tenant, outcome] for outcome in OUTCOMES},
                 "tokens": {kind: self.totals[tenant, kind] for kind in TOKEN_KINDS},
                 "device_seconds": round(self.seconds(tenant), 3),

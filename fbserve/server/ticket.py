@@ -1,5 +1,6 @@
 """One HTTP request's state, shared by the middleware and the engine client."""
 
+import asyncio
 import math
 from collections.abc import Mapping, Sequence
 from contextvars import ContextVar
@@ -11,6 +12,9 @@ from fbserve.errors import suggest
 from fbserve.policy.coordinator import Placement, Prompt
 from fbserve.policy.routing import Refusal
 from fbserve.policy.settings import DEFAULT_CLASS, Settings, Targets, tightest_of
+from fbserve.server.access import Caller
+from fbserve.server.entry import Entry
+from fbserve.server.errors import HttpError
 from fbserve.units import MAX_DURATION
 
 # The names of each wish: its headers, then its key in `vllm_xargs`.
@@ -22,38 +26,53 @@ _OUR_OWN = ("x-slo-class", "slo_class")  # the others have uses besides, so a va
 TARGET_NAMES = frozenset((*_TTFT, *_TPOT, *_CLASS))
 
 
-class HttpError(Exception):
-    """Answered with an OpenAI-style error, in place of whatever the route would have sent."""
-
-    def __init__(self, status: int, message: str, retry_after: float | None = None, reason: str | None = None) -> None:
-        super().__init__(message)
-        self.status = status
-        self.retry_after = retry_after
-        self.reason = reason  # for a refusal, in llm-d's words
-
-
 @dataclass(slots=True, eq=False)
 class Ticket:
     arrived: float
     wishes: dict[str, Any]  # by the names above
     prompts: list[Prompt] = field(default_factory=list)
+    caller: Caller = field(default_factory=Caller)
+    path: str = ""
+    generates: bool = False  # by its route
+    pinned: int | None = None  # the rank that its header names
+    sequences: int = 1
+    has_tools: bool = False
+    background: bool = False  # it goes on after its response
+    label: str = DEFAULT_CLASS
+    targets: Targets = field(default_factory=Targets)
+    settings: Settings = field(default_factory=Settings)  # its class's, as they were when it came
+
     placement: Placement | None = None
     placed: int = 0  # how many of `prompts` the placement covers
     rank: int | None = None
-    label: str = DEFAULT_CLASS
-    released: bool = False  # it can no longer be refused, so its response may begin
-    error: HttpError | None = None
     refusal: Refusal | None = None  # the coordinator's, which the engine may yet overrule
     moves: list[Placement] = field(default_factory=list)  # of its sequences, after the loss of a rank
-    first_token: float | None = None  # when the route got it
-    has_tools: bool = False
-    tenant: str | None = None  # None for the operator's own requests
-    path: str = ""
+    released: bool = False  # it can no longer be refused, so its response may begin
+    error: HttpError | None = None
+    changed: asyncio.Event = field(default_factory=asyncio.Event)  # set when either of those two is
+
+    entries: list[Entry] = field(default_factory=list)
+    running: dict[str, Entry] = field(default_factory=dict)  # by the route's id for each
+    status: int | None = None  # of the response, unless the client left before it
+    answered: bool = False
+
+    @property
+    def tenant(self) -> str | None:
+        return self.caller.tenant
 
     @property
     def kind(self) -> tuple[str | None, str, str]:
-        """As far as its headers tell."""
         return self.tenant, self.label, self.path
+
+    def release(self) -> None:
+        self.released = True
+        self.changed.set()
+
+    def fail(self, error: HttpError) -> HttpError:
+        """Returns its error, which is the first that it had."""
+        self.error = self.error or error
+        self.changed.set()
+        return self.error
 
 
 current_ticket: ContextVar[Ticket | None] = ContextVar("fbserve_ticket", default=None)

@@ -5,7 +5,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from fbserve.config.reload import reloaded
+from fbserve.config.reload import lost_key, reloaded
 from fbserve.config.schema import Config, load_config
 from fbserve.errors import UserError
 from fbserve.runtime.logs import log
@@ -34,18 +34,23 @@ def _take_variables() -> None:
         with suppress(OSError, ValueError):
             variables = json.loads(path.read_text())
             path.unlink()
+            for name in os.environ.keys() - variables.keys() - {"NOTIFY_SOCKET"}:
+                del os.environ[name]
             os.environ.update(variables)
 
 
 def read_again(running: Config, headless: bool = False) -> Config | None:
-    """The config to run with from now on. None if the file is bad."""
+    """The config to run with from now on. None if the file is bad, or would open the server."""
     _take_variables()
     try:
-        change = reloaded(running, load_config(running.origin.path, unset_secret_ok=headless))
+        wanted = load_config(running.origin.path, unset_secret_ok=headless)
+        if running.api_key and not (wanted.api_key or headless):
+            raise lost_key(wanted)
     except UserError as error:
         log.error("nothing was reloaded: %s", error)
         notify("STATUS=The last reload failed and changed nothing. The log says why")
         return None
+    change = reloaded(running, wanted)
     if change.needs_restart:
         log.warning("a restart is needed to change: %s", ", ".join(change.needs_restart))
     if headless:

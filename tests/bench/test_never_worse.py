@@ -4,6 +4,7 @@ import random
 from collections import defaultdict
 from dataclasses import replace
 from itertools import accumulate
+from math import inf
 
 import pytest
 
@@ -24,8 +25,9 @@ GIANT = 20_000
 seeds = pytest.mark.parametrize("seed", range(4))
 
 
-def run(trace, rate, ranks=1, ttft=0.5, system="fbserve", seed=0):
-    return simulate(Case.on(H20, trace, Targets(ttft, 0.05), ranks, seed), SYSTEMS[system], rate)
+def run(trace, rate, ranks=1, ttft=0.5, system="fbserve", seed=0, max_wait=inf):
+    case = Case.on(H20, trace, Targets(ttft, 0.05), ranks, seed)
+    return simulate(replace(case, max_wait=max_wait), SYSTEMS[system], rate)
 
 
 def file(name, requests):
@@ -81,14 +83,22 @@ def test_a_burst_after_a_long_prompt_is_not_refused():
 
 
 def test_long_outputs():
-    result = run(file("long-outputs", 200), 1)
+    result = run(file("long-outputs", 200), 1, max_wait=30)
     assert fell_behind(result) <= 0.02 and result.attainment() > 0.4
 
 
 def test_agents_thrash():
     trace = file("agents-thrash", 300)
-    result = run(trace, 0.75, ttft=2.0)
+    result = run(trace, 0.75, ttft=2.0, max_wait=30)
     assert under_way(trace, result) > 0.9 and result.attainment() > 0.57
+
+
+@pytest.mark.parametrize(
+    ("name", "requests", "rate", "ttft"), [("long-outputs", 200, 1, 0.5), ("agents-thrash", 300, 0.75, 2.0)]
+)
+def test_by_default_they_are_answered_in_full_and_more_are_on_time_than_with_stock(name, requests, rate, ttft):
+    ours, stock = (run(file(name, requests), rate, ttft=ttft, system=system) for system in ("fbserve", "vanilla"))
+    assert {outcome.ending for outcome in ours.outcomes} == {Ending.SERVED} and ours.attainment() > stock.attainment()
 
 
 @seeds
@@ -125,4 +135,5 @@ def test_any_conversations_that_outgrow_the_cache_stay_warm(seed):
             requests.append(Request(time, tokens, draw.randint(50, 150), blocks))
             time += draw.uniform(20, 35)
     trace = Trace("t", sorted(requests), 512)
-    assert under_way(trace, run(trace, (len(requests) - 1) / trace.requests[-1].time, ranks, 2.0, seed=seed)) > 0.8
+    result = run(trace, (len(requests) - 1) / trace.requests[-1].time, ranks, 2.0, seed=seed, max_wait=30)
+    assert under_way(trace, result) > 0.8

@@ -15,6 +15,7 @@ from fbserve.bench.traces.catalog import SOURCES
 from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.synthetic import generate
 from fbserve.bench.traces.trace import Trace
+from fbserve.config.profile import find_profile
 from fbserve.policy.settings import Targets
 from fbserve.policy.step_model import StepModel
 from tests.support import fbserve, fbserve_json
@@ -189,3 +190,18 @@ def test_too_few_api_servers_lose_requests_and_bundling_needs_fewer():
     assert run("vanilla", 8).extras["api_cpu"] == pytest.approx(60 * (300 * 170e-6 + 0.005) / 8, rel=0.25)
     assert run("fbserve", 2).extras["api_cpu"] < 0.5 * run("vanilla", 2).extras["api_cpu"]
     assert [api_servers_needed(case, SYSTEMS[name], 60.0) for name in ("fbserve", "vanilla")] == [2, 3]
+
+
+@pytest.mark.parametrize(
+    ("count", "gap", "prompt", "output", "targets"),
+    [(1500, 0.002, 1500, 300, Targets()), (400, 0.002, 6000, 300, Targets(60, 0.5)), (8, 2.5, 50_000, 900, Targets())],
+)
+def test_by_default_a_burst_is_answered_in_full_in_about_stocks_time(count, gap, prompt, output, targets):
+    trace = Trace("t", [Request(gap * index, prompt, output) for index in range(count)])
+    case = Case.on(find_profile("llama3.1-8b-h100"), trace, targets, seed=2)
+    ours, stock = (simulate(case, SYSTEMS[name], 1 / gap).outcomes for name in ("fbserve", "vanilla"))
+
+    def end(outcomes):
+        return max(each.request.time + each.ttft + each.mean_tpot * (output - 1) for each in outcomes)
+
+    assert {each.tokens for each in ours} == {output} and end(ours) < 1.1 * end(stock)

@@ -5,6 +5,7 @@ import random
 import subprocess
 import sys
 from dataclasses import replace
+from math import inf
 
 import pytest
 
@@ -101,3 +102,18 @@ def test_conversations_keep_their_tenants(write):
     path = write(f"session,pause_s,prompt_tokens,output_tokens,tenant\n{rows}", "turns.csv")
     assert load_trace(str(path), 40).fitted_to(400).tenants == ["t0", "t1"]
     assert set(fbserve_json(*SIMULATE, path, "--requests", 40)["runs"][1]["tenants"]) == {"t0", "t1"}
+
+
+def test_by_default_a_flood_is_answered_in_full_and_the_modest_tenant_is_still_on_time():
+    requests = sorted(offered("modest", 3, CHAT, 80) + offered("flood", 60, (200, 60), 40, 2.0))
+    case = replace(CASE, weights=(("modest", 1), ("flood", 1)), max_wait=inf)
+    run = play(case, SYSTEMS["fbserve"], Script(requests), 1.0, len(requests))
+    assert all(outcome.tokens for outcome in run.outcomes) and run.by_tenant()["modest"]["attainment"]["worst"] >= 0.96
+
+
+def test_a_simulated_tenant_finds_only_its_own_prefixes():
+    requests = [Request(index, 1024, 2, (1, 2), ends=(512, 1024), tenant=name) for index, name in enumerate("aba")]
+    case = replace(CASE, weights=(("a", 1), ("b", 1)))
+    assert play(case, SYSTEMS["fbserve"], Script(requests), 1.0).extras["prefix_hit_rate"] == pytest.approx(
+        1 / 3, abs=0.01
+    )

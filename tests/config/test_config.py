@@ -66,6 +66,12 @@ def test_a_config_as_people_save_it_reads_like_a_clean_one(write, saved):
         ("port: 1\nport: 2", ":3: port: is already set on line 2"),
         ("vllm:\n  max-num-seqs: 1\n  max_num_seqs: 2", ":4: vllm.max_num_seqs: is already set on line 3"),
         ("slo:\n  ttft: 500", ":3: slo.ttft: '500' has no unit. Write 500ms or 500s."),
+        ("classes: {a: {max_wait: 5}}", ":2: classes.a.max_wait: '5' has no unit"),
+        ("scheduler: vllm\nclasses: {a: {overload: reject}}", ":3: classes.a.overload: 'scheduler: vllm' implies"),
+        ("limits: {body: 100}", ":2: limits.body: '100' is not a size"),
+        ("api_key:", ":2: api_key: is empty"),
+        ("api_key: $FBSERVE_API_KEY", ":2: api_key: is a variable's name"),
+        ("tenants: {a: {share_cache: maybe}}", ":2: tenants.a.share_cache: 'maybe' is neither true nor false"),
         ("max_wait: 0s", ":2: max_wait: '0s' must be above zero"),
         ("classes:\n  b:\n    tpot: -5ms", ":4: classes.b.tpot: '-5ms' must be above zero"),
         ("ranks: 0", ":2: ranks: '0' is out of range"),
@@ -237,3 +243,19 @@ def test_the_request_log_starts_at_the_file_and_must_be_writable(write, tmp_path
     assert str(tmp_path / "logs") in outside_folders(config)
     with pytest.raises(UserError, match=":2: request_log: can't write"):
         check_request_log(config)
+
+
+@pytest.mark.parametrize("none", ["", "max_wait: none", "max_wait: None", "max_wait: off"])
+def test_by_default_nothing_is_refused_and_a_class_may_say_otherwise(write, none):
+    classes = "classes: {gateway: {max_wait: 5s}, strict: {overload: Reject}, batch: {ttft: 1m}}"
+    config = load_config(write(f"model: m\n{none}\n{classes}"))
+    assert [label for label in config.settings.classes if config.settings.of(label).refuses] == ["gateway", "strict"]
+    shown = config.resolved()
+    assert (shown["max_wait"], shown["classes"]["gateway"]["max_wait"]) == ("none", "5s")
+    settings = load_config(write("model: m\nmax_wait: 2s\nclasses: {batch: {max_wait: none}, chat: {}}")).settings
+    assert [settings.of(label).refuses for label in ("default", "batch", "chat")] == [True, False, True]
+
+
+def test_limits_read_as_written(write):
+    limits = load_config(write("model: m\nlimits: {body: 1.5 GB, tokens: auto, Open-Requests: 99}")).limits
+    assert (limits.body, limits.tokens, limits.sequences, limits.open_requests) == (1_500_000_000, None, 1024, 99)

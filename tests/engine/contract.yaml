@@ -16,6 +16,8 @@ vllm.config.scheduler.SchedulerConfig:
   encoder_cache_size policy disable_chunked_mm_input scheduler_cls disable_hybrid_kv_cache_manager scheduler_reserve_full_isl
   watermark prefill_schedule_interval enable_prefill_hold prefill_hold_ttft_weight prefill_hold_max_wait cache_aware_admission_window
   cache_aware_admission_threshold async_scheduling async_scheduling_depth stream_interval
+vllm.multimodal.processing.inputs.ProcessorInputs.get_mm_hashes:
+- model_id hash_algorithm
 vllm.platforms.cpu.CpuPlatform.check_and_update_config:
 - vllm_config
 vllm.platforms.cpu.CpuPlatform.import_kernels:
@@ -77,6 +79,8 @@ vllm.v1.engine.EngineCoreRequest:
   reasoning_parser_kwargs abort_immediately session_id kv_hints block_hashes
 vllm.v1.engine.async_llm.AsyncLLM._run_output_handler:
 - ''
+vllm.v1.engine.async_llm.AsyncLLM.abort:
+- request_id internal
 vllm.v1.engine.async_llm.AsyncLLM.add_request:
 - request_id prompt params arrival_time lora_request tokenization_kwargs trace_headers priority data_parallel_rank
   session_id prompt_text reasoning_ended reasoning_parser_kwargs kv_hints
@@ -114,6 +118,8 @@ vllm.v1.engine.core_client.DPLBAsyncMPClient.get_engine_ranks:
 - ''
 vllm.v1.engine.core_client.DPLBAsyncMPClient.get_output_async:
 - ''
+vllm.v1.engine.output_processor.OutputProcessor.add_request:
+- request prompt parent_req request_index queue
 vllm.v1.engine.utils.CoreEngineProcManager.__init__:
 - local_engine_count start_index local_start_index vllm_config local_client handshake_address executor_class log_stats
   client_handshake_address tensor_queue

@@ -99,6 +99,32 @@ def test_a_signal_does_not_hide_that_an_engine_died(tmp_path, signals):
         assert server.ends() == 1
 
 
+def test_a_stored_response_belongs_to_its_tenant(tmp_path):
+    tenants = {name: {"api_key": name} for name in "ab"}
+    owner, other = ({"Authorization": f"Bearer {name}"} for name in "ab")
+    with Server(tmp_path, {**EMULATED, "api_key": "top", "tenants": tenants}, env=ENV) as server:
+        body = {"input": "hi", "background": True, "max_output_tokens": 50_000, "request_id": "chosen"}
+        assert server.wait_for().post("/v1/responses", body, owner).status == 200
+
+        def tries(who):
+            return [
+                server.request("GET", "/v1/responses/chosen", headers=who).status,
+                server.post(
+                    "/v1/responses", {"input": "go on", "previous_response_id": "chosen", "max_output_tokens": 16}, who
+                ).status,
+                server.request("POST", "/v1/responses/chosen/cancel", headers=who).status,
+            ]
+
+        assert tries(other) == tries({}) == [404] * 3
+        assert server.post("/v1/responses", body | {"background": False, "max_output_tokens": 16}, other).status == 200
+        assert tries(owner) == [200] * 3
+        eventually(lambda: server.status()["tenants"]["a"]["totals"]["cancelled"] == 1)
+        assert [b"tenant=" in server.request("GET", "/metrics", headers=who).read() for who in ({}, owner)] == [
+            True,
+            False,
+        ]
+
+
 def test_a_token_that_stream_interval_holds_past_its_deadline_is_late(tmp_path):
     classes = {"patient": {"tpot": "5s"}}
     config = {**EMULATED, "slo": {"ttft": "1m", "tpot": "1s"}, "classes": classes, "vllm": {"stream_interval": 120}}

@@ -185,7 +185,8 @@ def test_a_refusal_frees_the_blocks_on_the_prefill_node(rig_for, overload, reaso
     told, build = [], rig.scheduler.connector.build_connector_meta
     rig.scheduler.connector.build_connector_meta = lambda output: told.append(build(output)) or told[-1]
     refused = rig.add(900, 5, age=10, provisional=overload == "reject", extra_args=remote_prefill(0))
-    assert [output.stop_reason for output in rig.finish() if output.request_id == refused.request_id] == [reason]
+    rig.finish()
+    assert [note for key, note in rig.notes if key == refused.request_id] == [reason]
     (notice,) = [meta.reqs_to_recv[refused.request_id] for meta in told if refused.request_id in meta.reqs_to_recv]
     assert not any(notice.local_block_ids), "a read of no blocks, which tells the prefill node to let go"
 

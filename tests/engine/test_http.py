@@ -16,12 +16,13 @@ import yaml
 from fbserve.bench.outcome import Ending
 from fbserve.bench.router import free_port
 from fbserve.bench.traces.request import Request
-from fbserve.server.middleware import MAX_BODY, OPEN_PATHS
+from fbserve.server.middleware import OPEN_PATHS
 from tests.support import ROOT, eventually, fbserve, fbserve_json
 from tests.support.server import DEVICE, EMULATED, MODEL, Server, assert_no_quicker, events, tokens
 
 pytestmark = pytest.mark.engine
 KEY = "s3cret-key"
+MAX_BODY = 16 * 10**6
 NO_KEY = {"Authorization": None}
 # Lists the app's routes, with any that are left out of the OpenAPI page.
 LIST_ROUTES = """
@@ -101,6 +102,17 @@ def test_a_chunked_body_is_cut_off_at_the_limit(server):
             connection.sendall(b"F4240\r\n" + b" " * 10**6 + b"\r\n")
         connection.sendall(b"1\r\n \r\n")
         assert connection.recv(100).startswith(b"HTTP/1.1 413")
+
+
+def test_a_client_that_sends_all_of_too_large_a_body_still_reads_why_it_was_refused(server):
+    connection = server.connect()
+    connection.request("POST", "/v1/completions", b" " * 45_000_000, server.key)
+    assert b"at most 16MB (limits.body)" in connection.getresponse().read()
+
+
+def test_a_long_list_of_bad_entries_is_described_by_its_first(server):
+    response = server.post("/v1/chat/completions", {"messages": [1] * 5000})
+    assert response.status == 400 and int(json.load(response)["error"]["message"].split()[0]) < 50
 
 
 @pytest.mark.parametrize("stream", [False, True])
@@ -264,3 +276,9 @@ def test_the_log_holds_no_prompt_and_no_key(server):
     server.complete("my private words", temperature="hot").read()
     assert "private words" not in server.log and KEY not in server.log
     assert not any(KEY in " ".join(process.cmdline()) for process in server.family() if process.is_running())
+
+
+def test_the_reload_command_refuses_a_file_that_has_lost_its_key(server, write):
+    path = write(yaml.safe_dump({key: value for key, value in server.config.items() if key != "api_key"}))
+    result = fbserve("reload", path, "--pid", server.process.pid)
+    assert (result.exit_code, "would open the server" in result.stderr) == (1, True)

@@ -123,20 +123,30 @@ def test_two_adapters_take_turns_in_one_slot(tmp_path):
 
 
 @more
-def test_images_are_served_in_chunks(tmp_path):
+def test_images_are_served_in_chunks_and_cached_for_their_tenant_alone(tmp_path):
     from PIL import Image
 
-    def describe(shade):
+    def by_id(tenant, url=None):
+        content = [{"type": "image_url", "image_url": url and {"url": url}, "uuid": "holiday"}]
+        body = {"messages": [{"role": "user", "content": content}], "max_tokens": 1}
+        return server.post("/v1/chat/completions", body, {"x-llm-d-inference-fairness-id": tenant}).status
+
+    def picture_of(shade):
         picture = io.BytesIO()
         Image.new("RGB", (80, 60), (shade, 0, 0)).save(picture, "PNG")
-        url = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
+        return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
+
+    def describe(shade):
+        url = picture_of(shade)
         content = [{"type": "text", "text": "What is this?"}, {"type": "image_url", "image_url": {"url": url}}]
         body = {"messages": [{"role": "user", "content": content}], "max_tokens": 6, "ignore_eos": True}
         return json.load(server.post("/v1/chat/completions", body))["usage"]
 
-    with serving(prepared(tmp_path, "llava", "image_processor"), **TIGHT) as server, ThreadPoolExecutor(8) as pool:
+    folder = prepared(tmp_path, "llava", "image_processor")
+    with serving(folder, **TIGHT, tenants={"a": None, "b": None}) as server, ThreadPoolExecutor(8) as pool:
         usages = list(pool.map(describe, range(8)))
         assert [(usage["prompt_tokens"], usage["completion_tokens"]) for usage in usages] == [(4 + 64, 6)] * 8
+        assert [by_id("a", picture_of(99)), by_id("a"), by_id("b")] == [200, 200, 400]
 
 
 @more

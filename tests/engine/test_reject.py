@@ -44,7 +44,10 @@ def test_every_route_that_generates_refuses_with_a_whole_429(busy, path, stream)
     assert (response.status, response.headers["Content-Type"]) == (429, "application/json")
     assert int(response.headers["Retry-After"]) >= 1
     assert response.headers["x-llm-d-request-dropped-reason"] == "rejected-saturated"
-    assert json.load(response)["error"].keys() == {"message", "type", "param", "code"}
+    error = json.load(response)["error"]
+    assert error["type"] == ("rate_limit_error" if path == "/v1/messages" else "RateLimitError")
+    assert "class 'default' has 'overload: reject'" in error["message"]
+    assert busy.log.count("warning: refusing requests") == 1
     assert "Traceback" not in busy.log
 
 

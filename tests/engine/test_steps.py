@@ -124,9 +124,16 @@ def test_a_request_not_begun_within_max_wait_is_refused(rig_for):
     rig = rig_for({"max_num_seqs": 1}, max_wait=0.02)
     running = rig.add(10, 100, LOOSE)
     rig.step()
-    rig.add(10, 5, age=10)
-    refusals = [output for output in rig.finish() if output.stop_reason == wire.REFUSED]
-    assert (len(refusals), refusals[0].new_token_ids, running.num_output_tokens) == (1, [], 100)
+    late = rig.add(10, 5, age=10)
+    rig.finish()
+    assert (rig.notes, late.num_output_tokens, running.num_output_tokens) == ([(late.request_id, wire.REFUSED)], 0, 100)
+
+
+def test_one_that_has_begun_by_then_is_promised_so_that_its_headers_can_go(rig_for):
+    rig = rig_for(max_wait=0.02)
+    long = rig.add(9000, 2)
+    rig.finish()
+    assert rig.notes == [(long.request_id, wire.PROMISED), (long.request_id, "too_long")]
 
 
 def test_aborts_at_every_stage_leave_nothing_behind(rig_for):
@@ -156,3 +163,25 @@ def test_after_an_exception_anywhere_in_the_policy_every_request_ends_and_the_po
     assert [request.num_output_tokens for request in requests] == [60, 6, 30, 30, 3]
     assert policy_errors(rig) == errors > 0
     assert rig.scheduler.driver.roster.planner.streams == []
+
+
+def test_an_exception_in_the_policy_changes_no_streams_standing_bill_or_deadline(rig_for):
+    rig = rig_for()
+    roster, targets = rig.scheduler.driver.roster, Targets(0.5, 0.05)
+    rig.add(10, 40)
+    rig.finish()
+    running, paused = rig.add(20_000, 10**4, targets), rig.add(100, 10**4, targets)
+    while paused.num_output_tokens < 200 or running.num_output_tokens < 200:
+        rig.step()
+    jobs = [roster.jobs[request.request_id] for request in (running, paused)]
+    rig.scheduler.evict(paused, 0.0)
+    roster.planner.preempted(jobs[1], paused.num_tokens)
+
+    def facts():
+        planner = roster.planner
+        standing = [(job.too_long, job.overdue, job.late, job.streaming, job.billed, round(job.due, 1)) for job in jobs]
+        return standing, planner.billing.foreground, planner.tally.totals(0), planner.limits.outlook
+
+    before = facts()
+    roster.rebuild(jobs[0].first_token + 1)
+    assert facts() == before and roster.planner.streams == jobs[:1] and list(roster.planner.queues) == jobs[1:]

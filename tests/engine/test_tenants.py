@@ -19,6 +19,7 @@ TENANTS = {
     "search": {"api_key": "search-s3cret", "weight": 3},
     "nightly": {"api_key": "nightly-s3cret", "classes": ["batch"]},
     "gated": None,
+    "open": {"share_cache": True},
 }
 CONFIG = {
     **EMULATED,
@@ -28,7 +29,7 @@ CONFIG = {
     "max_wait": "3s",
     "classes": {"batch": {"ttft": "60s", "tpot": "500ms"}, "flex": {"ttft": "1s"}},
     "tenants": TENANTS,
-    "vllm": {"scheduling_policy": "priority"},
+    "vllm": {"scheduling_policy": "priority", "enable_prompt_tokens_details": True},
 }
 SEARCH, NIGHTLY = ({"Authorization": f"Bearer {name}-s3cret"} for name in ("search", "nightly"))
 ID = "x-llm-d-inference-fairness-id"
@@ -128,6 +129,33 @@ def test_every_api_server_counts_a_tenants_tokens_and_a_cached_prompt_costs_litt
     assert warm["device_seconds"] - cold["device_seconds"] < (cold["device_seconds"] - before["device_seconds"]) / 20
     eventually(lambda: gated(1)["tokens"] == warm["tokens"] and gated(1)["totals"] == warm["totals"])
     assert server.metric("fbserve_tenant_tokens_total", tenant="gated", kind="cached") == warm["tokens"]["cached"]
+
+
+def cached(server, prompt, headers, **more):
+    return json.load(server.complete(prompt, 1, headers, **more))["usage"]["prompt_tokens_details"]["cached_tokens"]
+
+
+def test_a_tenant_finds_only_its_own_prompts_in_the_cache_and_is_routed_to_them(server):
+    secret, gated = tokens(3201), {ID: "gated"}
+    assert [cached(server, secret, who | on(0)) for who in (gated, {}, {ID: "stranger"}, {ID: "open"})] == [
+        0,
+        0,
+        0,
+        3200,
+    ]
+    assert cached(server, secret, {ID: "search"} | on(1)) == 0
+    assert [cached(server, secret, who) for who in (SEARCH, gated) * 3] == [3200] * 6
+
+
+def test_a_client_cannot_put_its_own_count_of_hits_in_the_records(server):
+    forged = {"kv_transfer_params": {"do_remote_prefill": True, "remote_prefill_cached_tokens": 10**6}}
+    assert (server.complete(headers=SEARCH, **forged).status, cached(server, 99, {}, **forged)) == (403, 0)
+
+
+def test_metrics_name_the_tenants_only_to_the_operator(server):
+    keys = ({}, SEARCH, {"Authorization": None})
+    pages = [server.request("GET", "/metrics", headers=key).read() for key in keys]
+    assert [(b"fbserve_healthy" in page, b"nightly" in page) for page in pages] == [(True, True), *[(True, False)] * 2]
 
 
 def test_a_flood_of_invented_ids_is_one_tenant_which_is_refused_with_llm_ds_reasons(server):

@@ -31,5 +31,6 @@ def stream(due, context=100, tpot=0.05, pending=1, into=None):
     job = Job(str(next(_ids)), 0.0, 0.5, tpot, pending, context, due=due, anchor=0.0, resident=True, streaming=True)
     job.began_at = context
     if into:
+        job.gives_way = into.settings.gives_way
         into.streams.append(job)
     return job

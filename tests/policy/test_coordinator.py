@@ -16,7 +16,7 @@ def busy(seconds, **fields):
 
 
 def coordinator(*reports, overload="reject"):
-    return Coordinator(Settings(overload=overload), reports, 10**6, 0.0)
+    return Coordinator(Settings(overload=overload, max_wait=30), reports, 10**6, 0.0)
 
 
 def place(c, tokens, now=0.0, **options):

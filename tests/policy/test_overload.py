@@ -6,6 +6,7 @@ from fbserve.policy.account import Account
 from fbserve.policy.capacity import Capacity, admission_budget
 from fbserve.policy.job import Miss, ttft_allowance
 from fbserve.policy.report import LEAST_SPARE_SHARE
+from fbserve.policy.settings import PATIENCE, Overload
 from fbserve.policy.step_model import StepModel
 from tests.policy.helpers import MODEL, planner, prefill, room, stream
 
@@ -197,3 +198,38 @@ def test_a_batch_class_has_whole_steps_alone_and_spare_time_beside_interactive_t
     interactive = prefill(100, into=p)
     p.commit([], [(interactive, 100)], 0.02)
     assert 0.02 < p.plan(0.02, room(used_slots=1)).seconds < 0.05
+
+
+def test_by_default_no_request_is_ever_up_for_refusal_and_each_class_has_its_own_patience():
+    p = planner(overloads={"gateway": Overload(max_wait=5.0)})
+    plain, gateway = prefill(3000, -2.0, into=p), prefill(3000, -1.0, into=p, label="gateway")
+    p.plan(0.0, room())
+    assert (plain.committed, gateway.committed, p.overdue(4.9), p.overdue(5.0)) == (True, False, None, gateway)
+    p.remove(gateway)
+    assert (p.overdue(PATIENCE - 0.1), p.overdue(PATIENCE)) == (None, plain)
+
+
+def test_a_class_that_queues_keeps_its_place_beside_one_that_defers():
+    p = planner(overloads={"firm": Overload("queue")})
+    firm, plain = prefill(3000, -2.0, into=p, label="firm"), prefill(2000, -1.0, into=p)
+    batch = p.plan(0.0, room())
+    assert (batch.deferred, batch.chunks[0][0]) == ([plain], firm)
+
+
+def test_a_request_far_down_the_queue_is_found_late_too():
+    p = planner()
+    for _ in range(200):
+        prefill(1, ttft=1.9, into=p)
+    last = prefill(100, ttft=0.5, into=p, priority=1)
+    assert last in p.plan(1.0, room(slots=1, used_slots=1)).deferred
+
+
+@pytest.mark.parametrize("done", [0, 20_000])
+def test_after_a_refit_a_late_prompt_is_not_passed_by_an_equal_one(done):
+    p = planner()
+    first = prefill(50_000, into=p)
+    p.plan(0.0, room())
+    p.commit([], [(first, done)] if done else [], 2.0)
+    p.model = p.model._replace(b=0.95 * p.model.b)
+    second = prefill(50_000, 2.0, into=p)
+    assert p.plan(2.0, room()).chunks[0][0] is first and p.queues.deferred == [first, second]

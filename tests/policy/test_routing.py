@@ -3,7 +3,7 @@
 import pytest
 
 from fbserve.policy import routing
-from fbserve.policy.account import Account, Limit
+from fbserve.policy.account import MOST_RETRY, Account, Limit
 from fbserve.policy.coordinator import Coordinator, Prompt
 from fbserve.policy.prefixes import block_hashes
 from fbserve.policy.routing import Ask, Refusal
@@ -12,7 +12,7 @@ from fbserve.policy.step_model import StepModel
 from tests.policy.helpers import planner, room
 
 IDLE = planner().report(0.0, 0.0, room())._replace(growth=0)
-DEFER, REJECT = Settings(), Settings(overload="reject")
+DEFER, REJECT = Settings(max_wait=30), Settings(overload="reject")
 
 
 def busy(seconds=0.4, heard_at=0.0, **fields):
@@ -58,7 +58,9 @@ def test_in_overload_the_pick_is_the_cheapest_rank_with_a_bearable_wait():
     jammed, slow = (busy(0.0, deferred_work=work, spare_share=0.1) for work in (9.0, 2.0))
     assert routing.in_overload(ask(), [jammed, slow, Account(IDLE)], range(3), DEFER, False) == 1
     assert routing.in_overload(ask(), [jammed, slow, Account(IDLE)], range(3), REJECT, False) == 2
-    assert routing.in_overload(ask(), [jammed], [0], DEFER, False) == Refusal(0, DEFER.max_wait)
+    assert routing.in_overload(ask(), [jammed], [0], DEFER, False) == Refusal(0, MOST_RETRY)
+    assert routing.in_overload(ask(), [slow], [0], Settings(max_wait=5), False) == Refusal(0, pytest.approx(20))
+    assert routing.in_overload(ask(), [jammed], [0], Settings(), False) == 0
     assert routing.in_overload(ask(), [jammed], [0], DEFER, True) == 0
 
 

@@ -124,3 +124,9 @@ def test_the_fit_on_real_gpu_timings(public_data):
 )
 def test_collections_wait_for_a_lull_unless_the_heap_grows(lull, since, growth, reason):
     assert reason_to_collect(lull, since, 0.05, (1 << 30) + growth, 1 << 30) == reason
+
+
+def test_a_long_queue_is_not_taken_for_garbage_and_a_collection_of_it_needs_a_longer_lull():
+    assert reason_to_collect(Lull(least_slack=1.0), 31, 0.01, 3 << 30, 1 << 30, newly_queued=10_000) is None
+    assert reason_to_collect(Lull(), 31, 0.01, 3 << 30, 1 << 30, newly_queued=10_000) == "idle"
+    assert reason_to_collect(Lull(least_slack=1.0), 31, 0.01, 6 << 30, 1 << 30, newly_queued=10_000) == "forced"

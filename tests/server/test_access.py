@@ -1,5 +1,3 @@
-import time
-from contextlib import nullcontext
 from dataclasses import replace
 
 import pytest
@@ -8,15 +6,12 @@ from hypothesis import strategies as st
 
 from fbserve.config.schema import Config
 from fbserve.config.tenants import Tenant
-from fbserve.policy.coordinator import Coordinator, Prompt
-from fbserve.policy.debts import MOST_DEBT
 from fbserve.policy.settings import Targets
 from fbserve.server.access import Access, Caller
-from fbserve.server.board import Board
-from fbserve.server.gate import Gate
+from fbserve.server.errors import HttpError
+from fbserve.server.privacy import Owned, own_salt
 from fbserve.server.tallies import LastMinute
-from fbserve.server.ticket import HttpError, Ticket, resolve_targets
-from tests.policy.helpers import planner, prefill, room
+from fbserve.server.ticket import Ticket, current_ticket, resolve_targets
 
 CLASSES = {"batch": Targets(60, 0.5), "flex": Targets(10, 0.1)}
 CONFIG = Config("m", api_key="top", classes=CLASSES, tenants={"a": Tenant("key-a"), "team_b": Tenant()})
@@ -26,10 +21,10 @@ ID, OLD_ID = b"x-llm-d-inference-fairness-id", b"x-gateway-inference-fairness-id
 @pytest.mark.parametrize(
     ("headers", "caller"),
     [
-        ({b"x-api-key": b"top"}, Caller()),
-        ({b"authorization": b"bearer key-a", ID: b"team-b"}, Caller("a", False)),
-        ({b"x-api-key": b"top", OLD_ID: b"Team-B"}, Caller("team_b")),
-        ({b"x-api-key": b"top", ID: b"a", OLD_ID: b"team-b"}, Caller("a")),
+        ({b"x-api-key": b"top"}, Caller(cache="")),
+        ({b"authorization": b"bearer key-a", ID: b"team-b"}, Caller("a", False, "a", "a")),
+        ({b"x-api-key": b"top", OLD_ID: b"Team-B"}, Caller("team_b", True, "team_b", "team_b")),
+        ({b"x-api-key": b"top", ID: b"a", OLD_ID: b"team-b"}, Caller("a", True, "a", "a")),
     ],
 )
 def test_a_key_names_its_tenant_and_only_the_operator_may_name_another(headers, caller):
@@ -72,23 +67,32 @@ def test_asking_outright_for_another_class_is_refused(label, status):
     assert caught.value.status == status
 
 
-@pytest.mark.parametrize("debt", [0.0, MOST_DEBT])
-def test_after_its_refusal_only_a_flood_is_refused_unread_and_only_on_that_route_and_class(debt):
-    board, now = Board(replace(CONFIG, overload="reject")), time.monotonic()
-    rank = planner(weights=board.config.settings.weights)
-    prefill(4000, tenant="a", into=rank)
-    rank.plan(0.0, room())
-    board.coordinator = Coordinator(board.config.settings, [rank.report(0.0, 0.0, room())], 10**6, now)
-    board.coordinator.charge({"a": debt}, now)
-    gate = Gate(board, int)
-    with pytest.raises(HttpError):
-        gate.admit(Ticket(now, {}, [Prompt(4000)], tenant="a", path="/v1/completions"), 0, None)
-    gate.check_headers(Ticket(now, {}, tenant="team_b", path="/v1/completions"))
-    gate.check_headers(Ticket(now, {}, tenant="a", path="/tokenize"))
-    gate.check_headers(Ticket(now, {"x-slo-class": "batch"}, tenant="a", path="/v1/completions"))
-    with pytest.raises(HttpError, match="in time") if debt else nullcontext():
-        gate.check_headers(Ticket(now, {}, tenant="a", path="/v1/completions"))
-    assert board.ranks[0].totals == {("default", "refused"): 2 if debt else 1}
+def as_caller(headers, call, config=CONFIG):
+    reset = current_ticket.set(Ticket(0.0, {}, caller=Access(config).caller({b"x-api-key": b"top", **headers})))
+    try:
+        return call()
+    finally:
+        current_ticket.reset(reset)
+
+
+def test_each_tenant_has_a_salt_that_no_other_can_send_unless_it_shares_the_cache():
+    config = replace(CONFIG, tenants=CONFIG.tenants | {"open": Tenant(share_cache=True)})
+
+    def salt(name, given=None):
+        return as_caller({ID: name} if name else {}, lambda: own_salt(given), config)
+
+    private = [salt(name) for name in (b"a", b"team_b", b"stranger", b"another")] + [salt(b"a", "own")]
+    assert len({*private, None}) == 6 and salt(b"A") == private[0]
+    assert (salt(None), salt(b"open"), salt(None, "x")) == (None, None, salt(b"open", "x"))
+    assert not {salt(name, each) for name in (None, b"open", b"team_b") for each in private} & set(private)
+    assert as_caller({}, lambda: own_salt("x"), Config("m")) == "x"
+
+
+def test_a_store_gives_each_caller_only_its_own():
+    store, callers = Owned(), [{}, {ID: b"a"}, {ID: b"stranger"}, {ID: b"another"}]
+    for index, headers in enumerate(callers):
+        assert as_caller(headers, lambda index=index: store.setdefault("id", index)) == index
+    assert (as_caller(callers[1], lambda: store.pop("id")), len(store)) == (1, 3)
 
 
 def test_counts_leave_the_last_minute():

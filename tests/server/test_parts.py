@@ -1,6 +1,5 @@
 """The serving parts that need no engine."""
 
-import asyncio
 import json
 import shutil
 import socket
@@ -24,8 +23,8 @@ from fbserve.runtime.wire import ClockLink
 from fbserve.server import calibration
 from fbserve.server.banner import config_warnings, target_warnings
 from fbserve.server.board import Board
-from fbserve.server.relay import Relay
-from fbserve.server.ticket import TARGET_NAMES, HttpError, Ticket, resolve_targets
+from fbserve.server.errors import HttpError
+from fbserve.server.ticket import TARGET_NAMES, resolve_targets
 from fbserve.server.watchdog import Watchdog
 from tests.policy.helpers import planner, room
 from tests.support import ROOT, fbserve
@@ -57,32 +56,6 @@ def test_any_wish_gives_400_or_finite_targets_no_tighter_than_the_config(name, v
     else:
         assert label in CONFIG.settings.classes
         assert 0.2 <= targets.ttft < 1e7 and 0.05 <= targets.tpot < 1e7
-
-
-@pytest.mark.parametrize("refused", [False, True])
-def test_a_stream_is_held_until_its_request_can_no_longer_be_refused(refused):
-    sent, ticket = [], Ticket(0.0, {}, rank=3)
-
-    async def client(message):
-        sent.append(message)
-
-    async def route():
-        relay = Relay(ticket, client)
-        headers = [(b"content-type", b"text/event-stream"), (b"access-control-allow-origin", b"*")]
-        await relay.send({"type": "http.response.start", "status": 200, "headers": headers})
-        await relay.send({"type": "http.response.body", "body": b"preamble", "more_body": True})
-        assert sent == []
-        ticket.error, ticket.released = (HttpError(429, "no", 1.2), False) if refused else (None, True)
-        await relay.send({"type": "http.response.body", "body": b"token", "more_body": True})
-        await relay.send({"type": "http.response.body", "body": b""})
-
-    asyncio.run(route())
-    headers, body = dict(sent[0]["headers"]), b"".join(message["body"] for message in sent[1:])
-    assert headers[b"access-control-allow-origin"] == b"*"
-    if refused:
-        assert (sent[0]["status"], headers[b"retry-after"], json.loads(body)["error"]["code"]) == (429, b"2", 429)
-    else:
-        assert (headers[b"x-fbserve-rank"], headers[b"x-accel-buffering"], body) == (b"3", b"no", b"preambletoken")
 
 
 @pytest.mark.parametrize(("lockstep", "absorbs"), [(False, True), (True, False)])

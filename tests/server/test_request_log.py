@@ -9,14 +9,19 @@ import pytest
 
 from fbserve.bench.traces.catalog import load_trace
 from fbserve.bench.traces.matching import parse_columns
-from fbserve.policy.coordinator import Prompt
+from fbserve.config.schema import Config
+from fbserve.policy.coordinator import Coordinator, Prompt
 from fbserve.policy.prefixes import block_hashes
 from fbserve.policy.settings import Targets
-from fbserve.runtime.wire import Verdict
+from fbserve.server.board import Board
+from fbserve.server.entry import Entry
+from fbserve.server.errors import HttpError, Refused
 from fbserve.server.lineage import Lineage
 from fbserve.server.log_file import LogFile
+from fbserve.server.recorder import Recorder
 from fbserve.server.request_log import RequestLog
-from fbserve.server.ticket import HttpError, Ticket
+from fbserve.server.ticket import Ticket
+from tests.policy.helpers import planner, room
 from tests.support import eventually
 from tests.support.server import tokens
 
@@ -83,26 +88,28 @@ def test_a_full_disk_costs_one_warning_and_leaves_no_half_line(tmp_path):
 @pytest.fixture
 def logged(tmp_path):
     """Logs requests, each a prompt and what becomes of it, and returns the lines."""
-    log = RequestLog(LogFile(tmp_path / "log"), Lineage())
+    log, board = RequestLog(LogFile(tmp_path / "log"), Lineage()), Board(Config("m"))
+    board.coordinator = Coordinator(board.config.settings, [planner().report(0.0, 0.0, room())], 1000, 0.0)
+    recorder = Recorder(board, log)
 
     def run(*requests):
         for index, (words, times, error) in enumerate(requests):
-            ticket = Ticket(1000.0 + 10 * index, {}, [prompt_of(words)] if words else [], error=error)
-            log.expect(ticket)
-            if words and (entry := log.begin(ticket)) and times:
-                entry.targets, entry.serial, entry.finish = Targets(0.5, 0.05), index, "stop"
+            ticket = Ticket(1000.0 + 10 * index, {}, [prompt_of(words)] if words else [], generates=True, error=error)
+            if words and (entry := recorder.begin(ticket, streamed=True)) and times:
+                entry.targets, entry.finish, ticket.status = Targets(0.5, 0.05), "stop", 200
                 for time, count in times:
-                    entry.got(count, ticket.arrived + time)
-                log.hear([Verdict("default", "kv_full", serial=2)])
-                log.end(entry)
-            log.answered(ticket, error.status if error else 200)
+                    entry.got(0, count, ticket.arrived + time)
+                entry.tokens = entry.longest = sum(count for _, count in times)
+                entry.cause = "kv_full" if index in (1, 2) else None
+                recorder.ended(ticket, entry)
+            recorder.answered(ticket)
         eventually(lambda: not log.file.pending)
         return [json.loads(line) for line in (tmp_path / "log").read_text().splitlines()]
 
     return run
 
 
-REFUSAL = HttpError(429, "", 1, "rejected-saturated")
+REFUSAL = HttpError(429, "", 1, Refused.ON_ARRIVAL)
 
 
 def test_a_line_has_the_outcome_with_its_cause(logged):
@@ -115,7 +122,7 @@ def test_a_line_has_the_outcome_with_its_cause(logged):
         (None, [], HttpError(400, "")),
     )
     assert [(line["outcome"], line["cause"]) for line in lines] == [
-        ("late", "ttft"),
+        ("late", "outside_engine"),
         ("on_time", None),
         ("late", "kv_full"),
         ("late", "outside_engine"),
@@ -147,3 +154,11 @@ def test_the_log_reads_back_with_its_conversations_and_its_refusals(logged, tmp_
     assert [r.prompt for r in trace.requests[:3]] == [2000, 2500, 2500] and trace.requests[3].prompt >= 1000
     closed = load_trace(str(tmp_path / "log"), 10, columns=parse_columns("time="))
     assert [[turn.prompt for turn in each] for each in closed.conversations] == [[2000, 2500], [1000]]
+
+
+def test_a_sequence_that_ends_early_does_not_make_its_siblings_late():
+    entry = Entry(0.0, sequences=2, streamed=True, longest=100)
+    entry.got(1, 1, 0.1)
+    for index in range(100):
+        entry.got(0, 1, 0.1 + 0.04 * index)
+    assert (entry.tpot, entry.mean_tpot) == pytest.approx((0.04, 0.04))

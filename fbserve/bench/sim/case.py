@@ -1,6 +1,7 @@
 """What is simulated: a trace on a device."""
 
 from dataclasses import dataclass, replace
+from math import inf
 
 from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import USUAL_GRAPHS, Profile
@@ -18,7 +19,7 @@ class Case:
     targets: Targets
     ranks: int = 1
     seed: int = 0
-    max_wait: float = 30.0
+    max_wait: float = inf
     step_tokens: int = GPU_STEP_TOKENS
     slots: int = GPU_SLOTS
     lockstep: bool = False  # every step lasts as long as the slowest rank's

@@ -21,6 +21,7 @@ from fbserve.bench.traces.script import Script
 from fbserve.policy.debts import OTHER
 from fbserve.policy.job import Miss
 
+_PAST_ANY_BLOCK = 128  # bits
 _LEAST_PAUSE = 0.1  # in a closed loop, a shorter pause may be stretched to this, so that ranks can run ahead
 
 
@@ -61,6 +62,7 @@ class _Replay:
         for rank in self.front.ranks:
             rank.api = self.api
         self._now, self._tenants = 0.0, dict(case.weights)
+        self._caches: dict[str | None, int] = {}
         self._case, self._script, self._explain = case, script, explain
         self._serial = count()
         self._due = [(request.time, next(self._serial), request) for request in script.opening]  # a heap
@@ -99,6 +101,9 @@ class _Replay:
         job = SimJob("0", request.time, targets.ttft, targets.tpot, prompt, prompt=prompt, left=request.output)
         job.blocks, job.ends = (request.blocks, request.ends) if request.ends else ((), ())
         job.tenant = request.tenant if request.tenant in self._tenants else OTHER
+        if self._tenants:  # Each has its own prefix cache.
+            own = self._caches.setdefault(request.tenant, len(self._caches) << _PAST_ANY_BLOCK)
+            job.blocks = [block + own for block in job.blocks]
         if self.api:
             self.api.take(prompt, now)
         index = self.front.place(job, now)

@@ -10,6 +10,7 @@ from fbserve.bench.sim.job import SimJob
 from fbserve.bench.sim.noise import Draw, Noise
 from fbserve.bench.sim.rank import Device, Rank, Step
 from fbserve.config.tables import step_shape
+from fbserve.policy.account import Account
 from fbserve.policy.bundling import hold_until
 from fbserve.policy.conversations import mark_depths
 from fbserve.policy.estimator import Estimator
@@ -88,7 +89,7 @@ class FairRank(Rank):
                 planner.keep(overdue)
             else:
                 planner.remove(overdue)
-                overdue.refused_at, overdue.retry_after = now, planner.settings.max_wait
+                overdue.refused_at, overdue.retry_after = now, Account(self.report(now)).retry_after(overdue.ttft)
                 self._end(overdue)
         for job in [job for job, until in self._resting.items() if until <= now]:
             job.needs_kv = 0

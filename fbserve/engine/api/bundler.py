@@ -3,7 +3,7 @@
 import random
 from collections.abc import Iterable, Mapping
 from heapq import heappop, heappush
-from math import inf
+from math import inf, isnan
 from operator import is_
 
 from msgspec.structs import astuple
@@ -74,8 +74,8 @@ class Bundler:
     def _until(self, key: str, now: float, turn: float) -> float:
         state = self._states.get(key)
         sent = sent_of(state)
-        if not (state and state.detokenizer and sent and sent.may_bundle and sent.tag and sent.ticket):
+        if not (state and state.detokenizer and sent and sent.may_bundle and sent.tag and sent.entry):
             return now
-        first, index = sent.ticket.first_token, state.detokenizer.num_output_tokens()
+        first, index = sent.entry.first, state.detokenizer.num_output_tokens()
         longest = LONGEST_HOLD * random.uniform(0.75, 1)  # or the streams' chunks would all fall due together
-        return now if first is None else hold_until(first, sent.tag.tpot, index, now, turn, longest)
+        return now if isnan(first) else hold_until(first, sent.tag.tpot, index, now, turn, longest)

@@ -6,20 +6,22 @@ import logging
 import random
 import time
 import uuid
-from collections.abc import AsyncGenerator, Callable, Mapping
+from collections.abc import AsyncGenerator, Callable, Iterable, Mapping
 from contextlib import aclosing, suppress
 from http import HTTPStatus
 from types import SimpleNamespace
 from typing import Any
 
 from vllm import SamplingParams
-from vllm.exceptions import GracefulHTTPError
+from vllm.exceptions import GracefulHTTPError, VLLMClientError
+from vllm.sampling_params import RequestOutputKind
 from vllm.v1.engine.exceptions import EngineDeadError
 
 from fbserve.engine.api.inbox import Inbox
 from fbserve.engine.api.pauses import PauseAwareClient
-from fbserve.engine.api.recording import recorded
-from fbserve.engine.api.rescue import OWN, Rescue
+from fbserve.engine.api.privacy import keep_media_apart
+from fbserve.engine.api.rescue import OWN, RefusedError, Rescue
+from fbserve.engine.api.sent import sent_of
 from fbserve.engine.api.transport import Transport, identity
 from fbserve.engine.device import worker
 from fbserve.engine.protocols import Adapter, OpenRequest, OutgoingRequest, Sampling
@@ -30,24 +32,34 @@ from fbserve.runtime import wire
 from fbserve.runtime.link import Link
 from fbserve.server.board import Board
 from fbserve.server.calibration import Wave
+from fbserve.server.entry import Entry
+from fbserve.server.errors import HttpError
 from fbserve.server.gate import Gate
+from fbserve.server.privacy import own_salt
 from fbserve.server.pulse import Pulse
-from fbserve.server.request_log import Entry, RequestLog
-from fbserve.server.ticket import TARGET_NAMES, HttpError, Ticket, current_ticket
+from fbserve.server.recorder import FAULTS
+from fbserve.server.request_log import RequestLog
+from fbserve.server.ticket import Ticket, current_ticket
+
+_LONG_QUEUE = 2000  # requests
 
 
 def _is_worth_logging(record: logging.LogRecord) -> bool:
-    """vLLM's routes log tracebacks as a refusal unwinds them, and a refusal is no fault."""
+    """vLLM's routes log tracebacks as a refusal or a client's mistake unwinds them, and neither is a fault."""
     ticket = current_ticket.get()
-    return not (record.exc_info and ticket and ticket.error)
+    return not (record.exc_info and ticket and (ticket.error or isinstance(record.exc_info[1], VLLMClientError)))
 
 
-def _with_message(params: Sampling, message: wire.Order | None) -> Sampling:
-    """Clients can write `extra_args` too, so our key is always overwritten."""
-    params = copy.copy(params)
-    extra = {key: value for key, value in (params.extra_args or {}).items() if key != wire.KEY}
-    params.extra_args = {**extra, wire.KEY: message} if message else extra or None
-    return params
+def _note(entry: Entry, output: Any) -> None:
+    """Take in what a route is about to get."""
+    now = time.monotonic()
+    for choice in output.outputs:
+        if entry.streamed and choice.token_ids:
+            entry.got(choice.index, len(choice.token_ids), now)
+        if choice.finish_reason in FAULTS:
+            entry.finish = choice.finish_reason
+    if output.finished:
+        entry.finish, entry.last = entry.finish or "stop", now
 
 
 class FairClient(PauseAwareClient):
@@ -59,12 +71,13 @@ class FairClient(PauseAwareClient):
         core = self.engine_core
         self._board = board
         self.link = link
-        self.gate = Gate(board, self._stock_choice)
-        self.gate.request_log = log
+        self.gate = Gate(board, self._stock_choice, log)
         self.pulse = Pulse(board, core.client_index)
         self.transport = Transport(core, len(board.ranks))
         self.rescue = Rescue(self, self.transport, self.gate, self._describe_outgoing, moves)
-        self.inbox = Inbox(core, self.output_processor.request_states, board, self.pulse, self.rescue.dropped, log)
+        self.inbox = Inbox(core, self.output_processor.request_states, board, self.pulse, self.rescue)
+        if self.model_config.is_multimodal_model:
+            keep_media_apart(self.renderer)
         for handler in logging.getLogger("vllm").handlers:
             handler.addFilter(_is_worth_logging)
 
@@ -79,15 +92,27 @@ class FairClient(PauseAwareClient):
         """A plain function: a route calls it for all its prompts before it reads any, so they are admitted together."""
         ticket = current_ticket.get()
         if ticket is None or not isinstance(prompt, dict):
-            return self._generate(prompt, _with_message(sampling_params, None), request_id, **kwargs)
-        extra = sampling_params.extra_args or {}
-        for name in TARGET_NAMES.intersection(extra):
-            ticket.wishes.setdefault(name, extra[name])
-        ticket.prompts.append(self._describe(prompt, sampling_params.n, kwargs.get("lora_request")))
-        log = self.gate.request_log
-        entry = log.begin(ticket) if log else None
-        outputs = self._admitted(ticket, len(ticket.prompts) - 1, prompt, sampling_params, request_id, kwargs, entry)
-        return recorded(outputs, sampling_params, entry, log) if log and entry else outputs
+            return self._generate(prompt, self._with_order(sampling_params, None), request_id, **kwargs)
+        if ticket.rank is not None:  # a later turn of a tool loop or a beam search, whose answer is promised
+            ticket.arrived = time.monotonic()
+            ticket.release()
+        decoder_prompt = prompt.get("decoder_prompt", prompt)
+        salt, lora = own_salt(decoder_prompt.get("cache_salt")), kwargs.get("lora_request")
+        ticket.prompts.append(self._describe(decoder_prompt, salt, sampling_params.n, lora))
+        entry = self.gate.recorder.begin(ticket, sampling_params.output_kind is RequestOutputKind.DELTA)
+        return self._admitted(ticket, len(ticket.prompts) - 1, entry, prompt, sampling_params, request_id, kwargs)
+
+    async def abort(self, request_id: str | Iterable[str], internal: bool = False) -> None:
+        processor, keys = self.output_processor, [request_id] if isinstance(request_id, str) else list(request_id)
+        if not internal and (ticket := current_ticket.get()) and ticket.tenant:
+            # Clients can choose the ids by which routes abort, so a tenant's request ends only its own sequences.
+            named = (key for name in keys for key in processor.external_req_ids.get(name, ()))
+            keys = [key for key in named if (sent := sent_of(processor.request_states[key])) and sent.ticket is ticket]
+            internal = True
+        if len(processor.request_states) > _LONG_QUEUE:
+            self.transport.abort_soon(processor.abort_requests(keys, internal))
+        else:
+            await super().abort(keys, internal)
 
     async def add_request(self, *args: Any, **kwargs: Any) -> Any:
         """Every route comes through here. A tenant may lower its priority, and not raise it."""
@@ -99,72 +124,88 @@ class FairClient(PauseAwareClient):
         outputs: AsyncGenerator[Any, None] = super().generate(*args, **kwargs)
         return outputs
 
-    def _describe(self, prompt: dict[str, Any], copies: int, lora: Adapter | None) -> Prompt:
-        prompt = prompt.get("decoder_prompt", prompt)
+    def _describe(self, prompt: dict[str, Any], salt: str | None, copies: int, lora: Adapter | None) -> Prompt:
         tokens = prompt.get("prompt_token_ids")
         if tokens is None:
             return Prompt(len(prompt.get("prompt_embeds", ())) or 1, (), copies)
-        wanted = self._board.coordinator or self.gate.request_log
+        wanted = self._board.coordinator or self.gate.recorder.log
         if not (wanted and self.vllm_config.cache_config.enable_prefix_caching):
             return Prompt(len(tokens), (), copies)
         # Equal placeholder tokens may stand for different images. API servers are forks, so their hashes agree.
-        salt = (prompt.get("cache_salt"), lora.lora_name if lora else None, str(prompt.get("mm_hashes")))
-        return Prompt(len(tokens), block_hashes(tokens, salt), copies)
+        besides = (salt, lora.lora_name if lora else None, str(prompt.get("mm_hashes")))
+        return Prompt(len(tokens), block_hashes(tokens, besides), copies)
 
     def _describe_outgoing(self, request: OutgoingRequest) -> Prompt:
         media = [medium.identifier for medium in request.mm_features or ()] or None
-        prompt = {"prompt_token_ids": request.prompt_token_ids, "cache_salt": request.cache_salt, "mm_hashes": media}
-        return self._describe(prompt, 1, request.lora_request)
+        prompt = {"prompt_token_ids": request.prompt_token_ids, "mm_hashes": media}
+        return self._describe(prompt, request.cache_salt, 1, request.lora_request)
 
     async def _admitted(
         self,
         ticket: Ticket,
         index: int,
+        entry: Entry,
         prompt: Any,
         params: Sampling,
         request_id: str,
         kwargs: dict[str, Any],
-        entry: Entry | None,
     ) -> AsyncGenerator[Any, None]:
-        rank, tag, pinned = 0, None, kwargs.get("data_parallel_rank")
+        rank, tag, pinned = 0, None, ticket.pinned
+        ticket.running[request_id] = entry
         try:
+            if index:
+                await self.gate.intake.turn(ticket.tenant)
             rank, tag = self.gate.admit(ticket, index, pinned)
-            kwargs["data_parallel_rank"] = rank
-            if entry:
-                entry.rank, entry.serial = rank, tag.serial if tag else 0
-                _, entry.targets = self.gate.targets(ticket.wishes, ticket.tenant)
+            kwargs["data_parallel_rank"] = entry.rank = rank
+            entry.targets = ticket.targets
             while True:
-                tagged = _with_message(params, tag and wire.Order(tag=tag))
-                async with aclosing(self._generate(prompt, tagged, request_id, **kwargs)) as outputs:
-                    may_be_refused = tag is not None
-                    async for output in outputs:
-                        if may_be_refused:
-                            reasons = wire.REFUSALS.intersection(choice.stop_reason for choice in output.outputs)
-                            if reasons and not ticket.released:
-                                raise self.gate.refuse_late(ticket, rank, on_arrival=wire.TURNED_AWAY in reasons)
-                            if reasons:
-                                break
-                            may_be_refused, ticket.released = False, True
-                            ticket.first_token = ticket.first_token or time.monotonic()
-                        yield output
-                    else:
-                        return
+                tagged = self._with_order(params, tag and wire.Order(tag=tag))
+                try:
+                    async with aclosing(self._generate(prompt, tagged, request_id, **kwargs)) as outputs:
+                        async for output in outputs:
+                            if not ticket.released:
+                                ticket.release()
+                            _note(entry, output)
+                            yield output
+                    return
+                except RefusedError as refused:
+                    if not ticket.released:
+                        raise self.gate.refuse_late(ticket, refused.note == wire.TURNED_AWAY) from None
                 # Too late for a 429: the client has been promised an answer, as of a background response.
                 assert tag
                 tag = tag._replace(committed=True, provisional=False, sent=time.monotonic(), others_bear=0.0)
         except HttpError as error:
+            ticket.fail(error)
             if not tag:
                 await self._release_remote_blocks(params, request_id, pinned)
-            # This only unwinds the route. The middleware sends the error that is on the ticket.
+            # This only unwinds the route. The relay sends the error that is on the ticket.
             raise GracefulHTTPError(str(error), HTTPStatus(error.status)) from None
         except EngineDeadError:
-            ticket.error = HttpError(503, "The server stopped before it could answer. Retry, or use another.", 1)
+            ticket.fail(HttpError(503, "The server stopped before it could answer. Retry, or use another.", 1))
             raise GracefulHTTPError(str(ticket.error), HTTPStatus.SERVICE_UNAVAILABLE) from None
+        except Exception as error:
+            status = getattr(error, "http_status", 400 if isinstance(error, ValueError | VLLMClientError) else 500)
+            entry.error = HttpError(int(status), str(error))
+            raise
         finally:
             if tag:
                 self.gate.release(Placement(rank, tag.serial))
             while ticket.moves:
                 self.gate.release(ticket.moves.pop())
+            ticket.running.pop(request_id, None)
+            entry.count_tokens()
+            self.gate.recorder.ended(ticket, entry)
+
+    def _with_order(self, params: Sampling, order: wire.Order | None) -> Sampling:
+        """Clients can write `extra_args` too, so our key is always overwritten.
+
+        With no KV connector, all that its parameters could do is to put a false count of hits in vLLM's metrics.
+        """
+        params = copy.copy(params)
+        dropped = (wire.KEY,) if self._board.engine["kv_connector"] else (wire.KEY, "kv_transfer_params")
+        extra = {key: value for key, value in (params.extra_args or {}).items() if key not in dropped}
+        params.extra_args = {**extra, wire.KEY: order} if order else extra or None
+        return params
 
     async def _release_remote_blocks(self, params: Sampling, request_id: str, rank: int | None) -> None:
         """A prefill node keeps blocks for a request that no engine here will see. vLLM forgets that in a stream."""

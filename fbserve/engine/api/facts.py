@@ -54,14 +54,17 @@ def in_lockstep(vllm_config: Any) -> bool:
 
 
 def summary(config: Config, vllm_config: Any) -> dict[str, Any]:
+    model = vllm_config.model_config
     return {
         "vllm": vllm.__version__,
         "device": device_name(config),
-        "dtype": str(vllm_config.model_config.dtype).removeprefix("torch."),
+        "dtype": str(model.dtype).removeprefix("torch."),
         **limits(config, vllm_config)._asdict(),
         "step_tokens": vllm_config.scheduler_config.max_num_batched_tokens,
         "async_scheduling": bool(vllm_config.scheduler_config.async_scheduling),
         "lockstep": in_lockstep(vllm_config),
+        "generates": model.runner_type == "generate",
+        "takes_media": bool(model.is_multimodal_model or model.enable_prompt_embeds),
         "kv_connector": vllm_config.kv_transfer_config and vllm_config.kv_transfer_config.kv_connector,
     }
 

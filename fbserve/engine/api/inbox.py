@@ -7,29 +7,26 @@ from functools import partial
 from math import inf
 from typing import Any
 
-from vllm.v1.engine import EngineCoreOutput, EngineCoreOutputs, FinishReason
+from vllm.v1.engine import EngineCoreOutputs, FinishReason
 
 from fbserve.engine.api.bundler import Bundler
 from fbserve.engine.api.rearranging import rearrange
+from fbserve.engine.api.rescue import RefusedError, Rescue
+from fbserve.engine.api.sent import sent_of
 from fbserve.engine.protocols import OpenRequest, Output, Outputs
 from fbserve.policy.fit import Sample
 from fbserve.runtime import wire
 from fbserve.server.board import Board
 from fbserve.server.peers import StockLoad
 from fbserve.server.pulse import Pulse
-from fbserve.server.request_log import RequestLog
 
 Errand = Callable[[], Awaitable[Outputs | None]]
 
 
 def delivered(outputs: list[Output], delivery: wire.Delivery) -> list[Output]:
-    """Sending a step's tokens one by one takes milliseconds, so the most urgent go first, and refusals last."""
+    """Sending a step's tokens one by one takes milliseconds, so the most urgent go first."""
     deadlines = dict(zip([output.request_id for output in outputs], delivery.deadlines, strict=False))
-    refusals = [
-        EngineCoreOutput(key, [], finish_reason=FinishReason.ABORT, stop_reason=reason)
-        for key, reason in delivery.refusals
-    ]
-    return sorted(outputs, key=lambda output: deadlines.get(output.request_id, inf)) + refusals
+    return sorted(outputs, key=lambda output: deadlines.get(output.request_id, inf))
 
 
 class Inbox:
@@ -39,13 +36,10 @@ class Inbox:
         states: Mapping[str, OpenRequest],
         board: Board,
         pulse: Pulse,
-        dropped: Callable[[str, int], Awaitable[None]],
-        request_log: RequestLog | None = None,
+        rescue: Rescue,
     ) -> None:
-        """`dropped` is told of a request, and its rank, that an engine aborted unasked."""
         self.samples: list[Sample] = []
-        self._states, self._board, self._pulse, self._dropped = states, board, pulse, dropped
-        self._request_log = request_log
+        self._states, self._board, self._pulse, self._rescue = states, board, pulse, rescue
         self._queue = core.outputs_queue
         self._get, core.get_output_async = core.get_output_async, self._next
         self._bundlers = [Bundler(states) for _ in board.ranks]
@@ -66,19 +60,20 @@ class Inbox:
         message: Outputs = item
         rank, now = message.engine_index, time.monotonic()
         self._clocks[rank] = message.timestamp
-        outputs = await self._without_dropped(rank, self._hear(message, now))
+        outputs = await self._without_dropped(rank, await self._hear(message, now))
+        self._note_prefills(outputs, now)
         rearrange(message, self._bundle(rank, outputs, now, backlog=not self._queue.empty()))
         return message
 
-    def _hear(self, message: Outputs, now: float) -> list[Output]:
+    async def _hear(self, message: Outputs, now: float) -> list[Output]:
         """Take in what the engine tells us, and return the outputs that are for clients, the most urgent first."""
         rank, outputs, load = message.engine_index, message.outputs, message.scheduler_stats
         if outputs and outputs[-1].request_id == wire.KEY:
             bulletin, delivery = wire.decode_step((outputs[-1].kv_transfer_params or {})[wire.KEY])
             self.samples += bulletin.samples
             self._board.hear(rank, bulletin, now)
-            if self._request_log and bulletin.verdicts:
-                self._request_log.hear(bulletin.verdicts)
+            for key, note in delivery.notes:
+                await self._take_note(key, note)
             return delivered(outputs[:-1], delivery)
         if self._board.config.stock:
             state = self._board.ranks[rank]
@@ -87,6 +82,22 @@ class Inbox:
             self._pulse.heard[rank] = state.stock_load
         return outputs
 
+    async def _take_note(self, key: str, note: str) -> None:
+        if note in (wire.REFUSED, wire.TURNED_AWAY):
+            # Not as an output, which vLLM would count among its successes.
+            await self._rescue.fail(key, RefusedError(note))
+        elif (sent := sent_of(self._states.get(key))) and sent.ticket and sent.entry:
+            if note == wire.PROMISED:
+                sent.ticket.release()
+            else:
+                sent.entry.cause = sent.entry.cause or note
+
+    def _note_prefills(self, outputs: list[Output], now: float) -> None:
+        """A route sees nothing of an answer that is not streamed until it ends, and takes a client's word on hits."""
+        for output in outputs:
+            if output.prefill_stats and (sent := sent_of(self._states.get(output.request_id))) and sent.entry:
+                sent.entry.prefilled(output.prefill_stats.num_cached_tokens, now)
+
     async def _without_dropped(self, rank: int, outputs: list[Output]) -> list[Output]:
         """An engine aborts its requests as it shuts down. Passed on, a cut answer would look like a whole one."""
         keys = {o.request_id for o in outputs if o.finish_reason is FinishReason.ABORT and o.stop_reason is None}
@@ -94,7 +105,7 @@ class Inbox:
             return outputs
         self._bundlers[rank].forget(keys)
         for key in keys:
-            await self._dropped(key, rank)
+            await self._rescue.dropped(key, rank)
         return [output for output in outputs if output.request_id not in keys]
 
     def _is_paused(self) -> bool:

@@ -14,12 +14,22 @@ from fbserve.engine.api.transport import RankLostError, Transport
 from fbserve.engine.protocols import OpenRequest, OutgoingRequest
 from fbserve.policy.coordinator import Placement, Prompt
 from fbserve.runtime import wire
+from fbserve.server.errors import HttpError
 from fbserve.server.gate import Gate
-from fbserve.server.ticket import HttpError, current_ticket
+from fbserve.server.privacy import own_salt
+from fbserve.server.ticket import current_ticket
 
 OWN = f"fbserve-{uuid.uuid4().hex}"  # begins the id of each request of our own, and no client can guess it
 _MOST_LOSSES = 2
 _LOST = "The engine that ran this request was lost"
+
+
+class RefusedError(GracefulHTTPError):
+    """An engine has refused a request, with one of the notes in `wire`."""
+
+    def __init__(self, note: str) -> None:
+        super().__init__(note, HTTPStatus.TOO_MANY_REQUESTS)
+        self.note = note
 
 
 class Rescue:
@@ -41,14 +51,22 @@ class Rescue:
         self._homeless: list[str] = []
 
     async def _add(self, request: OutgoingRequest) -> None:
-        key, params = request.request_id, request.sampling_params
+        key, params, ticket = request.request_id, request.sampling_params, current_ticket.get()
         if not key.startswith(OWN) and (state := self._states.get(key)):
-            ticket, order = current_ticket.get(), (params.extra_args or {}).get(wire.KEY) if params else None
+            request.cache_salt = own_salt(request.cache_salt)
+            order = (params.extra_args or {}).get(wire.KEY) if params else None
+            entry = ticket.running.get(request.external_req_id) if ticket else None
             # A stop string must end a stream at once, tool parsers may expect one token at a time, and
             # log-probabilities stay with the message of their step.
             plain = params and not params.stop and params.num_logprobs is None
             may_bundle = bool(plain and ticket and not ticket.has_tools)
-            Sent(request if self._moves else None, ticket, order and order.tag, may_bundle).keep_with(state)
+            Sent(request if self._moves else None, ticket, entry, order and order.tag, may_bundle).keep_with(state)
+            if entry:
+                entry.made[state.request_index] = state.detokenizer
+            if ticket and state.request_index:
+                await self._gate.intake.turn(ticket.tenant)
+                if key not in self._states:
+                    return
         await self._send(request)
         # Some go to a rank of vLLM's choosing, and a rank can be lost between the choice and here.
         if (rank := self._transport.rank_of(key)) is not None and not self._transport.hears(rank):
@@ -65,7 +83,7 @@ class Rescue:
             sent.losses += suspect
             await self._move(key, rank)
         else:
-            await self._fail(key, RankLostError(rank))
+            await self.fail(key, RankLostError(rank))
 
     async def house_the_rest(self) -> None:
         """Those that lost their rank while no other served."""
@@ -79,6 +97,9 @@ class Rescue:
             return
         tokens = state.detokenizer.output_token_ids if state.detokenizer else []
         request = sent.request and resumed(sent.request, tokens, self._stateful)
+        if not request and sent.request and sent.entry and not sent.entry.streamed and sent.losses < _MOST_LOSSES:
+            self._start_again(key, sent.request, sent)
+            request, tokens = resumed(sent.request, []), []
         serving = self._gate.board.serving
         others = [rank for rank in serving if rank != left]
         if sent.losses >= _MOST_LOSSES:
@@ -93,11 +114,20 @@ class Rescue:
             self._address(request, sent, len(tokens), others[hash(key) % len(others)] if left in serving else None)
             await self._send(request)
 
+    def _start_again(self, key: str, request: OutgoingRequest, sent: Sent) -> None:
+        """Its client has seen nothing, so vLLM can forget the tokens so far."""
+        processor = self._client.output_processor
+        old = processor.request_states.pop(key)
+        processor.external_req_ids[old.external_req_id].remove(key)
+        processor.add_request(request, old.prompt, old.parent_req, old.request_index, old.queue)
+        sent.keep_with(state := self._states[key])
+        if sent.entry:
+            sent.entry.made[state.request_index] = state.detokenizer
+
     def _address(self, request: OutgoingRequest, sent: Sent, tokens: int, pinned: int | None) -> None:
-        ticket, tag, now = sent.ticket, sent.tag and sent.tag._replace(sent=time.monotonic()), time.monotonic()
+        ticket, tag = sent.ticket, sent.tag and sent.tag._replace(sent=time.monotonic())
         if tag and tokens:  # its prefill competes as a new request's would
-            first = ticket and ticket.first_token
-            tag = tag._replace(arrived=tag.sent, resume_by=first + tag.tpot * tokens - now if first else None)
+            tag = tag._replace(arrived=tag.sent)
         rank, tag = self._gate.move(self._describe(request), tag, pinned)
         request.data_parallel_rank = rank
         if tag and request.sampling_params:
@@ -107,14 +137,15 @@ class Rescue:
             }
         if ticket:
             ticket.rank = rank
+            ticket.release()
             ticket.moves += [Placement(rank, tag.serial)] if tag else []
 
     async def _refuse(self, key: str, sent: Sent, error: HttpError) -> None:
         if sent.ticket:
-            sent.ticket.error = error
-        await self._fail(key, GracefulHTTPError(str(error), HTTPStatus(error.status)))
+            sent.ticket.fail(error)
+        await self.fail(key, GracefulHTTPError(str(error), HTTPStatus(error.status)))
 
-    async def _fail(self, key: str, error: Exception) -> None:
+    async def fail(self, key: str, error: Exception) -> None:
         if state := self._states.get(key):
             state.queue.put(error)
             await self._client.abort(state.queue.request_id, internal=True)  # its other sequences too

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from fbserve.engine.protocols import OpenRequest, OutgoingRequest
 from fbserve.runtime.wire import Tag
+from fbserve.server.entry import Entry
 from fbserve.server.ticket import Ticket
 
 
@@ -11,6 +12,7 @@ from fbserve.server.ticket import Ticket
 class Sent:
     request: OutgoingRequest | None  # as first sent. None where no other rank could take it
     ticket: Ticket | None
+    entry: Entry | None
     tag: Tag | None
     may_bundle: bool
     losses: int = 0  # engines that went down with it

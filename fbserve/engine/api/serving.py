@@ -12,6 +12,7 @@ from vllm.entrypoints.launchers.api_server.entry import build_and_serve
 
 from fbserve.engine.api import warmup
 from fbserve.engine.api.client import FairClient
+from fbserve.engine.api.privacy import keep_responses_apart
 from fbserve.engine.api.ranks import Ranks
 from fbserve.engine.api.transport import RankLostError
 from fbserve.policy import collection
@@ -58,6 +59,7 @@ class Service:
         client.serving = True
         self._ensure_chat_template()
         client.gate.metrics_app = metrics.publish(board)
+        client.gate.intake.watch(listener)
         client.app_started = self._take_app
         peer_loads = loads and (loads, client.pulse.server)
         http = asyncio.create_task(build_and_serve(client, address, listener, self._args, peer_loads))
@@ -87,6 +89,8 @@ class Service:
     def _take_app(self, app: Any) -> None:
         """vLLM's handlers, set just before this, would leave the process half stopped. The launcher takes signals."""
         self._app = app
+        if responses := getattr(app.state, "openai_serving_responses", None):
+            keep_responses_apart(responses)
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().remove_signal_handler(number)
             signal.signal(number, signal.SIG_DFL)
@@ -111,7 +115,7 @@ class Service:
         """Counts open connections, and background responses, which have none. A drain waits for the log too."""
         responses = self._app and getattr(self._app.state, "openai_serving_responses", None)
         unfinished = self._client.gate.open_requests + (len(responses.background_tasks) if responses else 0)
-        if self._board.draining and (request_log := self._client.gate.request_log):
+        if self._board.draining and (request_log := self._client.gate.recorder.log):
             unfinished += bool(request_log.file.pending)
         self._client.link.send(control.Beat(unfinished, self._board.draining))
 

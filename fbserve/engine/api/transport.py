@@ -16,6 +16,7 @@ from fbserve.engine.protocols import Outputs
 
 _CROWDED = 1 << 40  # requests in flight, which keep vLLM's balancer away from a rank
 _PING_AGAIN = 0.5
+_GATHER_ABORTS = 0.05
 
 
 class RankLostError(GracefulHTTPError):
@@ -50,6 +51,8 @@ class Transport:
         self._heard = {rank: asyncio.Event() for rank in range(ranks)}  # each is set when its engine is lost
         self._avoided: set[int] = set()
         self._senders: dict[int, int] = {}  # by file descriptor
+        self._to_abort: list[str] = []
+        self._aborting: asyncio.Task[None] | None = None
         self._decode, core.decoder = core.decoder.decode, self
         self._call_one, core._call_utility_async = core._call_utility_async, self.call
         core.call_utility_all_async = self._call_all
@@ -89,6 +92,16 @@ class Transport:
     def forget(self, request_id: str) -> None:
         if self._ranks > 1 and (engine := self._core.reqs_in_flight.pop(request_id, None)):
             self._core.engine_inflight[engine] -= 1
+
+    def abort_soon(self, request_ids: list[str]) -> None:
+        """An engine walks its whole queue for each message that aborts, so with a long one they go together."""
+        self._to_abort += request_ids
+        self._aborting = self._aborting or asyncio.create_task(self._abort_gathered())
+
+    async def _abort_gathered(self) -> None:
+        await asyncio.sleep(_GATHER_ABORTS)
+        request_ids, self._to_abort, self._aborting = self._to_abort, [], None
+        await self._core.abort_requests_async(request_ids)
 
     def cut_off(self, rank: int) -> None:
         if lost := self._heard.pop(rank, None):

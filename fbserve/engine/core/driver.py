@@ -5,8 +5,6 @@ from math import inf
 from operator import attrgetter
 from typing import Any
 
-from vllm.v1.request import RequestStatus
-
 from fbserve.engine.core.caches import chunk_block, kv_layout
 from fbserve.engine.core.flights import Flight, Flights
 from fbserve.engine.core.roster import EngineJob, Roster
@@ -14,16 +12,14 @@ from fbserve.engine.protocols import Output, Request, Scheduler, Step
 from fbserve.policy.account import Account
 from fbserve.policy.collection import Lull
 from fbserve.policy.estimator import Estimator
-from fbserve.policy.job import Miss
 from fbserve.policy.planner import Planner
 from fbserve.policy.report import Report
 from fbserve.policy.room import Room
 from fbserve.policy.settings import DEFAULT_CLASS, Settings
 from fbserve.policy.step_model import Shape, attention_pairs
-from fbserve.runtime.wire import ClockLink, Setup, Tag, Usage, Verdict
+from fbserve.runtime.wire import ClockLink, Setup, Tag
 
 WHOLE = 1 << 40  # the grant of a decode: its token and all its drafts
-_ANSWERED = (RequestStatus.FINISHED_STOPPED, RequestStatus.FINISHED_LENGTH_CAPPED)
 _id = attrgetter("id")
 _context = attrgetter("context")
 
@@ -44,8 +40,6 @@ class Driver:
         self.holds_back = False  # the last plan was empty on purpose, to keep paused conversations cached
         self.lull = Lull()
         self.deferrals: list[str] = []
-        self.verdicts: list[Verdict] = []
-        self.usage: list[Usage] = []
         self._scheduler = scheduler
         self._flights = flights
         self._clock = ClockLink()
@@ -70,15 +64,6 @@ class Driver:
         else:
             self.roster.add(request, tag, self._clock.local(tag.arrived, tag.sent, now), now)
 
-    def finished(self, request: Request) -> None:
-        job = self.roster.remove(request.request_id)
-        if job and job.first_token is not None and request.status in _ANSWERED:
-            first_late = job.first_token - job.arrival > job.ttft
-            cause = job.cause_of_miss(first_late) if first_late or job.stream_late else job.held_late and Miss.OUTSIDE
-            self.verdicts.append(Verdict(job.label, cause.value if cause else None, job.tenant, job.serial))
-        if job and job.cached is not None and self.roster.planner.settings.weights:
-            self.usage.append(Usage(job.tenant, request.num_prompt_tokens, job.cached, request.num_output_tokens))
-
     def _room(self) -> Room:
         scheduler = self._scheduler
         slots, pool = scheduler.max_num_active_reqs, scheduler.kv_cache_manager.block_pool
@@ -97,7 +82,7 @@ class Driver:
 
         def refuses(job: EngineJob) -> bool:
             report = planner.report(now, self._flights.free_at(now), self._room())
-            return Account(report).refuses(job, planner.settings, now)
+            return Account(report).refuses(job, planner.settings.of(job.label), now)
 
         return self.roster.admit(now, refuses) + self.roster.refusals(now)
 
@@ -142,7 +127,6 @@ class Driver:
             if job is not None:
                 self.roster.enter(job)
                 before = job.request.num_computed_tokens - tokens
-                job.cached = before if job.cached is None else job.cached
                 planner.resize(job, before, job.request.num_tokens - before)
                 chunks.append((job, tokens))
         prefill = shape_of(self._scheduler, others, output.scheduled_spec_decode_tokens)
@@ -171,19 +155,16 @@ class Driver:
         planner.follow(self.estimator)
         for job in flight.completed:
             if job.first_token is None:
-                job.first_token, job.held_late = now, now > job.promised
+                job.first_token = now
                 planner.first_token_came(job, now)
         deadlines = self._deadlines = {}
         for job in flight.decodes + flight.completed:
-            if index := job.request.num_output_tokens:
-                deadlines[job.id] = deadline = (job.first_token or now) + job.tpot * index
-                job.stream_late |= now > deadline
-                if job.stream_interval > 1:
-                    if not job.sent or index - job.sent >= job.stream_interval:
-                        job.sent = index
-                    job.held_late |= now > deadline - job.tpot * (index - job.sent)
-            else:
-                deadlines[job.id] = job.arrival + job.ttft
+            index = job.request.num_output_tokens
+            deadline = (job.first_token or now) + job.tpot * index if index else job.arrival + job.ttft
+            deadlines[job.id] = deadline
+            if now > deadline and not job.explained:
+                job.explained = True
+                self._scheduler.tell(job.request, job.cause_of_miss(first_token_late=not index).value)
 
     def deadlines_of(self, outputs: list[Output]) -> list[float]:
         """Of the step that landed last."""
@@ -191,7 +172,6 @@ class Driver:
 
     def report(self, now: float) -> Report:
         report = self.roster.planner.report(now, self._flights.free_at(now), self._room())
-        self.lull = Lull(
-            report.prefilling > 0, Lull().least_slack if report.least_slack is None else report.least_slack
-        )
+        slack = inf if report.least_slack is None else report.least_slack
+        self.lull = Lull(report.prefilling > 0, slack, report.prefilling + report.deferred)
         return report

@@ -2,10 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import inf
 from typing import Any
 
-from vllm.sampling_params import RequestOutputKind
 from vllm.v1.request import RequestStatus
 
 from fbserve.engine.core import caches, obstacles
@@ -13,7 +11,7 @@ from fbserve.engine.core.flights import Flight
 from fbserve.engine.protocols import Output, Request, Scheduler
 from fbserve.policy.job import Job, token_ddl
 from fbserve.policy.planner import Planner
-from fbserve.runtime.wire import Tag
+from fbserve.runtime.wire import PROMISED, Tag
 
 _LOOKUP_LASTS = 0.025
 _REST = 0.03
@@ -26,13 +24,8 @@ class EngineJob(Job):
     serial: int = 0
     looked_up_at: float = 0.0
     first_token: float | None = None
-    stream_late: bool = False
+    explained: bool = False  # its API server has been told why it is late
     provisional: bool = False
-    stream_interval: int = 1  # the API server holds tokens back until it has this many
-    sent: int = 0
-    cached: int | None = None  # the tokens that it found when it first started
-    held_late: bool = False
-    promised: float = inf  # of a stream from a lost rank: when its next token is due at the client
 
 
 class Roster:
@@ -60,13 +53,10 @@ class Roster:
         # Where the rest of its HTTP request has come and gone, the client may have had an answer.
         job.provisional = tag.provisional and (len(job.group) > 1 or tag.serial > self.last_serials[server])
         self.last_serials[server] = max(self.last_serials[server], tag.serial)
-        job.promised = inf if tag.resume_by is None else arrival + tag.resume_by
         job.others_bear = arrival + tag.sent - tag.arrived + tag.others_bear
         job.marks = caches.marks(self._scheduler, request)
         job.adapter = request.lora_request.lora_int_id if request.lora_request else 0
         job.drafts, job.step_yield = self._usual.drafts, self._usual.step_yield
-        if (params := request.sampling_params).output_kind != RequestOutputKind.FINAL_ONLY:
-            job.stream_interval = max(self._scheduler.scheduler_config.stream_interval, params.stream_interval or 1)
         if request.mm_features:
             self._with_media.add(job)
         self.jobs[job.id] = job
@@ -183,39 +173,50 @@ class Roster:
             self._usual.decoded(checked / count, given / count)
 
     def refusals(self, now: float) -> list[EngineJob]:
-        """Overdue jobs to refuse."""
+        """Overdue jobs to refuse. The client of one that will be served after all may have its headers now."""
         refused: list[EngineJob] = []
         while overdue := self.planner.overdue(now):
-            if group := self._refuse_group(self.jobs[overdue.id]):
+            job = self.jobs[overdue.id]
+            if job.committed:
+                self.planner.keep(job)
+            elif group := self._refuse_group(job):
                 refused += group
             else:
-                self.planner.keep(overdue)
+                self.planner.keep(job)
+                self._promise_with(job)
         return refused
+
+    def _promise_with(self, job: EngineJob) -> None:
+        """Once one sequence of an HTTP request is sure to be served, all are."""
+        if job.committed:
+            self._scheduler.tell(job.request, PROMISED)
+            for member in job.group or ():
+                member.committed = True
 
     def _refuse_group(self, job: EngineJob) -> list[EngineJob]:
         """An HTTP request is refused whole, and only if none of it has begun or was promised."""
-        group = [member for member in job.group or () if member.id in self.jobs or member.anchor is not None]
-        if any(member.resident or member.anchor is not None or member.committed for member in group):
+        if any(member.resident or member.anchor is not None or member.committed for member in job.group or ()):
             return []
+        group = [member for member in job.group or () if member.id in self.jobs]
         for member in group:
             member.provisional = job.provisional
             self.remove(member.id)
         return group
 
     def rebuild(self, now: float) -> None:
-        """Start the planner afresh from vLLM's own state, after an exception left ours in doubt."""
-        old = self.planner
-        self.planner = Planner(old.settings, old.model, old.bends, old.margin)
+        """Put the planner's jobs in order by vLLM's own state, after an exception left ours in doubt."""
         self.jobs = {key: job for key, job in self.jobs.items() if not job.request.is_finished()}
-        self._arriving.clear()
+        self._arriving = {
+            job: None for job in self._arriving if job.id in self.jobs and not job.request.num_computed_tokens
+        }
+        self._resting = {job: until for job, until in self._resting.items() if job.id in self.jobs}
+        self.planner.clear()
         for job in self.jobs.values():
-            request = job.request
-            job.resident = job.streaming = job.provisional = False
-            job.deferred_at, job.committed = None, job.committed or job.anchor is not None
-            job.context, job.idle_hit, job.pending = 0, 0, request.num_tokens
-            self.planner.add(job)
-            if request.status == RequestStatus.RUNNING:
-                computed = request.num_computed_tokens
-                done = computed >= request.num_tokens - bool(request.num_output_tokens)
-                self.planner.commit((), [(job, job.pending if done else computed)], now)
+            if job not in self._arriving:
+                request, job.provisional = job.request, False
+                resident = request.status == RequestStatus.RUNNING
+                computed = request.num_computed_tokens if resident else 0
+                streaming = resident and computed >= request.num_tokens - bool(request.num_output_tokens)
+                self.planner.restore(job, computed, 0 if streaming else request.num_tokens - computed, resident, now)
+                job.looked_up_at = 0.0
         self.sync_streams()

@@ -39,7 +39,7 @@ class FairScheduler(Scheduler):
         self._grants: dict[str, int] | None = None  # None leaves the step to vLLM
         self._ungoverned: dict[str, int] = {}  # probes and streaming-input sessions, with their chunk sizes
         self._answers: dict[str, int] = {}  # what the hook told vLLM in this step, until the engine is set up
-        self._refused: dict[int, list[tuple[str, str]]] = {}  # by API server: request ids and stop reasons
+        self._notes: dict[int, list[tuple[str, str]]] = {}  # by API server
         self._api_servers = 1  # only the first hears of calibration
         self._samples: list[tuple[float, float, float, float]] = []
         self._gc: dict[str, float] = {}
@@ -79,8 +79,12 @@ class FairScheduler(Scheduler):
     def _free_request(self, request: Request, *args: Any, **kwargs: Any) -> Any:
         self._ungoverned.pop(request.request_id, None)
         if self.driver:
-            self._guarded(self.driver.finished, request)
+            self._guarded(self.driver.roster.remove, request.request_id)
         return super()._free_request(request, *args, **kwargs)
+
+    def tell(self, request: Request, note: str) -> None:
+        """To its API server, with the next step's outputs."""
+        self._notes.setdefault(request.client_index, []).append((request.request_id, note))
 
     def evict(self, request: Request, now: float) -> None:
         self.running.remove(request)
@@ -128,8 +132,7 @@ class FairScheduler(Scheduler):
         for job in driver.refusals(now):
             # As after a client's abort, so that a KV connector lets go of what it holds for the request.
             if self.finish_requests(job.id, RequestStatus.FINISHED_ABORTED):
-                reason = wire.TURNED_AWAY if job.provisional else wire.REFUSED
-                self._refused.setdefault(job.request.client_index, []).append((job.id, reason))
+                self.tell(job.request, wire.TURNED_AWAY if job.provisional else wire.REFUSED)
         if self._empty_steps % _IDLE_STEPS == _IDLE_STEPS - 1:
             return None  # vLLM keeps declining what we grant, for a reason that only it knows
         grants, offered = driver.grant(now)
@@ -223,7 +226,7 @@ class FairScheduler(Scheduler):
         for server in range(self._api_servers):
             own = outputs.get(server) or outputs.setdefault(server, EngineCoreOutputs())
             deadlines = self.driver.deadlines_of(own.outputs) if self.driver else ()
-            delivery = wire.Delivery(deadlines, self._refused.pop(server, ()))
+            delivery = wire.Delivery(deadlines, self._notes.pop(server, ()))
             # As the last output, so that vLLM's own keep their places. The API server takes it out again.
             own.outputs.append(EngineCoreOutput(wire.KEY, [], kv_transfer_params={wire.KEY: (bulletin, delivery)}))
         self._seconds += time.monotonic() - now
@@ -235,18 +238,15 @@ class FairScheduler(Scheduler):
         bulletin = wire.Bulletin(self._bulletins, steps=self._steps, scheduler_seconds=self._seconds, samples=samples)
         if not (driver := self.driver):
             return bulletin
-        deferrals, verdicts, driver.deferrals, driver.verdicts = driver.deferrals, driver.verdicts, [], []
-        usage, driver.usage = driver.usage, []
+        deferrals, driver.deferrals = driver.deferrals, []
         return bulletin._replace(
             seen=driver.seen,
             report=self._guarded(driver.report, now),
             error=driver.estimator.error,
             policy_errors=self._errors,
             deferrals=deferrals,
-            verdicts=verdicts,
             gc=self._gc,
             charges=driver.roster.planner.billing.take(),
-            usage=usage,
         )
 
 

@@ -32,6 +32,7 @@ class Rig:
         _, vllm_config = arguments.engine_config(config, arguments.parse(config))
         self.core = EngineCore(vllm_config, EmulatedExecutor, True)
         self.scheduler = self.core.scheduler
+        self.notes: list[tuple[str, str]] = []  # all that the engine has told its API server
         self._samples: list[Sample] = []
         if set_up and not config.stock:
             model, bends = starting_point(config.emulate, config.emulate.graphs.tokens)
@@ -84,6 +85,7 @@ class Rig:
             return outputs
         bulletin, delivery = outputs[-1].kv_transfer_params[wire.KEY]
         self._samples += bulletin.samples
+        self.notes += delivery.notes
         return delivered(outputs[:-1], delivery)
 
     async def run_wave(self, wave: Wave, cut_off: float) -> list[Sample]:

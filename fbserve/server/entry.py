@@ -1,0 +1,60 @@
+"""What became of one prompt of a request, as its client saw it. Times are on the monotonic clock."""
+
+from dataclasses import dataclass, field
+from math import isnan, nan
+from typing import Any
+
+from fbserve.policy.settings import Targets
+from fbserve.server.errors import HttpError
+from fbserve.server.lineage import Kin
+
+
+@dataclass(slots=True, eq=False)
+class Entry:
+    arrived: float
+    prompt: int | None = None  # None if it was refused before vLLM read it
+    sequences: int = 1
+    streamed: bool = False
+    kin: Kin | None = None
+    targets: Targets | None = None  # once it has been admitted
+    rank: int | None = None
+    cached: int | None = None  # once it has been prefilled
+    cause: str | None = None  # its engine's, if it was late there
+    tokens: int = 0
+    longest: int = 0  # the tokens of its longest sequence
+    first: float = nan
+    last: float = nan
+    ended: float = nan
+    finish: str | None = None  # vLLM's reason
+    error: HttpError | None = None  # vLLM's, of this prompt alone
+    made: dict[int, Any] = field(default_factory=dict)  # vLLM's detokeniser for each sequence, while it runs
+    _worst: float = 0.0
+    _streams: dict[int, tuple[float, int]] = field(default_factory=dict)  # each one's first token, and its count
+
+    def prefilled(self, cached: int, now: float) -> None:
+        """Only the first engine's word counts, since another may compute the prompt again."""
+        if self.cached is None:
+            self.cached = cached
+            self.first = self.first if self.streamed else now
+
+    def got(self, sequence: int, tokens: int, now: float) -> None:
+        """Of a stream. Tokens that come together are all as late as the first of them."""
+        first, count = self._streams.get(sequence, (now, 0))
+        if count:
+            self._worst = max(self._worst, (now - first) / count)
+        elif isnan(self.first):
+            self.first = now
+        self._streams[sequence], self.last = (first, count + tokens), now
+
+    def count_tokens(self) -> None:
+        """Those that were made, even if it was cut short before its client saw any."""
+        counts = [each.num_output_tokens() for each in self.made.values() if each]
+        self.tokens, self.longest, self.made = sum(counts), max(counts, default=0), {}
+
+    @property
+    def mean_tpot(self) -> float:
+        return (self.last - self.first) / (self.longest - 1) if self.longest > 1 else nan
+
+    @property
+    def tpot(self) -> float:
+        return self._worst if self.streamed and self.longest > 1 else self.mean_tpot
