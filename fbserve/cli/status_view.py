@@ -11,7 +11,7 @@ from fbserve.errors import UserError
 _BAR = 8
 _MOST_TENANTS = 12
 _HEALTHY = {"ok": "green", "paused": "yellow"}
-_COLUMNS = "rank state budget · limit prefill decode defer slack KV on_time 429s"
+_COLUMNS = "rank state budget · limit prefill decode defer slack KV on_time refused"
 
 
 def is_healthy(status: dict[str, Any]) -> bool:
@@ -39,7 +39,7 @@ def _tenants(tenants: dict[str, Any]) -> RenderableType:
     if not tenants:
         return Group()
     table = Table("tenant", box=None, pad_edge=False)
-    for name in ("weight", "share", "on time", "429s", "prompt tokens", "cached", "output"):
+    for name in ("weight", "share", "on time", "refused", "prompt tokens", "cached", "output"):
         table.add_column(name, justify="right")
     for name in sorted(tenants, key=lambda name: -tenants[name]["share"])[:_MOST_TENANTS]:
         own, recent = tenants[name], tenants[name]["recent"]
@@ -97,7 +97,7 @@ def _render(status: dict[str, Any]) -> RenderableType:
         f"scheduler {status['scheduler']}, overload {status['overload']}, routing {status['routing']}\n"
     )
     footer = (
-        "\nBudget is prompt tokens, bound by the limit. On time, 429s and shares cover a minute.\n"
+        "\nBudget is prompt tokens, bound by the limit. On time, refusals and shares cover a minute.\n"
         f"Load ratio {_shown(status['load_ratio'], '{:.2f}')}. "
         f"API servers: CPU {cpu}; GC pauses {_pauses(status['gc'])}."
     )

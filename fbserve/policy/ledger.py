@@ -104,7 +104,7 @@ class Ledger:
             if resident:
                 self.partial[job] = None
             self.queues.add(job)
-            if job.overdue or job.late:
+            if job.overdue or (job.late and job.gives_way):
                 self.queues.defer(job, job.deferred_at or now)
 
     def resize(self, job: Job, context: int, pending: int) -> None:

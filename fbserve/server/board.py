@@ -151,10 +151,10 @@ class Board:
 
     def _count(self, ended: peers.Ended, now: float) -> None:
         tallies = self.unplaced if ended.rank is None else self.ranks[ended.rank].requests
-        tallies.note(ended.label, ended.outcome, ended.cause, now, ended.sequences)
-        self.tenants.note(ended.tenant, ended.outcome, now, ended.sequences)
+        tallies.note(ended.label, ended.outcome, ended.cause, now, ended.counts_as)
+        self.tenants.note(ended.tenant, ended.outcome, now, ended.counts_as)
         self.tenants.served(ended.tenant, ended.tokens)
-        if self.coordinator and ended.cause in (Refused.ON_ARRIVAL, Refused.QUEUE_CAP):
+        if self.coordinator and ended.counts_as and ended.cause in (Refused.ON_ARRIVAL, Refused.QUEUE_CAP):
             self.coordinator.load.refused(now)
 
     def _totals(self) -> dict[str, int]:

@@ -33,7 +33,7 @@ class Ended(NamedTuple):
     tenant: str
     outcome: str
     cause: str | None
-    sequences: int
+    counts_as: int
     tokens: tuple[int, int, int]  # of the prompt, the cached among them, and of the answers
 
 

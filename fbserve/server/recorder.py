@@ -18,8 +18,7 @@ FAULTS = ("abort", "error")  # of vLLM's reasons to finish
 
 def outcome_of(ticket: Ticket, entry: Entry, stock: bool) -> tuple[str, str | None]:
     """The outcome and its cause. An answer that is not streamed reaches its client only with the whole response."""
-    error = ticket.error or entry.error or next((each.error for each in ticket.entries if each.error), None)
-    status = error.status if error else ticket.status
+    status = error.status if (error := ticket.any_error()) else ticket.status
     if entry.finish in FAULTS and not ticket.error:
         return FAILED, f"engine_{entry.finish}"
     if entry.finish and entry.finish not in FAULTS and entry.targets and (entry.streamed or status == 200):
@@ -72,7 +71,10 @@ class Recorder:
         outcome, cause = outcome_of(ticket, entry, self._board.coordinator is None)
         rank = ticket.refusal.rank if entry.rank is None and ticket.refusal else entry.rank
         tokens = (0, 0, 0) if entry.cached is None else (entry.prompt or 0, entry.cached, entry.tokens)
-        news = Ended(rank, ticket.label, ticket.tenant or OTHER, outcome, cause, entry.sequences, tokens)
+        count = entry.sequences
+        if outcome not in (ON_TIME, LATE):  # Its client saw one error, however many answers it had asked for.
+            count, ticket.loss_counted = 0 if ticket.loss_counted else 1, True
+        news = Ended(rank, ticket.label, ticket.tenant or OTHER, outcome, cause, count, tokens)
         self._board.peers.tell_all(news)
         if self.log:
             self.log.write(ticket, entry, outcome, cause)

@@ -1,6 +1,7 @@
 """Sending a response: a stream is held back while it may be refused, and is never long silent afterwards."""
 
 import asyncio
+from contextlib import suppress
 
 from fbserve.server.errors import App, HttpError, Message, Receive, Send, send_error
 from fbserve.server.ticket import Ticket, current_ticket
@@ -18,18 +19,17 @@ def relayed(routes: App) -> App:
         relay = Relay(ticket, send)
         try:
             await routes(scope, receive, relay.send)
+            await relay.finish(ticket.error)
         except Exception:
-            # A route that fails in the middle of a stream would just cut the connection.
-            known = ticket.error or next((entry.error for entry in ticket.entries if entry.error), None)
             if not (ticket.error or relay.is_stream):
                 raise
-            await relay.fail(known or HttpError(500, "The server failed while it answered. Retry."))
+            # A route that fails in the middle of a stream would just cut the connection.
+            known = ticket.any_error()
+            await relay.finish(known or HttpError(500, "The server failed while it answered. Retry."))
             if not known:
                 raise
         finally:
             relay.stop_watching()
-        if ticket.error:
-            await relay.fail(ticket.error)
 
     return app
 
@@ -47,20 +47,34 @@ class Relay:
         self._sent_at = 0.0
         self._loop = asyncio.get_running_loop()
         self._watcher: asyncio.Task[None] | None = None
+        self._turn = asyncio.Lock()  # The route and the watcher both send, and a send may take a while.
 
     async def send(self, message: Message) -> None:
         ticket = self._ticket
-        if ticket.error:
-            await self.fail(ticket.error)
-        elif self._begun:
+        if self._begun and not (ticket.error or self._turn.locked()):
             await self._pass_on(message)
-        else:
-            if "status" in message:
-                self._look_at(message)
-            self._held.append(message)
-            is_last = len(self._held) > 1 and not message.get("more_body")
-            if ticket.released or is_last or not (self.is_stream and (ticket.generates or ticket.entries)):
-                await self._begin()
+            return
+        async with self._turn:
+            if ticket.error:
+                await self._fail(ticket.error)
+            elif self._begun:
+                await self._pass_on(message)
+            else:
+                await self._hold(message)
+
+    async def finish(self, error: HttpError | None) -> None:
+        async with self._turn:
+            if error:
+                await self._fail(error)
+
+    async def _hold(self, message: Message) -> None:
+        ticket = self._ticket
+        if "status" in message:
+            self._look_at(message)
+        self._held.append(message)
+        is_last = len(self._held) > 1 and not message.get("more_body")
+        if ticket.released or is_last or not (self.is_stream and (ticket.generates or ticket.entries)):
+            await self._begin()
 
     def _look_at(self, start: Message) -> None:
         self.is_stream = dict(start.get("headers", ())).get(b"content-type", b"").startswith(b"text/event-stream")
@@ -86,7 +100,7 @@ class Relay:
         for message in rest:
             await self._pass_on(message)
 
-    async def fail(self, error: HttpError) -> None:
+    async def _fail(self, error: HttpError) -> None:
         if self._ended:
             return
         if not self._begun:
@@ -102,20 +116,17 @@ class Relay:
         ticket = self._ticket
         while not self._ended:
             ticket.changed.clear()
-            if ticket.error:
-                await self.fail(ticket.error)
-            elif ticket.released and not self._begun:
-                await self._begin()
-            elif self._begun and self._loop.time() >= self._sent_at + KEEP_ALIVE:
-                self._sent_at = self._loop.time()
-                await self._send({"type": "http.response.body", "body": b": keep-alive\n\n", "more_body": True})
-            else:
-                alarm = self._loop.call_at(self._sent_at + KEEP_ALIVE, ticket.changed.set) if self._begun else None
-                try:
+            async with self._turn:
+                if ticket.error:
+                    await self._fail(ticket.error)
+                elif ticket.released and not self._begun:
+                    await self._begin()
+                elif self._begun and not self._ended and self._loop.time() >= self._sent_at + KEEP_ALIVE:
+                    self._sent_at = self._loop.time()
+                    await self._send({"type": "http.response.body", "body": b": keep-alive\n\n", "more_body": True})
+            with suppress(TimeoutError):
+                async with asyncio.timeout_at(self._sent_at + KEEP_ALIVE if self._begun else None):
                     await ticket.changed.wait()
-                finally:
-                    if alarm:
-                        alarm.cancel()
 
     def stop_watching(self) -> None:
         if self._watcher:

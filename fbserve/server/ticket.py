@@ -55,6 +55,7 @@ class Ticket:
     running: dict[str, Entry] = field(default_factory=dict)  # by the route's id for each
     status: int | None = None  # of the response, unless the client left before it
     answered: bool = False
+    loss_counted: bool = False
 
     @property
     def tenant(self) -> str | None:
@@ -63,6 +64,10 @@ class Ticket:
     @property
     def kind(self) -> tuple[str | None, str, str]:
         return self.tenant, self.label, self.path
+
+    def any_error(self) -> HttpError | None:
+        """Its own, or else vLLM's for one of its prompts."""
+        return self.error or next((entry.error for entry in self.entries if entry.error), None)
 
     def release(self) -> None:
         self.released = True

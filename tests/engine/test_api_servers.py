@@ -28,7 +28,7 @@ def server(tmp_path_factory):
 
 def test_a_conversation_finds_its_rank_through_either_server(server):
     for rank, first in ((1, 0), (0, 0), (1, 1), (0, 1)):
-        prompt = tokens(2000)
+        prompt = tokens(6000)  # Its prefill outweighs what a busy machine makes of the ranks' margins.
         server.through(first).complete(prompt, headers=on(rank)).read()
         assert rank_of(server.through(1 - first).complete(prompt + tokens(100))) == rank
 

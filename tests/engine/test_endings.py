@@ -93,12 +93,16 @@ def read(kind, connection):
     return Seen(kind.tenant, kind.n, "answered", prompt, usage.get("completion_tokens") or usage["output_tokens"])
 
 
+def counts_as(line):
+    return line["sequences"] if OUTCOMES[line["outcome"]] == "answered" else 1
+
+
 class Books:
     """What the server has recorded since this was made."""
 
     def __init__(self, server):
         self._server, self._path = server, server.path.with_name("requests.jsonl")
-        eventually(lambda: sum(line["sequences"] for line in self._lines()) == sum(server.status()["totals"].values()))
+        eventually(lambda: sum(map(counts_as, self._lines())) == sum(server.status()["totals"].values()))
         self._before, self._logged = self._counts(), len(self._lines())
 
     def _lines(self):
@@ -129,7 +133,7 @@ class Books:
             tokens = (line["prompt_tokens"], line["output_tokens"]) if OUTCOMES[outcome] == "answered" else ()
             logged[Seen(tenant, line["sequences"], OUTCOMES[outcome], *tokens)] += 1
             for source in ("status", "metrics"):
-                expected.update({(source, whose, outcome): line["sequences"] for whose in (tenant, "all")})
+                expected.update({(source, whose, outcome): counts_as(line) for whose in (tenant, "all")})
                 for kind in ("prompt", "cached", "output") if line["cached_tokens"] is not None else ():
                     expected[source, tenant, kind] += line[f"{kind}_tokens"]
         assert logged == Counter(seen)
@@ -174,6 +178,14 @@ def decoding(server):
     return [rank["decoding"] for rank in server.status()["ranks"]]
 
 
+def wait_for_tokens(server):
+    """Until every sequence has made a good many. Returns how many run on each rank."""
+    eventually(lambda: sum(decoding(server)) == SEQUENCES)
+    steps = server.metric("fbserve_steps_total")
+    eventually(lambda: server.metric("fbserve_steps_total") > steps + 60)
+    return decoding(server)
+
+
 @contextmanager
 def full(server):
     """Both tenants hold as much, so that neither is displaced."""
@@ -202,9 +214,7 @@ def test_by_a_stop_string(server):
 
 def test_by_the_client_leaving(server):
     books, sent = Books(server), send_all(server, ENDLESS)
-    eventually(lambda: sum(decoding(server)) == SEQUENCES)
-    steps = server.metric("fbserve_steps_total")
-    eventually(lambda: server.metric("fbserve_steps_total") > steps + 60)
+    wait_for_tokens(server)
     for _, connection in sent:
         connection.close()
     lines = books.agree_with([Seen(kind.tenant, kind.n, "cancelled") for kind in KINDS])
@@ -247,10 +257,18 @@ def test_after_a_wait_in_which_a_stream_has_its_headers(server):
 def test_by_a_lost_rank(server, options):
     """A stream that can't go on exactly gets an error event, and an answer that no one has seen starts again."""
     books, sent = Books(server), send_all(server, 400, headers=on(0), **options)
-    eventually(lambda: decoding(server) == [SEQUENCES, 0])
+    assert wait_for_tokens(server) == [SEQUENCES, 0]
     server.engine(0).kill()
     seen = read_all(sent)
     for (kind, _), each in zip(sent, seen, strict=True):
         is_cut = options and kind.stream and kind.path != MESSAGES  # which takes no seed
         assert (each.outcome, each.output) == (("failed", None) if is_cut else ("answered", 400 * kind.n)), kind
     books.agree_with(seen)
+
+
+def test_a_request_of_several_prompts_has_a_line_for_each_and_is_cancelled_once(server):
+    books, before = Books(server), server.status()["totals"]["cancelled"]
+    with server.stream(ENDLESS, prompt=["one", "two", "three"]):
+        eventually(lambda: sum(decoding(server)) == 3)
+    eventually(lambda: [line["outcome"] for line in books.lines()] == ["cancelled"] * 3)
+    assert server.status()["totals"]["cancelled"] == before + 1

@@ -85,8 +85,6 @@ def test_streams_and_waiting_requests_outlive_their_engine_and_the_rank_rejoins(
 def test_what_cannot_be_resumed_exactly_gets_an_error_and_no_call_waits_for_a_lost_rank(server, slow_start):
     seeded, penalised = begin(server, 1, seed=0, temperature=1), begin(server, 1, presence_penalty=0.5)
     greedy = begin(server, 1, seed=7)
-    for each in (seeded, penalised, greedy):
-        each.peek(1)
     server.engine(1).kill()
     assert all("resume it exactly" in last_event(each)["error"]["message"] for each in (seeded, penalised))
     assert_whole(greedy)

@@ -230,7 +230,7 @@ def test_init_moves_our_options_explains_what_it_drops_and_writes_no_secret(init
         "--stream-interval 5 > serve.log 2>&1 &"
     )
     config = load_config(path)
-    assert (config.model, config.host, config.port, config.ranks) == ("org/model", "0.0.0.0", 9000, 2)
+    assert (config.model, config.host, config.port, config.ranks) == ("org/model", "127.0.0.1", 9000, 2)
     assert (config.api_key, config.drain_timeout) == ("from-the-shell", 9)
     assert config.env == {"CUDA_VISIBLE_DEVICES": "0,1", "HF_TOKEN": "from-the-shell"}
     assert config.vllm == {"hf_token": "from-the-shell", "stream_interval": 5}

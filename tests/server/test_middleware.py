@@ -18,7 +18,7 @@ from fbserve.server.board import Board
 from fbserve.server.errors import HttpError
 from fbserve.server.gate import Gate
 from fbserve.server.middleware import Middleware
-from fbserve.server.ticket import current_ticket
+from fbserve.server.ticket import Ticket, current_ticket
 from tests.policy.helpers import planner, prefill, room
 
 CLASSES = {"batch": Targets(60, 0.5), "flex": Targets(0.5, 0.05)}
@@ -188,3 +188,25 @@ def test_past_the_limit_of_open_requests_there_is_a_503_and_a_tenant_leaves_the_
 )
 def test_only_the_operator_may_reach_into_caches_by_id(body):
     assert [Front().ask(body, key=key)[0] for key in ("a", "top")] == [403, 200]
+
+
+def test_what_was_held_keeps_its_order_though_a_middleware_is_slow_to_take_it():
+    sent = []
+
+    async def slow(message):
+        await asyncio.sleep(0.01 if "status" in message else 0)
+        sent.append(message.get("body", b"head"))
+
+    async def route(scope, receive, send):
+        await send(dict(STREAM))
+        await send(chunk(b"preamble"))
+        current_ticket.get().release()
+        await asyncio.sleep(0.001)
+        await send(chunk(b"token", False))
+
+    async def run():
+        current_ticket.set(Ticket(0.0, {}, generates=True))
+        await relay.relayed(route)({}, None, slow)
+
+    asyncio.run(run())
+    assert sent == [b"head", b"preamble", b"token"]

@@ -183,7 +183,11 @@ class Server:
         return self.post("/v1/completions", body, headers)
 
     def stream(self, max_tokens, **more):
-        return self.complete(max_tokens=max_tokens, stream=True, **more)
+        """Returns once it has begun, and not as soon as its headers have come."""
+        response = self.complete(max_tokens=max_tokens, stream=True, **more)
+        while response.status == 200 and response.peek(1).startswith(b":"):
+            response.readline(), response.readline()
+        return response
 
     def replay(self, requests, headers=None):
         target = Target(self.url, self.model, {**self.key, **(headers or {})})

@@ -37,13 +37,8 @@ class Rescue:
         self, client: Any, transport: Transport, gate: Gate, describe: Callable[[OutgoingRequest], Prompt], moves: bool
     ) -> None:
         """`moves` says whether the other ranks outlive a lost one."""
-        self._client, self._transport, self._gate, self._describe, self._moves = (
-            client,
-            transport,
-            gate,
-            describe,
-            moves,
-        )
+        self._client, self._transport, self._gate = client, transport, gate
+        self._describe, self._moves = describe, moves
         self._states: Mapping[str, OpenRequest] = client.output_processor.request_states
         self._send, client.engine_core.add_request_async = client.engine_core.add_request_async, self._add
         model = client.model_config
@@ -52,10 +47,10 @@ class Rescue:
 
     async def _add(self, request: OutgoingRequest) -> None:
         key, params, ticket = request.request_id, request.sampling_params, current_ticket.get()
+        request.cache_salt = own_salt(request.cache_salt)
+        entry = ticket.running.get(request.external_req_id) if ticket else None
         if not key.startswith(OWN) and (state := self._states.get(key)):
-            request.cache_salt = own_salt(request.cache_salt)
             order = (params.extra_args or {}).get(wire.KEY) if params else None
-            entry = ticket.running.get(request.external_req_id) if ticket else None
             # A stop string must end a stream at once, tool parsers may expect one token at a time, and
             # log-probabilities stay with the message of their step.
             plain = params and not params.stop and params.num_logprobs is None
@@ -65,8 +60,8 @@ class Rescue:
                 entry.made[state.request_index] = state.detokenizer
             if ticket and state.request_index:
                 await self._gate.intake.turn(ticket.tenant)
-                if key not in self._states:
-                    return
+        if entry and key not in self._states:  # It has ended while its sequences were being sent.
+            return
         await self._send(request)
         # Some go to a rank of vLLM's choosing, and a rank can be lost between the choice and here.
         if (rank := self._transport.rank_of(key)) is not None and not self._transport.hears(rank):
