@@ -74,7 +74,7 @@ def api_key(value: Any) -> str:
 def whole(most: int) -> Callable[[Any], int]:
     def convert(value: Any) -> int:
         if not re.fullmatch(r"\d{1,15}(\.0+)?", str(value).strip()) or not 1 <= float(value) <= most:
-            raise ValueError(f"'{value}' is out of range. Write a whole number from 1 to {most}.")
+            raise ValueError(f"'{value}' is out of range. Write a whole number from 1 to {most}, in digits only.")
         return int(float(value))
 
     return convert

@@ -29,8 +29,8 @@ def realtime(server):
     return connect(f"ws://127.0.0.1:{server.port}/realtime", proxy=None)
 
 
-def in_background(server, tokens):
-    body = {"input": "Hello", "background": True, "max_output_tokens": tokens}
+def in_background(server, tokens, **more):
+    body = {"input": "Hello", "background": True, "max_output_tokens": tokens, **more}
     return "/v1/responses/" + json.load(server.post("/v1/responses", body))["id"]
 
 
@@ -64,7 +64,11 @@ def test_a_pause_a_sleep_and_a_silent_client_are_no_stall_but_a_hang_is(tmp_path
         assert "rank 0 has work but made no progress" in server.log
 
 
-def test_a_background_response_is_never_refused_and_a_drain_waits_for_it_and_for_a_websocket(tmp_path):
+def outcome_at(server, path):
+    return eventually(lambda: (now := json.load(server.request("GET", path)))["status"] != "queued" and now)
+
+
+def test_a_background_response_always_ends_and_a_drain_waits_for_it_and_for_a_websocket(tmp_path):
     with Server(tmp_path, {**CONFIG, "max_wait": "100ms"}, env=ENV) as server:
         streams = [server.wait_for().stream(100_000) for _ in range(2)]
         path = in_background(server, 9)
@@ -72,8 +76,9 @@ def test_a_background_response_is_never_refused_and_a_drain_waits_for_it_and_for
         outlast_the_stall_timeout()
         for stream in streams:
             stream.close()
-        answer = eventually(lambda: (now := json.load(server.request("GET", path)))["status"] != "queued" and now)
-        assert answer["usage"]["output_tokens"] == 9
+        assert outcome_at(server, path)["usage"]["output_tokens"] == 9
+        # vLLM finds that this token does not exist only after it has answered.
+        assert outcome_at(server, in_background(server, 9, logit_bias={"99999999": 1}))["status"] == "failed"
 
         with realtime(server) as session:
             path = in_background(server, 100_000)
