@@ -71,6 +71,7 @@ def test_a_tenants_key_needs_the_operators(write):
     assert ":3: tenants.a.api_key: needs the operator's key too" in text and "Add 'api_key:" in text
 
 
+@pytest.mark.engine
 def test_check_shows_the_tenants_and_no_key(write):
     result = fbserve("up", write(CLEAN), "--check")
     assert result.exit_code == 0 and "night_jobs" in result.output and "weight: 3" in result.output

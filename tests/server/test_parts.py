@@ -144,6 +144,7 @@ def test_a_port_in_use_is_found_before_anything_starts(write, monkeypatch):
     assert f"config.yaml:2: port: {port} is in use" in result.stderr
 
 
+@pytest.mark.engine
 def test_check_prints_settings_that_load_again(write):
     printed = fbserve("up", "--check", write("model: m\nscheduler: VLLM\nclasses: {b: {ttft: 1m}}")).stdout
     assert "overload: queue" in printed and "ttft: 60s" in printed
