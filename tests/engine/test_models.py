@@ -38,6 +38,7 @@ def prepared(tmp_path, name, make=None):
 def serving(folder, vllm=None, **changes):
     config = yaml.safe_load((folder / "fbserve.yaml").read_text()) | changes
     del config["port"]
+    config["stall_timeout"] = "10m"  # On a busy CPU, a model's first step can take over a minute.
     config["vllm"] = config.get("vllm", {}) | (vllm or {})
     with Server(folder, config) as server:
         yield server.wait_for()

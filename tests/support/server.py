@@ -147,7 +147,7 @@ class Server:
         return client
 
     def connect(self):
-        return http.client.HTTPConnection("127.0.0.1", self.port, timeout=120)
+        return http.client.HTTPConnection("127.0.0.1", self.port, timeout=300)
 
     def wait_for(self, text="is ready"):
         eventually(lambda: (self.family() and text in self.log) or self.process.poll() is not None, 600)
