@@ -85,10 +85,12 @@ def test_chunked_and_concurrent_prompts_give_stocks_tokens(tmp_path, name):
         tokens, logprobs = answers(server, prompts)
         stock = (tokens, pytest.approx(logprobs, abs=rounding))
         assert generate(server, [prompt[len(prompt) // 2 :] for prompt in prompts]) != tokens, "early chunks matter"
-    with serving(folder, options, **TIGHT) as server:
+    # The policy's pieces depend on the CPU's speed, so this bounds them on any machine.
+    small_steps = {"max_num_batched_tokens": 128, "max_num_seqs": 8}
+    with serving(folder, options | small_steps, **TIGHT) as server:
         steps = server.metric("fbserve_steps_total")
         assert answers(server, prompts) == stock
-        # Whole prompts would take a step each at most. How small the pieces are depends on the CPU.
+        # Whole prompts would take a step each at most.
         assert server.metric("fbserve_steps_total") - steps > TOKENS + len(prompts), "prompts were cut up"
         assert answers(server, prompts) == stock, "from the cache too"
         assert server.metric("vllm:prefix_cache_hits_total") > 0
