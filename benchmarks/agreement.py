@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from benchmarks import traffic
-from benchmarks.cases import Spec
+from benchmarks import pools, stamps, traffic
+from benchmarks.cases import DEVICES, REPORTED, Spec
 from benchmarks.curves import figures_of
 from benchmarks.live import emulated_config
 from benchmarks.rivals import Rivals
@@ -15,39 +15,49 @@ from fbserve.bench.result import Result
 from fbserve.bench.router import PROGRAM, find_program
 from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.cluster import simulate
+from fbserve.bench.sim.sustained import sustained_rate
 from fbserve.bench.systems import SYSTEMS, System
+from fbserve.config.profile import find_profile
 from fbserve.errors import UserError
+from fbserve.policy.targets import Targets
 
 # Shares of the sustained rate. One API server must keep up, which limits the tokens a second.
 _LOADS = {
-    Spec("qwen3-32b-h200", "qwen", traffic.REPORTED, 1, 500): 0.8,
-    Spec("qwen3-32b-h200", "system-prompt", traffic.REPORTED, 4, 200): 0.4,
-    Spec("llama3.1-8b-h100", "agents", traffic.REPORTED, 4, 300): 0.8,
-    Spec("qwen3-30b-a3b-h100", "reasoning", traffic.REPORTED, 1, 300): 1.4,
-    Spec("qwen3-30b-a3b-h100", "giants", traffic.REPORTED, 1, 400): 1.0,
+    Spec(DEVICES[1], "qwen", REPORTED, 1, 500): 0.8,
+    Spec(DEVICES[1], "unstreamed", REPORTED, 1, 400): 0.9,
+    Spec(DEVICES[1], "system-prompt", REPORTED, 4, 200): 0.4,
+    Spec(DEVICES[0], "agents", REPORTED, 4, 300): 0.8,
+    Spec(DEVICES[2], "reasoning", REPORTED, 1, 300): 1.4,
+    Spec(DEVICES[2], "giants", REPORTED, 1, 400): 1.0,
 }
 
 
 def _compared(spec: Spec, case: Case, system: System, rate: float) -> Figures:
     result = Result(case.trace, case.targets, "emulated", {})
-    with logging_steps() as log, serving(emulated_config(spec, case), system, timeout=600.0) as endpoint:
+    with logging_steps() as log, serving(emulated_config(spec.device, case), system, timeout=600.0) as endpoint:
         log.write_text("")
-        sweep(endpoint, result, system.name, [rate], {"prefix_hit_rate": 0.0})
+        sweep(endpoint, result, system.name, [rate], {}, case)
         errors = {"step_errors": step_errors(log)} if log.stat().st_size else {}
     if result.interrupted:
         raise KeyboardInterrupt
-    live, simulated = (figures_of(run, case.targets.ttft) for run in (*result.runs, simulate(case, system, rate)))
-    setup = {"system": system.name, "tuning": system.tuning(), "rate": round(rate, 4), "notes": result.notes}
-    return setup | live | errors | {"simulated": simulated}
+    live, simulated = (figures_of(run, case) for run in (*result.runs, simulate(case, system, rate)))
+    return {"system": system.name, "tuning": system.tuning(), "emulated": live, "simulated": simulated} | errors
+
+
+def _build(traces: Path | None, spec: Spec) -> tuple[Case, float]:
+    if spec.trace != "unstreamed":
+        return traffic.build(traces, spec)
+    case = Case.on(find_profile(spec.device), pools.unstreamed(spec.size, spec.window), Targets())
+    return case, sustained_rate(case)
 
 
 def agreement(traces: Path | None, spec: Spec) -> Figures:
     if spec.ranks > 1 and not find_program(PROGRAM):
         raise UserError(f"The best rival on several ranks may need {PROGRAM}. Put it on the PATH.")
-    case, sustained = traffic.build(traces, spec)
+    case, sustained = _build(traces, spec)
     rate = case.trace.nearest_rate(_LOADS[spec] * sustained, case.targets)
     systems = {"fbserve": SYSTEMS["fbserve"], "rival": Rivals(case, installed=True).best((), rate)}
     return {label: _compared(spec, case, system, rate) for label, system in systems.items()}
 
 
-CELLS = [Cell(agreement, spec) for spec in _LOADS]
+CELLS = [Cell(agreement, spec, stamps.EMULATED) for spec in _LOADS]

@@ -1,31 +1,24 @@
-"""What API servers cost, on the emulated device, and how many a box of eight GPUs needs, in the simulator."""
+"""What a token costs an API server, on the emulated device."""
 
 import asyncio
 import random
 import re
 import time
-from dataclasses import replace
 from pathlib import Path
 
 import aiohttp
 import psutil
 import uvloop
 
-from benchmarks import traffic
-from benchmarks.cases import Spec
-from benchmarks.live import bench, emulated_config
+from benchmarks import stamps, traffic
+from benchmarks.cases import DEVICES, REPORTED, Spec
+from benchmarks.live import emulated_config
 from benchmarks.store import Cell, Figures
 from fbserve.bench.compare import configured, running
-from fbserve.bench.sim.cluster import simulate
-from fbserve.bench.sim.tuning import Tuner
 from fbserve.bench.systems import SYSTEMS
 from fbserve.bench.traces.request import Request
-from fbserve.config.schema import Config
 
-_DEVICE = traffic.DEVICES[0]
 STREAMS = (16, 32, 64, 128, 256, 512)
-SIZES = ((1, 1), (1, 2), (2, 1), (2, 2), (4, 1), (4, 2), (4, 4))  # ranks, and API servers
-SIZE_STREAMS = 64
 _SETTLE, _MEASURE = 8.0, 12.0
 _KINDS = ("APIServer", "EngineCore")
 _WORDS = "the ship sailed north while a storm grew and her crew counted days until they saw land again"
@@ -73,55 +66,12 @@ async def _chat(url: str, requests: list[Request], streams: int) -> Figures:
     return micros | {"tokens": round(tokens / spent["seconds"]), "per_chunk": round(tokens / spent["chunks"], 1)}
 
 
-def _set_up(traces: Path | None, spec: Spec) -> tuple[Config, list[Request]]:
-    case, _ = traffic.build(traces, spec)
-    return emulated_config(spec, case), list(case.trace.requests)
-
-
 def token_cost(traces: Path | None, spec: Spec) -> Figures:
-    (config, requests), figures = _set_up(traces, spec), {}
+    (case, _), figures = traffic.build(traces, spec), {}
     for name in ("vanilla", "fbserve"):
-        with running(configured(config, SYSTEMS[name])) as endpoint:
-            figures[name] = {str(n): uvloop.run(_chat(endpoint.target.url, requests, n)) for n in STREAMS}
+        with running(configured(emulated_config(spec.device, case), SYSTEMS[name])) as endpoint:
+            figures[name] = {str(n): uvloop.run(_chat(endpoint.target.url, case.trace.requests, n)) for n in STREAMS}
     return figures
 
 
-def token_cost_by_size(traces: Path | None, spec: Spec) -> Figures:
-    (config, requests), figures = _set_up(traces, spec), {}
-    for ranks, servers in SIZES:
-        with running(replace(config, ranks=ranks, api_servers=servers)) as endpoint:
-            figures[f"{ranks} {servers}"] = uvloop.run(_chat(endpoint.target.url, requests, SIZE_STREAMS))
-    return figures
-
-
-def two_servers(traces: Path | None, spec: Spec) -> Figures:
-    """On a device slow enough for one API server, near fbserve's capacity and past it."""
-    (case, sustained), figures = traffic.build(traces, spec), {}
-    for servers in (1, 2):
-        with running(replace(emulated_config(spec, case), api_servers=servers)) as endpoint:
-            runs = bench(endpoint, case, SYSTEMS["fbserve"], [0.8 * sustained, 1.4 * sustained])
-        figures[str(servers)] = [{"rate": run["rate"], "on_time": run["attainment"]["worst"]} for run in runs]
-    return figures
-
-
-def full_box(traces: Path | None, spec: Spec) -> Figures:
-    """Stock's batch size is tuned once, with CPU to spare."""
-    case, sustained = traffic.build(traces, spec)
-    rate, figures = 0.6 * sustained, {}
-    for name in ("sarathi", "fbserve"):
-        system = Tuner(case, SYSTEMS[name]).at(rate)
-        runs = {str(n or 0): simulate(replace(case, api_servers=n), system, rate) for n in (1, 2, 4, 8, None)}
-        figures[name] = {n: {"on_time": run.attainment(), "cpu": run.extras.get("api_cpu")} for n, run in runs.items()}
-    return {"rate": rate, "systems": figures}
-
-
-TOKEN_COST = Cell(token_cost, Spec(_DEVICE, "burstgpt", traffic.REPORTED, 1, 1200))
-BY_SIZE = Cell(token_cost_by_size, TOKEN_COST.spec)
-TWO_SERVERS = [
-    Cell(two_servers, Spec(traffic.DEVICES[1], "qwen", traffic.REPORTED, 2, 600)),
-    Cell(two_servers, Spec(traffic.DEVICES[1], "azure-2023", traffic.REPORTED, 2, 600)),
-]
-FULL_BOX = [
-    Cell(full_box, Spec(_DEVICE, name, traffic.REPORTED, 8, 6000)) for name in ("burstgpt", "qwen", "azure-2023")
-]
-EMULATED = [TOKEN_COST, BY_SIZE, *TWO_SERVERS]
+CELLS = [Cell(token_cost, Spec(DEVICES[0], "burstgpt", REPORTED, 1, 1200), stamps.EMULATED)]

@@ -11,10 +11,11 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from benchmarks.cases import DEVICES, Spec
+from benchmarks import stamps
+from benchmarks.cases import Spec
 from benchmarks.live import MODEL
+from benchmarks.reading import in_new_process
 from benchmarks.store import Cell, Figures
-from benchmarks.tooling import in_new_process
 from fbserve.config.profile import find_profile
 from fbserve.config.schema import Config
 from fbserve.config.tenants import Tenant
@@ -25,12 +26,13 @@ from fbserve.policy.planner import Planner
 from fbserve.policy.prefixes import block_hashes
 from fbserve.policy.report import Standings
 from fbserve.policy.room import Room
-from fbserve.policy.settings import USUAL_CONTEXT, Settings, Targets
+from fbserve.policy.settings import USUAL_CONTEXT, Settings
 from fbserve.server.board import Board
 from fbserve.server.gate import Gate
 from fbserve.server.middleware import Middleware
 from fbserve.server.relay import relayed
 
+_SPEC = Spec("llama3.1-8b-a800", "generated")
 RUNNING = 256
 WAITING = (100, 1000, 10_000)
 RANKS = (1, 8, 64)
@@ -50,7 +52,7 @@ def _timed(call: Callable[..., Any], into: list[float]) -> Callable[..., Any]:
 
 def _scheduler_steps() -> Figures:
     """CPU time in `schedule` and `update_from_output`. The systems take turns, so that they meet the same noise."""
-    device = replace(find_profile(DEVICES[0]), kv_tokens=10**6)
+    device = replace(find_profile(_SPEC.device), kv_tokens=10**6)
     device = replace(device, step=device.step._replace(a=0.001, b=1e-6, c=0.0))
     base = Config(MODEL, emulate=device, vllm={"max_num_seqs": RUNNING})
     environment.prepare(base, 1)
@@ -147,5 +149,4 @@ def middleware(traces: Path | None, spec: Spec) -> Figures:
     return asyncio.run(measure(Config(MODEL, api_key="key-7"))) | {"tenants": asyncio.run(measure(shared))["request"]}
 
 
-_SPEC = Spec(DEVICES[0], "qwen", 0, targets=Targets())
-COSTS = [Cell(measure, _SPEC) for measure in (scheduler_step, routing, middleware)]
+COSTS = [Cell(measure, _SPEC, stamps.EMULATED) for measure in (scheduler_step, routing, middleware)]

@@ -1,96 +1,73 @@
-"""A system's attainment against load in one case, and the capacities that follow from it."""
+"""A system's figures against load in one case, and the capacity that follows from them."""
 
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from statistics import median
+from typing import Any
 
-from benchmarks.store import Figures
-from fbserve.bench.outcome import Ending
-from fbserve.bench.scoring import CAPACITY_ATTAINMENT, STRICT_ATTAINMENT, Run
+from fbserve.bench.capacity import bracket, capacity, next_rate, shares_of
+from fbserve.bench.outcome import WORST, Ending
+from fbserve.bench.scoring import Run
+from fbserve.bench.sim.case import Case
+from fbserve.bench.sim.cluster import simulate
+from fbserve.bench.sim.sustained import own_sustained
+from fbserve.bench.systems import System
 
 LOADS = (0.2, 0.4, 0.6, 0.8, 1.0, 1.4)  # shares of the rate that stock sustains
-LOWEST = 0.05
-_LOWER, _HIGHER = (0.1, LOWEST), (2.0, 2.8)  # tried only when a capacity lies outside
-_FURTHER, _STEP = 12, 1.25
-Curve = list[Figures]
+_PRECISION = 0.04
+_FAR_BELOW = 0.5  # Every system sustains this share of what stock does, so a lower capacity is spared that long run.
 
 
-class Level(NamedTuple):
-    field: str
-    share: float
-    refinements: int  # further runs, each where the line between the nearest two crosses
+def rounded(value: float) -> float:
+    return float(f"{value:.4g}")
 
 
-LEVELS = {"capacity": Level("on_time", CAPACITY_ATTAINMENT, 2), "capacity_99": Level("possible", STRICT_ATTAINMENT, 1)}
-
-
-def figures_of(run: Run, ttft: float) -> Figures:
-    began = [outcome for outcome in run.outcomes if outcome.tokens and outcome.ttft <= ttft]
-    shares = {
-        "on_time": run.attainment(),
-        "possible": run.attainment_of_possible(),
+def figures_of(run: Run, case: Case) -> dict[str, Any]:
+    """Times are in seconds."""
+    served = [outcome for outcome in run.outcomes if outcome.ending is Ending.SERVED]
+    streams = [outcome for outcome in served if outcome.request.stream]
+    waits, answers = [outcome.ttft for outcome in streams] or [0.0], [outcome.took for outcome in served] or [0.0]
+    figures = {
+        "rate": run.rate,
+        "on_time": run.attainment_of_possible(),
+        "worst_rule": run.attainment(WORST),
         "refused": run.count(Ending.REFUSED) / len(run.outcomes),
-        "fell_behind": sum(not outcome.on_time[0] for outcome in began) / max(len(began), 1),
-        "hits": run.extras["prefix_hit_rate"],
+        "frozen": sum(o.longest_pause > case.targets_of(o.request).pause for o in streams) / max(len(streams), 1),
+        "median_ttft": median(waits),
+        "longest_ttft": max(waits),
+        "median_answer": median(answers),
+        "longest_answer": max(answers),
     }
-    shares |= {"load_ratio": run.extras["load_ratio"]} if "load_ratio" in run.extras else {}
-    return {name: round(share, 4) for name, share in shares.items()}
+    figures |= {"load_ratio": run.extras["load_ratio"]} if "load_ratio" in run.extras else {}
+    classes = run.summary()["classes"] if case.classes else {}
+    by_class = {"classes": {name: own["attainment_of_possible"] for name, own in classes.items()}} if classes else {}
+    return {name: rounded(value) for name, value in figures.items()} | {"left_out": run.left_out} | by_class
 
 
-def _bracket(curve: Iterable[Figures], level: Level) -> tuple[Figures | None, Figures | None]:
-    """The highest point that passes, and the next one up."""
-    points = sorted(curve, key=lambda point: point["rate"])
-    last = max((i for i, point in enumerate(points) if point[level.field] >= level.share), default=-1)
-    return points[last] if last >= 0 else None, points[last + 1] if last + 1 < len(points) else None
+def trace_curve(
+    case: Case, usual: float, choose: Callable[[float], Sequence[System]], loads: Sequence[float] = LOADS
+) -> dict[str, Any]:
+    """Run at each load from the top down, and then near the capacity. The best of what `choose` gives counts."""
+    runs: dict[float, Run] = {}
+    systems: dict[float, System] = {}
 
+    def nearest(rate: float) -> float:
+        return rounded(case.trace.nearest_rate(rate, case.targets))
 
-def crossing(curve: Curve, level: Level) -> float:
-    """The rate at which the curve falls through a level for good. Zero if it never reaches it."""
-    low, high = _bracket(curve, level)
-    if not (low and high):
-        return float(low["rate"]) if low else 0.0
-    along = (low[level.field] - level.share) / (low[level.field] - high[level.field])
-    return float(low["rate"] + along * (high["rate"] - low["rate"]))
+    def point(rate: float) -> dict[str, Any]:
+        if rate not in runs:
+            tried = [(simulate(case, system, rate), system) for system in dict.fromkeys(choose(rate))]
+            runs[rate], systems[rate] = max(tried, key=lambda each: each[0].attainment_of_possible())
+        return figures_of(runs[rate], case) | {"system": systems[rate].name}
 
-
-def _signal(curve: Curve, point: Callable[[float], Figures]) -> Figures:
-    """The rate at which the load ratio rises through 1, and the capacity, however far past the `curve` they lie."""
-    if not all("load_ratio" in each for each in curve):
-        return {}
-    for _ in range(_FURTHER):
-        top = max(curve, key=lambda each: each["rate"])
-        if top["load_ratio"] > 1 and top["on_time"] < CAPACITY_ATTAINMENT:
-            rooms = [each | {"room": 1 - each["load_ratio"]} for each in curve]
-            rates = crossing(rooms, Level("room", 0.0, 0)), crossing(curve, LEVELS["capacity"])
-            return {"ratio_is_1": float(f"{rates[0]:.4g}"), "true_capacity": float(f"{rates[1]:.4g}")}
-        curve = [*curve, point(_STEP * top["rate"])]
-    return {}
-
-
-def trace_curve(measure: Callable[[float], Figures], nearest: Callable[[float], float], sustained: float) -> Figures:
-    """Run at each load from the top down, and then near each capacity. `nearest` gives the rates that can be had."""
-    points: dict[float, Figures] = {}
-
-    def point(rate: float) -> Figures:
-        rate = float(f"{nearest(rate):.4g}")
-        if rate not in points:
-            points[rate] = {"rate": rate, **measure(rate)}
-        return points[rate]
-
-    at_loads = [point(load * sustained) for load in reversed(LOADS)][::-1]
-    for level in LEVELS.values():
-        for side, loads in enumerate((_LOWER, _HIGHER)):
-            for load in loads:
-                if not _bracket(points.values(), level)[side]:
-                    point(load * sustained)
-        for _ in range(level.refinements):
-            low, high = _bracket(points.values(), level)
-            if low and high:  # not too near either, or a bent curve would take many runs
-                edge = (high["rate"] - low["rate"]) / 4
-                point(min(max(crossing([low, high], level), low["rate"] + edge), high["rate"] - edge))
-    swept = [each for rate, each in points.items() if rate <= at_loads[-1]["rate"]]
+    at_loads = {str(load): point(nearest(load * usual)) for load in reversed(loads)}
+    while (rate := next_rate(shares_of(runs.values()), usual, _PRECISION)) and nearest(rate) not in runs:
+        point(nearest(rate))
+    passes, sustained = bracket(shares_of(runs.values()))[0], None
+    if passes > _FAR_BELOW * usual:
+        sustained = own_sustained(case, systems[passes], list(runs.values()))
     return {
-        **{name: float(f"{crossing(list(points.values()), level):.4g}") for name, level in LEVELS.items()},
-        "peak": float(f"{max(each['rate'] * each['on_time'] for each in swept):.4g}"),
+        "capacity": capacity(runs.values(), sustained) or 0.0,
+        "sustained": sustained,
+        "system": systems[passes].name if passes else None,
         "loads": at_loads,
-        **_signal(list(points.values()), point),
     }

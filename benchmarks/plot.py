@@ -4,7 +4,7 @@ import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from benchmarks import traffic
+from benchmarks.cases import DEVICES
 from benchmarks.standings import Standing
 from fbserve.bench.report import charts
 
@@ -17,14 +17,16 @@ _PANELS = {
 }
 
 
-def goodput_plot(standings: list[Standing]) -> str:
-    shown = {(s.spec.trace, s.spec.ranks): s.figures for s in standings if s.spec.device == traffic.DEVICES[1]}
+def on_time_plot(standings: list[Standing]) -> str:
+    shown = {(s.spec.trace, s.spec.ranks): s.figures for s in standings if s.spec.device == DEVICES[1]}
     colour = charts.colours(list(_LINES))
     with matplotlib.rc_context(charts.STYLE):
         figure = Figure(figsize=(10, 3), layout="constrained")
         for axes, (case, title) in zip(figure.subplots(1, len(_PANELS), sharey=True), _PANELS.items(), strict=True):
             for name, label in _LINES.items():
-                rates, shares = zip(*((p["rate"], p["on_time"]) for p in shown[case][name]["loads"]), strict=True)
+                rates, shares = zip(
+                    *((p["rate"], p["on_time"]) for p in shown[case][name]["loads"].values()), strict=True
+                )
                 axes.plot(rates, shares, "o-", color=colour[name], label=label, markersize=3)
             axes.set_title(title, fontsize=10)
             axes.set_xlim(left=0)

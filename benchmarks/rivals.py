@@ -1,66 +1,100 @@
-"""What can be built from stock vLLM and a router, tuned afresh at every rate of every case."""
+"""What can be built from stock vLLM and a router. It is tuned at each rate of each case, and the settings are kept."""
 
 from dataclasses import asdict
 from functools import partial
+from math import log
 from pathlib import Path
 
-from benchmarks import traffic
-from benchmarks.cases import TRACES, Spec
-from benchmarks.curves import figures_of, trace_curve
-from benchmarks.store import Cell, Figures
+from benchmarks import stamps, traffic
+from benchmarks.cases import REPORTED, Spec
+from benchmarks.curves import LOADS, rounded, trace_curve
+from benchmarks.store import Cell, Figures, measured, read_lines, write_lines
+from fbserve.bench.capacity import PROMISED
 from fbserve.bench.compare import as_installed
 from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.cluster import simulate
 from fbserve.bench.sim.tuning import Tuner
 from fbserve.bench.systems import SYSTEMS, System
 
-_IN_THE_RUNNING = 0.08  # a rival that starts further than this behind the best so far is not tuned at that rate
+SETTINGS = Path(__file__).with_name("rivals.json")
+GROUPS = {"stock": ("vanilla", "sarathi"), "best": ()}  # The empty one holds all.
+_IN_THE_RUNNING = 0.08  # A rival that starts further than this behind the best so far is not tuned at that rate.
 
 
-def described(system: System) -> Figures:
+def _described(system: System) -> Figures:
     usual = asdict(SYSTEMS[system.name])
     return {"name": system.name} | {key: value for key, value in asdict(system).items() if value != usual[key]}
 
 
+def kept(spec: Spec, group: str, load: float, count: int) -> list[System]:
+    """The settings that were tuned at the nearest loads, on the reported window."""
+    points = read_lines(SETTINGS).get(spec._replace(size=0).name, {}).get(group, [])
+    nearest = sorted(points, key=lambda point: abs(log(point["load"] / load)))[:count]
+    return [SYSTEMS[point["system"]["name"]].set(**point["system"]) for point in nearest]
+
+
 class Rivals:
-    def __init__(self, case: Case, installed: bool = False) -> None:
+    def __init__(self, case: Case, installed: bool = False, warm: bool = False) -> None:
         """With `installed`, they keep to what the installed vLLM can do."""
         names = ["vanilla", "sarathi", "shortest-first", "sarathi-capped"]
         if case.ranks > 1:
             names.insert(2 if case.trace.shares_prefixes else 4, "sticky")
         self._case = case
         systems = (as_installed(SYSTEMS[name]) if installed else SYSTEMS[name] for name in names)
-        self._tuners = {system.name: Tuner(case, system, len(case.trace.requests)) for system in systems}
+        self._tuners = {system.name: Tuner(case, system, len(case.trace.requests), warm) for system in systems}
         self._found: dict[tuple[str, float], System] = {}
 
-    def best(self, names: tuple[str, ...], rate: float) -> System:
-        """Among `names`, or among all. Each starts from the settings of the best before it."""
+    def best(self, names: tuple[str, ...], rate: float, hints: tuple[System, ...] = (), enough: int = 0) -> System:
+        """Among `names`, or among all. Each starts from the best before it, until one has `enough` misses or fewer."""
         case, best, fewest = self._case, SYSTEMS["vanilla"], len(self._case.trace.requests) + 1
         for name in names or self._tuners:
             tuner = self._tuners[name]
             if (name, rate) not in self._found:
-                hints = [best] if best.step_tokens else []
+                starts = [each for each in (best, *hints) if each.step_tokens]
                 lead = _IN_THE_RUNNING * len(case.trace.requests)
                 # Without prefixes, a router is only one more way to find the least loaded rank.
                 to_beat = fewest + lead * (name != "sticky" or case.trace.shares_prefixes)
-                self._found[name, rate] = tuner.at(rate, hints, None if name == "sarathi" else to_beat)
+                self._found[name, rate] = tuner.at(rate, starts, None if name == "sarathi" else to_beat, enough)
             if (misses := tuner.misses(self._found[name, rate], rate, fewest - 1)) < fewest:
                 best, fewest = self._found[name, rate], misses
+            if fewest <= enough:
+                break
         return best
 
-    def measure(self, names: tuple[str, ...], rate: float) -> Figures:
-        system = self.best(names, rate)
-        return figures_of(simulate(self._case, system, rate), self._case.targets.ttft) | {"system": described(system)}
+
+def tuned(traces: Path | None, spec: Spec) -> Figures:
+    """It starts from the kept settings. Between the loads, only whether a rate is within capacity matters."""
+    case, usual = traffic.build(traces, spec)
+    search, points = Rivals(case, warm=bool(kept(spec, "best", 1.0, 1))), {group: list[Figures]() for group in GROUPS}
+    allowed = int((1 - PROMISED) * sum(not case.is_too_long(request) for request in case.trace.requests))
+    at_loads = [rounded(case.trace.nearest_rate(load * usual, case.targets)) for load in LOADS]
+
+    def choose(group: str, rate: float) -> list[System]:
+        hints, enough = tuple(kept(spec, group, rate / usual, 1)), 0 if rate in at_loads else allowed
+        system = search.best(GROUPS[group], rate, hints, enough)
+        points[group].append({"load": rounded(rate / usual), "system": _described(system)})
+        return [system]
+
+    reached = {group: trace_curve(case, usual, partial(choose, group))["capacity"] for group in GROUPS}
+    return traffic.outline(case, usual) | {"capacity": reached["best"]} | points
+
+
+def tune(specs: list[Spec], traces: Path | None, jobs: int) -> None:
+    for cell, figures in measured([Cell(tuned, spec, ()) for spec in specs], traces, jobs):
+        write_lines(SETTINGS, read_lines(SETTINGS) | {cell.spec.name: figures})
 
 
 def rivals(traces: Path | None, spec: Spec) -> Figures:
-    case, sustained = traffic.build(traces, spec)
-    search, nearest = Rivals(case), partial(case.trace.nearest_rate, targets=case.targets)
-    figures = traffic.outline(case, sustained)
-    for label, names in (("stock", ("vanilla", "sarathi")), ("best", ())):
-        figures[label] = trace_curve(partial(search.measure, names), nearest, sustained)
-    return figures
+    """On the other window, the settings of the two nearest loads are tried, since none was tuned for it."""
+    case, usual = traffic.build(traces, spec)
+
+    def choose(group: str, rate: float) -> list[System]:
+        return kept(spec, group, rate / usual, 1 if spec.window == REPORTED else 2)
+
+    curves = {group: trace_curve(case, usual, partial(choose, group)) for group in GROUPS}
+    stock = curves["stock"]
+    stock["loads"] = {load: {key: point[key] for key in ("rate", "on_time")} for load, point in stock["loads"].items()}
+    return traffic.outline(case, usual) | curves
 
 
-def cells(window: int, chat: bool | None = None) -> list[Cell]:
-    return [Cell(rivals, spec) for spec in traffic.slowest_first(window) if chat in (None, spec.trace in TRACES)]
+def cells(specs: list[Spec]) -> list[Cell]:
+    return [Cell(rivals, spec, (*stamps.STOCK, "benchmarks/rivals.json")) for spec in specs]

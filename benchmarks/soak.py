@@ -20,7 +20,6 @@ import click
 import psutil
 import uvloop
 
-from benchmarks.cases import DEVICES
 from benchmarks.live import MODEL
 from fbserve.bench.client import Target, open_session, replay
 from fbserve.bench.endpoint import Endpoint, connect
@@ -28,7 +27,7 @@ from fbserve.bench.outcome import Ending, Outcome
 from fbserve.bench.router import free_port
 from fbserve.bench.traces.catalog import SOURCES
 from fbserve.bench.traces.synthetic import generate
-from fbserve.policy.settings import Targets
+from fbserve.policy.targets import Targets
 from fbserve.remote import Remote
 
 ROUND = 60.0
@@ -62,7 +61,7 @@ async def _misbehave(target: Target, answers: Counter[int]) -> None:
 @contextmanager
 def _server(path: Path) -> Iterator[tuple[psutil.Popen, Endpoint]]:
     port = free_port()
-    path.write_text(f"model: {MODEL}\nemulate: {DEVICES[0]}\nranks: 2\napi_servers: 2\nport: {port}\n")
+    path.write_text(f"model: {MODEL}\nemulate: llama3.1-8b-a800\nranks: 2\napi_servers: 2\nport: {port}\n")
     remote, command = Remote(f"http://127.0.0.1:{port}"), [sys.executable, "-m", "fbserve", "up", str(path)]
     with psutil.Popen(command, stdout=subprocess.PIPE, text=True) as up:
         try:
@@ -144,7 +143,7 @@ def main(minutes: int) -> None:
 
 
 def _on_time(rounds: list[list[Outcome]]) -> float:
-    return mean(outcome.on_time[0] for outcomes in rounds for outcome in outcomes)
+    return mean(outcome.on_time for outcomes in rounds for outcome in outcomes)
 
 
 if __name__ == "__main__":

@@ -1,26 +1,31 @@
-"""fbserve beside its rivals in each case of the gate."""
+"""fbserve beside its rivals in each case, at each load, and at each random point."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from statistics import geometric_mean
 from typing import NamedTuple
 
-from benchmarks import gate, rivals, traffic
+from benchmarks import gate, points, rivals, traffic
 from benchmarks.cases import TRACES, Spec
-from benchmarks.curves import LOADS, LOWEST
 from benchmarks.store import Figures, Store
-from fbserve.errors import UserError
+from fbserve.bench.capacity import LOWEST_LOAD
+
+MOST_RATIO = 3.0  # No case counts for more in a mean, so that one weak rival can't carry it.
 
 
-class Point(NamedTuple):
+def gap(ours: Figures, best: Figures) -> float:
+    """In points on time."""
+    return float(100 * (ours["on_time"] - best["on_time"]))
+
+
+class AtLoad(NamedTuple):
+    spec: Spec
     load: float
     ours: Figures
     best: Figures
-    stock: Figures
 
     @property
     def gap(self) -> float:
-        """In points of attainment, over the best rival."""
-        return float(100 * (self.ours["on_time"] - self.best["on_time"]))
+        return gap(self.ours, self.best)
 
 
 class Standing(NamedTuple):
@@ -32,44 +37,37 @@ class Standing(NamedTuple):
         return "chat" if self.spec.trace in TRACES else self.spec.trace
 
     @property
-    def ranks(self) -> str:
-        return f"{self.spec.ranks}" + " in lockstep" * self.spec.lockstep
+    def loads(self) -> list[AtLoad]:
+        ours, best = (self.figures[name]["loads"] for name in ("fbserve", "best"))
+        return sorted(AtLoad(self.spec, float(load), ours[load], best[load]) for load in ours)
 
-    @property
-    def points(self) -> Iterator[Point]:
-        return map(Point, LOADS, *(self.figures[name]["loads"] for name in ("fbserve", "best", "stock")))
+    def share(self, name: str) -> float:
+        """A capacity over the rate that stock sustains."""
+        return float(self.figures[name]["capacity"] / self.figures["sustained"])
 
-    @property
-    def worst(self) -> Point:
-        return min(self.points, key=lambda point: point.gap)
-
-    def ratio(self, figure: str, over: str = "best") -> float:
-        """A figure under the lowest load tried counts as that, so that no case drops out of a mean."""
-        least = LOWEST * self.figures["sustained"]
-        return float(max(self.figures["fbserve"][figure], least) / max(self.figures[over][figure], least))
+    def ratio(self, over: str = "best") -> float:
+        """A capacity under the lowest load tried counts as that, so that no case drops out of a mean."""
+        return max(self.share("fbserve"), LOWEST_LOAD) / max(self.share(over), LOWEST_LOAD)
 
 
-def mean_ratio(standings: Iterable[Standing], figure: str, over: str = "best") -> float:
-    return geometric_mean(each.ratio(figure, over) for each in standings)
+def mean_ratio(found: Iterable[Standing], over: str = "best") -> float:
+    return geometric_mean(min(each.ratio(over), MOST_RATIO) for each in found)
 
 
-def standings(store: Store, window: int) -> list[Standing]:
+def standings(store: Store) -> list[Standing]:
+    specs = traffic.specs(store.window)
+    ours, theirs = store.finished(gate.cells(specs)), store.finished(rivals.cells(specs))
+    return [Standing(spec, theirs[spec] | ours[spec]) for spec in specs if spec in ours and spec in theirs]
+
+
+def at_loads(found: Iterable[Standing]) -> list[AtLoad]:
     """The worst first."""
-    theirs, found = store.finished(rivals.cells(window)), []
-    for spec, ours in store.finished(gate.cells(window)).items():
-        if spec not in theirs:
-            continue
-        if any(ours[key] != theirs[spec][key] for key in ("requests", "sustained")):
-            raise UserError(
-                f"The kept rivals of {spec.name} ran on other traces or another simulator. Give the same --traces, "
-                "or tune them again with --part chat-rivals --part other-rivals --again."
-            )
-        found.append(Standing(spec, theirs[spec] | ours))
-    return sorted(found, key=lambda each: each.worst.gap)
+    return sorted((each for standing in found for each in standing.loads), key=lambda each: each.gap)
 
 
-def whole_standings(store: Store) -> list[Standing]:
-    """Those to report. There are none until one code has run in every case, or a mean would mix or omit some."""
-    found = standings(store, traffic.REPORTED)
-    whole = len(found) == len(traffic.specs(traffic.REPORTED)) and len({each.figures["stamp"] for each in found}) == 1
-    return found if whole else []
+def random_points(store: Store) -> list[Figures]:
+    """The worst first."""
+    found: list[Figures] = [
+        each | {"number": spec.size} for spec, each in store.finished(points.cells(store.window)).items()
+    ]
+    return sorted((each | {"gap": gap(each["fbserve"], each["best"])} for each in found), key=lambda each: each["gap"])

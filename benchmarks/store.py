@@ -1,52 +1,83 @@
-"""Finished cells of the suite, one file each, so that a stopped run goes on where it was."""
+"""The finished cells of the suite, in one file, so that a stopped run goes on where it was."""
 
 import json
 import sys
 import time
-from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Collection, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from benchmarks.cases import Spec
+from benchmarks.cases import REPORTED, Spec
+from benchmarks.stamps import stamp
 from fbserve.files import write_text
 
 Figures = dict[str, Any]
 
-KEPT = Path(__file__).parent / "results"
+_stamp = cache(stamp)
+RESULTS = Path(__file__).with_name("results.json")
 
 
 class Cell(NamedTuple):
     measure: Callable[[Path | None, Spec], Figures]
     spec: Spec
-    stamp: str | None = None  # of the code that it measures. A result with another stamp is out of date
+    sources: tuple[str, ...]  # the code that decides its figures, besides the module of `measure`
+
+    @property
+    def key(self) -> str:
+        return f"{self.measure.__name__}: {self.spec.name}"
+
+    @property
+    def stamp(self) -> str:
+        return _stamp((*self.sources, self.measure.__module__.replace(".", "/") + ".py"))
 
 
-class Store(NamedTuple):
-    folder: Path
-    traces: Path | None
+def read_lines(path: Path) -> dict[str, Figures]:
+    return dict(json.loads(path.read_text())) if path.exists() else {}
 
-    def _path(self, cell: Cell) -> Path:
-        return self.folder / cell.measure.__name__ / f"{cell.spec.name}.json"
 
-    def finished(self, cells: Sequence[Cell]) -> dict[Spec, Figures]:
-        return {cell.spec: json.loads(self._path(cell).read_text()) for cell in cells if self._path(cell).exists()}
+def write_lines(path: Path, entries: dict[str, Figures]) -> None:
+    """One entry to a line, so that a diff shows which have changed."""
+    lines = (f"{json.dumps(key)}: {json.dumps(entries[key], separators=(',', ':'))}" for key in sorted(entries))
+    write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def _timed(cell: Cell, traces: Path | None) -> tuple[Cell, Figures]:
+    began, figures = time.monotonic(), cell.measure(traces, cell.spec)
+    print(f"{cell.key} took {time.monotonic() - began:.0f}s", file=sys.stderr, flush=True)
+    return cell, figures
+
+
+def measured(cells: Sequence[Cell], traces: Path | None, jobs: int) -> Iterator[tuple[Cell, Figures]]:
+    if jobs == 1:
+        yield from (_timed(cell, traces) for cell in cells)
+        return
+    pool = ProcessPoolExecutor(jobs)
+    try:
+        yield from (done.result() for done in as_completed([pool.submit(_timed, cell, traces) for cell in cells]))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+class Store:
+    def __init__(self, path: Path = RESULTS, window: int = REPORTED) -> None:
+        self.path, self.window, self.entries = path, window, read_lines(path)
 
     def is_current(self, cell: Cell) -> bool:
-        return any(figures.get("stamp") == cell.stamp for figures in self.finished([cell]).values())
+        return self.entries.get(cell.key, {}).get("stamp") == cell.stamp
 
-    def _run_one(self, cell: Cell) -> None:
-        began = time.monotonic()
-        figures = cell.measure(self.traces, cell.spec) | ({"stamp": cell.stamp} if cell.stamp else {})
-        write_text(self._path(cell), json.dumps(figures, separators=(",", ":")) + "\n")
-        took = time.monotonic() - began
-        print(f"finished {cell.measure.__name__} {cell.spec.name} in {took:.0f}s", file=sys.stderr, flush=True)
+    def finished(self, cells: Sequence[Cell]) -> dict[Spec, Figures]:
+        """Only those that today's code made."""
+        current = filter(self.is_current, cells)
+        return {cell.spec: {k: v for k, v in self.entries[cell.key].items() if k != "stamp"} for cell in current}
 
-    def run(self, cells: Sequence[Cell], jobs: int, again: bool = False) -> None:
-        missing = [cell for cell in cells if again or not self.is_current(cell)]
-        if jobs == 1:
-            for cell in missing:
-                self._run_one(cell)
-        else:
-            with ProcessPoolExecutor(jobs) as pool:
-                list(pool.map(self._run_one, missing))
+    def run(self, cells: Sequence[Cell], traces: Path | None, jobs: int, again: bool = False) -> None:
+        stamps = {cell.key: cell.stamp for cell in cells}  # taken now, since the files may be edited meanwhile
+        for cell, figures in measured([cell for cell in cells if again or not self.is_current(cell)], traces, jobs):
+            self.entries[cell.key] = figures | {"stamp": stamps[cell.key]}
+            write_lines(self.path, self.entries)
+
+    def keep_only(self, keys: Collection[str]) -> None:
+        self.entries = {key: figures for key, figures in self.entries.items() if key in keys}
+        write_lines(self.path, self.entries)

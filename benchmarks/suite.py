@@ -1,4 +1,4 @@
-"""The reference suite: runs the cells that are missing or out of date, and writes the tables and the plot."""
+"""The suite: runs the cells that are missing or out of date, and writes their tables."""
 
 import os
 from pathlib import Path
@@ -8,116 +8,132 @@ import click
 from benchmarks import (
     agreement,
     api_servers,
-    changes,
     costs,
     gate,
-    kinds,
-    live,
     overheads,
-    peers,
+    paper,
     plot,
-    real_model,
-    replay,
+    points,
+    pools,
+    reading,
     rivals,
-    simulated,
     tables,
     tenants,
-    tooling,
     traffic,
 )
-from benchmarks.cases import REPEATS
-from benchmarks.standings import whole_standings
-from benchmarks.store import KEPT, Cell, Store
-from benchmarks.tables.gate import report
+from benchmarks.cases import DEVICES, PRACTICE, REPORTED, Spec
+from benchmarks.stamps import ROOT
+from benchmarks.standings import standings
+from benchmarks.store import RESULTS, Cell, Store
 from fbserve.errors import UserError
 from fbserve.files import write_text
 
-_ROOT = Path(__file__).parent.parent
-PAGES = (
-    "README.md",
-    "docs/results.md",
-    "docs/checks.md",
-    "docs/paper.md",
-    "docs/scaling.md",
-    "docs/tenants.md",
-    "docs/operations.md",
-    "docs/traces.md",
-)
-_UNTIMED = ("gate", "changes", "chat-rivals", "other-rivals", "simulated", "paper", "lockstep", "full-box", "tenants")
+PAGES = ("README.md", "docs/results.md", "docs/paper.md", "docs/tenants.md", "docs/operations.md")
+PLOT = "docs/on-time.svg"
+_SCRATCH = ROOT / "results"
+_QUICK_POINTS = 40
 
 
-def parts_of(window: int = traffic.REPORTED, windows: int = 1) -> dict[str, list[Cell]]:
-    linear = {
-        "simulated": simulated.ONE_RANK + simulated.EIGHT_RANKS,
-        "paper": simulated.PAPER_ABLATION + simulated.PAPER_PEAKS + simulated.PAPER_GRID + simulated.PAPER_RANKS,
-        "lockstep": kinds.LOCKSTEP,
-        "kinds": [*kinds.LOCKSTEP_EMULATED, kinds.SPECULATION, kinds.PIPELINE],
-        "costs": costs.COSTS + tooling.TOOLING + overheads.OVERHEADS,
-        "emulated": live.EMULATED,
-        "real": real_model.REAL,
-        "peers": peers.runnable(),
-    }
+def _cases(specs: list[Spec]) -> list[Cell]:
+    return gate.cells(specs) + rivals.cells(specs)
+
+
+def simulated(window: int) -> dict[str, list[Cell]]:
+    """The parts of the whole gate."""
     return {
-        "chat-rivals": rivals.cells(window, chat=True),
-        "other-rivals": rivals.cells(window, chat=False),
-        "gate": gate.cells(window) + gate.bursts(window),
-        "changes": [cell for cells in changes.cells(window).values() for cell in cells],
-        "agreement": agreement.CELLS,
-        "replay": replay.CELLS,
-        "logs": tooling.LOGS,
-        "api-servers": api_servers.EMULATED,
+        "cases": _cases(traffic.slowest_first(window)),
         "tenants": tenants.FLOODS + tenants.WEIGHTS + tenants.EQUALS,
-        "tenants-emulated": tenants.FLOODS_EMULATED + tenants.WEIGHTS_EMULATED,
-        "full-box": api_servers.FULL_BOX,
-        **{name: [cell for cell in cells if cell.spec.repeat < windows] for name, cells in linear.items()},
+        "paper": paper.CELLS,
+        "pools": pools.cells(window),
+        "points": points.cells(window),
     }
 
 
-def write_pages(store: Store, folder: Path | None) -> None:
-    """In place, or as copies in `folder`."""
+def quick() -> list[Cell]:
+    """Every kind of traffic on one device, and the chat trace that shows the most on the others."""
+    specs = [
+        spec
+        for spec in traffic.slowest_first(PRACTICE)
+        if spec.ranks == 1 and (spec.device == DEVICES[1] or spec.trace == "azure-2023")
+    ]
+    return (
+        _cases([Spec(DEVICES[1], "azure-2023", PRACTICE, 4), *specs])
+        + pools.cells(PRACTICE, DEVICES[1:2])
+        + points.cells(PRACTICE, _QUICK_POINTS)
+    )
 
-    def write(name: str, text: str) -> None:
-        write_text(folder / Path(name).name if folder else _ROOT / name, text)
 
+# These need a quiet machine. The docs give the first two.
+TIMED = {
+    "agreement": agreement.CELLS[:2],
+    "costs": costs.COSTS + overheads.OVERHEADS,
+    "more-agreement": agreement.CELLS[2:],
+    "api-servers": api_servers.CELLS,
+    "logs": reading.CELLS,
+}
+_PUBLISHED = ("agreement", "costs")
+
+
+def published() -> dict[str, list[Cell]]:
+    return simulated(REPORTED) | {name: TIMED[name] for name in _PUBLISHED}
+
+
+def write_pages(store: Store) -> None:
+    parts = published()
+    if stale := [f"--part {name}" for name, cells in parts.items() if not all(map(store.is_current, cells))]:
+        click.echo(f"The docs are left as they are, until these have run too: {' '.join(stale)}.", err=True)
+        return
+    store.keep_only({cell.key for cells in parts.values() for cell in cells})
     for name in PAGES:
-        write(name, tables.fill((_ROOT / name).read_text(), store))
-    if found := whole_standings(store):
-        write("docs/goodput.svg", plot.goodput_plot(found))
+        write_text(ROOT / name, tables.fill((ROOT / name).read_text(), store))
+    write_text(ROOT / PLOT, plot.on_time_plot(standings(store)))
+    click.echo("Wrote the figures into the docs.", err=True)
 
 
 @click.command()
-@click.option("--part", "parts", type=click.Choice([*parts_of(), "none"]), multiple=True, help="By default, all.")
+@click.option("--quick", "is_quick", is_flag=True, help="The quick gate, on the windows and seeds for practice.")
+@click.option("--practice", is_flag=True, help="The whole gate on those, which no page reports.")
+@click.option(
+    "--part",
+    "parts",
+    type=click.Choice([*simulated(REPORTED), *TIMED]),
+    multiple=True,
+    help="By default, the whole gate.",
+)
+@click.option(
+    "--tune", metavar="TEXT", help="First tune the rivals again, in the cases whose names hold this. Give '' for all."
+)
 @click.option(
     "--traces", type=click.Path(exists=True, file_okay=False, path_type=Path), help="Else they are downloaded."
 )
-@click.option("--out", type=click.Path(path_type=Path), help="For the cells, in place of benchmarks/results.")
-@click.option("--windows", type=click.IntRange(1, len(REPEATS)), default=1, help="For the parts on linear devices.")
-@click.option("--practice", is_flag=True, help="Run the gate and its rivals on the windows for tuning the policy.")
-@click.option("--again", is_flag=True, help="Also run the cells that are finished.")
+@click.option("--again", is_flag=True, help="Also run the cells that are up to date.")
 @click.option("--jobs", type=click.IntRange(1), default=os.cpu_count(), help="Processes for the simulated parts.")
-@click.option("--docs", is_flag=True, help="Write the tables and the plot into the docs, not to --out or results/.")
 def main(
-    parts: tuple[str, ...],
-    traces: Path | None,
-    out: Path | None,
-    windows: int,
+    is_quick: bool,
     practice: bool,
+    parts: tuple[str, ...],
+    tune: str | None,
+    traces: Path | None,
     again: bool,
     jobs: int,
-    docs: bool,
 ) -> None:
-    """Run the reference suite. The gate runs again by itself once the policy or the simulator has changed."""
-    store, window = Store(out or KEPT, traces), traffic.PRACTICE if practice else traffic.REPORTED
-    known, folder = parts_of(window, windows), None if docs else out or Path("results")
+    """Run the suite. A cell runs again by itself once the code behind it has changed."""
+    window = PRACTICE if is_quick or practice else REPORTED
+    known = simulated(window)
+    cells = quick() if is_quick else [cell for name in parts or known for cell in known.get(name, ())]
+    is_published = window == REPORTED and set(parts) <= set(published())
+    _SCRATCH.mkdir(exist_ok=True)
+    store = Store(RESULTS if is_published else _SCRATCH / f"window-{window}.json", window)
     try:
-        for part in parts or known:
-            store.run(known.get(part, ()), jobs if part in _UNTIMED else 1, again)
-        if {"gate", "none"} & set(parts or known):
-            click.echo(report(store, window))
-        write_pages(store, folder)
+        if tune is not None:
+            rivals.tune([spec for spec in traffic.slowest_first(REPORTED) if tune in spec.name], traces, jobs)
+        store.run(cells, traces, jobs, again)
+        store.run([cell for name in parts for cell in TIMED.get(name, ())], traces, 1, again)
     except UserError as error:
         raise click.ClickException(str(error)) from None
-    click.echo(f"Wrote the pages to {folder or 'the docs'}.", err=True)
+    click.echo("\n\n".join(filter(None, (make(store) for make in tables.TABLES))))
+    if is_published:
+        write_pages(store)
 
 
 if __name__ == "__main__":

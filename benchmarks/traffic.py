@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.cases import TRACES, Spec, head, looped
+from benchmarks.cases import DEVICES, REPORTED, TRACES, Spec, head, looped
 from benchmarks.store import Figures
 from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.sustained import sustained_rate
@@ -17,32 +17,40 @@ from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.synthetic import Statistics, generate
 from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import find_profile
-from fbserve.policy.settings import USUAL_CONTEXT, Targets
+from fbserve.policy.settings import USUAL_CONTEXT
+from fbserve.policy.targets import Targets
 
-DEVICES = ("llama3.1-8b-h100", "qwen3-32b-h200", "qwen3-30b-a3b-h100")
-RANKS = {**dict.fromkeys(TRACES, (1, 4)), "reasoning": (1,), "agents": (1, 4), "system-prompt": (4,), "giants": (1,)}
-REPORTED, PRACTICE = 0, 1  # the two windows. Tune the policy on the second alone
+RANKS = {
+    **dict.fromkeys(TRACES, (1, 4)),
+    "reasoning": (1,),
+    "agents": (1, 4),
+    "system-prompt": (4,),
+    "giants": (1,),
+    "mixed": (1,),
+}
 GIANT = 30_000  # tokens, from which a prompt is one
 
 _GENERATED = Targets(1.0, 0.05)
 CHAT = Statistics(892, 1776, 377, 742, 1.0)  # as in Qwen's published chat trace
+# Beside streamed chat, a fifth of the requests are agents' and a fifth are background work. Neither is streamed.
+_CLASSES = {"agent": Targets(1.0, 0.05, ttft_per_1k_tokens=0.1), "background": Targets(600.0, 1.0)}
+_OF_CLASS = {"agent": Statistics(3000, 6000, 150, 300, 1.0), "background": Statistics(1500, 2500, 300, 500, 1.0)}
 _GIANT_SHARE, _LONGEST_GIANT = 0.015, 120_000
 _SYSTEM_PROMPT = 4096
-_FEWEST, _MOST = 1200, 6000  # requests
+_FEWEST, _MOST = 1200, 3000  # requests
 _LASTS = 3  # times as long as a long request takes at the TPOT target
 _LONG = {"reasoning": 99}  # the percentile of outputs that is long, where a few hold much of the cache. Else the 90th
 _FEWEST_TURNS, _TURNS = 600, 40  # in all, and for each open conversation
 
 
 def specs(window: int) -> list[Spec]:
-    """`requests` is left at zero, since a window's size follows from its case."""
-    apart = [Spec(device, name, window, ranks, 0) for name in RANKS for ranks in RANKS[name] for device in DEVICES]
+    apart = [Spec(device, name, window, ranks) for name in RANKS for ranks in RANKS[name] for device in DEVICES]
     return apart + [spec._replace(lockstep=True) for spec in apart if spec.ranks > 1 and spec.device == DEVICES[-1]]
 
 
 def slowest_first(window: int) -> list[Spec]:
     """The order to run them in, so that the processes end together."""
-    return sorted(specs(window), key=lambda spec: -spec.ranks)
+    return sorted(specs(window), key=lambda spec: (spec.trace != "agents", -spec.ranks))
 
 
 def outline(case: Case, sustained: float) -> Figures:
@@ -65,13 +73,25 @@ def _giants(size: int, seed: int, context: int) -> Trace:
     return replace(trace, requests=requests)
 
 
+def _mixed(size: int, seed: int) -> Trace:
+    draw, chat = random.Random(seed), generate("mixed", CHAT, size, seed)
+    others = {name: generate(name, lengths, size, seed + 100).requests for name, lengths in _OF_CLASS.items()}
+    requests = chat.requests[:]
+    for index, request in enumerate(chat.requests):
+        if name := draw.choice(("", "", "", *others)):
+            requests[index] = others[name][index]._replace(time=request.time, slo_class=name, stream=False)
+    return replace(chat, requests=requests)
+
+
 def _trace(folder: Path | None, spec: Spec, size: int, context: int) -> Trace:
     """Reports take the second half of a file, and practice the first. A short file is used whole, from there."""
     if spec.trace == "system-prompt":
-        return _system_prompt(size, spec.repeat)
+        return _system_prompt(size, spec.window)
+    if spec.trace == "mixed":
+        return _mixed(size, spec.window)
     if spec.trace == "giants":
-        return _giants(size, spec.repeat, context)
-    trace, second = head(folder, spec.trace), spec.repeat == REPORTED
+        return _giants(size, spec.window, context)
+    trace, second = head(folder, spec.trace), spec.window == REPORTED
     if isinstance(trace, Conversations):
         half = len(trace.conversations) // 2
         return trace.holding(trace.conversations[half:] if second else trace.conversations[:half], size)
@@ -90,16 +110,16 @@ def build(folder: Path | None, spec: Spec) -> tuple[Case, float]:
 
     def sized(size: int) -> Case:
         case = Case.on(
-            profile, _trace(folder, spec, size, context).fitted_to(context), targets, spec.ranks, spec.repeat
+            profile, _trace(folder, spec, size, context).fitted_to(context), targets, spec.ranks, spec.window
         )
-        return replace(case, lockstep=spec.lockstep)
+        return replace(case, lockstep=spec.lockstep, classes=_CLASSES if spec.trace == "mixed" else {})
 
     first = sized(_FEWEST)
     sustained = sustained_rate(first)
     if isinstance(first.trace, Conversations):
-        return sized(spec.requests or max(_TURNS * first.trace.open_at(sustained, targets), _FEWEST_TURNS)), sustained
+        return sized(spec.size or max(_TURNS * first.trace.open_at(sustained, targets), _FEWEST_TURNS)), sustained
     long = targets.ttft + targets.tpot * float(
         np.percentile([r.output for r in first.trace.requests], _LONG.get(spec.trace, 90))
     )
-    case = sized(spec.requests or min(max(int(round(_LASTS * long * sustained, -2)), _FEWEST), _MOST))
+    case = sized(spec.size or min(max(int(round(_LASTS * long * sustained, -2)), _FEWEST), _MOST))
     return case, sustained_rate(case) if len(case.trace.requests) > _FEWEST else sustained

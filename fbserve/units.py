@@ -3,6 +3,8 @@
 import math
 import re
 
+from fbserve.policy.targets import Targets
+
 _SECONDS = {"us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1.0, "sec": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0}
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([^\W\d]*)")
 MAX_DURATION = 7 * 86400.0
@@ -24,10 +26,26 @@ def parse_duration(value: object) -> float:
     return seconds
 
 
+def parse_duration_or_zero(value: object) -> float:
+    match = _QUANTITY.fullmatch(str(value).strip().lower())
+    return 0.0 if match and not float(match[1]) and match[2] in ("", *_SECONDS) else parse_duration(value)
+
+
 def format_duration(seconds: float) -> str:
     if seconds == math.inf:
         return "none"
     return f"{seconds * 1e3:.6g}ms" if seconds < 1 else f"{seconds:.6g}s"
+
+
+def describe_targets(targets: Targets) -> str:
+    ttft, tpot, pause = map(format_duration, (targets.ttft, targets.tpot, targets.pause))
+    if targets.ttft_per_1k_tokens:
+        ttft += f" + {format_duration(targets.ttft_per_1k_tokens)} per 1k tokens"
+    return f"TTFT {ttft}, TPOT {tpot}, pause {pause}"
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def parse_size(value: object) -> int:

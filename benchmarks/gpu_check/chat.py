@@ -15,7 +15,8 @@ from benchmarks.step_errors import logging_to, step_errors
 from benchmarks.traffic import CHAT
 from fbserve.bench.client import Replay, Target, replay
 from fbserve.bench.endpoint import Endpoint
-from fbserve.bench.outcome import Outcome
+from fbserve.bench.outcome import WORST, Outcome
+from fbserve.bench.scoring import Run
 from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.cluster import simulate
 from fbserve.bench.sim.sustained import sustained_rate
@@ -26,18 +27,17 @@ from fbserve.bench.traces.synthetic import generate
 from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import load_profile
 from fbserve.config.schema import Config
-from fbserve.policy.settings import Targets
+from fbserve.policy.targets import Targets
 
 _TARGETS, _BATCH = Targets(0.5, 0.05), Targets(600.0, 5.0)
-_FROZEN = 0.25  # A stream that is silent for longer has frozen.
 _LOAD = 0.6  # of the rate that stock sustains
 _WIDE_GRAPHS = {"compilation_config.max_prefill_cudagraph_capture_tokens": 2048}
 _OUTPUT_A_SECOND = 15  # Answers are cut to this many tokens for each second of a load, so that it ends soon.
 
 
 def _shares(outcomes: list[Outcome]) -> dict[str, float]:
-    smooth = fmean(each.on_time[0] and each.longest_pause <= _FROZEN for each in outcomes)
-    return {"on_time": round(fmean(each.on_time[0] for each in outcomes), 3), "and_never_frozen": round(smooth, 3)}
+    run = Run("", 0.0, outcomes)
+    return {"on_time": round(run.attainment(WORST), 3), "and_never_frozen": round(run.attainment(), 3)}
 
 
 def _client_lag_ms(replayed: Replay) -> int:

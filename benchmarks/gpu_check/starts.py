@@ -18,7 +18,7 @@ from fbserve.bench.endpoint import Endpoint
 from fbserve.bench.traces.request import Request
 from fbserve.config.schema import Config
 from fbserve.errors import UserError
-from fbserve.policy.settings import Targets
+from fbserve.policy.targets import Targets
 
 _KINDS = {"dense": "llama3.1-8b", "experts": "qwen3-30b-a3b", "hybrid": "qwen3.5-27b"}
 _SHARING_A_GPU = {"kv_cache_memory_bytes": 2**31, "gpu_memory_utilization": 0.2, "max_model_len": 16384}

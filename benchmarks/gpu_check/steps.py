@@ -6,6 +6,7 @@ import urllib.request
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from statistics import median
 
 import uvloop
@@ -14,10 +15,10 @@ from benchmarks.gpu_check.session import Session
 from fbserve.bench.client import replay
 from fbserve.bench.compare import configured
 from fbserve.bench.endpoint import Endpoint
-from fbserve.bench.systems import SYSTEMS, System
+from fbserve.bench.systems import SYSTEMS, System, proxy_priority
 from fbserve.bench.traces.request import Request
 from fbserve.config.schema import Config
-from fbserve.policy.settings import Targets
+from fbserve.policy.targets import Targets
 
 SIZES = (16, 128, 256, 257, 496, 512, 513, 640, 768, 769, 1024, 1025, 1536, 2048)
 _STEPS = 8  # of each size
@@ -39,7 +40,7 @@ def tune(endpoint: Endpoint, system: System) -> None:
     url, headers = f"{endpoint.remote.url}/v1/completions", {"Content-Type": "application/json"}
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     direct.open(urllib.request.Request(url, json.dumps(body).encode(), headers), timeout=120).close()
-    endpoint.target.shortest_first = bool(system.priority)
+    endpoint.target.priority = partial(proxy_priority, Targets(), {}) if system.priority else None
 
 
 def time_steps(session: Session, name: str, endpoint: Endpoint) -> None:

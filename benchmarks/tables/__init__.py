@@ -1,57 +1,32 @@
-"""The suite's figures as Markdown tables. A table covers the cells that are finished."""
+"""The suite's figures as Markdown tables. A table has only the cells that today's code made."""
 
 import re
 
 from benchmarks.store import Store
-from benchmarks.tables import api_servers, checks, goodput, kinds, logs, paper, tenants, today
-from benchmarks.tables.common import NOT_RUN
+from benchmarks.tables import cases, others, tenants, timed
 
 TABLES = (
-    today.headline,
-    today.by_traffic,
-    today.by_device,
-    today.losses,
-    today.learning,
-    today.emulated,
-    goodput.linear,
-    goodput.cases,
-    goodput.engines,
-    kinds.lockstep,
-    kinds.lockstep_emulated,
-    kinds.speculation,
-    kinds.pipeline,
-    api_servers.token_cost,
-    api_servers.token_cost_by_size,
-    api_servers.two_servers,
-    api_servers.full_box,
-    tenants.floods_emulated,
+    cases.capacities,
+    cases.worst_cells,
+    others.worst_points,
+    others.fixed_pools,
+    cases.mixed_classes,
+    cases.load_ratio,
     tenants.floods,
     tenants.weights,
     tenants.equals,
-    tenants.load_ratio,
-    logs.reading,
-    logs.replay,
-    checks.cost,
-    checks.promises,
-    checks.other_clients,
-    checks.router,
-    checks.tools,
-    paper.paper_peaks,
-    paper.paper_latency,
-    paper.paper_grid,
-    paper.paper_ablation,
-    paper.paper_ranks,
+    others.paper_ablation,
+    timed.emulated,
+    timed.cost,
+    timed.token_cost,
+    timed.log_reading,
+    cases.what_clients_feel,
+    cases.headline,
 )
+MARKED = re.compile(r"<!-- (\w+) -->\n(.*?)<!-- end -->", re.DOTALL)
 
 
 def fill(page: str, store: Store) -> str:
-    """Replace each table between its markers. A table or a row whose cells have not run stays as it is."""
+    """Replace each table between its markers."""
     makers = {make.__name__: make for make in TABLES}
-
-    def filled(match: re.Match[str]) -> str:
-        before = {line.split(" | ")[0]: line for line in match[2].splitlines()}
-        lines = makers[match[1]](store).splitlines()
-        lines = [before.get(line.split(" | ")[0], line) if f"| {NOT_RUN} |" in line else line for line in lines]
-        return "\n".join([f"<!-- {match[1]} -->", *lines, "<!-- end -->"]) if lines else match[0]
-
-    return re.sub(r"<!-- (\w+) -->\n(.*?)<!-- end -->", filled, page, flags=re.DOTALL)
+    return MARKED.sub(lambda match: f"<!-- {match[1]} -->\n{makers[match[1]](store)}\n<!-- end -->", page)

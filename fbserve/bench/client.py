@@ -3,7 +3,7 @@
 import asyncio
 import json
 import time
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Callable, Coroutine, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,7 +16,7 @@ from fbserve.bench.prompts import Prompts
 from fbserve.bench.stream import REFUSALS, StreamReader
 from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.script import Script
-from fbserve.policy.settings import Targets
+from fbserve.policy.targets import Targets
 
 _LEAD = 0.05
 _PULSE = 0.05
@@ -32,17 +32,32 @@ class Target:
     timeout: float = 120.0
     as_text: bool = False  # the server takes no token ids
     plain: bool = False  # the server takes none of vLLM's extra fields
-    shortest_first: bool = False  # each request's priority is its prompt's length, as a proxy could set it
+    priority: Callable[[Request], int] | None = None  # as a proxy could set it
+    classes: Mapping[str, Targets] = field(default_factory=dict)  # those that the server knows
+    wished: Targets | None = None  # for the other requests, where the server's own targets are not those of the run
 
     def headers_for(self, request: Request) -> dict[str, str]:
-        headers = {"X-Vllm-Priority": str(request.prompt)} if self.shortest_first else {}
-        return headers | ({"x-llm-d-inference-fairness-id": quote(request.tenant)} if request.tenant else {})
+        headers = {"X-Vllm-Priority": str(self.priority(request))} if self.priority else {}
+        if request.tenant:
+            headers["x-llm-d-inference-fairness-id"] = quote(request.tenant)
+        if request.slo_class in self.classes:
+            headers["x-slo-class"] = request.slo_class
+        elif self.wished:
+            wishes = {
+                "ttft": self.wished.ttft_for(request.prompt),
+                "tpot": self.wished.tpot,
+                "pause": self.wished.pause,
+            }
+            headers |= {f"x-slo-{name}-ms": f"{seconds * 1e3:g}" for name, seconds in wishes.items()}
+        return headers
 
-    def body(self, prompt: list[int] | str, output: int) -> bytes:
+    def body(self, prompt: list[int] | str, output: int, stream: bool = True) -> bytes:
         body: dict[str, Any] = {"model": self.model, "prompt": prompt, "max_tokens": output, "temperature": 0}
-        body |= {"stream": True, "stream_options": {"include_usage": True}}
+        extra = {} if self.plain else {"continuous_usage_stats": True}
+        if stream:
+            body |= {"stream": True, "stream_options": {"include_usage": True, **extra}}
         if not self.plain:
-            body["ignore_eos"] = body["stream_options"]["continuous_usage_stats"] = True
+            body["ignore_eos"] = True
         return json.dumps(body, separators=(",", ":")).encode()
 
 
@@ -71,30 +86,31 @@ def _retry_after(response: aiohttp.ClientResponse) -> float | None:
 
 
 async def send(
-    session: aiohttp.ClientSession,
-    url: str,
-    body: bytes,
-    request: Request,
-    origin: float,
-    targets: Targets,
-    headers: dict[str, str] | None = None,
+    session: aiohttp.ClientSession, target: Target, body: bytes, request: Request, origin: float, targets: Targets
 ) -> Outcome:
     """`origin` is the zero of the request's time, on `time.perf_counter`."""
-    reader = StreamReader()
+    reader, targets = StreamReader(), target.classes.get(request.slo_class, targets)
+    # An answer that is not streamed is silent for as long as it may take.
+    silence = target.timeout + (0.0 if request.stream else targets.answer_for(request.prompt, request.output))
+    timeout = aiohttp.ClientTimeout(sock_read=silence, sock_connect=target.timeout)
+    url, headers = f"{target.url}/v1/completions", target.headers_for(request)
     try:
-        async with session.post(f"{url}/v1/completions", data=body, headers=headers, allow_redirects=False) as response:
+        async with session.post(url, data=body, headers=headers, allow_redirects=False, timeout=timeout) as response:
             if response.status != 200:
                 ending = Ending.REFUSED if response.status in REFUSALS else Ending.ERROR
                 took = time.perf_counter() - origin - request.time
-                return Outcome(request, ending, ttft=took, retry_after=_retry_after(response))
-            async for data in response.content.iter_any():
-                reader.feed(data, time.perf_counter() - origin)
+                return Outcome(request, ending, took=took, retry_after=_retry_after(response))
+            if request.stream:
+                async for data in response.content.iter_any():
+                    reader.feed(data, time.perf_counter() - origin)
+            else:
+                reader.take(await response.read(), time.perf_counter() - origin)
         ending = reader.ending
     except TimeoutError:
         ending = Ending.TIMED_OUT
     except (aiohttp.ClientError, OSError, ValueError):
         ending = Ending.CUT_SHORT if reader.times else Ending.ERROR
-    return judge(request, ending, reader.times, targets)
+    return judge(request, ending, reader.times, targets, reader.chunks)
 
 
 async def replay(
@@ -102,7 +118,7 @@ async def replay(
     requests: Sequence[Request] | Script,
     targets: Targets,
     stop: asyncio.Event | None = None,
-    on_outcome: Callable[[Outcome], object] = lambda outcome: None,
+    on_progress: Callable[[int], object] = lambda ended: None,
     on_warm: Callable[[], Coroutine[Any, Any, None]] | None = None,
 ) -> Replay:
     """If `stop` is set midway, the result holds the requests that had ended. `on_warm` runs where a warm-up ends."""
@@ -111,7 +127,7 @@ async def replay(
     origin, all_scored, warm = time.perf_counter() + _LEAD, asyncio.Event(), False
 
     async def body_when_due(request: Request) -> bytes:
-        body = target.body(prompts.make(request), request.output)
+        body = target.body(prompts.make(request), request.output, request.stream)
         await asyncio.sleep(max(0.0, origin + request.time - time.perf_counter()))
         return body
 
@@ -123,10 +139,10 @@ async def replay(
                 group.create_task(on_warm())
             warm |= request.scored
             result.lags.append(time.perf_counter() - origin - request.time)
-            outcome = await send(session, target.url, body, request, origin, targets, target.headers_for(request))
+            outcome = await send(session, target, body, request, origin, targets)
             if request.scored:
                 result.outcomes.append(outcome)
-                on_outcome(outcome)
+                on_progress(1)
                 if len(result.outcomes) == script.scored:
                     all_scored.set()
             now, served = time.perf_counter() - origin, outcome.ending is Ending.SERVED
@@ -154,6 +170,7 @@ async def replay(
         before = time.perf_counter()
         await asyncio.wait([work], timeout=_PULSE)
         result.lags.append(time.perf_counter() - before - _PULSE)
+        on_progress(0)
     result.interrupted = work.cancel()
     await asyncio.wait([work])
     if not work.cancelled():

@@ -6,20 +6,22 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import IO
 
 from packaging.version import Version
 
 from fbserve.bench.batch_size import climb_size
 from fbserve.bench.endpoint import Endpoint, connect
-from fbserve.bench.live import LIVE_SWEEP, sweep
-from fbserve.bench.result import Result, Workload, served_by
+from fbserve.bench.live import LIVE_SWEEP, simulate_sustained, sweep
+from fbserve.bench.result import Result, served_by
 from fbserve.bench.router import PROGRAM, find_program, free_port, routing, sticky_words
-from fbserve.bench.scoring import merit
 from fbserve.bench.sim.case import Case
+from fbserve.bench.sim.sustained import sustained_rate
 from fbserve.bench.sim.tuning import Tuner
-from fbserve.bench.systems import SYSTEMS, System
+from fbserve.bench.systems import SYSTEMS, System, proxy_priority
 from fbserve.bench.traces.trace import Trace
+from fbserve.bench.workload import Workload, sweep_of
 from fbserve.config.schema import MAX_API_SERVERS, Config
 from fbserve.engine.versions import installed_vllm
 from fbserve.errors import UserError
@@ -82,7 +84,7 @@ def serving(config: Config, system: System, slots: int = GPU_SLOTS, timeout: flo
     """A whole system: its server, with any priorities and any router that belong in front."""
     with ExitStack() as stack:
         endpoint = stack.enter_context(running(configured(config, system, slots), timeout))
-        endpoint.target.shortest_first = bool(system.priority)
+        endpoint.target.priority = partial(proxy_priority, config.slo, config.classes) if system.priority else None
         if system.sticky:
             router = routing([endpoint.remote.url], sticky_words(system, config.ranks))
             endpoint.target.url = stack.enter_context(router).url
@@ -103,8 +105,11 @@ class Comparison:
         self._workload = workload
         self._timeout = timeout
         self._case: Case | None = None
+        self._is_known = False  # whether the case has the device's step times, and not a guess at them
         self._rates: list[float] = []
-        self.result = Result(trace, self._config.slo, "emulated" if config.emulate else "measured", {})
+        self.result = Result(
+            trace, self._config.slo, "emulated" if config.emulate else "measured", {}, classes=config.classes
+        )
 
     def run(self, systems: list[System]) -> Result:
         if any(system.cap_counts_newcomer for system in systems):
@@ -130,8 +135,7 @@ class Comparison:
                 raise
             self.result.interrupted = True
             self.result.note(f"Stopped early. {error}")
-        names = [system.name for system in systems]
-        self.result.runs.sort(key=lambda run: names.index(run.system))
+        self.result.put_in_order([system.name for system in systems])
         return self.result
 
     def _obstacle(self, system: System) -> str | None:
@@ -146,6 +150,12 @@ class Comparison:
         """Until a server has told its own, those that vLLM gives any GPU."""
         return self._config.emulate.slots if self._config.emulate else _FEWEST_SLOTS
 
+    @property
+    def _gpus_in_a_rank(self) -> int:
+        config = self._config
+        across = config.emulate.tensor_parallel if config.emulate else config.count("tensor_parallel_size")
+        return across * config.count("pipeline_parallel_size")
+
     def _started(self, system: System) -> AbstractContextManager[Endpoint]:
         print(f"Starting {system.name}", *(f"{k}={v}" for k, v in system.tuning().items()), file=sys.stderr)
         slots = self._case.slots if self._case else self._config.vllm.get("max_num_seqs") or self._usual_slots
@@ -155,7 +165,15 @@ class Comparison:
         with self._started(system) as endpoint:
             if not self._case:
                 self._learn(endpoint)
-            sweep(endpoint, self.result, system.name, self._rates, {"tuning": system.tuning()})
+            self._sweep(endpoint, self.result, system, self._rates)
+        self._simulate_sustained(self.result, system)
+
+    def _sweep(self, endpoint: Endpoint, result: Result, system: System, loads: list[float]) -> None:
+        sweep(endpoint, result, system.name, loads, {"tuning": system.tuning()}, self._case if self._is_known else None)
+
+    def _simulate_sustained(self, result: Result, system: System) -> None:
+        if self._case and self._is_known:
+            simulate_sustained(result, self._case, system)
 
     def _tune_and_bench(self, system: System) -> None:
         assert self._case
@@ -167,24 +185,24 @@ class Comparison:
 
     def _adopt_if_better(self, system: System) -> bool:
         """Bench another setting. If its capacity, or else its peak, is higher, its runs replace those so far."""
-        result, extras = self.result, {"tuning": system.tuning()}
+        result = self.result
         if result.interrupted:
             return False
-        best = merit(result.by_system()[system.name])
-        if best[1] >= self._rates[-1]:
+        best, runs = result.merit(system.name), result.by_system()[system.name]
+        if all(run.attainment_of_possible() == 1 for run in runs):
             return False
-        hopeful = [rate for rate in self._rates if rate >= best[0]]  # lower ones can raise neither figure
+        # Lower loads can raise no figure, so they are run only for a setting that may be better.
+        hopeful = [load for load in self._rates if load >= min(best[0], self._rates[-1])]
         trial = Result(result.trace, result.targets, result.kind, result.setup)
+        self._simulate_sustained(trial, system)
         with self._started(system) as endpoint:
-            sweep(endpoint, trial, system.name, hopeful, extras)
-            better = not trial.interrupted and merit(trial.runs) > best
-            if better:
-                sweep(endpoint, trial, system.name, [rate for rate in self._rates if rate not in hopeful], extras)
+            self._sweep(endpoint, trial, system, hopeful)
+            if not trial.interrupted and trial.merit(system.name) > best:
+                self._sweep(endpoint, trial, system, [load for load in self._rates if load not in hopeful])
         if trial.interrupted:
             raise KeyboardInterrupt
         result.note("Nearby batch sizes were then tried on the engine, and the best is shown.")
-        if better:
-            trial.runs.sort(key=lambda run: self._rates.index(run.rate))
+        if better := trial.merit(system.name) > best:
             result.replace_runs(trial)
         return better
 
@@ -193,9 +211,11 @@ class Comparison:
         config, result = self._config, self.result
         result.kind, setup = served_by(endpoint.status)
         result.setup = {"model": config.model, **setup}
+        if result.kind != "measured on CPU":
+            result.setup["GPUs in a rank"] = self._gpus_in_a_rank
         emulated = config.emulate
         case = endpoint.case(result.trace, config.slo, emulated.step if emulated else None)
         case = case.timed_like(emulated) if emulated else case
-        weights = tuple(config.settings.weights.items())
-        self._case = replace(case, seed=self._workload.seed, max_wait=config.max_wait, weights=weights)
-        result.trace, self._rates = case.trace, self._workload.rates_for(self._case, LIVE_SWEEP)
+        self._case = case = replace(case.deployed_as(config), seed=self._workload.seed)
+        self._is_known = bool(emulated) or endpoint.has_step_model
+        result.trace, self._rates = case.trace, self._workload.loads or sweep_of(case, sustained_rate(case), LIVE_SWEEP)

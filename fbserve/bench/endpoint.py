@@ -15,8 +15,9 @@ from fbserve.bench.stream import REFUSALS, StreamReader
 from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.trace import Trace
 from fbserve.errors import UserError, suggest
-from fbserve.policy.settings import Targets
+from fbserve.policy.settings import DEFAULT_CLASS
 from fbserve.policy.step_model import StepModel
+from fbserve.policy.targets import Targets
 from fbserve.remote import KEY_VARIABLE, Remote
 
 _KV_TOKENS = 500_000
@@ -31,8 +32,11 @@ class Endpoint:
 
     @property
     def targets(self) -> Targets | None:
-        shown = self.status and self.status["targets"]
-        return Targets(shown["ttft_ms"] / 1e3, shown["tpot_ms"] / 1e3) if shown else None
+        return Targets.from_ms(self.status["targets"]) if self.status else None
+
+    @property
+    def has_step_model(self) -> bool:
+        return bool(self.status and self.status["ranks"][0]["step_model"])
 
     @property
     def ranks(self) -> int:
@@ -45,11 +49,13 @@ class Endpoint:
             key: engine[key] for key in ("kv_tokens", "step_tokens", "slots", "lockstep") if key in engine
         }
         fitted = trace.fitted_to(min(self.context or limits["kv_tokens"], limits["kv_tokens"]))
-        return Case(fitted, model or self.step_model(), targets=targets, ranks=self.ranks, **limits)
+        return Case(
+            fitted, model or self.step_model(), targets=targets, ranks=self.ranks, classes=self.target.classes, **limits
+        )
 
     def step_model(self) -> StepModel:
         """fbserve's own, or a rough one from timing a short and a long prompt on any other server."""
-        if self.status and self.status["ranks"][0]["step_model"]:
+        if self.status and self.has_step_model:
             return StepModel.from_ms(self.status["ranks"][0]["step_model"])
         long = min(2000, (self.context or 1024) - 20)
         probes = [Request(0.0, prompt, 16) for prompt in (8, long) * 3]
@@ -76,6 +82,8 @@ def connect(remote: Remote, model: str | None, timeout: float) -> Endpoint:
         status = remote.status_if_ours()
     except UserError:  # a gateway may forbid the paths that it does not know
         status = None
+    classes = status["classes"] if status else {}
+    target.classes = {name: Targets.from_ms(own) for name, own in classes.items() if name != DEFAULT_CLASS}
     return Endpoint(remote, target, context if isinstance(context, int) else None, status)
 
 

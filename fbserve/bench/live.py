@@ -1,9 +1,10 @@
-"""Benching a running server over a sweep of rates."""
+"""Benching a running server over a sweep of loads."""
 
 import asyncio
 import gc
 import resource
 import signal
+import sys
 import time
 from collections import Counter
 from contextlib import suppress
@@ -12,18 +13,21 @@ from typing import Any
 import numpy as np
 import uvloop
 from prometheus_client.parser import text_string_to_metric_families
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from fbserve.bench.client import Replay, replay
 from fbserve.bench.endpoint import Endpoint
 from fbserve.bench.outcome import Ending
-from fbserve.bench.result import Result
+from fbserve.bench.progress import progress
+from fbserve.bench.result import Result, served_by
 from fbserve.bench.scoring import Run
+from fbserve.bench.sim.case import Case
+from fbserve.bench.sim.sustained import sustained_rate
+from fbserve.bench.systems import System, name_of
 from fbserve.bench.traces.script import Script
+from fbserve.bench.workload import Workload, sweep_of
 from fbserve.errors import UserError
 from fbserve.policy.job import Miss
-from fbserve.policy.settings import Targets
+from fbserve.policy.targets import Targets
 
 LIVE_SWEEP = (0.25, 0.5, 0.75, 1.0, 1.4)
 _TOLERABLE_LAG = 0.2  # as a share of the TPOT target
@@ -48,13 +52,15 @@ def _counters(endpoint: Endpoint) -> tuple[Counter[str], Counter[str], Counter[s
 
 def _misses(run: Run, verdicts: Counter[str]) -> dict[str, int]:
     """The engine's causes, with refusals as bursts. What the engine saw on time and the client did not is outside."""
-    unexplained = sum(not outcome.on_time[0] for outcome in run.outcomes)
+    unexplained = sum(not outcome.on_time for outcome in run.outcomes)
+    # The client knows best which streams paused, and the server which requests it was late with.
+    verdicts[Miss.PAUSED] = sum(outcome.cause is Miss.PAUSED for outcome in run.outcomes)
     verdicts[Miss.BURST] += run.count(Ending.REFUSED)
     misses = {}
-    for cause in Miss:
-        misses[cause.value] = unexplained if cause is Miss.OUTSIDE else min(verdicts[cause], unexplained)
-        unexplained -= misses[cause.value]
-    return misses
+    for cause in sorted(Miss, key=lambda cause: cause is not Miss.PAUSED):
+        misses[cause] = unexplained if cause is Miss.OUTSIDE else min(verdicts[cause], unexplained)
+        unexplained -= misses[cause]
+    return {cause.value: misses[cause] for cause in Miss}
 
 
 async def _replay_until_ctrl_c(
@@ -63,18 +69,14 @@ async def _replay_until_ctrl_c(
     """`before` is set to the server's counters as they are when a warm-up ends."""
     stop, loop = asyncio.Event(), asyncio.get_running_loop()
     loop.add_signal_handler(signal.SIGINT, stop.set)
-    console = Console(stderr=True)
-    if not console.is_terminal:
-        console.print(f"{title}: about {script.seconds:.0f}s", markup=False, highlight=False)
-    columns = (TextColumn(title, markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    print(f"{title}: about {script.seconds:.0f}s" if script.seconds else title, file=sys.stderr)
 
     async def on_warm() -> None:
         before[:] = await asyncio.to_thread(_counters, endpoint)
 
     try:
-        with Progress(*columns, console=console, refresh_per_second=2, disable=not console.is_terminal) as progress:
-            task = progress.add_task("", total=script.scored)
-            return await replay(endpoint.target, script, targets, stop, lambda _: progress.advance(task), on_warm)
+        with progress(title, script.scored, "requests") as advance:
+            return await replay(endpoint.target, script, targets, stop, advance, on_warm)
     finally:
         loop.remove_signal_handler(signal.SIGINT)
 
@@ -90,8 +92,17 @@ def _tenants_note(endpoint: Endpoint, tenants: list[str]) -> str | None:
     return f"These tenants have no shares of their own: {listed}. Name them under 'tenants'." if unknown else None
 
 
-def sweep(endpoint: Endpoint, result: Result, name: str, rates: list[float], extras: dict[str, Any]) -> None:
-    """Add a run at each rate to `result`, until Ctrl-C."""
+def simulate_sustained(result: Result, case: Case, system: System) -> None:
+    """To measure it would take a flood of some minutes. Conversations show it by themselves."""
+    if not (case.trace.closed_loop or result.interrupted):
+        result.sustained[system.name] = sustained_rate(case, system)
+        result.note("Sustained rates are simulated from the server's step model, unless a run showed a lower one.")
+
+
+def sweep(
+    endpoint: Endpoint, result: Result, name: str, loads: list[float], extras: dict[str, Any], case: Case | None = None
+) -> None:
+    """Add a run at each load to `result`, until Ctrl-C. A `case` tells which prompts are too long for the server."""
     with suppress(ValueError, OSError):  # a burst needs a socket for each request
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
@@ -101,16 +112,17 @@ def sweep(endpoint: Endpoint, result: Result, name: str, rates: list[float], ext
         result.note("The server does not take ignore_eos, so answers may be shorter than the trace's.")
     if note := _tenants_note(endpoint, result.trace.tenants):
         result.note(note)
-    for rate in rates:
+    for load in loads:
         gc.collect()
         gc.freeze()  # a full collection in the client would count against the server
-        script, before = result.trace.script(rate, result.targets), list(_counters(endpoint))
-        title = f"{name} at {rate:.3g} requests/s"
-        replayed = uvloop.run(_replay_until_ctrl_c(endpoint, script, result.targets, title, before))
+        script, before = result.trace.script(load, result.targets), list(_counters(endpoint))
+        at = f"with {load:,.0f} clients" if result.trace.pooled else f"at {load:.3g} requests/s"
+        replayed = uvloop.run(_replay_until_ctrl_c(endpoint, script, result.targets, f"{name} {at}", before))
         time.sleep(0.1)  # for the last step's report
         verdicts, cache, used = (now - then for now, then in zip(_counters(endpoint), before, strict=True))
         lag = float(np.percentile(replayed.lags or [0], 99))
-        run = Run(name, rate, replayed.outcomes, extras={**extras, "client_lag_p99_ms": round(lag * 1e3, 2)})
+        outcomes = [o.as_too_long() if case and case.is_too_long(o.request) else o for o in replayed.outcomes]
+        run = Run(name, load, outcomes, extras={**extras, "client_lag_p99_ms": round(lag * 1e3, 2)})
         run.extras |= script.extras()
         if used and result.trace.tenants:
             run.extras["device_shares"] = {tenant: round(own / used.total(), 4) for tenant, own in used.items()}
@@ -121,12 +133,34 @@ def sweep(endpoint: Endpoint, result: Result, name: str, rates: list[float], ext
             with suppress(UserError):
                 run.extras["step_model"] = endpoint.remote.status()["ranks"][0]["step_model"]
         if run.outcomes:
-            result.runs.append(run)
+            result.runs.append((run.in_pool(int(load)) if result.trace.pooled else run).settled())
         if lag > _TOLERABLE_LAG * result.targets.tpot:
             result.note(
-                f"The client itself fell behind at {rate:.3g} requests/s ({lag * 1e3:.0f} ms at p99), so {name}'s "
+                f"The client itself fell behind {at} ({lag * 1e3:.0f} ms at p99), so {name}'s "
                 "figures there are too low. Give the client a core of its own."
             )
         if replayed.interrupted:
             result.interrupt()
             return
+
+
+def bench(endpoint: Endpoint, workload: Workload) -> Result:
+    """What `fbserve bench` does."""
+    trace, own = workload.load(), endpoint.targets
+    trace = trace.fitted_to(endpoint.context) if endpoint.context else trace
+    kind, setup = served_by(endpoint.status)
+    setup = {"model": endpoint.target.model, **setup}
+    result = Result(trace, targets := workload.targets(own), kind, setup, classes=dict(endpoint.target.classes))
+    if own and targets != own:  # The server must schedule for the targets that it is scored against.
+        extra = max(targets.ttft_per_1k_tokens - own.ttft_per_1k_tokens, 0.0)
+        endpoint.target.wished = targets.but(ttft_per_1k_tokens=extra)
+    case = endpoint.case(trace, targets) if endpoint.has_step_model or not workload.loads else None
+    loads = workload.loads or (sweep_of(case, sustained_rate(case), LIVE_SWEEP) if case else [])
+    name, known = name_of(endpoint.status), case if endpoint.has_step_model else None
+    try:
+        sweep(endpoint, result, name, loads, {}, known)
+        if known and endpoint.status:
+            simulate_sustained(result, known, System(name, endpoint.status["scheduler"], endpoint.status["overload"]))
+    except KeyboardInterrupt:
+        result.interrupt()
+    return result

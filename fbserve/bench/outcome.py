@@ -6,13 +6,14 @@ from math import nan
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fbserve.bench.traces.request import Request
 from fbserve.policy.job import Miss
-from fbserve.policy.settings import Targets
+from fbserve.policy.targets import Latencies, Missed, Targets, missed_target
 
-RULES = ("worst", "mean", "envelope")
-_ROUNDING = 1e-9
+RULES = SMOOTH, WORST, MEAN, ENVELOPE = "smooth", "worst", "mean", "envelope"
+NO_GAPS = np.empty(0, np.float32)
 
 
 class Ending(StrEnum):
@@ -27,30 +28,51 @@ class Outcome(NamedTuple):
     request: Request
     ending: Ending
     tokens: int = 0
-    ttft: float = nan  # for a refusal, how long it took to come
+    took: float = 0.0  # from when it was due until its last token, or its refusal
+    ttft: float = nan
     worst_tpot: float = nan
     mean_tpot: float = nan
-    on_time: tuple[bool, bool, bool] = (False, False, False)  # under each of RULES
+    longest_pause: float = nan
+    gaps: NDArray[np.float32] = NO_GAPS  # between the chunks of its stream
+    rules: tuple[str, ...] = ()  # under which it was on time
     cause: Miss | None = None
+    left_out: bool = False  # of capacity, since its prompt is too long for any schedule
     retry_after: float | None = None  # as a refusal said
-    longest_pause: float = 0.0  # between two of its tokens
+
+    @property
+    def on_time(self) -> bool:
+        return SMOOTH in self.rules
+
+    def as_too_long(self) -> "Outcome":
+        return self._replace(cause=None if self.on_time else Miss.TOO_LONG, left_out=True)
 
 
-def judge(request: Request, ending: Ending, times: Sequence[float], targets: Targets) -> Outcome:
-    """Score a request from the time of each of its tokens, on the clock of `request.time`."""
+def judge(
+    request: Request, ending: Ending, times: Sequence[float], targets: Targets, chunks: Sequence[float] = ()
+) -> Outcome:
+    """Score a request from the time of each token, on its own clock. `chunks` has their times if tokens shared them."""
     if not len(times):
         return Outcome(request, ending)
-    ttft = float(times[0]) - request.time
-    worst = mean = nan
-    pause = 0.0
-    in_envelope = ttft <= targets.ttft + _ROUNDING
-    if len(times) > 1:
-        since_first = np.asarray(times)[1:] - times[0]
-        pause = float(np.diff(times).max())
-        index = np.arange(1, len(times))
-        worst, mean = float((since_first / index).max()), float(since_first[-1] / index[-1])
-        in_envelope &= ttft + float((since_first - targets.tpot * index).max()) <= targets.ttft + _ROUNDING
-    started = ending is Ending.SERVED and ttft <= targets.ttft + _ROUNDING
-    limit = targets.tpot + _ROUNDING
-    on_time = (started and not worst > limit, started and not mean > limit, started and in_envelope)
-    return Outcome(request, ending, len(times), ttft, worst, mean, on_time, longest_pause=pause)
+    waits = np.asarray(times) - request.time
+    tokens, took = len(waits), float(waits[-1])
+    ttft = float(waits[0]) if request.stream else nan
+    worst = mean = pause = nan
+    gaps, head_start = NO_GAPS, ttft
+    if request.stream and tokens > 1:
+        index, between = np.arange(1, tokens), waits[1:] - waits[:-1]
+        paces = (waits[1:] - ttft) / index
+        worst, mean, pause = float(paces.max()), float(paces[-1]), float(between.max())
+        gaps = (np.diff(chunks) if len(chunks) else between).astype(np.float32)
+        # The envelope asks whether the tokens would all keep the pace after a first one that came on time.
+        head_start = max(ttft, float((waits[1:] - targets.tpot * index).max()))
+    outcome = Outcome(request, ending, tokens, took, ttft, worst, mean, pause, gaps)
+    if ending is not Ending.SERVED:
+        return outcome
+
+    def missed(ttft: float, tpot: float = 0.0, pause: float = 0.0) -> Missed | None:
+        return missed_target(targets, Latencies(request.stream, request.prompt, tokens, ttft, tpot, pause, took))
+
+    smooth = missed(ttft, worst, pause)
+    misses = smooth, missed(ttft, worst), missed(ttft, mean), missed(head_start)
+    rules = tuple(rule for rule, miss in zip(RULES, misses, strict=True) if not miss)
+    return outcome._replace(rules=rules, cause=Miss.PAUSED if smooth is Missed.PAUSE else None)

@@ -1,4 +1,4 @@
-"""What bench, compare and simulate are asked, and what they find."""
+"""What bench, compare and simulate find."""
 
 import os
 import platform
@@ -6,59 +6,20 @@ import shlex
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from pathlib import Path
+from math import inf
 from typing import Any
 
 from fbserve import __version__
-from fbserve.bench.report.table import MOST_TENANTS
-from fbserve.bench.scoring import Run, capacity, peak, strict_capacity
-from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.sustained import sustained_rate
+from fbserve.bench.capacity import LOOSE, PROMISED, bracket, capacity, merit, peak, shares_of, sustained_in
+from fbserve.bench.scoring import Run
 from fbserve.bench.systems import System
-from fbserve.bench.traces.catalog import load_trace, usual_targets
-from fbserve.bench.traces.matching import Named
 from fbserve.bench.traces.trace import Trace
 from fbserve.errors import UserError
-from fbserve.files import check_writable
-from fbserve.policy.settings import Targets
+from fbserve.policy.settings import DEFAULT_CLASS
+from fbserve.policy.targets import Targets
 
+MOST_GROUPS = 10  # tenants or classes of a run, in a table
 _TURNS = 10
-
-
-@dataclass(frozen=True)
-class Workload:
-    trace: str
-    requests: int
-    rates: list[float] | None = None
-    window: int | None = None
-    ttft: float | None = None
-    tpot: float | None = None
-    seed: int = 0
-    as_json: bool = False
-    report: Path | None = None
-    columns: Named | None = None
-
-    def load(self) -> Trace:
-        if self.report:
-            check_writable(self.report)
-        trace = load_trace(self.trace, self.requests, self.window, self.seed, self.columns)
-        if trace.reading:  # now, so that a wrong reading costs no run
-            print(trace.reading, file=sys.stderr)
-        return trace
-
-    def targets(self, otherwise: Targets | None = None) -> Targets:
-        base = otherwise or usual_targets(self.trace)
-        return Targets(self.ttft or base.ttft, self.tpot or base.tpot)
-
-    def sweep(self, saturation: float, shares: tuple[float, ...]) -> list[float]:
-        return self.rates or [float(f"{share * saturation:.3g}") for share in shares]
-
-    def rates_for(self, case: Case, shares: tuple[float, ...]) -> list[float]:
-        """Those asked for, or else `shares` of the rate that stock sustains."""
-        if self.rates:
-            return self.rates
-        near = (case.trace.nearest_rate(rate, case.targets) for rate in self.sweep(sustained_rate(case), shares))
-        return sorted({float(f"{rate:.3g}") for rate in near})
 
 
 @dataclass
@@ -68,17 +29,27 @@ class Result:
     kind: str  # "simulated", "emulated", "measured on CPU" or "measured"
     setup: dict[str, Any]
     runs: list[Run] = field(default_factory=list)
+    classes: dict[str, Targets] = field(default_factory=dict)
+    sustained: dict[str, float | None] = field(default_factory=dict)  # by system, as simulated
     ranks_needed: dict[str, int | None] = field(default_factory=dict)
+    api_servers_needed: dict[str, int | None] = field(default_factory=dict)
     interrupted: bool = False
     _notes: list[str] = field(default_factory=list)
-    api_servers_needed: dict[str, int | None] = field(default_factory=dict)
 
     @property
     def notes(self) -> list[str]:
-        brief = any(len(run.outcomes) < _TURNS * run.extras.get("conversations", 0) for run in self.runs)
-        warning = f"At some rates a conversation has under {_TURNS} scored turns, so few grow long. Raise --requests."
-        many = f"The tables show the {MOST_TENANTS} busiest tenants. --json has all {len(self.trace.tenants):,}."
-        return [*self.trace.notes, *self._notes, *[warning] * brief, *[many] * (len(self.trace.tenants) > MOST_TENANTS)]
+        trace, notes = self.trace, [*self.trace.notes, *self._notes]
+        if any(len(run.outcomes) < _TURNS * run.extras.get("conversations", 0) for run in self.runs):
+            notes.append(
+                f"At some rates a conversation has under {_TURNS} scored turns, so few grow long. Raise --requests."
+            )
+        for kind, names in (("tenants", trace.tenants), ("classes", trace.classes)):
+            if len(names) > MOST_GROUPS:
+                notes.append(f"The tables show the {MOST_GROUPS} busiest {kind}. --json has all {len(names):,}.")
+        if unknown := [name for name in trace.classes if name not in (DEFAULT_CLASS, *self.classes)]:
+            listed = ", ".join(unknown[:5]) + (", …" if len(unknown) > 5 else "")
+            notes.append(f"These classes have the default targets: {listed}. Name them under 'classes' in the config.")
+        return notes
 
     def note(self, text: str) -> None:
         if text not in self._notes:
@@ -96,6 +67,7 @@ class Result:
     def replace_runs(self, other: "Result") -> None:
         """For the systems in `other`, take its runs and notes."""
         self.runs = [run for run in self.runs if run.system not in other.by_system()] + other.runs
+        self.sustained |= other.sustained
         for text in other._notes:
             self.note(text)
 
@@ -108,6 +80,33 @@ class Result:
         for run in self.runs:
             systems.setdefault(run.system, []).append(run)
         return systems
+
+    def put_in_order(self, names: list[str]) -> None:
+        self.runs.sort(key=lambda run: (names.index(run.system), run.load))
+        self.ranks_needed = {name: self.ranks_needed[name] for name in names if name in self.ranks_needed}
+
+    def sustained_rate(self, system: str) -> float | None:
+        """A real server may show that it sustains less than the simulator said."""
+        seen = None if self.kind == "simulated" else sustained_in(self.by_system()[system])
+        least = min(filter(None, (self.sustained.get(system), seen)), default=None)
+        return least and float(f"{least:.4g}")
+
+    def capacity(self, system: str, level: float = PROMISED) -> float | None:
+        return capacity(self.by_system()[system], self.sustained_rate(system), level)
+
+    def is_lower_bound(self, system: str) -> bool:
+        """Whether nothing but the end of the sweep limits its capacity."""
+        passes, fails = bracket(shares_of(self.by_system()[system]))
+        return fails == inf and passes == self.capacity(system)
+
+    def merit(self, system: str) -> tuple[float, ...]:
+        return merit(self.by_system()[system], self.sustained_rate(system))
+
+    def run_at_capacity(self, system: str) -> Run:
+        """Or its lightest, if it has no capacity."""
+        runs = self.by_system()[system]
+        passes, _ = bracket(shares_of(runs))
+        return next((run for run in runs if run.rate == passes), runs[0])
 
     def environment(self) -> dict[str, Any]:
         return {
@@ -123,8 +122,9 @@ class Result:
             name: {
                 "peak_goodput": round(peak(runs).goodput(), 4),
                 "peak_rate": peak(runs).rate,
-                "capacity": capacity(runs),
-                "capacity_99": strict_capacity(runs),
+                "sustained": self.sustained_rate(name),
+                "capacity": self.capacity(name, LOOSE),
+                "capacity_99": self.capacity(name),
             }
             for name, runs in self.by_system().items()
         }
@@ -132,7 +132,8 @@ class Result:
             "format": 1,
             "kind": self.kind,
             "trace": self.trace.summary(),
-            "targets": {"ttft_ms": self.targets.ttft * 1e3, "tpot_ms": self.targets.tpot * 1e3},
+            "targets": self.targets.in_ms(),
+            "classes": {name: targets.in_ms() for name, targets in self.classes.items()},
             "runs": [run.summary() for run in self.runs],
             "systems": systems,
             **({"ranks_needed": self.ranks_needed} if self.ranks_needed else {}),

@@ -11,6 +11,7 @@ REFUSALS = (429, 503)  # stock vLLM refuses with 503
 class StreamReader:
     def __init__(self) -> None:
         self.times: list[float] = []
+        self.chunks: list[float] = []  # when each that had a choice came
         self.prompt_tokens: int | None = None
         self._rest = b""
         self._finish: str | None = None
@@ -22,10 +23,14 @@ class StreamReader:
         *lines, self._rest = (self._rest + data).split(b"\n")
         for line in lines:
             if line.startswith(b"data:") and line[5:].strip() != b"[DONE]":
-                try:
-                    self._take(json.loads(line[5:]), now)
-                except (AttributeError, TypeError, KeyError) as error:
-                    raise ValueError("not a completion chunk") from error
+                self.take(line[5:], now)
+
+    def take(self, document: bytes, now: float) -> None:
+        """One chunk, or a whole answer that was not streamed."""
+        try:
+            self._take(json.loads(document), now)
+        except (AttributeError, TypeError, KeyError) as error:
+            raise ValueError("not a completion chunk") from error
 
     def _take(self, chunk: dict[str, Any], now: float) -> None:
         if "error" in chunk:
@@ -35,6 +40,7 @@ class StreamReader:
         total = usage.get("completion_tokens")
         self.prompt_tokens = usage.get("prompt_tokens", self.prompt_tokens)
         if choice:
+            self.chunks.append(now)
             self._finish = choice.get("finish_reason") or self._finish
             if total is not None:
                 count = total - len(self.times)

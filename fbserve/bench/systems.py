@@ -1,9 +1,15 @@
 """The systems that `simulate` and `compare` know."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from fbserve.bench.traces.request import Request
 from fbserve.errors import UserError, suggest
+from fbserve.policy.targets import Targets
+
+_BACKGROUND = 10  # A class whose TTFT is this many times the default one is background work.
+_PAST_ANY_PROMPT = 10**8
 
 
 @dataclass(frozen=True)
@@ -20,6 +26,7 @@ class System:
     slots: int | None = None  # vLLM's max_num_seqs
     priority: int | None = None  # if not zero, each request's priority is its prompt's length
     window: int | None = None  # vLLM's cache_aware_admission_window
+    interval: int | None = None  # vLLM's prefill_schedule_interval, which is tuned for ranks in lockstep
     sticky: bool = False  # behind a cache-aware router, whose flags follow
     balance_abs: int | None = None
     balance_rel: float | None = None
@@ -45,6 +52,7 @@ class System:
             "max_num_seqs": self.slots and min(self.slots, self.step_tokens or self.slots),
             "scheduling_policy": self.priority and "priority",
             "cache_aware_admission_window": not self.priority and self.window,
+            "prefill_schedule_interval": self.interval,
         }
         return {name: value for name, value in values.items() if value}
 
@@ -101,6 +109,12 @@ def parse_systems(text: str) -> list[System]:
     if not systems:
         raise UserError(f"--systems names no system. Choose from: {', '.join(SYSTEMS)}.")
     return list(systems.values())
+
+
+def proxy_priority(default: Targets, classes: Mapping[str, Targets], request: Request) -> int:
+    """What a proxy in front of stock vLLM can do: short prompts first, and background work after all others."""
+    is_background = classes.get(request.slo_class, default).ttft >= _BACKGROUND * default.ttft
+    return request.prompt + (_PAST_ANY_PROMPT if is_background else 0)
 
 
 def name_of(status: dict[str, Any] | None) -> str:

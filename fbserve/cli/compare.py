@@ -12,15 +12,14 @@ from fbserve.cli.options import config_argument, systems_option, timeout_option,
 @workload_options(requests=200)
 @systems_option
 @timeout_option
-def command(path: Path, systems: Any, timeout: float, **options: Any) -> None:
+def command(workload: Any, path: Path, systems: Any, timeout: float) -> None:
     """Start each system in turn from CONFIG, and bench it on the same requests."""
     from fbserve.bench.compare import Comparison
     from fbserve.bench.report.terminal import publish
-    from fbserve.bench.result import Workload
     from fbserve.config.schema import load_config
     from fbserve.engine.versions import require_vllm
 
-    config, workload = load_config(path, unset_secret_ok=True), Workload(**options)
+    config = load_config(path, unset_secret_ok=True)
     require_vllm()
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
-    publish(Comparison(config, workload, workload.load(), timeout).run(systems), workload)
+    publish(Comparison(config, workload, workload.load(config), timeout).run(systems), workload)

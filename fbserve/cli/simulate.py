@@ -1,3 +1,4 @@
+from pathlib import Path
 from typing import Any
 
 import click
@@ -6,21 +7,32 @@ from fbserve.cli.options import systems_option, workload_options
 
 
 def _weights(text: str) -> dict[str, float]:
-    from fbserve.bench.traces.cells import tenant_name
+    from fbserve.bench.traces.cells import label
     from fbserve.config.tenants import weight
 
     pairs = [part.rpartition("=") for part in text.split(",")]
     if not all(name.strip() for name, _, _ in pairs):
         raise ValueError("write names with their weights, between commas, such as search=3,nightly=1.")
-    return {tenant_name(name): weight(value) for name, _, value in pairs}
+    return {label(name): weight(value) for name, _, value in pairs}
 
 
 @click.command("simulate")
 @workload_options(requests=700)
-@click.option("--profile", required=True, help="The device: a shipped profile's name, or a file.")
+@click.option(
+    "--config",
+    "path",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Take the targets, classes, tenants, ranks and overload settings from the config that you will deploy.",
+)
+@click.option("--profile", help="The device: a shipped profile's name, or a file. By default, the config's.")
 @systems_option
-@click.option("--ranks", type=click.IntRange(1, 256), default=1, show_default=True)
-@click.option("--plan", is_flag=True, help="Find the fewest ranks and API servers that keep 90% on time at --rate.")
+@click.option("--ranks", type=click.IntRange(1, 256), help="By default the config's, or 1.")
+@click.option(
+    "--plan",
+    is_flag=True,
+    help="Find the fewest ranks and API servers that keep 99% on time at --rate, or at the log's own.",
+)
 @click.option("--lockstep", is_flag=True, help="The ranks step together, as those of a mixture of experts do.")
 @click.option(
     "--context", type=click.IntRange(16), help="The model's context. Conversations end at it: 131072 by default."
@@ -28,26 +40,21 @@ def _weights(text: str) -> dict[str, float]:
 @click.option("--api-servers", type=click.IntRange(1, 64), help="For every system. By default, one for each rank.")
 @click.option("--weights", type=_weights, metavar="NAME=W[,…]", help="Of the trace's tenants. By default, each has 1.")
 def command(
-    profile: str,
-    systems: Any,
-    ranks: int,
-    plan: bool,
-    lockstep: bool = False,
-    context: int | None = None,
-    api_servers: int | None = None,
-    weights: dict[str, float] | None = None,
-    **options: Any,
+    workload: Any, path: Path | None, profile: str | None, systems: Any, plan: bool, weights: Any, **sizes: Any
 ) -> None:
     """Compare systems on a trace without an engine."""
+    from fbserve.bench.deployment import Deployment
     from fbserve.bench.report.terminal import publish
-    from fbserve.bench.result import Workload
-    from fbserve.bench.sim.study import study
+    from fbserve.bench.study import study
     from fbserve.config.profile import find_profile
+    from fbserve.config.schema import load_config
 
-    workload = Workload(**options)
-    if plan and len(workload.rates or ()) != 1:
-        raise click.UsageError("--plan needs one --rate: the requests a second that you expect.")
-    if plan and api_servers:
+    if plan and (workload.pools or len(workload.rates or ()) > 1):
+        raise click.UsageError("--plan is for one --rate: the requests a second that you expect.")
+    if plan and sizes["api_servers"]:
         raise click.UsageError("--plan finds the number of API servers. Leave --api-servers out.")
-    result = study(workload, find_profile(profile), systems, ranks, plan, lockstep, context, api_servers, weights)
-    publish(result, workload)
+    config = load_config(path, unset_secret_ok=True, read_profile=not profile) if path else None
+    device = find_profile(profile) if profile else config and (config.emulate or config.profile)
+    if not device:
+        raise click.UsageError("Name the device with --profile, or give a --config that has 'profile' or 'emulate'.")
+    publish(study(workload, Deployment(device, config, weights=weights or {}, **sizes), systems, plan), workload)

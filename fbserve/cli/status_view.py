@@ -7,6 +7,8 @@ from rich.table import Table
 from rich.text import Text
 
 from fbserve.errors import UserError
+from fbserve.policy.targets import Targets
+from fbserve.units import describe_targets
 
 _BAR = 8
 _MOST_TENANTS = 12
@@ -32,6 +34,19 @@ def _bar(rank: dict[str, Any]) -> Text:
 def _pauses(*processes: dict[str, float]) -> str:
     count = sum(stats.get(reason, 0) for stats in processes for reason in ("idle", "forced", "automatic"))
     return f"{count:.0f}, longest {max(stats.get('longest', 0) for stats in processes) * 1e3:.0f}ms"
+
+
+def _classes(classes: dict[str, Any]) -> RenderableType:
+    if len(classes) < 2:
+        return Group()
+    table = Table("class", "targets", box=None, pad_edge=False)
+    for name in ("requests", "on time", "refused"):
+        table.add_column(name, justify="right")
+    for name, own in classes.items():
+        recent = own["recent"]
+        figures = f"{recent['requests']:,}", _shown(recent["attainment"], "{:.0%}"), f"{recent['refused']:,}"
+        table.add_row(Text(name), describe_targets(Targets.from_ms(own)), *figures)
+    return Group(Text(), table)
 
 
 def _tenants(tenants: dict[str, Any]) -> RenderableType:
@@ -90,11 +105,11 @@ def _render(status: dict[str, Any]) -> RenderableType:
             Text("The API servers are the limit: they are out of CPU. Raise 'api_servers', or free cores.", "red")
         )
     cpu = ", ".join(f"{server['cpu']:.0%}" + " (bundling tokens)" * server["bundling"] for server in servers)
-    targets = status["targets"]
+    targets = describe_targets(Targets.from_ms(status["targets"]))
     device = f" on an EMULATED {status['emulated']}" if status["emulated"] else ""
     title = (
-        f"{status['model']}{device}: {status['state']}\nTTFT {targets['ttft_ms']:g}ms, TPOT {targets['tpot_ms']:g}ms, "
-        f"scheduler {status['scheduler']}, overload {status['overload']}, routing {status['routing']}\n"
+        f"{status['model']}{device}: {status['state']}\n{targets}\n"
+        f"Scheduler {status['scheduler']}, overload {status['overload']}, routing {status['routing']}\n"
     )
     footer = (
         "\nBudget is prompt tokens, bound by the limit. On time, refusals and shares cover a minute.\n"
@@ -102,4 +117,6 @@ def _render(status: dict[str, Any]) -> RenderableType:
         f"API servers: CPU {cpu}; GC pauses {_pauses(status['gc'])}."
     )
     steps = Group(Text(), models) if models.rows else Group()
-    return Group(Text(title), load, steps, _tenants(status["tenants"]), *notes, Text(footer, "dim"))
+    return Group(
+        Text(title), load, steps, _classes(status["classes"]), _tenants(status["tenants"]), *notes, Text(footer, "dim")
+    )

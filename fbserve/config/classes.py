@@ -5,11 +5,11 @@ from typing import Any
 
 from fbserve.config import values
 from fbserve.config.document import Section
-from fbserve.policy.settings import DEFAULT_CLASS, OVERLOADS, Overload, Targets
-from fbserve.units import parse_duration
+from fbserve.policy.settings import DEFAULT_CLASS, OVERLOADS, Overload
+from fbserve.policy.targets import NAMES, Targets
+from fbserve.units import parse_duration, parse_duration_or_zero
 
 MAX_CLASSES = 32
-_TARGETS = ("ttft", "tpot")
 
 
 def max_wait(value: Any) -> float:
@@ -22,9 +22,10 @@ def max_wait(value: Any) -> float:
 
 
 def read_targets(section: Section, default: Targets, besides: tuple[str, ...] = ()) -> Targets:
-    section.allow((*_TARGETS, *besides))
+    section.allow((*NAMES, *besides))
     section.expand()
-    return Targets(section.get("ttft", parse_duration, default.ttft), section.get("tpot", parse_duration, default.tpot))
+    readers = dict.fromkeys(NAMES, parse_duration) | {"ttft_per_1k_tokens": parse_duration_or_zero}
+    return default.but(**{name: section.get(name, read, None) for name, read in readers.items()})
 
 
 def read_classes(section: Section, default: Targets, stock: bool) -> tuple[dict[str, Targets], dict[str, Overload]]:

@@ -15,7 +15,8 @@ from fbserve.config.profile import Profile, find_profile
 from fbserve.config.tenants import Tenant, read_tenants
 from fbserve.errors import UserError
 from fbserve.policy.debts import OTHER
-from fbserve.policy.settings import DEFAULT_CLASS, OVERLOADS, ROUTINGS, SCHEDULERS, Overload, Settings, Targets
+from fbserve.policy.settings import DEFAULT_CLASS, OVERLOADS, ROUTINGS, SCHEDULERS, Overload, Settings
+from fbserve.policy.targets import NAMES, Targets
 from fbserve.units import format_duration, parse_duration
 
 MAX_RANKS = 1024
@@ -89,7 +90,9 @@ class Config:
 
         def plain(value: Any) -> Any:
             if isinstance(value, Targets):
-                return {"ttft": plain(value.ttft), "tpot": plain(value.tpot)}
+                usual = Targets(value.ttft, value.tpot)
+                chosen = (name for name in NAMES[2:] if getattr(value, name) != getattr(usual, name))
+                return {name: plain(getattr(value, name)) for name in ("ttft", "tpot", *chosen)}
             if isinstance(value, Profile):
                 return value.name
             return format_duration(value) if isinstance(value, float) else value

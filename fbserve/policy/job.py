@@ -8,6 +8,7 @@ from math import inf
 from fbserve.policy.debts import OTHER, price_of
 from fbserve.policy.settings import DEFAULT_CLASS, PATIENCE
 from fbserve.policy.step_model import StepModel
+from fbserve.policy.targets import Missed, token_deadline
 
 LONG_PROMPT_STRETCH = 1.5
 # Tokens are planned this share of a TPOT ahead of their deadlines, for their way from the engine to the client.
@@ -24,8 +25,9 @@ class Miss(StrEnum):
     BURST = "burst"
     MISPREDICTED = "mispredicted"
     KV_FULL = "kv_full"
-    OUTSIDE = "outside_engine"
     CROWDED = "too_many_streams"
+    PAUSED = Missed.PAUSE.value
+    OUTSIDE = "outside_engine"
 
 
 @dataclass(slots=True, eq=False)
@@ -134,7 +136,7 @@ def ttft_allowance(ttft: float, work: float, model: StepModel) -> float:
 
 def token_ddl(anchor: float, tpot: float, index: int) -> float:
     """When the engine aims to have a stream's token `index` out, the first being 0."""
-    return anchor + tpot * (index - CUSHION)
+    return token_deadline(anchor, tpot, index) - CUSHION * tpot
 
 
 def token_anchor(job: Job, first_token: float, printed_rule: bool) -> float:

@@ -1,10 +1,11 @@
 """What the operator chose, as the policy needs it."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from math import inf
 from typing import NamedTuple
+
+from fbserve.policy.targets import Targets, tightest_of
 
 DEFAULT_CLASS = "default"
 SCHEDULERS = ("fair", "paper", "fixed-batch", "token-budget", "vllm")
@@ -14,19 +15,6 @@ ROUTINGS = ("pab", "vllm")
 GPU_STEP_TOKENS, GPU_SLOTS, GPU_GRAPH_TOKENS = 8192, 1024, 512
 USUAL_CONTEXT = 131_072
 PATIENCE = 30.0  # Seconds for which late work gives way before it is served in turn, where no `max_wait` says.
-
-
-@dataclass(frozen=True, slots=True)
-class Targets:
-    ttft: float = 0.5
-    tpot: float = 0.05
-
-    def no_tighter_than(self, limit: "Targets") -> "Targets":
-        return Targets(max(self.ttft, limit.ttft), max(self.tpot, limit.tpot))
-
-
-def tightest_of(targets: Iterable[Targets]) -> Targets:
-    return reduce(lambda one, other: Targets(min(one.ttft, other.ttft), min(one.tpot, other.tpot)), targets)
 
 
 def patience(max_wait: float) -> float:

@@ -9,7 +9,7 @@ from fbserve.config.passthrough import override_warnings
 from fbserve.config.schema import Config
 from fbserve.policy.graphs import Graphs
 from fbserve.policy.step_model import StepModel
-from fbserve.units import format_duration
+from fbserve.units import describe_targets, format_duration
 
 # A request to try, for the first of these tasks that the model has.
 _EXAMPLES: dict[str, tuple[str, dict[str, object]]] = {
@@ -50,10 +50,10 @@ def config_warnings(config: Config) -> list[str]:
 def target_warnings(config: Config, model: StepModel) -> list[str]:
     least = model.a * config.settings.stages
     return [
-        f"the {kind.upper()} target of {format_duration(target)} for class '{name}' can't be met: "
+        f"the {kind} target of {format_duration(target)} for class '{name}' can't be met: "
         f"an empty step alone takes {least * 1e3:.1f}ms. Raise the target"
         for name, targets in config.settings.classes.items()
-        for kind, target in (("ttft", targets.ttft), ("tpot", targets.tpot))
+        for kind, target in (("TTFT", targets.ttft), ("TPOT", targets.tpot), ("pause", targets.pause))
         if target <= least
     ]
 
@@ -62,10 +62,7 @@ def banner(config: Config, served_name: str, profile: str, tasks: Collection[str
     route, fields = next((example for task, example in _EXAMPLES.items() if task in tasks), ("/v1/models", {}))
     body = shlex.quote(json.dumps({"model": served_name, **fields}))
     key = ' -H "Authorization: Bearer $FBSERVE_API_KEY"' if config.api_key else ""
-    targets = "; ".join(
-        f"{name}: TTFT {format_duration(t.ttft)}, TPOT {format_duration(t.tpot)}"
-        for name, t in config.settings.classes.items()
-    )
+    targets = "; ".join(f"{name}: {describe_targets(own)}" for name, own in config.settings.classes.items())
     emulated = config.emulate and f"EMULATED {config.emulate.name}: timing only, and the text means nothing"
     rows = {
         "model": served_name,

@@ -1,7 +1,7 @@
 """What an API server knows about each rank and about its peers: the source of status and metrics."""
 
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from math import inf
@@ -12,14 +12,14 @@ from fbserve.config.schema import Config
 from fbserve.policy.bundling import AT_THE_LIMIT
 from fbserve.policy.collection import Lull
 from fbserve.policy.coordinator import Coordinator
-from fbserve.policy.settings import Settings, Targets
+from fbserve.policy.settings import Settings
 from fbserve.runtime.control import Standing
 from fbserve.runtime.wire import Bulletin
 from fbserve.server import peers
 from fbserve.server.errors import Refused
 from fbserve.server.journal import Journal
 from fbserve.server.peers import Peers, StockLoad, Vitals
-from fbserve.server.tallies import DEFERRED, OUTCOMES, RequestTallies, TenantTallies
+from fbserve.server.tallies import DEFERRED, OUTCOMES, ClassTallies, RequestTallies, TenantTallies
 
 _NO_LOAD = StockLoad()
 
@@ -40,10 +40,6 @@ class RankState:
         return dict((self.bulletin and self.bulletin.gc) or {})
 
 
-def _in_ms(targets: Targets) -> dict[str, float]:
-    return {"ttft_ms": round(targets.ttft * 1e3, 3), "tpot_ms": round(targets.tpot * 1e3, 3)}
-
-
 def _overload(settings: Settings) -> dict[str, Any]:
     return {"overload": settings.overload, "max_wait_s": settings.max_wait if settings.max_wait < inf else None}
 
@@ -55,6 +51,7 @@ class Board:
         self.servers = [Vitals(server) for server in range(servers)]
         self.ranks = [RankState() for _ in range(config.ranks)]
         self.unplaced = RequestTallies()
+        self.classes: defaultdict[str, ClassTallies] = defaultdict(ClassTallies)
         self.tenants = TenantTallies()
         self.coordinator: Coordinator | None = None  # None for the stock scheduler
         self.engine: dict[str, Any] = {}  # facts that only vLLM knows
@@ -152,6 +149,7 @@ class Board:
     def _count(self, ended: peers.Ended, now: float) -> None:
         tallies = self.unplaced if ended.rank is None else self.ranks[ended.rank].requests
         tallies.note(ended.label, ended.outcome, ended.cause, now, ended.counts_as)
+        self.classes[ended.label].note(ended.outcome, ended.latencies, now, ended.counts_as)
         self.tenants.note(ended.tenant, ended.outcome, now, ended.counts_as)
         self.tenants.served(ended.tenant, ended.tokens)
         if self.coordinator and ended.counts_as and ended.cause in (Refused.ON_ARRIVAL, Refused.QUEUE_CAP):
@@ -188,9 +186,10 @@ class Board:
             "scheduler": config.scheduler,
             **_overload(settings),
             "routing": config.routing,
-            "targets": _in_ms(config.slo),
+            "targets": config.slo.in_ms(),
             "classes": {
-                name: _in_ms(targets) | _overload(settings.of(name)) for name, targets in config.classes.items()
+                name: targets.in_ms() | _overload(settings.of(name)) | self.classes[name].status(now)
+                for name, targets in settings.classes.items()
             },
             "engine": self.engine,
             "gc": self.api_gc,

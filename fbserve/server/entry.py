@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from math import isnan, nan
 from typing import Any
 
-from fbserve.policy.settings import Targets
+from fbserve.policy.targets import Latencies, Targets
 from fbserve.server.errors import HttpError
 from fbserve.server.lineage import Kin
 
@@ -28,8 +28,10 @@ class Entry:
     finish: str | None = None  # vLLM's reason
     error: HttpError | None = None  # vLLM's, of this prompt alone
     made: dict[int, Any] = field(default_factory=dict)  # vLLM's detokeniser for each sequence, while it runs
+    longest_pause: float = nan  # between two tokens of one of its streams
     _worst: float = 0.0
-    _streams: dict[int, tuple[float, int]] = field(default_factory=dict)  # each one's first token, and its count
+    # For each stream: when its first token came, when its latest did, and how many it has had.
+    _streams: dict[int, tuple[float, float, int]] = field(default_factory=dict)
 
     def prefilled(self, cached: int, now: float) -> None:
         """Only the first engine's word counts, since another may compute the prompt again."""
@@ -39,12 +41,13 @@ class Entry:
 
     def got(self, sequence: int, tokens: int, now: float) -> None:
         """Of a stream. Tokens that come together are all as late as the first of them."""
-        first, count = self._streams.get(sequence, (now, 0))
+        first, latest, count = self._streams.get(sequence, (now, now, 0))
         if count:
             self._worst = max(self._worst, (now - first) / count)
+            self.longest_pause = max(now - latest, self.longest_pause)  # `max` keeps the first beside a NaN.
         elif isnan(self.first):
             self.first = now
-        self._streams[sequence], self.last = (first, count + tokens), now
+        self._streams[sequence], self.last = (first, now, count + tokens), now
 
     def count_tokens(self) -> None:
         """Those that were made, even if it was cut short before its client saw any."""
@@ -58,3 +61,8 @@ class Entry:
     @property
     def tpot(self) -> float:
         return self._worst if self.streamed and self.longest > 1 else self.mean_tpot
+
+    @property
+    def latencies(self) -> Latencies:
+        ttft, answer = self.first - self.arrived, self.last - self.arrived
+        return Latencies(self.streamed, self.prompt or 0, self.longest, ttft, self.tpot, self.longest_pause, answer)

@@ -78,7 +78,8 @@ class Gate:
                 ticket.release()
                 return pinned or 0, None
             prompts = ticket.prompts[ticket.placed :] if together else [ticket.prompts[index]]
-            place = partial(self._place, prompts, tenant, ticket.label, targets.ttft, now - ticket.arrived)
+            ttft = targets.ttft_for(max(prompt.tokens for prompt in prompts))
+            place = partial(self._place, prompts, tenant, ticket.label, ttft, now - ticket.arrived)
             placed, ticket.refusal = place(pinned, ticket.released or not together), None
             if isinstance(placed, Refusal):
                 ticket.refusal = placed
@@ -96,7 +97,7 @@ class Gate:
         rank, serial, _ = ticket.placement
         bear = coordinator.others_bear(rank, now) if self.board.engine.get("lockstep") else 0.0
         return rank, Tag(
-            ttft=targets.ttft,
+            ttft=targets.ttft_for(ticket.prompts[index].tokens),
             tpot=targets.tpot,
             arrived=ticket.arrived,
             sent=now,

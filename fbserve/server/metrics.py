@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from typing import Any
 
 from prometheus_client import REGISTRY, CollectorRegistry, make_asgi_app, multiprocess
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from fbserve.policy.account import Limit
 from fbserve.policy.job import Miss
+from fbserve.policy.targets import Missed
 from fbserve.runtime.collector import REASONS
 from fbserve.runtime.control import Standing
 from fbserve.server.board import Board
@@ -26,6 +27,7 @@ class Metrics(Collector):
         yield GaugeMetricFamily("fbserve_healthy", "1 while /health answers 200.", int(self._board.state == "ok"))
         yield from self._server()
         yield from self._requests()
+        yield from self._latencies()
         # The route needs no key, but who the tenants are and what they use is for the operator alone.
         if (ticket := current_ticket.get()) and ticket.caller.has_operators_key:
             yield from self._tenants()
@@ -66,7 +68,7 @@ class Metrics(Collector):
         cancelled = CounterMetricFamily("fbserve_requests_cancelled", "Requests whose client left.", labels=labels)
         failed = CounterMetricFamily("fbserve_requests_failed", "Requests that ended in an error.", labels=labels)
         board = self._board
-        causes = [cause.value for cause in Miss] if board.coordinator else ["ttft", "tpot"]
+        causes = [cause.value for cause in (Miss if board.coordinator else Missed)]
         for label in board.config.settings.classes:
             for rank, tallies in [
                 *((str(r), state.requests) for r, state in enumerate(board.ranks)),
@@ -83,6 +85,17 @@ class Metrics(Collector):
                     for cause in causes:
                         late.add_metric([*where, cause], totals[label, LATE, cause])
         yield from (on_time, late, deferred, refused, cancelled, failed)
+
+    def _latencies(self) -> Iterator[Metric]:
+        ttft = HistogramMetricFamily("fbserve_ttft_seconds", "From arrival to the first token.", labels=["class"])
+        pause = HistogramMetricFamily(
+            "fbserve_longest_pause_seconds", "Each stream's longest silence.", labels=["class"]
+        )
+        for label in self._board.config.settings.classes:
+            tallies = self._board.classes[label]
+            for family, own in ((ttft, tallies.ttft), (pause, tallies.longest_pause)):
+                family.add_metric([label], own.buckets(), own.sum)
+        yield from (ttft, pause)
 
     def _ranks(self) -> Iterator[Metric]:
         def gauge(name: str, text: str, *labels: str) -> GaugeMetricFamily:

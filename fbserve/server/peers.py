@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from fbserve.policy.account import Share
 from fbserve.policy.coordinator import Placement, Prompt
+from fbserve.policy.targets import Latencies
 from fbserve.server.journal import Journal
 
 
@@ -35,6 +36,7 @@ class Ended(NamedTuple):
     cause: str | None
     counts_as: int
     tokens: tuple[int, int, int]  # of the prompt, the cached among them, and of the answers
+    latencies: Latencies
 
 
 class Paused(NamedTuple):

@@ -5,6 +5,7 @@ from math import isnan
 
 from fbserve.policy.debts import OTHER
 from fbserve.policy.job import Miss
+from fbserve.policy.targets import Missed, missed_target
 from fbserve.server.board import Board
 from fbserve.server.entry import Entry
 from fbserve.server.errors import Refused
@@ -22,11 +23,10 @@ def outcome_of(ticket: Ticket, entry: Entry, stock: bool) -> tuple[str, str | No
     if entry.finish in FAULTS and not ticket.error:
         return FAILED, f"engine_{entry.finish}"
     if entry.finish and entry.finish not in FAULTS and entry.targets and (entry.streamed or status == 200):
-        first_late = not entry.first - entry.arrived <= entry.targets.ttft
-        if not (first_late or entry.tpot > entry.targets.tpot):
+        if not (missed := missed_target(entry.targets, entry.latencies)):
             return ON_TIME, None
-        if stock:
-            return LATE, "ttft" if first_late else "tpot"
+        if stock or missed is Missed.PAUSE:
+            return LATE, missed.value
         return LATE, entry.cause or Miss.OUTSIDE.value
     if ticket.error and ticket.error.refused:
         return REFUSED, ticket.error.refused.value
@@ -74,7 +74,7 @@ class Recorder:
         count = entry.sequences
         if outcome not in (ON_TIME, LATE):  # Its client saw one error, however many answers it had asked for.
             count, ticket.loss_counted = 0 if ticket.loss_counted else 1, True
-        news = Ended(rank, ticket.label, ticket.tenant or OTHER, outcome, cause, count, tokens)
+        news = Ended(rank, ticket.label, ticket.tenant or OTHER, outcome, cause, count, tokens, entry.latencies)
         self._board.peers.tell_all(news)
         if self.log:
             self.log.write(ticket, entry, outcome, cause)

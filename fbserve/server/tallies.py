@@ -1,9 +1,13 @@
-"""Counts since the start and over the last minute: of a rank's requests, and of each tenant's."""
+"""Counts since the start and over the last minute: of a rank's requests, of a class's, and of each tenant's."""
 
+from bisect import bisect_left
 from collections import Counter, deque
 from collections.abc import Hashable, Mapping
+from itertools import accumulate
+from math import inf, isnan
 from typing import Any, Generic, TypeVar
 
+from fbserve.policy.targets import Latencies
 from fbserve.server.errors import Refused
 
 K = TypeVar("K", bound=Hashable)
@@ -13,6 +17,8 @@ OUTCOMES = ON_TIME, LATE, REFUSED, CANCELLED, FAILED = "on_time", "late", "refus
 DEFERRED = "deferred"
 TOKEN_KINDS = ("prompt", "cached", "output")
 _MICROSECONDS = "microseconds"  # whole ones, so that the minute's sum returns to zero
+_BOUNDS = (0.01, 0.025, 0.05, 0.075, 0.1, 0.15, 0.25, 0.35, 0.5, 0.75, 1, 1.5, 2, 3, 5, 10, 20, 30, 60, 120, 300, inf)
+_LABELS = (*(str(float(bound)) for bound in _BOUNDS[:-1]), "+Inf")
 
 
 class LastMinute(Generic[K]):
@@ -61,6 +67,43 @@ class RequestTallies:
             name = "refused_late" if cause == Refused.MAX_WAIT else outcome
             events[cause if outcome == LATE and cause else name] += count
         return dict(events)
+
+
+class Histogram:
+    """Of seconds."""
+
+    def __init__(self) -> None:
+        self.sum, self._counts = 0.0, [0] * len(_BOUNDS)
+
+    def observe(self, seconds: float) -> None:
+        if not isnan(seconds):
+            self.sum += seconds
+            self._counts[bisect_left(_BOUNDS, seconds)] += 1
+
+    def buckets(self) -> list[tuple[str, int]]:
+        """Each bound as Prometheus spells it, with how many were at or under it."""
+        return list(zip(_LABELS, accumulate(self._counts), strict=True))
+
+
+class ClassTallies:
+    def __init__(self) -> None:
+        self.ttft, self.longest_pause = Histogram(), Histogram()
+        self._totals: Counter[str] = Counter()
+        self._recent: LastMinute[str] = LastMinute()
+
+    def note(self, outcome: str, seen: Latencies, now: float, count: int) -> None:
+        """A stream that its client left counts in the histograms too, since a freeze may be why it did."""
+        self._totals[outcome] += count
+        self._recent.add(outcome, now, count)
+        self.ttft.observe(seen.ttft)
+        self.longest_pause.observe(seen.longest_pause)
+
+    def status(self, now: float) -> dict[str, Any]:
+        recent = self._recent.counts(now)
+        return {
+            "recent": _recent_figures(recent[ON_TIME], recent[LATE], recent[REFUSED]),
+            "totals": {outcome: self._totals[outcome] for outcome in OUTCOMES},
+        }
 
 
 class TenantTallies:

@@ -11,19 +11,23 @@ from fbserve.config.names import normal
 from fbserve.errors import suggest
 from fbserve.policy.coordinator import Placement, Prompt
 from fbserve.policy.routing import Refusal
-from fbserve.policy.settings import DEFAULT_CLASS, Settings, Targets, tightest_of
+from fbserve.policy.settings import DEFAULT_CLASS, Settings
+from fbserve.policy.targets import Targets, tightest_of
 from fbserve.server.access import Caller
 from fbserve.server.entry import Entry
 from fbserve.server.errors import HttpError
 from fbserve.units import MAX_DURATION
 
 # The names of each wish: its headers, then its key in `vllm_xargs`.
-_TTFT = ("x-llm-d-slo-ttft-ms", "x-slo-ttft-ms", "slo_ttft_ms")
-_TPOT = ("x-llm-d-slo-tpot-ms", "x-slo-tpot-ms", "slo_tpot_ms")
+_TARGETS = {
+    "ttft": ("x-llm-d-slo-ttft-ms", "x-slo-ttft-ms", "slo_ttft_ms"),
+    "tpot": ("x-llm-d-slo-tpot-ms", "x-slo-tpot-ms", "slo_tpot_ms"),
+    "pause": ("x-slo-pause-ms", "slo_pause_ms"),
+}
 SERVICE_TIER = "service_tier"  # in the body itself
 _CLASS = ("x-slo-class", "x-llm-d-inference-objective", "x-gateway-inference-objective", "slo_class", SERVICE_TIER)
 _OUR_OWN = ("x-slo-class", "slo_class")  # the others have uses besides, so a value that is no class is ignored
-TARGET_NAMES = frozenset((*_TTFT, *_TPOT, *_CLASS))
+TARGET_NAMES = frozenset(_CLASS).union(*_TARGETS.values())
 
 
 @dataclass(slots=True, eq=False)
@@ -83,8 +87,8 @@ class Ticket:
 current_ticket: ContextVar[Ticket | None] = ContextVar("fbserve_ticket", default=None)
 
 
-def _seconds(wishes: Mapping[str, Any], names: tuple[str, ...], default: float) -> float:
-    chosen = default
+def _seconds(wishes: Mapping[str, Any], names: tuple[str, ...]) -> float | None:
+    chosen = None
     for name in reversed(names):
         if name in wishes:
             try:
@@ -95,8 +99,8 @@ def _seconds(wishes: Mapping[str, Any], names: tuple[str, ...], default: float) 
                 continue  # To llm-d, whose headers these are, that means no target.
             if not 0 < asked < math.inf:
                 raise HttpError(400, f"{name} must be a positive number of milliseconds, such as 500.")
-            chosen = asked
-    return min(chosen, MAX_DURATION)
+            chosen = min(asked, MAX_DURATION)
+    return chosen
 
 
 def _class(wishes: Mapping[str, Any], settings: Settings, allowed: Sequence[str]) -> str:
@@ -116,8 +120,7 @@ def resolve_targets(wishes: Mapping[str, Any], settings: Settings, allowed: Sequ
     if not (wishes or allowed):
         return DEFAULT_CLASS, settings.default
     label = _class(wishes, settings, allowed)
-    base = settings.classes[label]
-    asked = Targets(_seconds(wishes, _TTFT, base.ttft), _seconds(wishes, _TPOT, base.tpot))
+    asked = settings.classes[label].but(**{target: _seconds(wishes, names) for target, names in _TARGETS.items()})
     return label, asked.no_tighter_than(
         tightest_of(map(settings.classes.__getitem__, allowed)) if allowed else settings.tightest
     )

@@ -13,7 +13,7 @@ from fbserve.bench.router import free_port
 from fbserve.bench.scoring import Run, capacity, peak
 from fbserve.bench.stream import StreamReader
 from fbserve.bench.traces.request import Request
-from fbserve.policy.settings import Targets
+from fbserve.policy.targets import Targets
 from tests.support import eventually, fbserve, fbserve_json, timed_server
 from tests.support.timed_server import TPOT, TTFT, serving
 

@@ -17,7 +17,7 @@ from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.script import Script
 from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import find_profile
-from fbserve.policy.settings import Targets
+from fbserve.policy.targets import Targets
 from tests.support import ROOT
 
 H20 = find_profile("qwen3-14b-h20")

@@ -22,7 +22,7 @@ from fbserve.bench.traces.synthetic import generate
 from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import find_profile
 from fbserve.policy.bends import STRAIGHT
-from fbserve.policy.settings import Targets
+from fbserve.policy.targets import Targets
 from fbserve.policy.step_model import StepModel
 from tests.support import ROOT, fbserve, fbserve_json
 

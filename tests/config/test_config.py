@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from fbserve.config.schema import KEYS, load_config
 from fbserve.errors import UserError
 from fbserve.files import replacing
-from fbserve.policy.settings import Targets
+from fbserve.policy.targets import Targets
 from fbserve.server.banner import config_warnings
 from fbserve.supervisor.task import check_request_log
 from fbserve.supervisor.unit import outside_folders

@@ -6,7 +6,7 @@ import pytest
 
 from fbserve.config.profile import find_profile
 from fbserve.config.schema import Config
-from fbserve.policy.settings import Targets
+from fbserve.policy.targets import Targets
 from fbserve.policy.step_model import StepModel
 from tests.support.server import DEVICE, MODEL
 

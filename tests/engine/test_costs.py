@@ -6,7 +6,7 @@ from unittest import mock
 
 import pytest
 
-from fbserve.policy.settings import Targets
+from fbserve.policy.targets import Targets
 from fbserve.runtime import wire
 from tests.engine.conftest import QUICK
 from tests.support import ROOT

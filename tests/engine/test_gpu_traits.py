@@ -8,7 +8,7 @@ import pytest
 
 from fbserve.config.profile import find_profile
 from fbserve.policy.graphs import Graphs
-from fbserve.policy.settings import Targets
+from fbserve.policy.targets import Targets
 from fbserve.server import calibration
 from fbserve.server.fitting import fitted_with_bends
 from tests.engine.conftest import BASE, QUICK

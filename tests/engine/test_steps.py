@@ -6,7 +6,7 @@ import pytest
 
 from fbserve.policy import conversations
 from fbserve.policy.planner import Planner
-from fbserve.policy.settings import Targets
+from fbserve.policy.targets import Targets
 from fbserve.runtime import wire
 from tests.support.server import tokens
 

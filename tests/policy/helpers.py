@@ -4,7 +4,8 @@ from fbserve.policy.bends import STRAIGHT
 from fbserve.policy.job import Job
 from fbserve.policy.planner import Planner
 from fbserve.policy.room import Room
-from fbserve.policy.settings import DEFAULT_CLASS, Settings, Targets
+from fbserve.policy.settings import DEFAULT_CLASS, Settings
+from fbserve.policy.targets import Targets
 from fbserve.policy.step_model import StepModel
 
 # 10 ms a step and 0.1 ms a token, so that sums can be checked by eye.

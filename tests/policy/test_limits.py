@@ -11,7 +11,8 @@ from fbserve.policy.job import Miss
 from fbserve.policy.lifetimes import Lifetimes
 from fbserve.policy.overrun import FEW, Overrun
 from fbserve.policy.routing import Refusal
-from fbserve.policy.settings import Settings, Targets
+from fbserve.policy.settings import Settings
+from fbserve.policy.targets import Targets
 from fbserve.policy.step_model import StepModel
 from tests.policy.helpers import planner, prefill, room, stream
 

@@ -14,7 +14,8 @@ from fbserve.policy.planner import Planner
 from fbserve.policy.prefixes import block_hashes
 from fbserve.policy.room import Room
 from fbserve.policy.routing import Refusal
-from fbserve.policy.settings import Settings, Targets
+from fbserve.policy.settings import Settings
+from fbserve.policy.targets import Targets
 from fbserve.policy.step_model import StepModel
 
 MODEL = StepModel(0.01, 1e-4, 1e-8)

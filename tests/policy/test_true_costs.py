@@ -10,7 +10,8 @@ from fbserve.policy.pace import GUARD
 from fbserve.policy.pipeline import Pipeline
 from fbserve.policy.room import KvGroup, KvLayout
 from fbserve.policy.routing import Refusal
-from fbserve.policy.settings import OVERLOADS, Settings, Targets
+from fbserve.policy.settings import OVERLOADS, Settings
+from fbserve.policy.targets import Targets
 from tests.policy.helpers import MODEL, planner, prefill, room, stream
 
 # Full attention, a window of 8 blocks, and three Mamba states.

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from fbserve.config.schema import Config
 from fbserve.config.tenants import Tenant
-from fbserve.policy.settings import Targets
+from fbserve.policy.targets import Targets
 from fbserve.server.access import Access, Caller
 from fbserve.server.errors import HttpError
 from fbserve.server.privacy import Owned, own_salt

@@ -12,7 +12,8 @@ from fbserve.config.schema import Config
 from fbserve.config.tenants import Tenant
 from fbserve.policy.coordinator import Coordinator, Prompt
 from fbserve.policy.debts import MOST_DEBT
-from fbserve.policy.settings import Overload, Targets
+from fbserve.policy.settings import Overload
+from fbserve.policy.targets import Targets
 from fbserve.server import relay
 from fbserve.server.board import Board
 from fbserve.server.errors import HttpError

@@ -16,7 +16,7 @@ from fbserve.config.schema import Config
 from fbserve.engine import versions
 from fbserve.engine.environment import share_cores
 from fbserve.policy.coordinator import Coordinator
-from fbserve.policy.settings import Targets
+from fbserve.policy.targets import Targets
 from fbserve.policy.step_model import StepModel
 from fbserve.runtime.control import TICK
 from fbserve.runtime.wire import ClockLink

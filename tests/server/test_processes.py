@@ -14,7 +14,7 @@ from fbserve.bench.compare import configured
 from fbserve.bench.systems import SYSTEMS
 from fbserve.config.reload import reloaded
 from fbserve.config.schema import Config, load_config
-from fbserve.policy.settings import Targets
+from fbserve.policy.targets import Targets
 from fbserve.server import cpu
 from fbserve.server.journal import Journal
 from fbserve.supervisor import reload

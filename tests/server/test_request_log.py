@@ -12,7 +12,7 @@ from fbserve.bench.traces.matching import parse_columns
 from fbserve.config.schema import Config
 from fbserve.policy.coordinator import Coordinator, Prompt
 from fbserve.policy.prefixes import block_hashes
-from fbserve.policy.settings import Targets
+from fbserve.policy.targets import Targets
 from fbserve.server.board import Board
 from fbserve.server.entry import Entry
 from fbserve.server.errors import HttpError, Refused

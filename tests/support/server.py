@@ -18,7 +18,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from fbserve.bench.client import Target, replay
 from fbserve.bench.router import free_port
-from fbserve.policy.settings import Targets
+from fbserve.policy.targets import Targets
 from fbserve.supervisor.process import is_alive
 from tests.support import eventually
 

@@ -9,8 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, PercentFormatter
 
-from fbserve.bench.outcome import Ending
+from fbserve.bench.capacity import PROMISED
+from fbserve.bench.outcome import Ending, Outcome
 from fbserve.bench.scoring import Run
+from fbserve.policy.targets import Targets
 
 OURS, GOOD, LATE, GONE = "#0072b2", "#9ecae1", "#e69f00", "#b2182b"
 # Okabe and Ito's colours, which readers with colour blindness can tell apart, then a few more.
@@ -56,40 +58,57 @@ def _figure(height: float) -> Figure:
     return Figure(figsize=(9, height), layout="constrained")
 
 
-def goodput(systems: dict[str, list[Run]], colour: dict[str, str]) -> Figure:
-    figure = _figure(4)
-    axes = figure.subplots()
+def against_load(systems: dict[str, list[Run]], colour: dict[str, str]) -> Figure:
+    figure = _figure(3.6)
+    left, right = figure.subplots(1, 2, sharex=True)
     for name, runs in systems.items():
-        axes.plot(
-            [r.rate for r in runs], [r.goodput() for r in runs], "o-", color=colour[name], label=name, markersize=4
-        )
-    top = max(run.rate for runs in systems.values() for run in runs)
-    highest = max(run.goodput() for runs in systems.values() for run in runs) or top
-    axes.plot([0, top], [0, top], ":", color="#888888", label="every request on time")
-    axes.set(xlabel="Offered requests a second", ylabel="On-time requests a second", ylim=(0, highest * 1.15))
-    axes.set_xlim(left=0)
-    figure.legend(loc="outside right upper")
+        for axes, value in ((left, Run.attainment_of_possible), (right, Run.goodput)):
+            axes.plot(
+                [r.load for r in runs], list(map(value, runs)), "o-", color=colour[name], label=name, markersize=4
+            )
+    left.axhline(PROMISED, color="black", linestyle="--", linewidth=1, label="99%")
+    left.set(ylabel="On time", ylim=(0, 1.03), xlim=(0, None))
+    left.yaxis.set_major_formatter(PercentFormatter(1))
+    right.set(ylabel="On-time requests a second", ylim=(0, None))
+    pooled = any(run.clients for runs in systems.values() for run in runs)
+    figure.supxlabel("Clients" if pooled else "Offered requests a second", fontsize=10)
+    figure.legend(*left.get_legend_handles_labels(), loc="outside right upper")
     return figure
 
 
-def distributions(runs: list[Run], colour: dict[str, str], ttft: float, tpot: float) -> Figure:
-    figure = _figure(3.4)
-    left, right = figure.subplots(1, 2, sharey=True)
-    for axes, field, target, name in ((left, "ttft", ttft, "TTFT"), (right, "worst_tpot", tpot, "Worst TPOT")):
+def _seen(run: Run, field: str) -> list[Outcome]:
+    """The requests that have this latency, and those that would if they had been answered."""
+    return [o for o in run.outcomes if not o.tokens or np.isfinite(getattr(o, field))]
+
+
+def distributions(runs: list[Run], colour: dict[str, str], targets: Targets) -> Figure:
+    panels = [
+        ("ttft", "TTFT", None if targets.ttft_per_1k_tokens else targets.ttft),
+        ("worst_tpot", "Worst TPOT", targets.tpot),
+        ("longest_pause", "Longest pause", targets.pause),
+    ]
+    panels = [each for each in panels if any(o.tokens for run in runs for o in _seen(run, each[0]))]
+    panels.append(("took", "Whole answer", None))
+    figure = _figure(3.4 if len(panels) < 3 else 5.6)
+    for place, (field, name, target) in enumerate(panels, 1):
+        axes = figure.add_subplot((len(panels) + 1) // 2, min(len(panels), 2), place)
         for run in runs:
-            values = np.sort(np.nan_to_num([getattr(o, field) * 1e3 for o in run.outcomes if o.tokens])).clip(min=0.1)
+            seen = _seen(run, field)
+            values = np.sort([getattr(o, field) * 1e3 for o in seen if o.tokens]).clip(min=0.1)
             kept = np.unique(np.linspace(0, len(values) - 1, min(len(values), 400)).astype(int))
-            shares = (kept + 1) / len(run.outcomes)
-            axes.step(values[kept], shares, where="post", color=colour[run.system], label=run.system)
-        axes.axvline(target * 1e3, color="black", linestyle="--", linewidth=1, label="target")
+            axes.step(
+                values[kept], (kept + 1) / max(len(seen), 1), where="post", color=colour[run.system], label=run.system
+            )
+        if target:
+            axes.axvline(target * 1e3, color="black", linestyle="--", linewidth=1, label="default target")
         axes.set(xscale="log", xlabel=f"{name}, ms", ylim=(0, 1.02))
         narrow = axes.get_xlim()[1] < 100 * axes.get_xlim()[0]
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if narrow else (1,)))
         axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.6g}"))
         axes.xaxis.set_minor_formatter(NullFormatter())
-    left.set_ylabel("Requests offered, at or below")
-    left.yaxis.set_major_formatter(PercentFormatter(1))
-    figure.legend(*left.get_legend_handles_labels(), loc="outside right upper")
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+    figure.supylabel("Requests at or below", fontsize=10)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper")
     return figure
 
 
@@ -120,7 +139,7 @@ def timeline(runs: list[Run]) -> Figure:
     for axes, run in zip(rows, runs, strict=True):
         groups: list[list[float]] = [[], [], []]
         for o in run.outcomes:
-            groups[0 if o.on_time[0] else 1 if o.ending is Ending.SERVED else 2].append(o.request.time)
+            groups[0 if o.on_time else 1 if o.ending is Ending.SERVED else 2].append(o.request.time)
         weights = [np.full(len(group), 1 / (edges[1] - edges[0])) for group in groups]
         labels = ["on time", "served late", "refused or failed"]
         axes.hist(groups, edges, weights=weights, stacked=True, color=[GOOD, LATE, GONE], label=labels)

@@ -6,49 +6,56 @@ from importlib import resources
 import jinja2
 import matplotlib
 
+from fbserve.bench.capacity import PROMISED
 from fbserve.bench.report import charts
-from fbserve.bench.report.table import COLUMNS, TENANT_COLUMNS, row, tenant_rows
-from fbserve.bench.report.verdict import CAUSES, contenders, heading, verdict
+from fbserve.bench.report.about import RULE, about
+from fbserve.bench.report.sizing import sizing
+from fbserve.bench.report.table import capacity_table, group_tables, runs_table
+from fbserve.bench.report.verdict import CAUSES, verdict
 from fbserve.bench.result import Result
-from fbserve.bench.scoring import capacity, peak, strict_capacity
-
-_MEANING = {
-    "simulated": "No engine ran. A model of vLLM took each step's time from a profile.",
-    "emulated": "Real vLLM ran on a timed stand-in for the device. This is not a GPU measurement.",
-    "measured on CPU": "A real model ran on a CPU. This is not a GPU measurement.",
-    "measured": "Times were taken at the client, against a running server.",
-}
+from fbserve.bench.scoring import Run
 
 
-def render(result: Result) -> str:
-    systems, summaries = result.by_system(), [run.summary() for run in result.runs]
-    # One rate for the details: the busiest at which some system still does well, or else the best peak.
-    rate = max(capacity(runs) or 0 for runs in systems.values()) or peak(result.runs).rate
-    detail = [run for run in result.runs if run.rate == rate]
+def _in_detail(result: Result) -> list[Run]:
+    """The runs at the lightest load that tells the systems apart, among the loads that most of them had."""
+    by_load: dict[float, list[Run]] = {}
+    for run in sorted(result.runs, key=lambda run: run.load):
+        by_load.setdefault(run.load, []).append(run)
+    most = max(map(len, by_load.values()), default=0)
+    shared = [runs for runs in by_load.values() if len(runs) == most] or [[]]
+    return next((runs for runs in shared if any(run.attainment_of_possible() < PROMISED for run in runs)), shared[-1])
+
+
+def _images(result: Result, detail: list[Run]) -> dict[str, str]:
+    systems = result.by_system()
     colour = charts.colours(list(systems))
     with matplotlib.rc_context(charts.STYLE):
         figures = {
-            "goodput": charts.goodput(systems, colour),
-            "distributions": charts.distributions(detail, colour, result.targets.ttft, result.targets.tpot),
+            "loads": charts.against_load(systems, colour),
+            "distributions": charts.distributions(detail, colour, result.targets),
             "lengths": charts.by_prompt_length(detail, colour),
             "timeline": charts.timeline(detail),
         }
-    images = {name: base64.b64encode(charts.as_svg(figure).encode()).decode() for name, figure in figures.items()}
+    return {name: base64.b64encode(charts.as_svg(figure).encode()).decode() for name, figure in figures.items()}
+
+
+def render(result: Result) -> str:
+    detail = _in_detail(result)
     source = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     templates = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     return templates.from_string(source).render(
         result=result,
         verdict=verdict(result),
-        heading=heading(result),
-        meaning=_MEANING[result.kind],
-        peaks=[(name, peak(runs), capacity(runs), strict_capacity(runs)) for name, runs in systems.items()],
-        best_rival=next(iter(contenders(result)[1]), None),
-        rate=f"{rate:.3g}",
+        sizing=sizing(result),
+        about=about(result),
+        rule=RULE,
+        capacity=capacity_table(result),
+        tables=[runs_table(result), *group_tables(result)],
+        load=detail
+        and (
+            f"with {detail[0].clients:,} clients" if detail[0].clients else f"at {detail[0].rate:.3g} requests a second"
+        ),
         explained=[run for run in detail if run.misses],
         causes=CAUSES,
-        images=images,
-        columns=COLUMNS,
-        rows=list(map(row, summaries)),
-        tenant_columns=TENANT_COLUMNS,
-        tenant_rows=tenant_rows(summaries),
+        images=_images(result, detail) if detail else {},
     )

@@ -1,46 +1,103 @@
-"""The tables of runs and of their tenants, for the terminal and for the page."""
+"""The tables of a result, for the terminal and for the page."""
 
-from collections.abc import Iterable
+from collections.abc import Iterator
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
-_FIGURES = ("on time", "goodput /s", "on-time tok/s", "refused", "failed", "TTFT ms p50/p99", "TPOT ms p50/p99")
-COLUMNS = ("system", "rate /s", *_FIGURES, "on time % by prompt quartile")
-TENANT_COLUMNS = ("system", "rate /s", "tenant", "requests", *_FIGURES, "device time")
-MOST_TENANTS = 10
+from fbserve.bench.capacity import LOOSE, PROMISED, peak
+from fbserve.bench.result import MOST_GROUPS, Result
+from fbserve.bench.scoring import Run
 
-
-def _figures(summary: dict[str, Any]) -> list[str]:
-    def pair(values: dict[str, float | None]) -> str:
-        return "-" if values["p50"] is None else f"{values['p50']:.0f}/{values['p99']:.0f}"
-
-    return [
-        f"{summary['attainment']['worst']:.1%}",
-        f"{summary['goodput']['worst']:.2f}",
-        f"{summary['token_goodput']:,.0f}",
-        f"{summary['rejected'] / summary['offered']:.1%}",
-        str(summary["failed"]),
-        pair(summary["ttft_ms"]),
-        pair(summary["tpot_ms"]),
-    ]
+_LATENCIES = {"TTFT ms p50/p99": "ttft_ms", "TPOT ms p50/p99": "tpot_ms", "pause ms p99/max": "pause_ms"}
+_LATENCIES |= {"answer ms p50/max": "answer_ms", "ITL ms p50/p99": "itl_ms"}
+_OVER_SUSTAINED = "* Above the rate that the system sustains. Its queue grows, so a longer run would do worse."
 
 
-def row(summary: dict[str, Any]) -> list[str]:
-    quartiles = ("-" if share is None else f"{share * 100:3.0f}" for share in summary["attainment_by_prompt_quartile"])
-    return [summary["system"], f"{summary['rate']:.3g}", *_figures(summary), " ".join(quartiles)]
+class Table(NamedTuple):
+    title: str
+    rows: list[dict[str, str]]
+    footnote: str = ""
+
+    @property
+    def columns(self) -> list[str]:
+        """A column that says nothing in any row is left out."""
+        return [name for name in (self.rows[0] if self.rows else ()) if any(row[name] != "-" for row in self.rows)]
 
 
-def tenant_rows(summaries: Iterable[dict[str, Any]]) -> list[list[str]]:
-    """For the busiest tenants of each run."""
-    return [
-        [
-            run["system"],
-            f"{run['rate']:.3g}",
-            name,
-            f"{own['offered']:,}",
-            *_figures(own),
-            "-" if own["device_share"] is None else f"{own['device_share']:.0%}",
+def _shown(value: float | None, form: str) -> str:
+    return "-" if value is None else format(value, form)
+
+
+def percent(share: float) -> str:
+    """Rounded down, so that a row which shows 99.0% has reached it."""
+    return f"{int(share * 1000 + 1e-6) / 1000:.1%}"
+
+
+def _figures(own: dict[str, Any]) -> dict[str, str]:
+    def pair(title: str, values: dict[str, float | None]) -> str:
+        return "-" if values["max"] is None else "/".join(f"{values[key]:.0f}" for key in title.split()[-1].split("/"))
+
+    return {
+        "on time": percent(own["attainment_of_possible"]),
+        "left out": _shown(own["left_out"] or None, ","),
+        "refused": f"{own['rejected'] / own['offered']:.1%}",
+        "failed": _shown(own["failed"] or None, ","),
+        **{title: pair(title, own[key]) for title, key in _LATENCIES.items()},
+        "goodput /s": f"{own['goodput']['smooth']:.2f}",
+        "on-time tok/s": f"{own['token_goodput']:,.0f}",
+    }
+
+
+def _is_over_sustained(result: Result, run: Run) -> bool:
+    return not run.clients and run.rate > (result.sustained_rate(run.system) or run.rate)
+
+
+def _what_ran(result: Result, run: Run) -> dict[str, str]:
+    if run.clients:
+        return {"system": run.system, "clients": f"{run.clients:,}"}
+    return {"system": run.system, "rate /s": f"{run.rate:.3g}{'*' if _is_over_sustained(result, run) else ''}"}
+
+
+def runs_table(result: Result) -> Table:
+    def row(run: Run) -> dict[str, str]:
+        summary = run.summary()
+        quartiles = (_shown(share and 100 * share, "3.0f") for share in summary["attainment_by_prompt_quartile"])
+        answers = {"answers /s": f"{summary['achieved_rate']:.3g}"} if run.clients else {}
+        return (
+            _what_ran(result, run) | answers | _figures(summary) | {"on time % by prompt quartile": " ".join(quartiles)}
+        )
+
+    over = any(_is_over_sustained(result, run) for run in result.runs)
+    return Table("Every run", list(map(row, result.runs)), _OVER_SUSTAINED if over else "")
+
+
+def group_tables(result: Result) -> Iterator[Table]:
+    """By class and by tenant, with the busiest of each run."""
+    for kind, key in (("class", "classes"), ("tenant", "tenants")):
+        rows = [
+            _what_ran(result, run)
+            | {kind: name, "requests": f"{own['offered']:,}"}
+            | _figures(own)
+            | {"device time": _shown(own.get("device_share"), ".0%")}
+            for run in result.runs
+            for name, own in islice(run.summary().get(key, {}).items(), MOST_GROUPS)
         ]
-        for run in summaries
-        for name, own in islice(run.get("tenants", {}).items(), MOST_TENANTS)
-    ]
+        if len({row[kind] for row in rows}) > 1:
+            yield Table(f"By {kind}", rows)
+
+
+def capacity_table(result: Result) -> Table:
+    def row(name: str, runs: list[Run]) -> dict[str, str]:
+        strict, loose = (result.capacity(name, level) for level in (PROMISED, LOOSE))
+        tuning = result.run_at_capacity(name).extras.get("tuning", {})
+        return {
+            "system": name,
+            "capacity /s at 99%": f"{strict:.3g}" if strict else "none",
+            "at 90%": f"{loose:.3g}" if loose else "none",
+            "sustained /s": _shown(result.sustained_rate(name), ".3g"),
+            "peak goodput /s": f"{peak(runs).goodput():.2f}",
+            "settings": ", ".join(f"{key} {value}" for key, value in tuning.items()) or "-",
+        }
+
+    systems = {} if result.trace.pooled or result.ranks_needed else result.by_system()
+    return Table("Capacity", [row(name, runs) for name, runs in systems.items()])

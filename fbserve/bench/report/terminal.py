@@ -2,50 +2,56 @@
 
 import json
 import sys
-from collections.abc import Sequence
 
 from rich.cells import cell_len
 from rich.console import Console
-from rich.table import Table
+from rich.table import Table as Grid
 from rich.text import Text
 
-from fbserve.bench.report.table import COLUMNS, TENANT_COLUMNS, row, tenant_rows
-from fbserve.bench.report.verdict import CAUSES, contenders, heading, verdict
-from fbserve.bench.result import Result, Workload
-from fbserve.bench.scoring import peak
+from fbserve.bench.capacity import bracket, shares_of
+from fbserve.bench.report.about import about
+from fbserve.bench.report.sizing import sizing
+from fbserve.bench.report.table import Table, capacity_table, group_tables, runs_table
+from fbserve.bench.report.verdict import CAUSES, contenders, verdict
+from fbserve.bench.result import Result
+from fbserve.bench.workload import Workload
 from fbserve.files import write_text
 
 _ALWAYS = 5  # columns
+_WORDS = ("system", "class", "tenant", "settings")
+_PIPED_WIDTH = 170
 
 
-def _print_table(console: Console, columns: Sequence[str], rows: list[list[str]]) -> None:
+def _print_table(console: Console, table: Table) -> None:
     """A narrow terminal gets as many of the columns as fit."""
     gap = 1 if console.width < 110 else 2
-    table, room = Table(box=None, pad_edge=False, padding=(0, 1, 0, gap - 1)), console.width + gap
-    for index, name in enumerate(columns):
-        width = max(cell_len(word) for word in [*name.split(), *(cells[index] for cells in rows)])
+    grid, room, shown = Grid(box=None, pad_edge=False, padding=(0, 1, 0, gap - 1)), console.width + gap, []
+    for index, name in enumerate(table.columns):
+        width = max(cell_len(word) for word in [*name.split(), *(row[name] for row in table.rows)])
+        if name == "settings":
+            width = min(width, max(room - gap, 24))
         if (room := room - width - gap) >= 0 or index < _ALWAYS:
-            table.add_column(name, justify="left" if name in ("system", "tenant") else "right", width=width)
-    for cells in rows:
-        table.add_row(*map(Text, cells[: len(table.columns)]))
-    if rows:
-        console.print(table)
-        console.print()
+            grid.add_column(name, justify="left" if name in _WORDS else "right", width=width)
+            shown.append(name)
+    for row in table.rows:
+        grid.add_row(*(Text(row[name]) for name in shown))
+    if table.rows:
+        console.print(grid, *filter(None, [table.footnote]), "", sep="\n")
 
 
 def _show(result: Result) -> None:
-    console = Console(width=None if sys.stdout.isatty() else 140, highlight=False, markup=False, emoji=False)
-    summaries = [run.summary() for run in result.runs]
-    console.print(heading(result), end="\n\n")
-    _print_table(console, COLUMNS, list(map(row, summaries)))
-    _print_table(console, TENANT_COLUMNS, tenant_rows(summaries))
+    console = Console(width=None if sys.stdout.isatty() else _PIPED_WIDTH, highlight=False, markup=False, emoji=False)
+    console.print("\n".join(about(result)), end="\n\n", soft_wrap=True)
+    for table in (runs_table(result), *group_tables(result), capacity_table(result)):
+        _print_table(console, table)
     for name, runs in result.by_system().items():
-        best = peak(runs)
-        if tuning := best.extras.get("tuning"):
-            console.print(f"{name} had its peak with {', '.join(f'{key} {value}' for key, value in tuning.items())}.")
-        if best.misses and any(best.misses.values()):
-            causes = ", ".join(f"{count} {CAUSES[cause]}" for cause, count in best.misses.items() if count)
-            console.print(f"{name}'s misses at its peak: {causes}.")
+        _, fails = bracket(shares_of(runs))
+        run = next((run for run in runs if run.rate == fails), runs[-1])
+        if causes := ", ".join(f"{count} {CAUSES[cause]}" for cause, count in (run.misses or {}).items() if count):
+            load = f"with {run.clients:,} clients" if run.clients else f"at {run.rate:.3g} a second"
+            console.print(f"{name}'s misses {load}: {causes}.", soft_wrap=True)
+    if advice := sizing(result):
+        console.print(advice, soft_wrap=True)
     console.print(Text(verdict(result), "bold"), soft_wrap=True)
 
 
@@ -54,10 +60,16 @@ def publish(result: Result, workload: Workload) -> None:
         print(f"Note: {note}", file=sys.stderr)
     if workload.as_json:
         rival = next(iter(contenders(result)[1]), None) if result.runs and not result.ranks_needed else None
-        print(json.dumps({**result.as_json(), "best_rival": rival, "verdict": verdict(result)}, indent=2))
+        words = {
+            "best_rival": rival,
+            "about": about(result),
+            "sizing": sizing(result) or None,
+            "verdict": verdict(result),
+        }
+        print(json.dumps(result.as_json() | words, indent=2))
     else:
         _show(result)
-    if workload.report and result.runs:
+    if workload.report and (result.runs or result.ranks_needed):
         from fbserve.bench.report.page import render  # matplotlib is slow to load
 
         write_text(workload.report, render(result))

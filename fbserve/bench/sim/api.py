@@ -2,10 +2,12 @@
 
 from array import array
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from fbserve.bench.traces.request import Request
 from fbserve.policy.bundling import SHORT_OF_CPU
 
 # Seconds of an API server's CPU for streamed chat, as measured on the machine of docs/results.md.
@@ -29,7 +31,9 @@ class _Span:
 class ApiServers:
     """At the limit, an event loop sends each stream one chunk in a turn, and every token waits for that turn."""
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, requests: Sequence[Request]) -> None:
+        # Only tokens that are streamed cost a chunk.
+        self._streamed = sum(r.output for r in requests if r.stream) / sum(r.output for r in requests)
         self.turn = 0.0  # what it takes each to send a chunk to all its streams
         self._count = count
         self._spans: defaultdict[int, _Span] = defaultdict(_Span)
@@ -47,12 +51,12 @@ class ApiServers:
         for end in ends:
             span = self._spans[int(end / _SPAN)]
             span.tokens += streams
-            span.bundles += streams * share
-            span.streams += streams * step
+            span.bundles += streams * self._streamed * share
+            span.streams += streams * self._streamed * step
 
     def _settle(self, span: _Span, counts: bool) -> float:
         """The delay that a span's work leaves."""
-        time, chunks = _SPAN * self._count, span.tokens
+        time, chunks = _SPAN * self._count, span.tokens * self._streamed
         self.turn = (TOKEN + CHUNK) * span.streams / time
         if REQUEST * span.requests + (TOKEN + CHUNK) * chunks > SHORT_OF_CPU * time:
             chunks = span.bundles

@@ -1,14 +1,20 @@
 """What is simulated: a trace on a device."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from math import inf
 
+from fbserve.bench.sim.noise import WAY_IN
+from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import USUAL_GRAPHS, Profile
+from fbserve.config.schema import Config
 from fbserve.config.tables import StepTables, Timing, timing_of
 from fbserve.policy.graphs import Graphs
-from fbserve.policy.settings import GPU_SLOTS, GPU_STEP_TOKENS, Targets
+from fbserve.policy.settings import GPU_SLOTS, GPU_STEP_TOKENS, Overload
 from fbserve.policy.step_model import StepModel
+from fbserve.policy.targets import Targets
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,9 @@ class Case:
     graphs: Graphs = USUAL_GRAPHS
     api_servers: int | None = None  # None leaves their CPU out
     weights: tuple[tuple[str, float], ...] = ()  # of the tenants between which fbserve shares the ranks
+    shared_caches: frozenset[str] = frozenset()  # the tenants that have no prefix cache of their own
+    classes: Mapping[str, Targets] = field(default_factory=dict)
+    overloads: Mapping[str, Overload] = field(default_factory=dict)  # by class
 
     @classmethod
     def on(cls, profile: Profile, trace: Trace, targets: Targets, ranks: int = 1, seed: int = 0) -> "Case":
@@ -36,7 +45,34 @@ class Case:
     def timed_like(self, profile: Profile) -> "Case":
         return replace(self, model=profile.step, tables=profile.tables, graphs=profile.graphs)
 
-    @property
+    def deployed_as(self, config: Config) -> "Case":
+        """With the config's classes, tenants and patience."""
+        return replace(
+            self,
+            max_wait=config.max_wait,
+            weights=tuple(config.settings.weights.items()),
+            shared_caches=frozenset(name for name, tenant in config.tenants.items() if tenant.share_cache),
+            classes=config.classes,
+            overloads=config.overloads,
+        )
+
+    def targets_of(self, request: Request) -> Targets:
+        return self.classes.get(request.slo_class, self.targets)
+
+    def is_too_long(self, request: Request) -> bool:
+        """Whether its prompt alone makes it late, even on an idle rank that holds all that it shares with others."""
+        reused, targets, seconds = (
+            min(request.reused, request.prompt - 1),
+            self.targets_of(request),
+            self.timing.seconds,
+        )
+        prefill = WAY_IN + seconds(0, 0, [(request.prompt - reused, reused)])
+        if prefill <= targets.ttft_for(request.prompt):
+            return False
+        decodes = (request.output - 1) * seconds(1, request.prompt)
+        return request.stream or prefill + decodes > targets.answer_for(request.prompt, request.output)
+
+    @cached_property
     def timing(self) -> Timing:
         return timing_of(self.model, self.tables, self.graphs)
 

@@ -6,7 +6,7 @@ from itertools import count
 from math import inf
 from typing import Any
 
-from fbserve.bench.outcome import Ending, Outcome, judge
+from fbserve.bench.outcome import WORST, Ending, Outcome, judge
 from fbserve.bench.scoring import Run
 from fbserve.bench.sim.api import ApiServers
 from fbserve.bench.sim.case import Case
@@ -14,39 +14,33 @@ from fbserve.bench.sim.fronts import FairFront, StockFront
 from fbserve.bench.sim.job import SimJob
 from fbserve.bench.sim.noise import WAY_IN, noise
 from fbserve.bench.sim.rank import Device
-from fbserve.bench.systems import System
-from fbserve.bench.traces.conversations import LEAST_RETRY
+from fbserve.bench.systems import System, proxy_priority
 from fbserve.bench.traces.request import Request
-from fbserve.bench.traces.script import Script
+from fbserve.bench.traces.script import LEAST_RETRY, Script
 from fbserve.policy.debts import OTHER
 from fbserve.policy.job import Miss
+from fbserve.policy.settings import DEFAULT_CLASS
 
 _PAST_ANY_BLOCK = 128  # bits
 _LEAST_PAUSE = 0.1  # in a closed loop, a shorter pause may be stretched to this, so that ranks can run ahead
-
-
-def is_hopeless(request: Request, case: Case) -> bool:
-    """Too long for any schedule: late even on an idle rank that holds all that it shares with earlier requests."""
-    reused = min(request.reused, request.prompt - 1)
-    return WAY_IN + case.timing.seconds(0, 0, [(request.prompt - reused, reused)]) > case.targets.ttft
+_POOL_DELAY = 1e-4  # For the same reason, a pool's next request may be this much late for each of its clients.
 
 
 def _outcome(request: Request, job: SimJob, case: Case, explain: bool) -> Outcome:
+    targets = case.targets_of(request)
     if job.refused_at is not None:
-        outcome = Outcome(request, Ending.REFUSED, ttft=job.refused_at - request.time)
+        outcome = Outcome(request, Ending.REFUSED, took=job.refused_at - request.time)
     else:
-        outcome = judge(request, Ending.SERVED, job.times, case.targets)
-    if outcome.on_time[0]:
+        outcome = judge(request, Ending.SERVED, job.times, targets)
+    if case.is_too_long(request):
+        return outcome.as_too_long()
+    if outcome.on_time or outcome.cause or not explain:
         return outcome
-    job.too_long = is_hopeless(request, case)
-    if not (explain or job.too_long):
-        return outcome
-    late_in_engine = not judge(request, Ending.SERVED, job.engine_times, case.targets).on_time[0]
-    if not (late_in_engine or job.too_long):
+    if WORST in judge(request, Ending.SERVED, job.engine_times, targets).rules:
         return outcome._replace(cause=Miss.OUTSIDE)
-    late = outcome.ending is Ending.REFUSED or outcome.ttft > case.targets.ttft
     # Stock vLLM predicts nothing: its streams fall behind because of other requests' prompts.
-    return outcome._replace(cause=job.cause_of_miss(late or job.anchor is None))
+    job.too_long, began_late = False, job.anchor is None or not job.times or job.times[0] > job.arrival + job.ttft
+    return outcome._replace(cause=job.cause_of_miss(began_late))
 
 
 class _Replay:
@@ -58,16 +52,18 @@ class _Replay:
         self.front = (StockFront if system.stock else FairFront)(case, system, device, noises)
         for rank in self.front.ranks if case.lockstep else ():
             rank.peers = self.front.ranks
-        self.api = ApiServers(case.api_servers) if case.api_servers else None
+        self.api = ApiServers(case.api_servers, case.trace.requests) if case.api_servers else None
         for rank in self.front.ranks:
             rank.api = self.api
         self._now, self._tenants = 0.0, dict(case.weights)
         self._caches: dict[str | None, int] = {}
         self._case, self._script, self._explain = case, script, explain
+        self._has_priorities = bool(system.priority)
         self._serial = count()
         self._due = [(request.time, next(self._serial), request) for request in script.opening]  # a heap
         self._in_flight: dict[SimJob, tuple[int, Request, int]] = {}  # with a serial and its rank
         self._quickest = 0.9 * case.timing.seconds(1, 0)
+        self._max_wait = min([case.max_wait, *(own.max_wait or inf for own in case.overloads.values())])
         self.outcomes: dict[int, Outcome] = {}  # by the order of sending
         self.misses = self.hits = self.prompts = 0
 
@@ -88,21 +84,28 @@ class _Replay:
 
     def _quiet_for(self, now: float) -> float:
         """How long no request in flight can lead to another."""
+        if self._script.back_to_back:
+            return max(_POOL_DELAY * len(self._script.opening), self._quickest / 2)
         quiet = inf
         for job, (_, request, rank) in self._in_flight.items() if self._case.trace.closed_loop else ():
             pause = max(self._script.pause_after(request), _LEAST_PAUSE)
             quiet = min(quiet, self.front.ranks[rank].tokens_left(job) * self._quickest + pause)
             if job.hit is None:  # it may yet be refused
-                quiet = min(quiet, max(job.arrival + self._case.max_wait - now, 0.0) + LEAST_RETRY)
+                quiet = min(quiet, max(job.arrival + self._max_wait - now, 0.0) + LEAST_RETRY)
         return quiet
 
     def _send(self, request: Request, now: float) -> None:
-        targets, prompt = self._case.targets, request.prompt
-        job = SimJob("0", request.time, targets.ttft, targets.tpot, prompt, prompt=prompt, left=request.output)
+        targets, prompt = self._case.targets_of(request), request.prompt
+        job = SimJob(
+            "0", request.time, targets.ttft_for(prompt), targets.tpot, prompt, prompt=prompt, left=request.output
+        )
+        if self._has_priorities:
+            job.priority = proxy_priority(self._case.targets, self._case.classes, request)
+        job.label = request.slo_class if request.slo_class in self._case.classes else DEFAULT_CLASS
         job.blocks, job.ends = (request.blocks, request.ends) if request.ends else ((), ())
         job.tenant = request.tenant if request.tenant in self._tenants else OTHER
-        if self._tenants:  # Each has its own prefix cache.
-            own = self._caches.setdefault(request.tenant, len(self._caches) << _PAST_ANY_BLOCK)
+        if self._tenants and request.tenant and request.tenant not in self._case.shared_caches:
+            own = self._caches.setdefault(request.tenant, (len(self._caches) + 1) << _PAST_ANY_BLOCK)
             job.blocks = [block + own for block in job.blocks]
         if self.api:
             self.api.take(prompt, now)
@@ -127,14 +130,14 @@ class _Replay:
             heappush(self._due, (follows.time, next(self._serial), follows))
         if request.scored:
             outcome = self.outcomes[serial] = _outcome(request, job, self._case, self._explain)
-            self.misses += not outcome.on_time[0]
+            self.misses += not (outcome.on_time or outcome.left_out)
             if job.hit is not None:
                 self.hits, self.prompts = self.hits + job.hit, self.prompts + job.prompt
         del job.times[:], job.engine_times[:]  # the cache may hold on to the job for long
 
 
-def play(case: Case, system: System, script: Script, rate: float, most_misses: float | None = None) -> Run:
-    """With `most_misses`, this is a quick trial: it stops once there are more, and gives no cause but `too_long`."""
+def play(case: Case, system: System, script: Script, load: float, most_misses: float | None = None) -> Run:
+    """With `most_misses`, this is a quick trial: it stops once there are more, and looks for no causes."""
     replay = _Replay(case, system, script, explain=most_misses is None)
     replay.run(inf if most_misses is None else most_misses)
     outcomes = [outcome for _, outcome in sorted(replay.outcomes.items())]
@@ -145,14 +148,11 @@ def play(case: Case, system: System, script: Script, rate: float, most_misses: f
     }
     if replay.api:
         extras |= {"api_servers": case.api_servers, "api_cpu": round(replay.api.cpu, 3)}
-    return Run(
-        system.name,
-        rate,
-        outcomes,
-        {cause.value: causes[cause] for cause in Miss},
-        extras | replay.front.extras() | script.extras(),
-    )
+    misses = {cause.value: causes[cause] for cause in Miss}
+    peaks = replay.front.peaks() if isinstance(replay.front, StockFront) else None
+    return Run(system.name, load, outcomes, misses, extras | replay.front.extras() | script.extras(), peaks=peaks)
 
 
-def simulate(case: Case, system: System, rate: float) -> Run:
-    return play(case, system, case.trace.script(rate, case.targets), rate)
+def simulate(case: Case, system: System, load: float) -> Run:
+    run = play(case, system, case.trace.script(load, case.targets), load)
+    return run.in_pool(int(load)) if case.trace.pooled else run

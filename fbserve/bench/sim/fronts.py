@@ -29,19 +29,20 @@ _SCRAPED = 5.0  # seconds between readings of the load ratio
 class StockFront:
     def __init__(self, case: Case, system: System, device: Device, noises: list[Noise]) -> None:
         window = 0 if system.priority else system.window or 0  # vLLM has it only without priorities
-        self.ranks = [StockRank(device, each, system.threshold or 0, window) for each in noises]
+        interval = (case.lockstep and system.interval) or 1
+        self.ranks = [StockRank(device, each, system.threshold or 0, window, interval) for each in noises]
         self._balancer = CacheAwareRouter(self.ranks, system) if system.sticky else StockBalancer(self.ranks)
         self._system = system
-        self._queued = 0
+        self._queued = self._most_queued = 0
 
     def place(self, job: SimJob, now: float) -> int | None:
         system = self._system
-        job.priority = job.prompt if system.priority else 0
         chosen = self._balancer.choose(job) if system.sticky else 0  # a router chooses before the server can refuse
         # As in vLLM, a prompt counts in full until its first token, over all ranks together.
         for rank in self.ranks:
             while rank.first_tokens and rank.first_tokens[0][0] <= now:
                 self._queued -= rank.first_tokens.popleft()[1]
+        self._most_queued = max(self._most_queued, self._queued + job.prompt)
         if system.cap and self._queued + job.prompt * system.cap_counts_newcomer >= system.cap:
             return None
         self._queued += job.prompt
@@ -50,6 +51,9 @@ class StockFront:
     def ended(self, job: SimJob) -> None:
         """It keeps nothing for a job."""
 
+    def peaks(self) -> tuple[int, int]:
+        return self._most_queued, max(rank.most_running for rank in self.ranks)
+
     def extras(self) -> dict[str, Any]:
         return {}
 
@@ -57,20 +61,26 @@ class StockFront:
 class FairFront:
     def __init__(self, case: Case, system: System, device: Device, noises: list[Noise]) -> None:
         settings = Settings(
-            {DEFAULT_CLASS: case.targets},
+            {DEFAULT_CLASS: case.targets, **case.classes},
             system.scheduler,
             system.overload,
             case.max_wait,
             system.step_tokens,
             lockstep=case.lockstep and case.ranks > 1,
             weights=dict(case.weights),
+            overloads=dict(case.overloads),
         )
         model, bends = calibrated(case.timing, case.kv_tokens, case.slots, case.graphs.tokens, case.seed)
         self.ranks = [FairRank(device, each, Planner(settings, model, bends, FIRST_MARGIN)) for each in noises]
         self._coordinator = Coordinator(settings, [rank.report(0.0) for rank in self.ranks], case.kv_tokens, 0.0)
         self._balancer = StockBalancer(self.ranks) if system.routing == "vllm" else None
         self._lockstep, self._has_tenants = settings.lockstep, bool(case.weights)
-        self._decides = system.overload != "queue" or self._has_tenants or (case.ranks > 1 and not self._balancer)
+        self._decides = (
+            system.overload != "queue"
+            or bool(case.overloads)
+            or self._has_tenants
+            or (case.ranks > 1 and not self._balancer)
+        )
         self._used: Counter[str] = Counter()
         self._ratios: list[float] = []
         self._hashes = case.trace.shares_prefixes
@@ -91,7 +101,7 @@ class FairFront:
                 self._used.update(charges)
         self._ratios += [coordinator.load.ratio(now)] * (int(now / _SCRAPED) - len(self._ratios))
         prompts = [Prompt(job.prompt, self._blocks(job) if self._hashes else ())]
-        placed = coordinator.place(prompts, job.ttft, now, pinned, age=WAY_IN, tenant=job.tenant)
+        placed = coordinator.place(prompts, job.ttft, now, pinned, age=WAY_IN, tenant=job.tenant, label=job.label)
         if isinstance(placed, Refusal):
             job.retry_after = ceil(placed.retry_after)
             coordinator.load.refused(now)

@@ -26,13 +26,20 @@ def _rounded(tokens: float) -> int:
     return max(8, round(tokens / unit) * unit)
 
 
+def _pace(case: Case) -> float:
+    return max(case.targets.tpot, 1.2 * case.timing.seconds(1, 0))
+
+
+def tokens_in_a_tpot(case: Case) -> int:
+    seconds = case.timing.seconds
+    return max(bisect_right(range(2, _LONGEST_STEP), _pace(case), key=lambda size: seconds(0, 0, [(size, 0)])), 8)
+
+
 def grids(case: Case) -> dict[str, list[float]]:
-    targets, requests, seconds = case.targets, case.trace.replayed, case.timing.seconds
-    pace = max(targets.tpot, 1.2 * seconds(1, 0))
-    tokens = max(bisect_right(range(2, _LONGEST_STEP), pace, key=lambda size: seconds(0, 0, [(size, 0)])), 8)
+    targets, requests, pace, tokens = case.targets, case.trace.replayed, _pace(case), tokens_in_a_tpot(case)
     prompt, fresh = fmean(r.prompt for r in requests), fmean(max(r.prompt - r.reused, 1) for r in requests)
     # vLLM's cap counts a prompt whole, however much of it is cached.
-    queue = case.ranks * targets.ttft * tokens / pace * prompt / fresh
+    queue = case.ranks * targets.ttft_for(round(prompt)) * tokens / pace * prompt / fresh
     own = prompt if case.trace.closed_loop else fresh
     held = min(case.kv_tokens / (own + fmean(r.output for r in requests) / 2), case.slots)
     shares = case.trace.shares_prefixes
@@ -42,6 +49,7 @@ def grids(case: Case) -> dict[str, list[float]]:
         "threshold": [*sorted({_rounded(k * tokens) for k in _THRESHOLDS}), 0],
         "slots": [*sorted({max(1, round(k * held)) for k in _SLOTS if k * held < case.slots}), 0],
         "priority": [1, 0],
+        "interval": [8, 4, 3, 2, 0],
         "window": [64, 8, 0] if shares else [0],
         **{knob: grid if shares else [0] for knob, grid in _ROUTER.items()},
     }

@@ -43,6 +43,7 @@ class Rank(ABC):
         self.ended: list[SimJob] = []  # for the cluster to take
         self.decide_at = 0.0
         self.free_at = 0.0
+        self.steps = 0  # since it and its peers were last idle
         self.peers: Sequence[Rank] = (self,)  # the ranks that step together, this one among them
         self.api: ApiServers | None = None
         self._seconds = device.timing.seconds
@@ -75,7 +76,7 @@ class Rank(ABC):
     def submit(self, job: SimJob, now: float) -> None:
         if not self.unfinished and not any(rank.unfinished for rank in self.peers):
             for rank in self.peers:
-                rank.decide_at = max(now, rank.free_at)
+                rank.decide_at, rank.steps = max(now, rank.free_at), 0
         self.unfinished += 1
         self.enqueue(job)
 
@@ -85,6 +86,7 @@ class Rank(ABC):
         while self.decide_at < time and (busy := [rank for rank in peers if rank.unfinished]):
             steps = [(rank, step) for rank in busy if (step := rank.decide())]
             begin = max(self.decide_at, self.free_at)
+            count = 1
             if not steps:
                 begin, end = max(self.free_at, min(self.decide_at + _IDLE_STEP, time)), self.free_at
             elif (
@@ -92,11 +94,12 @@ class Rank(ABC):
                 and len(steps) == len(busy)
                 and (most := min(_MOST_REPEATS, *[step[3] for _, step in steps])) > 1
             ):
-                begin, end = _repeat(steps, begin, time, most)
+                begin, end, count = _repeat(steps, begin, time, most)
             else:
                 end = _run_once(steps, begin)
             for rank in peers:
                 rank.decide_at, rank.free_at = begin, end
+                rank.steps += count
 
     def _start(self, job: SimJob) -> int | None:
         """Give a waiting job its slot and its hit in the cache, if there is room."""
@@ -126,8 +129,8 @@ def _run_once(steps: list[tuple[Rank, Step]], begin: float) -> float:
     return begin + longest
 
 
-def _repeat(steps: list[tuple[Rank, Step]], begin: float, time: float, most: int) -> tuple[float, float]:
-    """Run many steps of decodes at once, up to the first that begins after `time`. Returns its beginning and end."""
+def _repeat(steps: list[tuple[Rank, Step]], begin: float, time: float, most: int) -> tuple[float, float, int]:
+    """Run many steps of decodes at once, up to the first that begins after `time`. Returns its span, and how many."""
     firsts = [rank._seconds(step.decodes, step.context) for rank, step in steps]
     count = int(min(most, (time - begin) / max(firsts) + 2))
     draws, own = [list(islice(rank._noise, count)) for rank, _ in steps], []
@@ -138,4 +141,4 @@ def _repeat(steps: list[tuple[Rank, Step]], begin: float, time: float, most: int
     del ends[bisect_left(ends, time) + 2 :]
     for (rank, step), drawn in zip(steps, draws, strict=True):
         rank.deliver(step, begin, ends, drawn[: len(ends)])
-    return ends[-2], ends[-1]
+    return ends[-2], ends[-1], len(ends)

@@ -20,11 +20,14 @@ _WINDOW_FROM = 0.5  # the share of the cache in use from which vLLM lets cached 
 class StockRank(Rank):
     """Every stream is in every step, so one list of times serves them all, and a step's cost is flat."""
 
-    def __init__(self, device: Device, noise: Noise, threshold: int = 0, window: int = 0) -> None:
+    def __init__(self, device: Device, noise: Noise, threshold: int = 0, window: int = 0, interval: int = 1) -> None:
         super().__init__(device, noise)
         self.first_tokens: deque[tuple[float, int]] = deque()  # when each reaches the API server, and its prompt
         self._threshold = threshold or device.step_tokens
         self._window = window
+        self._interval = interval
+        self.most_running = 0
+        self._backlog = False  # the last step that could prefill left requests waiting
         self._serial = count()
         self._waiting: list[SimJob] = []
         self._partial: list[SimJob] = []
@@ -51,10 +54,13 @@ class StockRank(Rank):
         cache.used += decodes
         budget -= decodes
         chunks: list[Chunk] = []
+        if self.steps % self._interval and decodes and not self._backlog and (self._partial or self._waiting):
+            return Step(decodes, self._context, chunks)
         for job in self._partial:
             budget -= self._compute(job, min(job.pending, longest, budget), chunks)
         while self._waiting and budget > 0 and not preempted and (started := self._start_next()):
             budget -= self._compute(started, min(started.pending, longest, budget), chunks)
+        self._backlog = bool(self._waiting)
         if chunks or preempted:
             return Step(decodes, self._context, chunks) if chunks or decodes else None
         # Whoever waits now has no room, and gets none before a stream ends.
@@ -82,6 +88,7 @@ class StockRank(Rank):
             job.short_of_kv = True
             return None
         job.context, job.pending = hit, job.tokens - hit
+        self.most_running = max(self.most_running, len(self.running))
         self._waiting.remove(job)
         self._partial.append(job)
         return job

@@ -1,45 +1,64 @@
-"""The rate that stock vLLM really sustains when targets don't matter, which is what sweeps are scaled to."""
+"""The rate at which a system answers everything when its queue never runs out. Sweeps are scaled to stock's."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import cycle, islice
-from math import ceil, sqrt
-from statistics import fmean, median
+from math import ceil, inf, sqrt
+from statistics import fmean
 
+import numpy as np
+
+from fbserve.bench.capacity import sustained_in
+from fbserve.bench.scoring import Run
 from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.cluster import play, simulate
-from fbserve.bench.systems import SYSTEMS
+from fbserve.bench.systems import SYSTEMS, System
 from fbserve.bench.traces.conversations import Conversations
 from fbserve.bench.traces.script import Script
 
 _SAMPLE = 2500  # requests
-_TURNOVERS = 3  # of the cache or the slots, in a lap
+_TURNOVERS = 6  # of the cache or the slots, so that filling them counts for little
 _TURNS = 30  # for each open conversation
 _MOST_OPEN = 256
+_IN_LOCKSTEP = 4  # ranks
 
 
-def sustained_rate(case: Case) -> float:
-    """Of one rank, times the ranks."""
-    one = replace(case, ranks=1, lockstep=False)
-    return case.ranks * (_keeps_up(one, case.trace) if isinstance(case.trace, Conversations) else _drains(one))
+def sustained_rate(case: Case, system: System = SYSTEMS["vanilla"]) -> float:
+    """Of one rank, or of a few in lockstep, in proportion. Nothing is refused, and API servers are no limit."""
+    trace = replace(case.trace, pooled=False)
+    ranks = min(case.ranks, _IN_LOCKSTEP) if case.lockstep and not trace.closed_loop else 1
+    few = replace(case, trace=trace, ranks=ranks, api_servers=None, max_wait=inf, overloads={})
+    system = system.set(cap=0, sticky=False, overload="queue" if system.overload == "queue" else "defer")
+    rate = _keeps_up(few, system, trace) if isinstance(trace, Conversations) else _drains(few, system)
+    return float(f"{rate * case.ranks / ranks:.4g}")
 
 
-def _drains(case: Case) -> float:
-    """With a queue that never runs out, the rate at which a lap of the requests begins, after a lap to settle."""
+def own_sustained(case: Case, system: System, runs: Sequence[Run]) -> float | None:
+    """Conversations wait for their answers, so the `runs` themselves show what a system sustains of them."""
+    return sustained_in(runs) if case.trace.closed_loop else sustained_rate(case, system)
+
+
+def _drains(case: Case, system: System) -> float:
+    """All are sent at once, and the work that is done is counted when the last begins.
+
+    The order of serving can't flatter this, since the longest prompts must have begun too.
+    """
     requests = case.trace.replayed[len(case.trace.lead) :][:_SAMPLE]
     at_once = min(case.kv_tokens / fmean(r.prompt - r.reused + r.output / 2 for r in requests), case.slots)
-    lap = len(requests) * ceil(_TURNOVERS * at_once / len(requests))
-    queue = [request._replace(time=0.0) for request in islice(cycle(requests), 3 * lap)]
-    began = [outcome.ttft for outcome in play(case, SYSTEMS["vanilla"], Script(queue), 0.0, len(queue)).outcomes]
-    return lap / median(began[i + lap] - began[i] for i in range(lap, 2 * lap))
+    laps = ceil(_TURNOVERS * case.ranks * at_once / len(requests))
+    queue = [request._replace(time=0.0, stream=True) for request in requests] * laps
+    outcomes = play(case, system, Script(queue), 0.0, len(queue)).outcomes
+    emptied = max(outcome.ttft for outcome in outcomes)
+    tokens = sum(1 + int(np.searchsorted(outcome.gaps.cumsum(), emptied - outcome.ttft)) for outcome in outcomes)
+    return tokens / fmean(request.output for request in requests) / emptied
 
 
-def _keeps_up(case: Case, trace: Conversations) -> float:
+def _keeps_up(case: Case, system: System, trace: Conversations) -> float:
     """The highest rate at which conversations go as fast as that rate supposes."""
     seconds = trace.round_seconds(case.targets)
 
     def keeps_up(lanes: int) -> bool:
         sized = replace(case, trace=trace.holding(trace.conversations, min(max(_TURNS * lanes, 200), _SAMPLE)))
-        return bool(simulate(sized, SYSTEMS["vanilla"], lanes / seconds).extras["achieved_rate"] >= lanes / seconds)
+        return bool(simulate(sized, system, lanes / seconds).extras["achieved_rate"] >= lanes / seconds)
 
     low, high = 1, 2
     while high < _MOST_OPEN and keeps_up(high):

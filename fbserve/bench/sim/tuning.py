@@ -1,63 +1,66 @@
-"""Tuning a baseline for one case, as hard as a rival would, and searching for capacity."""
+"""Tuning a baseline for one case, as hard as a rival would."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
-from math import log, sqrt
-from typing import NamedTuple
+from math import inf, log
 
-from fbserve.bench.scoring import CAPACITY_ATTAINMENT, merit
+from fbserve.bench.capacity import merit
 from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.cluster import play, simulate
 from fbserve.bench.sim.knobs import grids, slicings
-from fbserve.bench.sim.sustained import sustained_rate
 from fbserve.bench.systems import System
 
-SWEEP = tuple(round(0.1 * step, 1) for step in range(1, 15))  # shares of the rate that stock sustains
-MAX_RANKS = 256
 _TUNE_ON = 2500  # requests
-_SLOWEST = 0.01
+_NEAR_CAPACITY = 0.05  # the share of requests that are late
 _START = {"step_tokens": 0.5, "cap": 0.55, "priority": 0.0, "balance_abs": 0.3, "balance_rel": 0.5}  # along each grid
 
 
-class Score(NamedTuple):
-    attainment: float
-    worst: float
-    mean: float
-    tokens: float
+def _has_room(system: System, peaks: tuple[int, int]) -> bool:
+    return (system.cap or inf) > peaks[0] and (system.slots or inf) > peaks[1]
 
 
 class Tuner:
-    def __init__(self, case: Case, system: System, most_requests: int = _TUNE_ON) -> None:
+    def __init__(self, case: Case, system: System, most_requests: int = _TUNE_ON, warm: bool = False) -> None:
+        """With `warm`, the hints will be settings that were tuned for this case, so the first rate needs no scan."""
         requests = case.trace.requests
         if system.untuned and len(requests) > most_requests and requests[most_requests].time:
             case = replace(case, trace=replace(case.trace, requests=requests[: most_requests + 1]))
-        self._case = case
-        self._scores: dict[tuple[System, float], Score] = {}
+        self._case, self._warm = case, warm
         self._misses: dict[tuple[System, float], tuple[int, bool]] = {}  # at least so many, and whether that is all
+        self._unlimited: dict[tuple[System, float], tuple[tuple[int, int], int]] = {}  # with the peaks and misses
         self._tuned: dict[float, System] = {}
         self._scanned_near_capacity = False
         self._slicings: list[dict[str, float]] = []  # to try at the next rate
-        self._grids = {knob: grid for knob, grid in grids(case).items() if knob in system.untuned}
+        knobs = system.untuned
+        if knobs and system.stock and case.lockstep and case.ranks > 1:
+            knobs.append("interval")
+        self._grids = {knob: grid for knob, grid in grids(case).items() if knob in knobs}
         self._start = system.set(
             **{k: grid[int(_START.get(k, 1) * (len(grid) - 1))] for k, grid in self._grids.items()}
         )
 
     def misses(self, system: System, rate: float, most: int = 1 << 30) -> int:
-        """The requests that are not on time. The run stops once there are more than `most`."""
+        """The requests that could be on time and are not. The run stops once there are more than `most`."""
         case = self._case
         key = system, case.trace.nearest_rate(rate, case.targets)
+        # Limits that a run never comes near change nothing, so one run stands for all such settings.
+        unlimited = system.set(cap=0, slots=0), key[1]
+        if (free := self._unlimited.get(unlimited)) and _has_room(system, free[0]):
+            return free[1]
         found, whole = self._misses.get(key, (0, False))
         if not whole and found <= most:
-            outcomes = play(case, system, case.trace.script(rate, case.targets), rate, most).outcomes
-            found = sum(not outcome.on_time[0] for outcome in outcomes)
+            run = play(case, system, case.trace.script(rate, case.targets), rate, most)
+            found = sum(not (outcome.on_time or outcome.left_out) for outcome in run.outcomes)
             self._misses[key] = found, found <= most
+            if found <= most and run.peaks and _has_room(system, run.peaks):
+                self._unlimited[unlimited] = run.peaks, found
         return found
 
-    def at(self, rate: float, hints: Iterable[System] = (), to_beat: float | None = None) -> System:
+    def at(self, rate: float, hints: Iterable[System] = (), to_beat: float | None = None, enough: int = 0) -> System:
         """The setting with the most on time at `rate`, from those found at nearby rates and from `hints`.
 
-        There is no search if none of those has under `to_beat` misses. It goes furthest at the first rate, and at the
-        first that is near capacity, so give the rates from the top down.
+        There is no search if none of those has under `to_beat` misses, or if one has `enough` or fewer. It goes
+        furthest at the first rate, and at the first that is near capacity, so give the rates from the top down.
         """
         if not self._grids:
             return self._start
@@ -66,9 +69,9 @@ class Tuner:
         adopted = (best.set(**{knob: getattr(hint, knob) or 0 for knob in self._grids}) for hint in hints)
         best = self._best_of([best, *(self._tuned[other] for other in nearest[1:]), *adopted], rate)
         misses = self.misses(best, rate)
-        if to_beat is None or misses < to_beat:
-            near = misses <= 2 * (1 - CAPACITY_ATTAINMENT) * len(self._case.trace.requests)
-            if not nearest or (near and not self._scanned_near_capacity):
+        if misses > enough and (to_beat is None or misses < to_beat):
+            near = misses <= _NEAR_CAPACITY * len(self._case.trace.requests)
+            if not (nearest or self._warm) or (near and not self._scanned_near_capacity):
                 self._scanned_near_capacity |= near
                 for knob, grid in self._grids.items():
                     best = self._best_of([best, *(best.set(**{knob: value}) for value in grid[::-2])], rate)
@@ -114,79 +117,3 @@ class Tuner:
                 moved |= self.misses(before, rate) > 1.05 * self.misses(system, rate)  # enough to unsettle the others
             settled = {knob} if moved else settled | {knob}
         return system
-
-    def score(self, system: System, rate: float) -> Score:
-        if (system, rate) not in self._scores:
-            run = simulate(self._case, system, rate)
-            self._scores[system, rate] = Score(
-                run.attainment(), run.goodput(), run.goodput("mean"), run.token_goodput()
-            )
-        return self._scores[system, rate]
-
-    def _scan(self, system: System, value: Callable[[System], float]) -> System:
-        """Try every setting of each knob in turn, until none helps."""
-        before = None
-        while system != before:
-            before = system
-            for knob, grid in self._grids.items():
-                system = max([system, *(system.set(**{knob: setting}) for setting in grid)], key=value)
-        return system
-
-    def peak_index(self, system: System, rates: Sequence[float], metric: str = "worst") -> int:
-        """Where in the ascending `rates` the peak is. Goodput can't exceed the rate, so low ones need no run."""
-        best, highest = len(rates) - 1, 0.0
-        for index in reversed(range(len(rates))):
-            if metric != "tokens" and rates[index] <= highest:
-                break
-            if (value := getattr(self.score(system, rates[index]), metric)) >= highest:
-                best, highest = index, value
-        return best
-
-    def for_peak(self, rates: Sequence[float], metric: str = "worst") -> System:
-        """The one setting with the highest peak of `metric`, a field of Score, over `rates`."""
-        system, before = self._start, None
-        while self._grids and system != before:
-            before = system
-            best = self.peak_index(system, rates, metric)
-            # A better setting often peaks at the next rate up.
-            near = rates[best : best + 2]
-            system = self._scan(system, lambda other: max(getattr(self.score(other, r), metric) for r in near))  # noqa: B023
-        return system
-
-    def capacity(self) -> tuple[float, System]:
-        """The highest rate that keeps 90% on time, to 2%, with the setting tuned for that. Zero if there is none."""
-        system, best = self._start, 0.0
-        while True:
-            low, high = best or _SLOWEST * self._case.saturation, SWEEP[-1] * self._case.saturation
-            if self.score(system, low).attainment < CAPACITY_ATTAINMENT:
-                high = low
-            else:
-                while high > 1.02 * low:
-                    middle = sqrt(low * high)
-                    passes = self.score(system, middle).attainment >= CAPACITY_ATTAINMENT
-                    low, high = (middle, high) if passes else (low, middle)
-                best = low
-            better = self._scan(system, lambda other: self.score(other, high).attainment)  # noqa: B023
-            if better == system or self.score(better, high).attainment < CAPACITY_ATTAINMENT:
-                return best, system
-            system, best = better, high
-
-
-def ranks_needed(case: Case, system: System, rate: float) -> int | None:
-    """The fewest ranks that keep 90% on time at `rate`, or None if even MAX_RANKS would not."""
-
-    def suffices(ranks: int, rate: float) -> bool:
-        sized = replace(case, ranks=ranks)
-        return simulate(sized, Tuner(sized, system).at(rate), rate).attainment() >= CAPACITY_ATTAINMENT
-
-    if not suffices(1, min(rate, sustained_rate(replace(case, ranks=1)) / 1000)):
-        return None  # requests miss even when they have a rank to themselves
-    low, high = 0, 1
-    while not suffices(high, rate):
-        if high >= MAX_RANKS:
-            return None
-        low, high = high, 2 * high
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if suffices(middle, rate) else (middle, high)
-    return high

@@ -14,7 +14,7 @@ from fbserve.bench.traces.turns import read_agent_session, window_of
 from fbserve.bench.traces.window import read_window
 from fbserve.errors import UserError, suggest
 from fbserve.files import cache_dir
-from fbserve.policy.settings import Targets
+from fbserve.policy.targets import Targets
 
 _HEAD_LINES = 200_000
 _LEAST_SESSIONS = 32

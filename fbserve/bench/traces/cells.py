@@ -68,6 +68,10 @@ def is_false(value: Any) -> bool:
     return _word(value) in (*_FALSE, "0", "0.0")
 
 
+def is_streamed(value: Any) -> bool:
+    return not is_false(value)
+
+
 def is_error(value: Any) -> bool:
     return bool(value) and _word(value) not in (*_NOTHING, *_FALSE, "0", "0.0", "{}", "[]", "ok", "success")
 
@@ -93,13 +97,13 @@ def session_name(value: Any) -> str:
     return "" if value is None else unicodedata.normalize("NFKC", str(value)).strip()
 
 
-def tenant_name(value: Any) -> str:
-    """As the server would spell it, so that it is safe in a header and on a terminal. Empty if the cell is."""
-    return "" if value is None else _tenant_name(str(value))
+def label(value: Any) -> str:
+    """A tenant or a class as the server would spell it, so that it is safe in a header and on a terminal."""
+    return "" if value is None else _label(str(value))
 
 
 @lru_cache(maxsize=4096)
-def _tenant_name(text: str) -> str:
+def _label(text: str) -> str:
     name = normal(re.sub(r"^(\d+)\.0+$", r"\1", unicodedata.normalize("NFKC", text).strip()))
     plain = "".join(filter(str.isprintable, name[:_LONGEST_NAME]))
     if name in ("null", "none", "nan", "n/a", "#n/a"):

@@ -1,22 +1,22 @@
 """Conversations, replayed in a closed loop: each turn waits for the answer before it."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, cycle, takewhile
+from operator import attrgetter
 from statistics import fmean, median
 from typing import Any, NamedTuple
 
-from fbserve.bench.traces.request import Request, tenants_of
-from fbserve.bench.traces.script import Script
+from fbserve.bench.traces.request import Asker, Request, asker
+from fbserve.bench.traces.script import LEAST_RETRY, Script
 from fbserve.bench.traces.trace import Trace
 from fbserve.errors import UserError
-from fbserve.policy.settings import Targets
+from fbserve.policy.targets import Targets
 
 MAX_PAUSE = 60.0
 MAX_OPEN = 20_000
-LEAST_RETRY = 1.0
 _WARM_UP = 2  # rounds of a usual turn, over which the conversations open
 _FEW = 0.25  # with fewer of the conversations inside the context, lengths are scaled
 
@@ -28,6 +28,8 @@ class Turn(NamedTuple):
     cached: int = 0  # leading tokens that repeat the turn before
     system: int = 0  # leading tokens from the text that all conversations share
     tenant: str = ""
+    slo_class: str = ""
+    stream: bool = True
 
 
 Conversation = tuple[Turn, ...]
@@ -38,12 +40,8 @@ def consistent(turns: Sequence[Turn]) -> Conversation:
     system = min(turns[0].system, *(turn.prompt for turn in turns))
     before = [0, *(turn.prompt for turn in turns)]
     return tuple(
-        Turn(
-            min(turn.pause, MAX_PAUSE),
-            *turn[1:3],
-            max(min(turn.cached, turn.prompt, last), system),
-            system,
-            turn.tenant,
+        turn._replace(
+            pause=min(turn.pause, MAX_PAUSE), cached=max(min(turn.cached, turn.prompt, last), system), system=system
         )
         for turn, last in zip(turns, before, strict=False)
     )
@@ -59,7 +57,7 @@ class Conversations(Trace):
         every = list(chain.from_iterable(conversations))
         turns = (every[index * len(every) // size] for index in range(size))
         requests = [
-            Request(float(i), turn.prompt, turn.output, reused=turn.cached, tenant=turn.tenant)
+            Request(float(i), turn.prompt, turn.output, reused=turn.cached, **asker(turn))
             for i, turn in enumerate(turns)
         ]
         return replace(self, requests=requests, conversations=tuple(conversations))
@@ -72,19 +70,22 @@ class Conversations(Trace):
     def shares_prefixes(self) -> bool:
         return True
 
-    @cached_property
-    def tenants(self) -> list[str]:
-        return tenants_of(chain.from_iterable(self.conversations))
+    def _askers(self) -> Iterable[Asker]:
+        return chain.from_iterable(self.conversations)
+
+    def changing(self, fields: Callable[[Asker], dict[str, Any]]) -> "Conversations":
+        changed = [tuple(turn._replace(**fields(turn)) for turn in each) for each in self.conversations]
+        return self.holding(changed, len(self.requests))
 
     @cached_property
-    def _means(self) -> tuple[float, float]:
+    def _means(self) -> tuple[float, ...]:
         turns = list(chain.from_iterable(self.conversations))
-        return fmean(turn.pause for turn in turns), fmean(turn.output for turn in turns)
+        return tuple(fmean(map(attrgetter(field), turns)) for field in ("pause", "prompt", "output"))
 
     def round_seconds(self, targets: Targets) -> float:
         """From one turn to the next, if every answer came just on target."""
-        pause, output = self._means
-        return pause + targets.ttft + targets.tpot * (output - 1)
+        pause, prompt, output = self._means
+        return pause + targets.ttft_for(round(prompt)) + targets.tpot * (output - 1)
 
     def open_at(self, rate: float, targets: Targets) -> int:
         count = max(1, round(rate * self.round_seconds(targets)))
@@ -93,10 +94,10 @@ class Conversations(Trace):
         return count
 
     def nearest_rate(self, rate: float, targets: Targets) -> float:
-        return self.open_at(rate, targets) / self.round_seconds(targets)
+        return rate if self.pooled else self.open_at(rate, targets) / self.round_seconds(targets)
 
-    def script(self, rate: float, targets: Targets) -> Script:
-        return _ClosedLoop(self, self.open_at(rate, targets), self.round_seconds(targets))
+    def script(self, load: float, targets: Targets) -> Script:
+        return _ClosedLoop(self, int(load) if self.pooled else self.open_at(load, targets), self.round_seconds(targets))
 
     def fitted_to(self, context: int) -> "Conversations":
         """End each conversation before the turn that outgrows `context`."""
@@ -106,7 +107,7 @@ class Conversations(Trace):
 
         def shrink(turn: Turn) -> Turn:
             lengths = (max(1, int(turn.prompt * scale)), max(1, int(turn.output * scale)))
-            return Turn(turn.pause, *lengths, int(turn.cached * scale), int(turn.system * scale), turn.tenant)
+            return Turn(turn.pause, *lengths, int(turn.cached * scale), int(turn.system * scale), **asker(turn))
 
         trace, conversations = self, list(self.conversations)
         if sum(fits(each[0]) for each in conversations) < _FEW * len(conversations):
@@ -132,7 +133,7 @@ def _prompts(conversation: Conversation, system_ends: Sequence[int], salt: int) 
         new = cuts[bisect_right(cuts, turn.cached) : bisect_left(cuts, turn.prompt)]
         new += [turn.prompt] * (turn.prompt > turn.cached)
         ends, blocks = ends[:kept] + new, blocks[:kept] + [hash((salt, index, end)) for end in new]
-        yield Request(turn.pause, turn.prompt, turn.output, blocks, ends, turn.cached, tenant=turn.tenant)
+        yield Request(turn.pause, turn.prompt, turn.output, blocks, ends, turn.cached, **asker(turn))
 
 
 class _ClosedLoop(Script):

@@ -40,6 +40,8 @@ ROLES = {
     "pause": _each("pause think_time", "", "s", "sec", "seconds"),
     "system": "system_tokens",
     "tenant": "tenant tenant_id tenant_name fairness_id",
+    "class": "slo_class class",
+    "stream": "stream streamed streaming is_stream is_streaming",
     "status": "status status_code http_status response_code http_status_code outcome",
     "error": "error error_message error_type error_code",
     "success": "success successful ok",

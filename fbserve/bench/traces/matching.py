@@ -16,7 +16,7 @@ Named = Mapping[str, tuple[str, ...]]  # the user's fields for some roles, to be
 
 NAMEABLE: tuple[str, ...]
 NAMEABLE = ("time", "prompt", "output", "cached", "session", "pause", "system", "tenant", "status", "blocks")
-NAMEABLE += ("error", "success", "cancelled", "cache_hit")
+NAMEABLE += ("error", "success", "cancelled", "cache_hit", "class", "stream")
 _EXAMPLES = 20
 _MOST_FIELDS = 2000
 _COUNTS = ("prompt", "output", "cached", "written", "uncounted", "thoughts", "total", "system")

@@ -119,10 +119,13 @@ class TraceFile:
             return "+".join([sign.join(map(shown, fields[role][:7])), *map(shown, added.get(role, ()))])
 
         roles = ["session", "pause"] if self.match.is_turns else ["time"]
-        roles += ["prompt", "output", "cached", "blocks", "tenant"]
+        roles += ["prompt", "output", "cached", "blocks", "tenant", "class", "stream"]
         pairs = ", ".join(f"{role}={named(role)}" for role in roles if fields[role])
-        skips = ", ".join(f"{count:,} {reason}" for reason, count in sorted(self.skips.items()) if count)
-        return f"{self.match.layout.name} ({pairs}); skipped {skips or 'no row'}"
+        return f"{self.match.layout.name} ({pairs}); skipped {self.skipped_why or 'no row'}"
+
+    @property
+    def skipped_why(self) -> str:
+        return ", ".join(f"{count:,} {reason}" for reason, count in sorted(self.skips.items()) if count)
 
 
 def _emptying(batches: deque[Batch]) -> Iterator[Batch]:

@@ -1,9 +1,9 @@
 """One request of a trace, and which part of its prompt others share."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import accumulate, pairwise
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 
 class Request(NamedTuple):
@@ -16,15 +16,23 @@ class Request(NamedTuple):
     scored: bool = True  # or else it only warms the server up
     lane: int = -1  # in a closed loop, which of the open conversations it belongs to
     tenant: str = ""
+    slo_class: str = ""
+    stream: bool = True
 
 
-class _Owned(Protocol):
+class Asker(Protocol):
+    """Who asks, and how. A request, a turn and a row of a log all say so."""
+
     @property
     def tenant(self) -> str: ...
+    @property
+    def slo_class(self) -> str: ...
+    @property
+    def stream(self) -> bool: ...
 
 
-def tenants_of(requests: Iterable[_Owned]) -> list[str]:
-    return sorted({request.tenant for request in requests} - {""})
+def asker(source: Asker) -> dict[str, Any]:
+    return {"tenant": source.tenant, "slo_class": source.slo_class, "stream": source.stream}
 
 
 def in_stretches(requests: Sequence[Request], block_tokens: float) -> list[Request]:

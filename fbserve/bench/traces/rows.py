@@ -17,7 +17,7 @@ from fbserve.bench.traces.times import Clock
 Rows = dict[str, NDArray[Any]]  # by role. A refused request has 0 for a length that is not known
 
 FAILED, NO_LENGTHS, NO_TIME = "failed", "without both lengths", "with an impossible time"
-_KEPT = ("blocks", "session", "tenant", "message")
+_KEPT = ("blocks", "session", "tenant", "class", "stream", "message")
 _SKIPS: tuple[tuple[str, str, Callable[[Any], bool]], ...] = (
     ("cancelled", "cancelled", cells.is_true),
     ("cancelled", "status", cells.is_cancelled),

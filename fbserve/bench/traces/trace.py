@@ -1,13 +1,14 @@
 """A window of requests, ready to replay."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
-from fbserve.bench.traces.request import Request, in_stretches, tenants_of
-from fbserve.bench.traces.script import Script
-from fbserve.policy.settings import Targets
+from fbserve.bench.traces.request import Asker, Request, in_stretches
+from fbserve.bench.traces.script import Pool, Script
 from fbserve.policy.step_model import StepModel
+from fbserve.policy.targets import Targets
 
 _CLIPPED = 0.01  # when lengths must shrink, this share is clipped so that one giant does not shrink all the rest
 _LONGEST_LEAD = 1.0  # as a multiple of the window's own time
@@ -36,6 +37,8 @@ class Trace:
     lead: tuple[Request, ...] = ()  # those just before the window, at times up to zero, which warm the cache
     reading: str = ""  # how its file was read
     logged_rate: float | None = None  # requests a second, where the file tells the unit of its times
+    skipped_why: str = ""
+    pooled: bool = False  # a load is then a number of clients, and not a rate
 
     @property
     def label(self) -> str:
@@ -49,9 +52,21 @@ class Trace:
     def shares_prefixes(self) -> bool:
         return bool(self.block_tokens) or any(request.ends for request in self.requests)
 
+    def _askers(self) -> Iterable[Asker]:
+        return [*self.lead, *self.requests]
+
     @cached_property
     def tenants(self) -> list[str]:
-        return tenants_of([*self.lead, *self.requests])
+        return sorted({each.tenant for each in self._askers()} - {""})
+
+    @cached_property
+    def classes(self) -> list[str]:
+        return sorted({each.slo_class for each in self._askers()} - {""})
+
+    def changing(self, fields: Callable[[Asker], dict[str, Any]]) -> "Trace":
+        """With new values for some of the fields that say who asks, and how."""
+        lead, requests = ([r._replace(**fields(r)) for r in part] for part in (self.lead, self.requests))
+        return replace(self, lead=tuple(lead), requests=requests)
 
     @cached_property
     def replayed(self) -> list[Request]:
@@ -62,8 +77,10 @@ class Trace:
         requests = [r._replace(time=r.time * squeeze, scored=False) for r in self.lead] + self.requests
         return in_stretches(requests, self.block_tokens) if self.block_tokens else requests
 
-    def script(self, rate: float, targets: Targets) -> Script:
-        start, stretch = self.replayed[0].time if self.lead else 0.0, self._stretch(rate)
+    def script(self, load: float, targets: Targets) -> Script:
+        if self.pooled:
+            return Pool(self.replayed, int(load))
+        start, stretch = self.replayed[0].time if self.lead else 0.0, self._stretch(load)
         return Script([Request((request[0] - start) * stretch, *request[1:]) for request in self.replayed])
 
     def nearest_rate(self, rate: float, targets: Targets) -> float:
@@ -123,6 +140,7 @@ class Trace:
             "mean_prompt": round(sum(r.prompt for r in self.requests) / count, 1),
             "mean_output": round(sum(r.output for r in self.requests) / count, 1),
             "cached_share": round(sum(r.reused for r in scored) / sum(r.prompt for r in scored), 4),
+            "streamed_share": round(sum(r.stream for r in self.requests) / count, 4),
             "reading": self.reading or None,
             "logged_rate": self.logged_rate and float(f"{self.logged_rate:.4g}"),
         }

@@ -7,7 +7,7 @@ from itertools import accumulate, repeat, takewhile
 from operator import eq
 from pathlib import Path
 
-from fbserve.bench.traces.cells import session_name, tenant_name, token_count
+from fbserve.bench.traces.cells import is_streamed, label, session_name, token_count
 from fbserve.bench.traces.conversations import Conversation, Conversations, Turn, consistent
 from fbserve.bench.traces.reader import TraceFile
 from fbserve.bench.traces.rows import Rows
@@ -38,7 +38,8 @@ def read_conversations(file: TraceFile, batches: Iterable[Rows]) -> list[Convers
             raise file.error(lines[MAX_TURNS - count], problem)
         roles = ("pause", "prompt", "output", "cached", "system")
         numbers = (rows[role].tolist() if role in rows else repeat(0) for role in roles)
-        turns = map(Turn, *numbers, map(tenant_name, rows.get("tenant", repeat(None))))
+        tenants, classes, streams = (rows.get(role, repeat(None)) for role in ("tenant", "class", "stream"))
+        turns = map(Turn, *numbers, map(label, tenants), map(label, classes), map(is_streamed, streams))
         for line, key, turn in zip(lines, map(session_name, rows.get("session", repeat(None))), turns, strict=False):
             if not key:
                 raise file.error(line, "the turn has no session. Give each row the name of its conversation.")
@@ -62,7 +63,7 @@ def read_agent_session(path: Path) -> Conversation:
             pause = request["t"] - before["t"] - (before.get("api_time") or 0) if pause is None else pause
             shared = sum(takewhile(bool, map(eq, request["hash_ids"], before["hash_ids"])))  # type: ignore[call-overload]
             lengths = map(token_count, (request["in"], request["out"], shared * session["block_size"], system))
-            turns.append(Turn._make((max(float(pause), 0.0), *lengths, "")))
+            turns.append(Turn._make((max(float(pause), 0.0), *lengths, "", "", True)))
             before = request
     except (KeyError, TypeError, AttributeError, RecursionError) as error:
         raise ValueError(f"{path.name} is no conversation") from error

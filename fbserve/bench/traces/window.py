@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fbserve.bench.traces import sharing
-from fbserve.bench.traces.cells import session_name, tenant_name
+from fbserve.bench.traces.cells import is_streamed, label, session_name
 from fbserve.bench.traces.matching import Named
 from fbserve.bench.traces.reader import TraceFile, listed
-from fbserve.bench.traces.request import Request
+from fbserve.bench.traces.request import Request, asker
 from fbserve.bench.traces.rows import NO_TIME, Rows
 from fbserve.bench.traces.spool import Spool
 from fbserve.bench.traces.timeline import Histogram, most_typical, without_long_gaps
@@ -36,6 +36,8 @@ class _Row(NamedTuple):
     tenant: str
     cached: int
     session: str
+    slo_class: str
+    stream: bool
 
 
 def read_window(
@@ -59,7 +61,7 @@ def read_window(
     else:
         choice = _choose(file, batches if file.clock else _arriving_at_random(batches, seed), size, window)
         trace = _open_loop(file, choice, size, seed, close_gaps)
-    trace = replace(trace, name=name or path.name, skipped=file.skipped)
+    trace = replace(trace, name=name or path.name, skipped=file.skipped, skipped_why=file.skipped_why)
     return replace(trace, reading=f"Read {trace.name} as {file.describe()}. {_averages(trace)}")
 
 
@@ -85,9 +87,19 @@ def _each_row(batches: Iterable[Rows]) -> Iterator[_Row]:
 
     for rows in batches:
         numbers = (rows[role].tolist() for role in ("time", "prompt", "output"))
-        blocks, tenants = texts(rows, "blocks", lambda ids: str(ids or "")), texts(rows, "tenant", tenant_name)
+        blocks, tenants = texts(rows, "blocks", lambda ids: str(ids or "")), texts(rows, "tenant", label)
+        streams = map(is_streamed, rows["stream"]) if "stream" in rows else repeat(True)
         cached = rows["cached"].tolist() if "cached" in rows else repeat(0)
-        yield from map(_Row, *numbers, blocks, tenants, cached, texts(rows, "session", session_name))
+        yield from map(
+            _Row,
+            *numbers,
+            blocks,
+            tenants,
+            cached,
+            texts(rows, "session", session_name),
+            texts(rows, "class", label),
+            streams,
+        )
 
 
 class _Choice(NamedTuple):
@@ -137,7 +149,7 @@ def _open_loop(file: TraceFile, choice: _Choice, size: int, seed: int, close_gap
         notes.append(f"{refused:,} refused request(s) are replayed, with lengths like the others' where none is known.")
     rows = _with_lengths(file, rows, seed)
     requests = [
-        Request(round(time - times[lead], 6), row.prompt, row.output, scored=i >= lead, tenant=row.tenant)
+        Request(round(time - times[lead], 6), row.prompt, row.output, scored=i >= lead, **asker(row))
         for i, (time, row) in enumerate(zip(times, rows, strict=True))
     ]
     if requests[-1].time == 0:

@@ -17,6 +17,7 @@ from fbserve.policy.report import Report
 from fbserve.policy.room import Room
 from fbserve.policy.settings import DEFAULT_CLASS, Settings
 from fbserve.policy.step_model import Shape, attention_pairs
+from fbserve.policy.targets import token_deadline
 from fbserve.runtime.wire import ClockLink, Setup, Tag
 
 WHOLE = 1 << 40  # the grant of a decode: its token and all its drafts
@@ -160,7 +161,7 @@ class Driver:
         deadlines = self._deadlines = {}
         for job in flight.decodes + flight.completed:
             index = job.request.num_output_tokens
-            deadline = (job.first_token or now) + job.tpot * index if index else job.arrival + job.ttft
+            deadline = token_deadline(job.first_token or now, job.tpot, index) if index else job.arrival + job.ttft
             deadlines[job.id] = deadline
             if now > deadline and not job.explained:
                 job.explained = True

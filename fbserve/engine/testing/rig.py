@@ -15,7 +15,8 @@ from fbserve.engine.api.inbox import delivered
 from fbserve.engine.device.emulated import EmulatedExecutor
 from fbserve.policy.debts import OTHER
 from fbserve.policy.fit import Sample
-from fbserve.policy.settings import DEFAULT_CLASS, Targets
+from fbserve.policy.settings import DEFAULT_CLASS
+from fbserve.policy.targets import Targets
 from fbserve.runtime import wire
 from fbserve.server.calibration import Wave
 from fbserve.server.fitting import starting_point

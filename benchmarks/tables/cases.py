@@ -1,0 +1,127 @@
+"""Tables of the named cases: capacity, and the loads at which fbserve does worst."""
+
+from statistics import median
+
+from benchmarks.cases import Spec
+from benchmarks.standings import AtLoad, Standing, at_loads, mean_ratio, standings
+from benchmarks.store import Figures, Store
+from benchmarks.tables.common import signed, table
+from fbserve.bench.capacity import LOWEST_LOAD
+
+WORST_SHOWN = 10
+
+
+def _device(spec: Spec) -> str:
+    return f"`{spec.device}` × {spec.ranks}" + (", lockstep" if spec.lockstep else "")
+
+
+def _left_out(each: Standing) -> int:
+    return int(each.loads[0].ours["left_out"])
+
+
+def headline(store: Store) -> str:
+    if not (found := standings(store)):
+        return ""
+
+    def row(title: str, over: str) -> list[str]:
+        ratios = sorted(each.ratio(over) for each in found)
+        return [
+            title,
+            f"**{median(ratios):.2f}×**",
+            *(f"{x:.2f}×" for x in (ratios[0], ratios[-1], mean_ratio(found, over))),
+        ]
+
+    rows = [row("Over the best rival", "best"), row("Over tuned stock", "stock")]
+    header = f"fbserve's capacity at 99%, simulated in {len(found)} cases | Median case | Worst | Best | Geometric mean"
+    out, offered = sum(map(_left_out, found)), sum(each.figures["requests"] for each in found)
+    return f"{table(header, rows)}\n\nLeft out, as too long for any schedule: {out:,} of {offered:,} prompts."
+
+
+def capacities(store: Store) -> str:
+    def share(each: Standing, name: str) -> str:
+        return f"{each.share(name):.2f}" if each.share(name) else f"under {LOWEST_LOAD}"
+
+    rows = [
+        [
+            each.spec.trace,
+            _device(each.spec),
+            f"{each.figures['sustained']:.3g}",
+            share(each, "fbserve"),
+            share(each, "best") + (f" `{name}`" if (name := each.figures["best"]["system"]) else ""),
+            f"**{each.ratio():.2f}×**",
+            f"{_left_out(each):,} of {each.figures['requests']:,}",
+        ]
+        for each in sorted(standings(store), key=Standing.ratio)
+    ]
+    return table("Traffic | Device and ranks | Sustained /s | fbserve | Best rival | Ratio | Left out", rows)
+
+
+def worst_cells(store: Store) -> str:
+    rows = [
+        [
+            each.spec.trace,
+            _device(each.spec),
+            f"{each.load}×",
+            signed(each.gap),
+            f"{each.ours['on_time']:.1%}",
+            f"{each.best['on_time']:.1%} `{each.best['system']}`",
+            f"{each.ours['frozen']:.0%}",
+            each.ours["left_out"],
+        ]
+        for each in at_loads(standings(store))[:WORST_SHOWN]
+    ]
+    header = "Traffic | Device and ranks | Load | Points | fbserve on time | Best rival | fbserve frozen | Left out"
+    return table(header, rows)
+
+
+def what_clients_feel(store: Store) -> str:
+    if not (cells := at_loads(standings(store))):
+        return ""
+    within, beyond = [each for each in cells if each.load <= 1], [each for each in cells if each.load > 1]
+    easy = [each for each in cells if each.load <= 0.8]
+
+    def most(side: str, figure: str, among: list[AtLoad]) -> float:
+        return float(max(getattr(each, side)[figure] for each in among))
+
+    def ratio(figure: str, among: list[AtLoad]) -> str:
+        ratios = [each.ours[figure] / each.best[figure] for each in among]
+        return f"{max(ratios):.1f}×, and {median(ratios):.2f}× in the median cell"
+
+    rows = [
+        ("Points on time less the best rival's, up to the sustained rate", signed(within[0].gap)),
+        ("The same, at 1.4 times it", signed(beyond[0].gap)),
+        ("Requests refused", f"{most('ours', 'refused', cells):.1%}; the rival {most('best', 'refused', cells):.1%}"),
+        (
+            "Streams that pause for too long, up to the sustained rate",
+            f"{most('ours', 'frozen', within):.0%}; the rival {most('best', 'frozen', within):.0%}",
+        ),
+        ("Median TTFT over the rival's", ratio("median_ttft", cells)),
+        ("Median time to the whole answer over the rival's", ratio("median_answer", cells)),
+        (
+            "Longest wait for a first token over the rival's, up to 0.8 times the sustained rate",
+            ratio("longest_ttft", easy),
+        ),
+    ]
+    return table("fbserve | In its worst cell", rows)
+
+
+def mixed_classes(store: Store) -> str:
+    def shares(figures: Figures) -> str:
+        return " / ".join(f"{figures['classes'][name]:.1%}" for name in ("default", "agent", "background"))
+
+    cells = (each for standing in standings(store) if standing.kind == "mixed" for each in standing.loads)
+    rows = [
+        [_device(each.spec), f"{each.load}×", shares(each.ours), shares(each.best), each.ours["left_out"]]
+        for each in cells
+        if each.load in (0.6, 1.0)
+    ]
+    return table("Device and ranks | Load | fbserve: chat / agents / background | Best rival | Left out", rows)
+
+
+def load_ratio(store: Store) -> str:
+    ratios: dict[float, list[float]] = {}
+    for each in at_loads(standings(store)):
+        if "load_ratio" in each.ours:
+            ratios.setdefault(each.load, []).append(each.ours["load_ratio"])
+    rows = [[f"{load}×", *(f"{f(own):.2f}" for f in (min, median, max))] for load, own in sorted(ratios.items())]
+    return table("Load, over the sustained rate | Least load ratio | Median | Most", rows)

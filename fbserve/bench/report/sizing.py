@@ -1,0 +1,28 @@
+"""What a result means for the reader's number of GPUs."""
+
+from math import ceil
+
+from fbserve.bench.report.verdict import contenders
+from fbserve.bench.result import Result
+from fbserve.units import plural
+
+
+def sizing(result: Result) -> str:
+    """In proportion to the capacity that was found. Empty for a plan, which gives the sizes itself."""
+    if result.ranks_needed or not result.runs or result.trace.pooled:
+        return ""
+    ours, rivals = contenders(result)
+    found = {name: most for name in (ours, *rivals[:1]) if (most := result.capacity(name))}
+    if not found:
+        return "No GPU count follows, since no rate tried kept 99% on time. Try a lower --rate, or looser targets."
+    ranks, gpus = result.setup.get("ranks", 1), result.setup.get("GPUs in a rank")
+    unit = "GPU" if gpus else "rank" if "ranks" in result.setup else "such server"
+    rate = result.trace.logged_rate or 10 * max(found.values())
+    counts = (f"{plural(ceil(ranks * rate / most) * (gpus or 1), unit)} with {name}" for name, most in found.items())
+    whose = "the log's own " if result.trace.logged_rate else ""
+    sentences = [f"To keep 99% on time at {whose}{rate:.3g} requests a second takes about {', or '.join(counts)}."]
+    if len(found) > 1 and (ratio := found[rivals[0]] / found[ours]) != 1:
+        sentences.append(f"For every 100 {unit}s that {rivals[0]} needs, {ours} needs {100 * ratio:.0f}.")
+    if any(result.is_lower_bound(name) for name in found):
+        sentences.append("Fewer may do, since the highest rate tried was still on time.")
+    return " ".join([*sentences, "That is in proportion; 'fbserve simulate --plan' tries the size itself."])

@@ -1,0 +1,113 @@
+"""What `fbserve simulate` does: every system over a sweep, or each at the size that it needs."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
+from typing import NamedTuple
+
+from fbserve.bench.capacity import PROMISED, bracket, next_rate, shares_of
+from fbserve.bench.deployment import Deployment
+from fbserve.bench.plan import Plan, plan
+from fbserve.bench.progress import progress
+from fbserve.bench.result import Result
+from fbserve.bench.scoring import Run
+from fbserve.bench.sim.case import Case
+from fbserve.bench.sim.cluster import simulate
+from fbserve.bench.sim.sustained import own_sustained, sustained_rate
+from fbserve.bench.sim.tuning import Tuner
+from fbserve.bench.systems import System
+from fbserve.bench.workers import side_by_side
+from fbserve.bench.workload import Workload, nearest_rate, sweep_of
+from fbserve.errors import UserError
+from fbserve.policy.bundling import AT_THE_LIMIT
+
+SWEEP = (0.1, 0.2, 0.4, 0.6, 0.8, 1.0, 1.4)  # shares of the rate that stock sustains
+_PRECISION = 0.1  # to which a default sweep finds each capacity
+
+
+class _Sustained(NamedTuple):
+    system: str
+    rate: float | None
+
+
+def _swept(case: Case, systems: list[System], loads: list[float], usual: float | None) -> Iterator[Run | _Sustained]:
+    """Each system's tuning starts from those before it. Given stock's `usual` rate, it closes in on its capacity."""
+    hints: dict[float, list[System]] = defaultdict(list)
+    allowed = int((1 - PROMISED) * sum(not case.is_too_long(request) for request in case.trace.requests))
+    for system in systems:
+        tuner, runs, settings = Tuner(case, system), list[Run](), dict[float, System]()
+        waiting = list(loads)
+        while waiting:
+            load = waiting.pop()
+            settings[load] = tuner.at(load, hints[load], enough=0 if load in loads else allowed)
+            hints[load].append(settings[load])
+            runs.append(simulate(case, settings[load], load).settled())
+            yield runs[-1]
+            if usual and not waiting and (rate := next_rate(shares_of(runs), usual, _PRECISION)):
+                waiting = [each for each in [nearest_rate(case, rate)] if each not in settings]
+        at_capacity = settings[bracket(shares_of(runs))[0] or loads[0]]
+        yield _Sustained(system.name, own_sustained(case, at_capacity, runs))
+
+
+def _sweep(result: Result, case: Case, systems: list[System], loads: list[float] | None) -> None:
+    usual = None if loads else sustained_rate(case)
+    loads = loads or sweep_of(case, usual or 0.0, SWEEP)
+    tuned = [system for system in systems if system.stock and system.untuned]
+    groups = [tuned, *([system] for system in systems if system not in tuned)]
+    workers = side_by_side([_swept(case, group, loads, usual) for group in groups if group])
+    with closing(workers), progress("Simulating", len(systems) * (len(loads) + 1), "steps") as advance:
+        for found in workers:
+            if isinstance(found, Run):
+                result.runs.append(found)
+            elif found:
+                result.sustained[found.system] = found.rate
+            advance(1 if found and (isinstance(found, _Sustained) or found.load in loads) else 0)
+
+
+def _planned(case: Case, system: System, rate: float) -> Iterator[tuple[str, Plan]]:
+    yield system.name, plan(case, system, rate)
+
+
+def _plan(result: Result, case: Case, systems: list[System], rate: float) -> None:
+    if len(case.trace.requests) / rate < 60:
+        result.note("These requests last under a minute at this rate, which flatters small sizes. Raise --requests.")
+    workers = side_by_side([_planned(case, system, rate) for system in systems])
+    with closing(workers), progress("Planning", len(systems), "systems") as advance:
+        for found in workers:
+            if found:
+                name, (result.ranks_needed[name], result.api_servers_needed[name], run, result.sustained[name]) = found
+                result.runs += [run] if run else []
+            advance(1 if found else 0)
+
+
+def study(workload: Workload, deployment: Deployment, systems: list[System], planning: bool) -> Result:
+    case = deployment.case(workload)
+    result = Result(case.trace, case.targets, "simulated", deployment.setup(), classes=dict(case.classes))
+    for warning in deployment.warnings(case.ranks > 1 or planning):
+        result.note(warning)
+    alone = "needs several ranks. Give --ranks." if case.ranks == 1 and not planning else None
+    systems = list(map(deployment.as_deployed, result.leave_out(systems, lambda each: alone if each.sticky else None)))
+    try:
+        if planning:
+            result.setup["planned rate"] = rate = _rate_to_plan(result, workload)
+            _plan(result, replace(case, api_servers=None), systems, rate)
+        else:
+            result.setup |= {"ranks": case.ranks, "API servers": case.api_servers}
+            _sweep(result, case, systems, workload.loads)
+    except KeyboardInterrupt:
+        result.interrupted = True
+        result.note("Interrupted: the remaining runs are left out.")
+    result.put_in_order([system.name for system in systems])
+    if short := sorted({run.system for run in result.runs if run.extras.get("api_cpu", 0) >= AT_THE_LIMIT}):
+        result.note(f"At some rates, the API servers of {', '.join(short)} are out of CPU. Try more --api-servers.")
+    return result
+
+
+def _rate_to_plan(result: Result, workload: Workload) -> float:
+    if workload.rates:
+        return workload.rates[0]
+    if not result.trace.logged_rate:
+        raise UserError(f"--plan needs --rate, since {result.trace.name} does not tell its own requests a second.")
+    result.note("The plan is for the log's own rate in this window. To size for your peak, give that as --rate.")
+    return float(f"{result.trace.logged_rate:.3g}")
