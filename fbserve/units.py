@@ -44,6 +44,11 @@ def describe_targets(targets: Targets) -> str:
     return f"TTFT {ttft}, TPOT {tpot}, pause {pause}"
 
 
+def percent(share: float) -> str:
+    """Rounded down, so that what shows as 99.0% has reached it."""
+    return f"{int(share * 1000 + 1e-6) / 1000:.1%}"
+
+
 def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 

@@ -79,8 +79,9 @@ def test_a_result_keeps_every_field(release, write):
     assert missing(old, new) == []
     assert {key: new["trace"][key] for key in old["trace"]} == old["trace"]
     for before, now in zip(old["runs"], new["runs"], strict=True):
-        same = ("system", "rate", "offered", "served", "attainment", "goodput", "token_goodput")
+        same = ("system", "rate", "offered", "served", "token_goodput")
         assert [now[key] for key in same] == [before[key] for key in same]
+        assert all(now[key].items() >= before[key].items() for key in ("attainment", "goodput"))
 
 
 def test_a_request_log_is_replayed_whole():

@@ -57,14 +57,12 @@ def judge(
     tokens, took = len(waits), float(waits[-1])
     ttft = float(waits[0]) if request.stream else nan
     worst = mean = pause = nan
-    gaps, head_start = NO_GAPS, ttft
+    gaps = NO_GAPS
     if request.stream and tokens > 1:
         index, between = np.arange(1, tokens), waits[1:] - waits[:-1]
         paces = (waits[1:] - ttft) / index
         worst, mean, pause = float(paces.max()), float(paces[-1]), float(between.max())
         gaps = (np.diff(chunks) if len(chunks) else between).astype(np.float32)
-        # The envelope asks whether the tokens would all keep the pace after a first one that came on time.
-        head_start = max(ttft, float((waits[1:] - targets.tpot * index).max()))
     outcome = Outcome(request, ending, tokens, took, ttft, worst, mean, pause, gaps)
     if ending is not Ending.SERVED:
         return outcome
@@ -72,7 +70,10 @@ def judge(
     def missed(ttft: float, tpot: float = 0.0, pause: float = 0.0) -> Missed | None:
         return missed_target(targets, Latencies(request.stream, request.prompt, tokens, ttft, tpot, pause, took))
 
-    smooth = missed(ttft, worst, pause)
+    if not (smooth := missed(ttft, worst, pause)):  # It implies the other rules.
+        return outcome._replace(rules=RULES)
+    # The envelope asks whether every token would have kept the pace after a first one that was just on time.
+    head_start = float((waits - targets.tpot * np.arange(tokens)).max())
     misses = smooth, missed(ttft, worst), missed(ttft, mean), missed(head_start)
     rules = tuple(rule for rule, miss in zip(RULES, misses, strict=True) if not miss)
     return outcome._replace(rules=rules, cause=Miss.PAUSED if smooth is Missed.PAUSE else None)

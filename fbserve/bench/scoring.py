@@ -118,7 +118,7 @@ class Run:
             "timed_out": endings[Ending.TIMED_OUT],
             "left_out": self.left_out,
             "attainment": {rule: round(self.attainment(rule), 4) for rule in RULES},
-            "attainment_of_possible": round(self.attainment_of_possible(), 4),
+            "attainment_of_possible": int(self.attainment_of_possible() * 1e4 + 1e-6) / 1e4,  # never rounded up to 99%
             "goodput": {rule: round(self.goodput(rule), 4) for rule in RULES},
             "token_goodput": round(self.token_goodput(), 1),
             "attainment_by_prompt_quartile": self.by_prompt_quartile(),

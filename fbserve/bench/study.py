@@ -22,7 +22,7 @@ from fbserve.bench.workload import Workload, nearest_rate, sweep_of
 from fbserve.errors import UserError
 from fbserve.policy.bundling import AT_THE_LIMIT
 
-SWEEP = (0.1, 0.2, 0.4, 0.6, 0.8, 1.0, 1.4)  # shares of the rate that stock sustains
+SWEEP = (0.2, 0.4, 0.6, 0.8, 1.0, 1.4)  # shares of the rate that stock sustains
 _PRECISION = 0.1  # to which a default sweep finds each capacity
 
 
@@ -108,6 +108,7 @@ def _rate_to_plan(result: Result, workload: Workload) -> float:
     if workload.rates:
         return workload.rates[0]
     if not result.trace.logged_rate:
-        raise UserError(f"--plan needs --rate, since {result.trace.name} does not tell its own requests a second.")
+        cause = f"{result.trace.name} has no times of arrival in a known unit, and so no rate of its own"
+        raise UserError(f"--plan: {cause}. Give --rate, or name the unit in the column, as in time_s or time_ms.")
     result.note("The plan is for the log's own rate in this window. To size for your peak, give that as --rate.")
     return float(f"{result.trace.logged_rate:.3g}")

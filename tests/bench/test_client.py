@@ -6,11 +6,12 @@ import sys
 import pytest
 import uvloop
 
+from fbserve.bench.capacity import capacity, peak
 from fbserve.bench.client import Target, replay
 from fbserve.bench.outcome import Ending, judge
 from fbserve.bench.prompts import Prompts
 from fbserve.bench.router import free_port
-from fbserve.bench.scoring import Run, capacity, peak
+from fbserve.bench.scoring import Run
 from fbserve.bench.stream import StreamReader
 from fbserve.bench.traces.request import Request
 from fbserve.policy.targets import Targets
@@ -21,18 +22,19 @@ TRACE = "time,prompt,output\n0,20,3\n1,30,3\n2,2000,3\n3,40,3\n"
 
 
 @pytest.mark.parametrize(
-    ("times", "on_time"),
+    ("times", "rules"),
     [
-        ([10.4, 10.45, 10.5], (True, True, True)),
-        ([10.6, 10.61, 10.62], (False, False, False)),
-        ([10.1, 10.17, 10.18], (False, True, True)),
-        ([10.1, 10.2, 10.3], (False, False, True)),
-        ([10.49, 10.57, 10.58], (False, True, False)),
-        ([10.5], (True, True, True)),
+        ([10.4, 10.45, 10.5], "smooth worst mean envelope"),
+        ([10.6, 10.61, 10.62], ""),
+        ([10.1, 10.17, 10.18], "mean envelope"),
+        ([10.1, 10.2, 10.3], "envelope"),
+        ([10.49, 10.57, 10.58], "mean"),
+        ([10.1] * 9 + [10.4], "worst mean envelope"),
+        ([10.5], "smooth worst mean envelope"),
     ],
 )
-def test_the_three_rules(times, on_time):
-    assert judge(Request(10.0, 5, len(times)), Ending.SERVED, times, Targets()).on_time == on_time
+def test_the_four_rules(times, rules):
+    assert judge(Request(10.0, 5, len(times)), Ending.SERVED, times, Targets()).rules == tuple(rules.split())
 
 
 def test_refused_and_cut_requests_are_misses_in_every_figure():
@@ -53,7 +55,7 @@ def test_refused_and_cut_requests_are_misses_in_every_figure():
     assert summary["attainment_by_prompt_quartile"] == [1, 0, 0, 0]
     assert summary["ttft_ms"]["p99"] > 2900
     light = Run("s", 1.0, run.outcomes[:1])
-    assert (peak([light, run]), capacity([light, run])) == (run, 1.0)
+    assert (peak([light, run]), capacity([light, run], None)) == (run, 1.0)
 
 
 def read(*chunks):
@@ -114,8 +116,8 @@ def test_a_stream_that_falls_silent_times_out():
 
 def test_the_figures_of_a_stream_worked_by_hand():
     outcome = judge(Request(1.0, 10, 5), Ending.SERVED, [1.1, 1.26, 1.26, 1.26, 1.26], Targets(0.2, 0.05))
-    assert outcome[3:6] == pytest.approx((0.1, 0.16, 0.04)) and outcome.longest_pause == pytest.approx(0.16)
-    assert outcome.on_time == (False, True, False)
+    assert outcome[3:8] == pytest.approx((0.26, 0.1, 0.16, 0.04, 0.16))
+    assert outcome.rules == ("mean",)
 
 
 def test_bench_finds_a_sweep_and_scales_lengths_to_the_context(write):

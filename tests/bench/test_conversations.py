@@ -20,8 +20,8 @@ from fbserve.bench.traces.catalog import SOURCES, load_trace
 from fbserve.bench.traces.conversations import Turn, consistent
 from fbserve.bench.traces.turns import window_of
 from fbserve.errors import UserError
-from fbserve.policy.targets import Targets
 from fbserve.policy.step_model import StepModel
+from fbserve.policy.targets import Targets
 from tests.support import fbserve_json, timed_server
 from tests.support.timed_server import serving
 
@@ -144,7 +144,7 @@ def test_a_refused_turn_is_a_miss_and_is_tried_again(name, wait):
     retries = [pair for lane in lanes for pair in pairwise(lane) if pair[0].ending == "refused"]
     assert len(retries) > 20
     for refused, again in retries:
-        assert not refused.on_time[0] and again.request.prompt == refused.request.prompt
+        assert not refused.on_time and again.request.prompt == refused.request.prompt
         assert again.request.time - refused.request.time == pytest.approx(wait, abs=0.02)
 
 
@@ -189,7 +189,7 @@ def test_the_client_waits_for_answers_and_for_retry_after_and_can_set_priorities
     conversation = consistent([Turn(0, 20, 2), Turn(0.2, 30, 2, 20), Turn(0, timed_server.REFUSED, 2)])
     script = window_of("t", [conversation], 3, None).script(1.0, Targets(0.01, 0.01))
     with serving() as server:
-        target = Target(server.url, "timed", shortest_first=True)
+        target = Target(server.url, "timed", priority=lambda request: request.prompt)
         outcomes = uvloop.run(replay(target, script, Targets())).outcomes
     assert [outcome.ending for outcome in outcomes] == ["served", "refused", "refused"]
     first, second, third, again = server.seen

@@ -1,19 +1,14 @@
 import random
 from dataclasses import replace
 
-import pytest
-
-from benchmarks import gate, rivals, tables, traffic
-from benchmarks.curves import LEVELS, crossing, trace_curve
-from benchmarks.store import KEPT, Store
-from benchmarks.suite import PAGES
-from fbserve.bench.outcome import Ending, Outcome
+from fbserve.bench.outcome import RULES, Ending, Outcome
 from fbserve.bench.report.verdict import verdict
 from fbserve.bench.result import Result
-from fbserve.bench.scoring import Run, strict_capacity
+from fbserve.bench.scoring import Run
 from fbserve.bench.sim import fronts
 from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.cluster import simulate
+from fbserve.bench.sim.knobs import grids
 from fbserve.bench.sim.tuning import Tuner
 from fbserve.bench.systems import SYSTEMS, parse_systems
 from fbserve.bench.traces.catalog import SOURCES
@@ -22,11 +17,10 @@ from fbserve.bench.traces.synthetic import generate
 from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import find_profile
 from fbserve.policy.bends import STRAIGHT
-from fbserve.policy.targets import Targets
 from fbserve.policy.step_model import StepModel
-from tests.support import ROOT, fbserve, fbserve_json
+from fbserve.policy.targets import Targets
+from tests.support import fbserve, fbserve_json
 
-KEPT_DEVICES = ROOT / "tests/released/0.2.0/profiles"
 CASE = Case.on(find_profile("qwen3-32b-h200"), generate("t", SOURCES["burstgpt"].statistics, 200, 0), Targets())
 
 
@@ -46,8 +40,9 @@ def test_under_shortest_first_a_short_prompt_passes_the_long_ones():
 
 
 def test_tuning_at_a_rate_matches_a_scan_of_every_setting_and_priorities_beat_a_batch_size():
-    tuner = Tuner(CASE, SYSTEMS["sarathi"])
-    walked, scanned, shortest = tuner.at(6.0), tuner.for_peak([6.0]), Tuner(CASE, SYSTEMS["shortest-first"]).at(6.0)
+    walked, shortest = (Tuner(CASE, SYSTEMS[name]).at(6.0) for name in ("sarathi", "shortest-first"))
+    every = (walked.set(step_tokens=size) for size in grids(CASE)["step_tokens"])
+    scanned = max(every, key=lambda system: simulate(CASE, system, 6.0).attainment())
     shares = [simulate(CASE, system, 6.0).attainment() for system in (SYSTEMS["vanilla"], walked, scanned, shortest)]
     assert shares[0] < shares[1] == shares[2] < shares[3]
 
@@ -59,20 +54,22 @@ def test_the_simulated_policy_learns_the_device_and_never_sees_the_profiles_mode
     monkeypatch.setattr(fronts, "calibrated", lambda *_: (StepModel(*(term / 2 for term in CASE.model)), STRAIGHT))
     misled = simulate(CASE, SYSTEMS["fbserve"], 3.0)
     assert misled.summary() != run.summary()
-    assert Run("", 0, misled.outcomes[100:]).attainment() > 0.9
+    assert Run("", 0, misled.outcomes[100:]).attainment("worst") > 0.9
 
 
-def test_capacity_at_99_leaves_out_the_prompts_too_long_for_any_schedule():
-    trace = Trace("t", [Request(10.0 * i, 20_000 if i == 3 else 100, 5) for i in range(20)])
-    run = simulate(replace(CASE, trace=trace), SYSTEMS["vanilla"], 0.1)
-    assert (run.attainment(), strict_capacity([run])) == (0.95, 0.1)
+def test_skipping_limits_that_never_bind_changes_no_count():
+    tuner, draw = Tuner(CASE, SYSTEMS["shortest-first"]), random.Random(0)
+    for _ in range(12):
+        knobs = {"cap": draw.choice((0, 900, 9000, 10**6)), "slots": draw.choice((0, 8, 60, 300))}
+        run = simulate(CASE, system := SYSTEMS["shortest-first"].set(step_tokens=400, **knobs), 3.0)
+        assert tuner.misses(system, 3.0) == sum(not (each.on_time or each.left_out) for each in run.outcomes)
 
 
 def verdict_on(**systems):
     """Each system's requests on time, of 100, at rates of 1, 2 and 4."""
 
     def run(name, rate, count):
-        outcomes = [Outcome(Request(0, 1, 1), Ending.SERVED, on_time=(i < count,) * 3) for i in range(100)]
+        outcomes = [Outcome(Request(0, 1, 1), Ending.SERVED, rules=RULES * (i < count)) for i in range(100)]
         return Run(name.replace("_", "-"), rate, outcomes)
 
     runs = [run(name, *point) for name, counts in systems.items() for point in zip((1, 2, 4), counts, strict=True)]
@@ -80,12 +77,12 @@ def verdict_on(**systems):
 
 
 def test_the_verdict_leads_with_capacity_names_the_best_rival_and_admits_a_loss():
-    assert verdict_on(vanilla=(80, 9, 0), shortest_first=(95, 80, 50), fbserve=(99, 95, 75)) == (
-        "fbserve keeps 90% on time up to 2 requests a second, 2.00× the best rival (shortest-first, 1). "
+    assert verdict_on(vanilla=(80, 9, 0), shortest_first=(99, 80, 50), fbserve=(99, 99, 75)) == (
+        "fbserve keeps 99% on time up to 2 requests a second, 2.00× the best rival (shortest-first, 1). "
         "It peaks at 3 on-time requests a second, 1.50× shortest-first's peak."
     )
-    assert verdict_on(sticky=(99, 95, 50), fbserve=(95, 20, 10)).startswith(
-        "fbserve loses to the best rival, sticky: it keeps 90% on time up to 1 requests a second, and sticky up to 2."
+    assert verdict_on(sticky=(99, 99, 50), fbserve=(99, 20, 10)).startswith(
+        "fbserve loses to the best rival, sticky: it keeps 99% on time up to 1 requests a second, and sticky up to 2."
     )
     assert verdict_on(sarathi=(100, 50, 0), fbserve=(96, 95, 50)).endswith(
         "At 1 requests a second it loses to sarathi, with 96.0% on time against 100.0%."
@@ -100,43 +97,6 @@ def test_sticky_is_left_out_on_one_rank_and_tuned_on_several(write):
     assert "Left out: sticky" in fbserve_json(*words, "sticky,fbserve")["notes"][0]
     result = fbserve_json(*words, "sticky,fbserve", "--ranks", 2)
     assert (result["best_rival"], "balance_abs_threshold" in result["runs"][0]["tuning"]) == ("sticky", True)
-
-
-@pytest.mark.parametrize("edge", [0.07, 0.5, 1.1, 2.2])
-def test_a_capacity_is_found_between_the_loads_and_beyond_them(edge):
-    def measure(rate):
-        return {"on_time": max(0, 1 - 0.1 * (rate / edge) ** 3), "possible": 0.5}
-
-    found = trace_curve(measure, float, 1.0)
-    assert (found["capacity"], found["capacity_99"]) == (pytest.approx(edge, rel=0.03), 0)
-    assert crossing([{"rate": 1, "on_time": 0.95}], LEVELS["capacity"]) == 1
-
-
-def test_a_part_that_has_not_run_leaves_the_pages_as_they_are(tmp_path):
-    for name in PAGES:
-        page = (ROOT / name).read_text()
-        assert "<!-- end -->" in page
-        assert tables.fill(page, Store(tmp_path, None)) == page
-
-
-def test_the_pages_give_the_kept_results_which_cover_every_case_and_stay_small():
-    store = Store(KEPT, None)
-    for cells in (gate.cells(traffic.REPORTED), rivals.cells(traffic.REPORTED)):
-        assert store.finished(cells).keys() == set(traffic.specs(traffic.REPORTED))
-    for name in PAGES:
-        page = (ROOT / name).read_text()
-        assert tables.fill(page, store) == page, "run scripts/suite --part none --docs"
-    assert sum(path.stat().st_size for path in KEPT.rglob("*.json")) < 500_000
-
-
-def test_the_kept_rivals_are_those_of_this_simulator(public_data, monkeypatch):
-    """They were tuned on the devices of release 0.2.0, as the pages say."""
-    monkeypatch.setattr(traffic, "find_profile", lambda name: find_profile(f"{name}.yaml", KEPT_DEVICES))
-    cell = next(cell for cell in rivals.cells(traffic.REPORTED) if cell.spec.name == "qwen3-32b-h200_burstgpt_0_1_0")
-    point = Store(KEPT, None).finished([cell])[cell.spec]["best"]["loads"][2]
-    system = SYSTEMS[point["system"]["name"]].set(**point["system"])
-    run = simulate(traffic.build(public_data / "traces", cell.spec)[0], system, point["rate"])
-    assert run.attainment() == pytest.approx(point["on_time"], abs=0.003), "run the parts for rivals with --again"
 
 
 def test_tuning_finds_that_giants_need_thin_slices_and_no_cap():

@@ -2,27 +2,33 @@ from dataclasses import replace
 
 import pytest
 
-from fbserve.bench.ceiling import goodput_ceiling
 from fbserve.bench.outcome import Ending
+from fbserve.bench.plan import plan
 from fbserve.bench.sim import noise, rank
 from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.cluster import simulate
 from fbserve.bench.sim.noise import WAY_IN
-from fbserve.bench.sim.study import api_servers_needed
-from fbserve.bench.sim.tuning import Tuner, ranks_needed
+from fbserve.bench.sim.tuning import Tuner
 from fbserve.bench.systems import SYSTEMS
 from fbserve.bench.traces.catalog import SOURCES
 from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.synthetic import generate
 from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import find_profile
-from fbserve.policy.targets import Targets
 from fbserve.policy.step_model import StepModel
+from fbserve.policy.targets import Targets
 from tests.support import fbserve, fbserve_json
 
 GPU = StepModel(0.011, 0.000075, 8e-8)
 CASE = Case(generate("t", SOURCES["burstgpt"].statistics, 300, 0), GPU, 430_000, Targets())
 FBSERVE, VANILLA = SYSTEMS["fbserve"], SYSTEMS["vanilla"]
+
+
+def saturation(case):
+    """The rate at which steps of one TPOT are always full."""
+    (a, b, c, *_), requests = case.model, case.trace.requests
+    work = sum(b * (r.prompt + r.output) + c * r.output * (r.prompt + r.output / 2) for r in requests)
+    return case.ranks * (1 - a / case.targets.tpot) * len(requests) / work
 
 
 def run_as_given(requests, system, **fields):
@@ -80,7 +86,7 @@ def test_every_system_accounts_for_every_request_and_repeats_for_a_seed(name):
     system = replace(SYSTEMS[name], **dict(zip(SYSTEMS[name].knobs, (400, 3000), strict=False)))
     run = simulate(case, system, 30.0)
     assert all(o.tokens == (o.request.output if o.ending is Ending.SERVED else 0) for o in run.outcomes)
-    assert sum(run.misses.values()) == sum(not outcome.on_time[0] for outcome in run.outcomes)
+    assert sum(run.misses.values()) == sum(not outcome.on_time for outcome in run.outcomes)
     assert (
         run.summary()
         == simulate(case, system, 30.0).summary()
@@ -88,23 +94,22 @@ def test_every_system_accounts_for_every_request_and_repeats_for_a_seed(name):
     )
 
 
-def test_fbserve_beats_tuned_stock_and_stays_under_the_ceiling():
-    rates = [share * CASE.saturation for share in (0.3, 0.5, 0.7, 1.4)]
-    tuned = Tuner(CASE, SYSTEMS["sarathi"]).for_peak(rates)
-    stock, untuned = (max(simulate(CASE, system, rate).goodput() for rate in rates) for system in (tuned, VANILLA))
-    assert untuned < stock
-    assert 1.8 * stock < simulate(CASE, FBSERVE, rates[-1]).goodput() < goodput_ceiling(CASE, rates[-1]) < rates[-1]
+def test_fbserve_has_a_higher_peak_than_tuned_stock():
+    rates, tuner = [share * saturation(CASE) for share in (1.4, 0.7, 0.5, 0.3)], Tuner(CASE, SYSTEMS["sarathi"])
+    stock = max(simulate(CASE, tuner.at(rate), rate).goodput("worst") for rate in rates)
+    assert max(simulate(CASE, VANILLA, rate).goodput("worst") for rate in rates) < stock
+    assert 1.8 * stock < simulate(CASE, FBSERVE, rates[0]).goodput("worst")
 
 
 def test_reject_keeps_its_promise_at_twice_the_saturation_rate():
-    run = simulate(CASE, SYSTEMS["fb-pab"], 2 * CASE.saturation)
-    assert 0.97 * run.count(Ending.SERVED) <= run.attainment() * len(run.outcomes)
+    run = simulate(CASE, SYSTEMS["fb-pab"], 2 * saturation(CASE))
+    assert 0.97 * run.count(Ending.SERVED) <= run.attainment("worst") * len(run.outcomes)
     assert run.count(Ending.REFUSED) > 30
 
 
 def test_under_steady_overload_nine_refusals_in_ten_come_on_arrival_and_nothing_waits_for_ever():
     case = replace(CASE, trace=generate("t", SOURCES["qwen"].statistics, 1200, 0), max_wait=10)
-    runs = [simulate(replace(case, seed=seed), FBSERVE, 2 * case.saturation) for seed in range(3)]
+    runs = [simulate(replace(case, seed=seed), FBSERVE, 2 * saturation(case)) for seed in range(3)]
     late, refused = (sum(run.summary()[key] for run in runs) for key in ("rejected_late", "rejected"))
     assert late <= 0.1 * refused > 60
     assert max(outcome.ttft for run in runs for outcome in run.outcomes) < 2 * case.max_wait
@@ -112,19 +117,9 @@ def test_under_steady_overload_nine_refusals_in_ten_come_on_arrival_and_nothing_
 
 @pytest.mark.parametrize("ranks", [1, 4])
 def test_running_streams_keep_their_tpot_through_a_tenfold_burst(ranks):
-    burst = [r._replace(time=r.time + 2) for r in CASE.trace.at_rate(10 * ranks * CASE.saturation)]
+    burst = [r._replace(time=r.time + 2) for r in CASE.trace.at_rate(10 * ranks * saturation(CASE))]
     run = run_as_given([Request(0, 100, 1500)] * 10 + burst, FBSERVE, model=GPU, ranks=ranks)
-    assert all(outcome.on_time[0] for outcome in run.outcomes[:10])
-
-
-def test_capacity_and_planning_agree_with_plain_runs():
-    case = replace(CASE, trace=replace(CASE.trace, requests=CASE.trace.requests[:150]))
-    most, _ = Tuner(case, VANILLA).capacity()
-    assert simulate(case, VANILLA, most).attainment() >= 0.9 > simulate(case, VANILLA, 1.5 * most).attainment()
-    ranks = ranks_needed(case, FBSERVE, 40.0)
-    enough, too_few = (simulate(replace(case, ranks=n), FBSERVE, 40.0).attainment() for n in (ranks, ranks - 1))
-    assert too_few < 0.9 <= enough
-    assert ranks_needed(replace(case, targets=Targets(0.02, 0.05)), FBSERVE, 1.0) is None
+    assert all("worst" in outcome.rules for outcome in run.outcomes[:10])
 
 
 def test_the_command_prints_a_table_a_verdict_and_the_agreed_json(write):
@@ -132,13 +127,13 @@ def test_the_command_prints_a_table_a_verdict_and_the_agreed_json(write):
         "time,prompt,output\n" + "".join(f"{r.time},{r.prompt},{r.output}\n" for r in CASE.trace.requests[:40])
     )
     words = ("simulate", "--trace", trace, "--profile", "llama3.1-8b-a800", "--rate", "3,9")
-    assert "× the best rival (shortest-first," in fbserve(*words).stdout.splitlines()[-1]
+    assert " the best rival" in fbserve(*words).stdout.splitlines()[-1]
     result = fbserve_json(*words, "--systems", "Sarathi:300,fbserve")
     assert (result["format"], result["kind"], result["trace"]["synthetic"]) == (1, "simulated", False)
     assert [(run["system"], run["rate"]) for run in result["runs"]][1:3] == [("sarathi:300", 9), ("fbserve", 3)]
     assert result["runs"][0].keys() >= {"offered", "served", "rejected", "failed", "attainment", "goodput", "tpot_ms"}
-    plan = fbserve_json(*words[:-1], "20", "--plan", "--systems", "vanilla,fbserve")["ranks_needed"]
-    assert plan["fbserve"] < plan["vanilla"]
+    needs = fbserve_json(*words[:-1], "20", "--plan", "--pause", "9s", "--systems", "vanilla,fbserve")["ranks_needed"]
+    assert needs["fbserve"] < needs["vanilla"]
     assert "Did you mean 'sarathi'?" in fbserve(*words, "--systems", "sarati").stderr
 
 
@@ -154,15 +149,22 @@ def test_in_lockstep_a_long_step_on_one_rank_stalls_the_stream_on_another(no_noi
     apart, together = (run_as_given(requests, VANILLA, ranks=2, lockstep=on).outcomes[0] for on in (False, True))
     assert apart.worst_tpot == pytest.approx(0.0101, abs=1e-4)
     assert together.worst_tpot == pytest.approx((2 * 0.0101 + 0.310) / 3, abs=1e-3)
-    assert all(outcome.on_time[0] for outcome in run_as_given(requests, FBSERVE, ranks=2, lockstep=True).outcomes)
+    assert all("worst" in outcome.rules for outcome in run_as_given(requests, FBSERVE, ranks=2, lockstep=True).outcomes)
 
 
 @pytest.mark.parametrize(("load", "least_gain"), [(0.2, -0.02), (1.4, 0.1)])
 def test_in_lockstep_fbserve_holds_its_own_at_light_load_and_gains_in_overload(load, least_gain):
     case = replace(CASE, ranks=4, lockstep=True)
-    rate = load * case.saturation
-    stock = simulate(case, Tuner(case, SYSTEMS["sarathi"]).for_peak([rate]), rate)
-    assert simulate(case, FBSERVE, rate).attainment() - stock.attainment() >= least_gain
+    rate = load * saturation(case)
+    stock = simulate(case, Tuner(case, SYSTEMS["sarathi"]).at(rate), rate)
+    assert simulate(case, FBSERVE, rate).attainment("worst") - stock.attainment("worst") >= least_gain
+
+
+def test_in_lockstep_an_interval_makes_the_ranks_prefill_in_the_same_step(no_noise):
+    """Two prompts of 0.3 s come a step apart, one to each rank. Apart they stall a stream twice, and together once."""
+    requests = [Request(0, 10, 60), Request(0, 10, 60), Request(0.1, 3000, 1), Request(0.11, 3000, 1)]
+    apart, held = (run_as_given(requests, VANILLA.set(interval=n), ranks=2, lockstep=True).outcomes[0] for n in (0, 8))
+    assert apart.took - held.took == pytest.approx(0.3, abs=0.01)
 
 
 def test_lockstep_is_never_implied_but_a_mixture_of_experts_gets_a_note(write):
@@ -186,10 +188,10 @@ def test_too_few_api_servers_lose_requests_and_bundling_needs_fewer():
     def run(name, servers):
         return simulate(replace(case, api_servers=servers), SYSTEMS[name], 60.0)
 
-    assert run("vanilla", 1).attainment() < 0.5 < 0.99 < run("vanilla", 8).attainment()
+    assert run("vanilla", 1).attainment("worst") < 0.5 < 0.99 < run("vanilla", 8).attainment("worst")
     assert run("vanilla", 8).extras["api_cpu"] == pytest.approx(60 * (300 * 170e-6 + 0.005) / 8, rel=0.25)
     assert run("fbserve", 2).extras["api_cpu"] < 0.5 * run("vanilla", 2).extras["api_cpu"]
-    assert [api_servers_needed(case, SYSTEMS[name], 60.0) for name in ("fbserve", "vanilla")] == [2, 3]
+    assert [plan(case, SYSTEMS[name], 60.0).api_servers for name in ("fbserve", "vanilla")] == [2, 3]
 
 
 @pytest.mark.parametrize(

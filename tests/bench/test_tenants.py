@@ -18,8 +18,8 @@ from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.script import Script
 from fbserve.bench.traces.synthetic import generate
 from fbserve.bench.traces.trace import Trace
-from fbserve.policy.targets import Targets
 from fbserve.policy.step_model import StepModel
+from fbserve.policy.targets import Targets
 from tests.support import fbserve, fbserve_json
 
 CASE = Case(Trace("t", []), StepModel(0.011, 0.00015, 2e-7), 60_000, Targets(), max_wait=5.0)
@@ -36,7 +36,7 @@ def offered(tenant, rate, lengths, seconds, now=0.0):
 
 def by_tenant(requests, weights, system="fbserve", ranks=1):
     case = replace(CASE, weights=tuple(weights.items()), ranks=ranks)
-    return play(case, SYSTEMS[system], Script(sorted(requests)), 1.0, len(requests)).by_tenant()
+    return play(case, SYSTEMS[system], Script(sorted(requests)), 1.0, len(requests)).summary()["tenants"]
 
 
 @pytest.mark.parametrize(
@@ -69,7 +69,7 @@ def test_the_load_ratio_is_above_one_just_where_under_nine_in_ten_are_on_time():
         CASE, trace=generate("t", SOURCES["qwen"].statistics._replace(output_mean=40, output_p90=80), 500, 0)
     )
     light, below, above = (simulate(case, SYSTEMS["fbserve"], rate) for rate in (1.5, 3, 7))
-    assert below.attainment() > 0.9 > above.attainment()
+    assert below.attainment("worst") > 0.9 > above.attainment("worst")
     assert 0.15 < light.extras["load_ratio"] < below.extras["load_ratio"] < 1 < above.extras["load_ratio"]
 
 
@@ -108,7 +108,10 @@ def test_by_default_a_flood_is_answered_in_full_and_the_modest_tenant_is_still_o
     requests = sorted(offered("modest", 3, CHAT, 80) + offered("flood", 60, (200, 60), 40, 2.0))
     case = replace(CASE, weights=(("modest", 1), ("flood", 1)), max_wait=inf)
     run = play(case, SYSTEMS["fbserve"], Script(requests), 1.0, len(requests))
-    assert all(outcome.tokens for outcome in run.outcomes) and run.by_tenant()["modest"]["attainment"]["worst"] >= 0.96
+    assert (
+        all(outcome.tokens for outcome in run.outcomes)
+        and run.summary()["tenants"]["modest"]["attainment"]["worst"] >= 0.96
+    )
 
 
 def test_a_simulated_tenant_finds_only_its_own_prefixes():

@@ -17,7 +17,6 @@ from fbserve.bench.traces.formats import text as text_format
 from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.trace import Trace
 from fbserve.errors import UserError
-from fbserve.policy.step_model import StepModel
 from tests.support.timed_server import serving
 
 ROWS = [(0.0, 1200, 30), (1.5, 45, 7), (2.25, 800, 1500), (62.0, 9, 2)]
@@ -153,11 +152,6 @@ def test_stretching_keeps_the_bursts_and_scaling_fits_the_context():
     assert fitted.requests[0] == Request(0.0, 600, 15)
     assert max(r.prompt + r.output for r in fitted.requests) <= 615
     assert "scaled by 0.50" in fitted.notes[0]
-
-
-def test_the_saturation_rate():
-    trace = Trace("t", [Request(0, 900, 200), Request(1, 900, 200)])
-    assert trace.saturation_rate(StepModel(0.01, 1e-4, 1e-7), 0.05, ranks=2) == pytest.approx(2 * 0.8 / (0.11 + 0.02))
 
 
 class Files(BaseHTTPRequestHandler):

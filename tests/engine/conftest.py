@@ -6,8 +6,8 @@ import pytest
 
 from fbserve.config.profile import find_profile
 from fbserve.config.schema import Config
-from fbserve.policy.targets import Targets
 from fbserve.policy.step_model import StepModel
+from fbserve.policy.targets import Targets
 from tests.support.server import DEVICE, MODEL
 
 QUICK = replace(find_profile(DEVICE), step=StepModel(0.001, 0.00001, 0.0))

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.engine
 
 def test_compare_benches_each_system_tunes_stock_on_the_engine_and_leaves_no_process(write):
     config = write(json.dumps(EMULATED))
-    # The last prompt can't be on time, so another batch size is always worth a try.
+    # These can't all be on time, so another batch size is always worth a try.
     prompts = [*(300 * (i % 7 + 1) for i in range(19)), 8000]
     trace = write("time,prompt,output\n" + "".join(f"{i},{n},20\n" for i, n in enumerate(prompts)), "trace.csv")
     words = ["compare", config, "--trace", trace, "--rate", "10,20", "--systems", "shortest-first,fb-pab", "--json"]

@@ -198,8 +198,9 @@ def test_bench_takes_its_targets_from_the_server_and_says_that_it_is_emulated(se
     server.wait_until_idle()
     trace = write("time,prompt,output\n" + "".join(f"{i},200,10\n" for i in range(10)))
     result = fbserve_json("bench", "--url", server.url, "--trace", trace, "--rate", "20")
-    assert (result["kind"], result["targets"]) == ("emulated", {"ttft_ms": 500, "tpot_ms": 50})
+    assert (result["kind"], result["targets"]) == ("emulated", server.status()["targets"])
     assert (result["runs"][0]["system"], result["runs"][0]["served"]) == ("fbserve", 10)
+    assert result["systems"]["fbserve"]["sustained"] > 1
 
 
 @contextmanager

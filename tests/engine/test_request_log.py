@@ -73,8 +73,14 @@ def test_lines_name_the_tenant_the_class_and_the_engines_cause_and_a_drain_keeps
         with server.stream(100_000, headers=headers) as one, server.stream(100_000, headers=headers) as two:
             next(events(one)), next(events(two))
             assert server.complete([tokens(7), tokens(7)], headers=headers).status == 429
+        classes = eventually(lambda: (own := server.status()["classes"])["default"]["totals"]["cancelled"] and own)
+        assert [classes[name]["recent"]["attainment"] for name in ("default", "batch")] == [0, 1]
+        assert server.metric("fbserve_ttft_seconds_count", **{"class": "batch"}) == 1
+        assert server.metric("fbserve_longest_pause_seconds_count", **{"class": "default"}) >= 1
         server.process.terminate()
         assert server.ends() == 0
+    streamed, whole = told(lines_of(path, 6)[:2], "stream", "longest_pause_ms")
+    assert streamed[0] and streamed[1] >= 0 and whole == (False, None)
     assert told(lines_of(path, 6)[:4], "tenant", "class", "prompt_tokens", "output_tokens", "outcome", "cause") == [
         ("search", "default", 30_000, 2, "late", "too_long"),
         ("search", "batch", 9, 10, "on_time", None),

@@ -5,8 +5,8 @@ from fbserve.policy.job import Job
 from fbserve.policy.planner import Planner
 from fbserve.policy.room import Room
 from fbserve.policy.settings import DEFAULT_CLASS, Settings
-from fbserve.policy.targets import Targets
 from fbserve.policy.step_model import StepModel
+from fbserve.policy.targets import Targets
 
 # 10 ms a step and 0.1 ms a token, so that sums can be checked by eye.
 MODEL = StepModel(0.010, 0.0001, 0.0)

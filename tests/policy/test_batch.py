@@ -12,8 +12,8 @@ from fbserve.policy.job import CUSHION
 from fbserve.policy.pace import CEILING, GUARD
 from fbserve.policy.planner import LENT
 from fbserve.policy.settings import OVERLOADS
-from fbserve.policy.targets import Targets
 from fbserve.policy.step_model import Shape, StepModel
+from fbserve.policy.targets import Targets
 from tests.policy.helpers import MODEL, planner, prefill, room, stream
 
 

@@ -12,8 +12,8 @@ from fbserve.policy.lifetimes import Lifetimes
 from fbserve.policy.overrun import FEW, Overrun
 from fbserve.policy.routing import Refusal
 from fbserve.policy.settings import Settings
-from fbserve.policy.targets import Targets
 from fbserve.policy.step_model import StepModel
+from fbserve.policy.targets import Targets
 from tests.policy.helpers import planner, prefill, room, stream
 
 READS_CONTEXT = StepModel(0.010, 0.0001, 2e-7)

@@ -15,8 +15,8 @@ from fbserve.policy.prefixes import block_hashes
 from fbserve.policy.room import Room
 from fbserve.policy.routing import Refusal
 from fbserve.policy.settings import Settings
-from fbserve.policy.targets import Targets
 from fbserve.policy.step_model import StepModel
+from fbserve.policy.targets import Targets
 
 MODEL = StepModel(0.01, 1e-4, 1e-8)
 ROOM = Room(256, 256, 10**6, 10**6, 8192)

@@ -16,8 +16,8 @@ from fbserve.config.schema import Config
 from fbserve.engine import versions
 from fbserve.engine.environment import share_cores
 from fbserve.policy.coordinator import Coordinator
-from fbserve.policy.targets import Targets
 from fbserve.policy.step_model import StepModel
+from fbserve.policy.targets import Targets
 from fbserve.runtime.control import TICK
 from fbserve.runtime.wire import ClockLink
 from fbserve.server import calibration

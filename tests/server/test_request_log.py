@@ -132,6 +132,15 @@ def test_a_line_has_the_outcome_with_its_cause(logged):
     assert [lines[2][key] for key in ("ttft_ms", "tpot_ms", "mean_tpot_ms", "output_tokens")] == [100, 100, 11.1, 10]
 
 
+def test_a_stream_that_freezes_is_late_though_it_keeps_its_pace(logged):
+    smooth, frozen = logged(*((tokens(9), [(0.1, 1), (0.11, 19), (0.11 + pause, 1)], None) for pause in (0.2, 0.3)))
+    keys = ("outcome", "cause", "longest_pause_ms", "stream")
+    assert [[line[key] for key in keys] for line in (smooth, frozen)] == [
+        ["on_time", None, 200, True],
+        ["late", "paused", 300, True],
+    ]
+
+
 def test_the_log_reads_back_with_its_conversations_and_its_refusals(logged, tmp_path):
     first, answer = SYSTEM + tokens(1000), [(0.1, 1), (0.12, 6)]
     second = first + tokens(500)

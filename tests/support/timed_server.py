@@ -32,9 +32,19 @@ class Handler(BaseHTTPRequestHandler):
 
     def do_POST(self):
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        return self.complete(body) if self.path == "/v1/completions" else self.answer(404)
+
+    def send_chunk(self, sent, total):
+        choice = {"text": "x", "finish_reason": "length" if sent == total else None}
+        with suppress(OSError):
+            self.wfile.write(
+                f"data: {json.dumps({'choices': [choice], 'usage': {'completion_tokens': sent}})}\n\n".encode()
+            )
+
+    def complete(self, body):
         self.server.seen.append(body | {"priority": self.headers["X-Vllm-Priority"], "at": time.monotonic()})
         self.server.together.wait(60)
-        kind, total = len(body["prompt"]), body["max_tokens"]
+        kind, total = self.server.kind or len(body["prompt"]), body["max_tokens"]
         if self.server.text_only and not isinstance(body["prompt"], str):
             return self.answer(400)
         if kind in (REFUSED, BROKEN):
@@ -45,17 +55,14 @@ class Handler(BaseHTTPRequestHandler):
             if sent == 3 and kind in (CUT, SILENT):
                 return self.rfile.read(1 if kind == SILENT else 0) or None  # which ends when the client leaves
             time.sleep(max(0, began + TTFT + TPOT * (sent - 1) - time.monotonic()))
-            choice = {"text": "x", "finish_reason": "length" if sent == total else None}
-            with suppress(OSError):
-                chunk = {"choices": [choice], "usage": {"completion_tokens": sent}}
-                self.wfile.write(f"data: {json.dumps(chunk)}\n\n".encode())
+            self.send_chunk(sent, total)
         return None
 
 
 @contextmanager
 def serving(handler=Handler, together=1, **settings):
     server = ThreadingHTTPServer(("127.0.0.1", 0), handler)
-    vars(server).update({"key": None, "model": "timed", "text_only": False, "seen": [], **settings})
+    vars(server).update({"key": None, "kind": None, "model": "timed", "text_only": False, "seen": [], **settings})
     server.together = threading.Barrier(together)  # No request is answered until this many have come.
     server.url = f"http://127.0.0.1:{server.server_port}"
     threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()

@@ -4,12 +4,14 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any, NamedTuple
 
-from fbserve.bench.capacity import LOOSE, PROMISED, peak
+from fbserve.bench.capacity import LOOSE, PROMISED, bracket, peak, shares_of
 from fbserve.bench.result import MOST_GROUPS, Result
 from fbserve.bench.scoring import Run
+from fbserve.units import percent
 
 _LATENCIES = {"TTFT ms p50/p99": "ttft_ms", "TPOT ms p50/p99": "tpot_ms", "pause ms p99/max": "pause_ms"}
 _LATENCIES |= {"answer ms p50/max": "answer_ms", "ITL ms p50/p99": "itl_ms"}
+_FEW_RUNS = 3
 _OVER_SUSTAINED = "* Above the rate that the system sustains. Its queue grows, so a longer run would do worse."
 
 
@@ -26,11 +28,6 @@ class Table(NamedTuple):
 
 def _shown(value: float | None, form: str) -> str:
     return "-" if value is None else format(value, form)
-
-
-def percent(share: float) -> str:
-    """Rounded down, so that a row which shows 99.0% has reached it."""
-    return f"{int(share * 1000 + 1e-6) / 1000:.1%}"
 
 
 def _figures(own: dict[str, Any]) -> dict[str, str]:
@@ -71,19 +68,28 @@ def runs_table(result: Result) -> Table:
     return Table("Every run", list(map(row, result.runs)), _OVER_SUSTAINED if over else "")
 
 
-def group_tables(result: Result) -> Iterator[Table]:
-    """By class and by tenant, with the busiest of each run."""
+def _near_capacity(runs: list[Run]) -> list[Run]:
+    edges = bracket(shares_of(runs))
+    return runs if len(runs) <= _FEW_RUNS or runs[0].clients else [run for run in runs if run.rate in edges]
+
+
+def group_tables(result: Result, brief: bool = False) -> Iterator[Table]:
+    """By class and by tenant, with the busiest of each run. If `brief`, a sweep has only its runs near capacity."""
+    runs = [run for own in result.by_system().values() for run in (_near_capacity(own) if brief else own)]
+    footnote = (
+        "These are the runs near each capacity. --report and --json have all." if len(runs) < len(result.runs) else ""
+    )
     for kind, key in (("class", "classes"), ("tenant", "tenants")):
         rows = [
             _what_ran(result, run)
             | {kind: name, "requests": f"{own['offered']:,}"}
             | _figures(own)
             | {"device time": _shown(own.get("device_share"), ".0%")}
-            for run in result.runs
+            for run in runs
             for name, own in islice(run.summary().get(key, {}).items(), MOST_GROUPS)
         ]
         if len({row[kind] for row in rows}) > 1:
-            yield Table(f"By {kind}", rows)
+            yield Table(f"By {kind}", rows, footnote)
 
 
 def capacity_table(result: Result) -> Table:

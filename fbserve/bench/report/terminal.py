@@ -42,7 +42,7 @@ def _print_table(console: Console, table: Table) -> None:
 def _show(result: Result) -> None:
     console = Console(width=None if sys.stdout.isatty() else _PIPED_WIDTH, highlight=False, markup=False, emoji=False)
     console.print("\n".join(about(result)), end="\n\n", soft_wrap=True)
-    for table in (runs_table(result), *group_tables(result), capacity_table(result)):
+    for table in (runs_table(result), *group_tables(result, brief=True), capacity_table(result)):
         _print_table(console, table)
     for name, runs in result.by_system().items():
         _, fails = bracket(shares_of(runs))

@@ -4,7 +4,7 @@ from fbserve.bench.capacity import peak
 from fbserve.bench.result import Result
 from fbserve.bench.scoring import Run
 from fbserve.bench.systems import SYSTEMS
-from fbserve.units import plural
+from fbserve.units import percent, plural
 
 CAUSES = {
     "too_long": "prompt too long for any schedule",
@@ -55,7 +55,7 @@ def _worst_rate(ours: list[Run], rivals: list[Run]) -> str:
     gap, run = max(gaps, key=lambda each: each[0], default=(0.0, ours[0]))
     if gap <= _NOISE:
         return ""
-    shares = f"{mine[run.rate]:.1%} on time against {run.attainment_of_possible():.1%}"
+    shares = f"{percent(mine[run.rate])} on time against {percent(run.attainment_of_possible())}"
     return f" At {run.rate:.3g} requests a second it loses to {run.system}, with {shares}."
 
 
@@ -81,7 +81,7 @@ def _on_pools(result: Result) -> str:
 
     def figures(run: Run) -> str:
         slowest = run.summary()["answer_ms"]["max"]
-        answers = f"{run.extras['achieved_rate']:.3g} answers a second, {run.attainment_of_possible():.1%} on time"
+        answers = f"{run.extras['achieved_rate']:.3g} answers a second, {percent(run.attainment_of_possible())} on time"
         return f"{run.system} gives {answers}" + (f", the slowest in {slowest / 1e3:.3g}s" if slowest else "")
 
     return f"to {plural(ours.clients or 0, 'client')}, {'; '.join(map(figures, [ours, *best]))}."

@@ -38,6 +38,7 @@ class ApiServers:
         self._count = count
         self._spans: defaultdict[int, _Span] = defaultdict(_Span)
         self._delays = array("d", [0.0])  # in each span, from the work of the one before
+        self._last_delayed = -1  # the latest span that has a delay
         self._backlog = self._needed = self._tokenising = self._last_arrival = 0.0
 
     def take(self, prompt: int, now: float) -> None:
@@ -72,10 +73,14 @@ class ApiServers:
         """When a request's tokens reach its client. Every rank has run until `now`."""
         while (index := len(self._delays) - 1) < min(now, times[-1]) / _SPAN - 1:
             self._delays.append(self._settle(self._spans.pop(index, _Span()), index * _SPAN <= self._last_arrival))
+            self._last_delayed = index + 1 if self._delays[-1] else self._last_delayed
         delays = np.frombuffer(self._delays)
-        at = np.array([arrival, *times])
+        first = min(int(arrival / _SPAN), len(delays) - 1)
+        if self._last_delayed < first:
+            return times
+        at = np.frombuffer(times)
         own = delays[np.minimum((at / _SPAN).astype(int), len(delays) - 1)]
-        return array("d", at[1:] + own[1:] + _TURNS_IN * own[0])
+        return array("d", (at + own + _TURNS_IN * delays[first]).tobytes())
 
     @property
     def cpu(self) -> float:

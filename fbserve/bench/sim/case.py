@@ -75,7 +75,3 @@ class Case:
     @cached_property
     def timing(self) -> Timing:
         return timing_of(self.model, self.tables, self.graphs)
-
-    @property
-    def saturation(self) -> float:
-        return self.trace.saturation_rate(self.model, self.targets.tpot, self.ranks)

@@ -7,7 +7,6 @@ from typing import Any, Self
 
 from fbserve.bench.traces.request import Asker, Request, in_stretches
 from fbserve.bench.traces.script import Pool, Script
-from fbserve.policy.step_model import StepModel
 from fbserve.policy.targets import Targets
 
 _CLIPPED = 0.01  # when lengths must shrink, this share is clipped so that one giant does not shrink all the rest
@@ -118,13 +117,6 @@ class Trace:
         )
         note = f"Lengths {'were ' if scale < 1 else ''}{how} to fit a context of {context:,} tokens."
         return replace(shrunk, scale=scale, block_tokens=self.block_tokens * scale).noting(note)
-
-    def saturation_rate(self, model: StepModel, tpot: float, ranks: int = 1) -> float:
-        """The rate at which steps of one TPOT are always full."""
-        work = sum(
-            model.b * (r.prompt + r.output) + model.c * r.output * (r.prompt + r.output / 2) for r in self.requests
-        )
-        return ranks * max(1 - model.a / tpot, 0.05) * len(self.requests) / work
 
     def summary(self) -> dict[str, Any]:
         count = len(self.requests)

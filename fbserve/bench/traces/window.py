@@ -162,6 +162,8 @@ def _open_loop(file: TraceFile, choice: _Choice, size: int, seed: int, close_gap
     if not block_tokens and any(row.cached for row in rows):
         counted = [r._replace(reused=min(row.cached, row.prompt - 1)) for r, row in zip(requests, rows, strict=True)]
         requests = sharing.with_cached(counted, [row.session for row in rows])
+    # Finer units than the second are logged as whole numbers.
+    tells_rate = in_seconds or bool(file.clock and any(row.time % 1 for row in rows))
     scored = [request for request in requests if request.scored]
     return Trace(
         file.path.name,
@@ -171,7 +173,7 @@ def _open_loop(file: TraceFile, choice: _Choice, size: int, seed: int, close_gap
         windows=choice.windows,
         notes=tuple(notes),
         lead=tuple(request for request in requests if not request.scored),
-        logged_rate=(len(scored) - 1) / scored[-1].time if in_seconds else None,
+        logged_rate=(len(scored) - 1) / scored[-1].time if tells_rate else None,
     )
 
 
