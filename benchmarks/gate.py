@@ -2,17 +2,21 @@
 
 from pathlib import Path
 
-from benchmarks import stamps, traffic
+from benchmarks import stamps
 from benchmarks.cases import Spec
 from benchmarks.curves import trace_curve
+from benchmarks.settings import as_tuned, tuned_for
 from benchmarks.store import Cell, Figures
 from fbserve.bench.systems import SYSTEMS
 
 
 def fbserve(traces: Path | None, spec: Spec) -> Figures:
-    case, usual = traffic.build(traces, spec)
-    return traffic.outline(case, usual) | {"fbserve": trace_curve(case, usual, lambda _: [SYSTEMS["fbserve"]])}
+    case, usual, _ = as_tuned(traces, spec)
+    return {"fbserve": trace_curve(case, usual, lambda _: [SYSTEMS["fbserve"]])}
 
 
 def cells(specs: list[Spec]) -> list[Cell]:
-    return [Cell(fbserve, spec, stamps.SIMULATED) for spec in specs]
+    def window(spec: Spec) -> str:
+        return str([tuned_for(spec).get(key) for key in ("requests", "sustained")])
+
+    return [Cell(fbserve, spec, stamps.SIMULATED, window(spec)) for spec in specs]

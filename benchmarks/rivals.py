@@ -2,12 +2,12 @@
 
 from dataclasses import asdict
 from functools import partial
-from math import log
 from pathlib import Path
 
 from benchmarks import stamps, traffic
 from benchmarks.cases import REPORTED, Spec
 from benchmarks.curves import LOADS, rounded, trace_curve
+from benchmarks.settings import SETTINGS, as_tuned, kept, tuned_for
 from benchmarks.store import Cell, Figures, measured, read_lines, write_lines
 from fbserve.bench.capacity import PROMISED
 from fbserve.bench.compare import as_installed
@@ -15,7 +15,6 @@ from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.tuning import Tuner
 from fbserve.bench.systems import SYSTEMS, System
 
-SETTINGS = Path(__file__).with_name("rivals.json")
 GROUPS = {"stock": ("vanilla", "sarathi"), "best": ()}  # The empty one holds all.
 _IN_THE_RUNNING = 0.08  # A rival that starts further than this behind the best so far is not tuned at that rate.
 
@@ -23,13 +22,6 @@ _IN_THE_RUNNING = 0.08  # A rival that starts further than this behind the best 
 def _described(system: System) -> Figures:
     usual = asdict(SYSTEMS[system.name])
     return {"name": system.name} | {key: value for key, value in asdict(system).items() if value != usual[key]}
-
-
-def kept(spec: Spec, group: str, load: float, count: int) -> list[System]:
-    """The settings that were tuned at the nearest loads, on the reported window."""
-    points = read_lines(SETTINGS).get(spec._replace(size=0).name, {}).get(group, [])
-    nearest = sorted(points, key=lambda point: abs(log(point["load"] / load)))[:count]
-    return [SYSTEMS[point["system"]["name"]].set(**point["system"]) for point in nearest]
 
 
 class Rivals:
@@ -85,7 +77,7 @@ def tune(specs: list[Spec], traces: Path | None, jobs: int) -> None:
 
 def rivals(traces: Path | None, spec: Spec) -> Figures:
     """On the other window, the settings of the two nearest loads are tried, since none was tuned for it."""
-    case, usual = traffic.build(traces, spec)
+    case, usual, sustained = as_tuned(traces, spec)
 
     def choose(group: str, rate: float) -> list[System]:
         return kept(spec, group, rate / usual, 1 if spec.window == REPORTED else 2)
@@ -93,8 +85,8 @@ def rivals(traces: Path | None, spec: Spec) -> Figures:
     curves = {group: trace_curve(case, usual, partial(choose, group)) for group in GROUPS}
     stock = curves["stock"]
     stock["loads"] = {load: {key: point[key] for key in ("rate", "on_time")} for load, point in stock["loads"].items()}
-    return traffic.outline(case, usual) | curves
+    return traffic.outline(case, sustained) | curves
 
 
 def cells(specs: list[Spec]) -> list[Cell]:
-    return [Cell(rivals, spec, (*stamps.STOCK, "benchmarks/rivals.json")) for spec in specs]
+    return [Cell(rivals, spec, stamps.STOCK, str(tuned_for(spec))) for spec in specs]

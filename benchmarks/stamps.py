@@ -27,6 +27,7 @@ STOCK = (
     "fbserve/bench/systems.py",
     "benchmarks/cases.py",
     "benchmarks/curves.py",
+    "benchmarks/settings.py",
     "benchmarks/traffic.py",
 )
 SIMULATED = (*STOCK, "fbserve/policy/**/*.py", "fbserve/server/calibration.py", "fbserve/server/fitting.py")

@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+import zlib
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from functools import cache
@@ -23,6 +24,7 @@ class Cell(NamedTuple):
     measure: Callable[[Path | None, Spec], Figures]
     spec: Spec
     sources: tuple[str, ...]  # the code that decides its figures, besides the module of `measure`
+    inputs: str = ""  # anything else that does
 
     @property
     def key(self) -> str:
@@ -30,7 +32,8 @@ class Cell(NamedTuple):
 
     @property
     def stamp(self) -> str:
-        return _stamp((*self.sources, self.measure.__module__.replace(".", "/") + ".py"))
+        code = _stamp((*self.sources, self.measure.__module__.replace(".", "/") + ".py"))
+        return f"{code}-{zlib.crc32(self.inputs.encode()):08x}" if self.inputs else code
 
 
 def read_lines(path: Path) -> dict[str, Figures]:

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from benchmarks import points, rivals, stamps, suite, tables, traffic
+from benchmarks import points, settings, stamps, suite, tables, traffic
 from benchmarks.cases import PRACTICE, REPORTED
 from benchmarks.standings import standings
 from benchmarks.store import Store, read_lines
@@ -28,12 +28,11 @@ def test_the_pages_give_those_figures_and_no_others():
 
 
 def test_the_kept_rivals_do_as_well_as_when_they_were_tuned():
-    tuned, found = read_lines(rivals.SETTINGS), standings(Store())
+    tuned, found = read_lines(settings.SETTINGS), standings(Store())
     assert len(found) == len(tuned) == len(traffic.specs(REPORTED))
     for each in found:
-        then, fix = tuned[each.spec.name], f"run scripts/suite --tune '{each.spec.name}'"
-        assert each.figures["sustained"] == pytest.approx(then["sustained"], rel=0.02), fix
-        assert each.figures["best"]["capacity"] >= 0.95 * then["capacity"], fix
+        fix = f"run scripts/suite --tune '{each.spec.name}'"
+        assert each.figures["best"]["capacity"] >= 0.98 * tuned[each.spec.name]["capacity"], fix
 
 
 @pytest.mark.parametrize(

@@ -146,7 +146,7 @@ def test_tables_from_other_sources_can_be_written_as_profiles(public_data, write
     path = write(yaml.safe_dump(fields | {"tables": tables}))
     assert max(errors_on_a_mix_of_steps(load_profile(path), reference_device(public_data, name))) < 1e-6
     words = ("--trace", public_data / "traces/qwen-5min.csv", "--requests", 50, "--rate", 1, "--systems", "fbserve")
-    assert "keeps 90% on time up to 1" in fbserve("simulate", "--profile", path, *words).stdout
+    assert "keeps 99% on time up to 1" in fbserve("simulate", "--profile", path, *words).stdout
 
 
 @needs_extra

@@ -49,7 +49,10 @@ def _drains(case: Case, system: System) -> float:
     outcomes = play(case, system, Script(queue), 0.0, len(queue)).outcomes
     emptied = max(outcome.ttft for outcome in outcomes)
     tokens = sum(1 + int(np.searchsorted(outcome.gaps.cumsum(), emptied - outcome.ttft)) for outcome in outcomes)
-    return tokens / fmean(request.output for request in requests) / emptied
+    # Every prefill is done by then, but only this share of the decodes, which have had the rest of the time.
+    decoded = tokens / sum(request.output for request in queue)
+    prefills = laps * sum(case.model.chunk_time(r.prompt - r.reused, r.reused) for r in requests) / case.ranks
+    return len(queue) / (emptied + max(emptied - prefills, 0.0) * (1 / decoded - 1))
 
 
 def _keeps_up(case: Case, system: System, trace: Conversations) -> float:
