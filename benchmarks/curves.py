@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 from statistics import median
 from typing import Any
 
-from fbserve.bench.capacity import bracket, capacity, next_rate, shares_of
+from fbserve.bench.capacity import PROMISED, bracket, capacity, next_rate, shares_of
 from fbserve.bench.outcome import WORST, Ending
 from fbserve.bench.scoring import Run
 from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.cluster import simulate
+from fbserve.bench.sim.cluster import play, simulate
 from fbserve.bench.sim.sustained import own_sustained
 from fbserve.bench.systems import System
 
@@ -43,9 +43,12 @@ def figures_of(run: Run, case: Case) -> dict[str, Any]:
     return {name: rounded(value) for name, value in figures.items()} | {"left_out": run.left_out} | by_class
 
 
-def trace_curve(
-    case: Case, usual: float, choose: Callable[[float], Sequence[System]], loads: Sequence[float] = LOADS
-) -> dict[str, Any]:
+def _until_it_fails(case: Case, system: System, rate: float) -> Run:
+    most = (1 - PROMISED) * len(case.trace.requests)
+    return play(case, system, case.trace.script(rate, case.targets), rate, most)
+
+
+def trace_curve(case: Case, usual: float, choose: Callable[[float], Sequence[System]]) -> dict[str, Any]:
     """Run at each load from the top down, and then near the capacity. The best of what `choose` gives counts."""
     runs: dict[float, Run] = {}
     systems: dict[float, System] = {}
@@ -53,18 +56,22 @@ def trace_curve(
     def nearest(rate: float) -> float:
         return rounded(case.trace.nearest_rate(rate, case.targets))
 
-    def point(rate: float) -> dict[str, Any]:
+    def point(rate: float, run: Callable[[Case, System, float], Run]) -> Run:
         if rate not in runs:
-            tried = [(simulate(case, system, rate), system) for system in dict.fromkeys(choose(rate))]
+            tried = [(run(case, system, rate), system) for system in dict.fromkeys(choose(rate))]
             runs[rate], systems[rate] = max(tried, key=lambda each: each[0].attainment_of_possible())
-        return figures_of(runs[rate], case) | {"system": systems[rate].name}
+        return runs[rate]
 
-    at_loads = {str(load): point(nearest(load * usual)) for load in reversed(loads)}
+    at_loads = {}
+    for load in reversed(LOADS):
+        run = point(nearest(load * usual), simulate)
+        at_loads[str(load)] = figures_of(run, case) | {"system": run.system}
     while (rate := next_rate(shares_of(runs.values()), usual, _PRECISION)) and nearest(rate) not in runs:
-        point(nearest(rate))
+        point(nearest(rate), _until_it_fails)
     passes, sustained = bracket(shares_of(runs.values()))[0], None
     if passes > _FAR_BELOW * usual:
-        sustained = own_sustained(case, systems[passes], list(runs.values()))
+        whole = [run for run in runs.values() if len(run.outcomes) == len(case.trace.requests)]
+        sustained = own_sustained(case, systems[passes], whole)
     return {
         "capacity": capacity(runs.values(), sustained) or 0.0,
         "sustained": sustained,

@@ -9,7 +9,6 @@ from benchmarks.cases import REPORTED, Spec
 from benchmarks.curves import LOADS, rounded, trace_curve
 from benchmarks.settings import SETTINGS, as_tuned, kept, tuned_for
 from benchmarks.store import Cell, Figures, measured, read_lines, write_lines
-from fbserve.bench.capacity import PROMISED
 from fbserve.bench.compare import as_installed
 from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.tuning import Tuner
@@ -57,11 +56,10 @@ def tuned(traces: Path | None, spec: Spec) -> Figures:
     """It starts from the kept settings. Between the loads, only whether a rate is within capacity matters."""
     case, usual = traffic.build(traces, spec)
     search, points = Rivals(case, warm=bool(kept(spec, "best", 1.0, 1))), {group: list[Figures]() for group in GROUPS}
-    allowed = int((1 - PROMISED) * sum(not case.is_too_long(request) for request in case.trace.requests))
     at_loads = [rounded(case.trace.nearest_rate(load * usual, case.targets)) for load in LOADS]
 
     def choose(group: str, rate: float) -> list[System]:
-        hints, enough = tuple(kept(spec, group, rate / usual, 1)), 0 if rate in at_loads else allowed
+        hints, enough = tuple(kept(spec, group, rate / usual, 1)), 0 if rate in at_loads else case.misses_allowed
         system = search.best(GROUPS[group], rate, hints, enough)
         points[group].append({"load": rounded(rate / usual), "system": _described(system)})
         return [system]

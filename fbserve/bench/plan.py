@@ -40,15 +40,12 @@ def _with_api_servers(case: Case, system: System, rate: float) -> tuple[int | No
 
 def plan(case: Case, system: System, rate: float) -> Plan:
     case = replace(case, ranks=1, api_servers=None)
-    usual, allowed = (
-        sustained_rate(case),
-        int((1 - PROMISED) * sum(not case.is_too_long(r) for r in case.trace.requests)),
-    )
+    usual = sustained_rate(case)
 
     @cache
     def on_time(ranks: int, rate: float) -> tuple[System, Run] | None:
         sized = replace(case, ranks=ranks)
-        tuned = Tuner(sized, system).at(rate, enough=allowed)
+        tuned = Tuner(sized, system).at(rate, enough=case.misses_allowed)
         run = simulate(sized, tuned, rate)
         return (tuned, run) if run.attainment_of_possible() >= PROMISED else None
 

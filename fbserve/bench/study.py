@@ -6,7 +6,7 @@ from contextlib import closing
 from dataclasses import replace
 from typing import NamedTuple
 
-from fbserve.bench.capacity import PROMISED, bracket, next_rate, shares_of
+from fbserve.bench.capacity import bracket, next_rate, shares_of
 from fbserve.bench.deployment import Deployment
 from fbserve.bench.plan import Plan, plan
 from fbserve.bench.progress import progress
@@ -34,13 +34,12 @@ class _Sustained(NamedTuple):
 def _swept(case: Case, systems: list[System], loads: list[float], usual: float | None) -> Iterator[Run | _Sustained]:
     """Each system's tuning starts from those before it. Given stock's `usual` rate, it closes in on its capacity."""
     hints: dict[float, list[System]] = defaultdict(list)
-    allowed = int((1 - PROMISED) * sum(not case.is_too_long(request) for request in case.trace.requests))
     for system in systems:
         tuner, runs, settings = Tuner(case, system), list[Run](), dict[float, System]()
         waiting = list(loads)
         while waiting:
             load = waiting.pop()
-            settings[load] = tuner.at(load, hints[load], enough=0 if load in loads else allowed)
+            settings[load] = tuner.at(load, hints[load], enough=0 if load in loads else case.misses_allowed)
             hints[load].append(settings[load])
             runs.append(simulate(case, settings[load], load).settled())
             yield runs[-1]

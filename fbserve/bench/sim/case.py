@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import inf
 
+from fbserve.bench.capacity import PROMISED
 from fbserve.bench.sim.noise import WAY_IN
 from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.trace import Trace
@@ -71,6 +72,11 @@ class Case:
             return False
         decodes = (request.output - 1) * seconds(1, request.prompt)
         return request.stream or prefill + decodes > targets.answer_for(request.prompt, request.output)
+
+    @property
+    def misses_allowed(self) -> int:
+        """Within capacity."""
+        return int((1 - PROMISED) * sum(not self.is_too_long(r) for r in self.trace.replayed if r.scored))
 
     @cached_property
     def timing(self) -> Timing:
