@@ -72,7 +72,7 @@ def flood(traces: Path | None, spec: Spec) -> Figures:
     modest = _offered(traces, spec, "modest", "chat", MODEST)
     both = modest + _unscored(_offered(traces, spec, "flood", spec.trace, FLOOD, _FLOOD_BEGINS))
     runs = {"alone": _simulated(spec, modest, {}), "beside": _simulated(spec, both, _EQUAL)}
-    return {"requests": len(modest)} | {name: round(run.attainment(), 4) for name, run in runs.items()}
+    return {"requests": len(modest)} | {name: run.summary()["attainment"] for name, run in runs.items()}
 
 
 def weights(traces: Path | None, spec: Spec) -> Figures:
@@ -97,6 +97,7 @@ def _cell(measure: Callable[[Path | None, Spec], Figures], device: str, kind: st
     return Cell(measure, Spec(device, kind, size=seconds), stamps.SIMULATED)
 
 
-FLOODS = [_cell(flood, device, kind, 150) for device in (DEVICES[1], "qwen3-14b-h20") for kind in LENGTHS]
-WEIGHTS = [_cell(weights, DEVICES[1], pair, 240) for pair in ("chat-chat", "long-long", "short-long", "giants-short")]
+_SECONDS = {"short": 50, "giants": 150, "long": 100}  # The queue of a longer flood takes minutes to simulate.
+FLOODS = [_cell(flood, device, *each) for device in (DEVICES[1], "qwen3-14b-h20") for each in _SECONDS.items()]
+WEIGHTS = [_cell(weights, DEVICES[1], pair, 120) for pair in ("chat-chat", "long-long", "short-long", "giants-short")]
 EQUALS = [_cell(equals, DEVICES[1], "chat", 240)]

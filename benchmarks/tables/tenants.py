@@ -13,12 +13,13 @@ def floods(store: Store) -> str:
             f"`{spec.device}`",
             _KINDS[spec.trace].capitalize(),
             each["requests"],
-            f"{each['alone']:.1%}",
-            f"{each['beside']:.1%}",
+            *(f"{each['alone'][rule]:.1%} / {each['beside'][rule]:.1%}" for rule in ("smooth", "worst")),
         ]
         for spec, each in store.finished(tenants.FLOODS).items()
     ]
-    return table("Device | Flood | The modest tenant's requests | On time alone | Beside the flood", rows)
+    return table(
+        "Device | Flood | Modest requests | On time: alone / beside it | The same, with any pause allowed", rows
+    )
 
 
 def weights(store: Store) -> str:
