@@ -12,7 +12,6 @@ from benchmarks import (
     gate,
     overheads,
     paper,
-    plot,
     points,
     pools,
     reading,
@@ -23,13 +22,11 @@ from benchmarks import (
 )
 from benchmarks.cases import DEVICES, PRACTICE, REPORTED, Spec
 from benchmarks.stamps import ROOT
-from benchmarks.standings import standings
 from benchmarks.store import RESULTS, Cell, Store
 from fbserve.errors import UserError
 from fbserve.files import write_text
 
 PAGES = ("README.md", "docs/results.md", "docs/paper.md", "docs/tenants.md", "docs/operations.md")
-PLOT = "docs/on-time.svg"
 _SCRATCH = ROOT / "results"
 _QUICK_POINTS = 40
 
@@ -63,7 +60,7 @@ def quick() -> list[Cell]:
     )
 
 
-# These need a quiet machine. The docs give the first two.
+# These need a quiet machine.
 TIMED = {
     "agreement": agreement.CELLS[:2],
     "costs": costs.COSTS + overheads.OVERHEADS,
@@ -71,11 +68,11 @@ TIMED = {
     "api-servers": api_servers.CELLS,
     "logs": reading.CELLS,
 }
-_PUBLISHED = ("agreement", "costs")
+_PUBLISHED = ("pools",)
 
 
 def published() -> dict[str, list[Cell]]:
-    return simulated(REPORTED) | {name: TIMED[name] for name in _PUBLISHED}
+    return {name: simulated(REPORTED)[name] for name in _PUBLISHED}
 
 
 def write_pages(store: Store) -> None:
@@ -86,7 +83,6 @@ def write_pages(store: Store) -> None:
     store.keep_only({cell.key for cells in parts.values() for cell in cells})
     for name in PAGES:
         write_text(ROOT / name, tables.fill((ROOT / name).read_text(), store))
-    write_text(ROOT / PLOT, plot.on_time_plot(standings(store)))
     click.echo("Wrote the figures into the docs.", err=True)
 
 
@@ -121,7 +117,7 @@ def main(
     window = PRACTICE if is_quick or practice else REPORTED
     known = simulated(window)
     cells = quick() if is_quick else [cell for name in parts or known for cell in known.get(name, ())]
-    is_published = window == REPORTED and set(parts) <= set(published())
+    is_published = window == REPORTED and set(parts or known) <= set(published())
     _SCRATCH.mkdir(exist_ok=True)
     store = Store(RESULTS if is_published else _SCRATCH / f"window-{window}.json", window)
     try:
