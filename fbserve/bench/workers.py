@@ -14,8 +14,11 @@ T = TypeVar("T")
 _FORK = multiprocessing.get_context("fork")
 
 
-def _drain(generator: Iterator[object], pipe: Connection) -> None:
+def _drain(generator: Iterator[object], pipe: Connection, parents_ends: Sequence[Connection]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent hears Ctrl-C, and ends its workers.
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # If the parent is killed, the next item ends the worker.
+    for end in parents_ends:
+        end.close()
     try:
         for item in generator:
             pipe.send(item)
@@ -27,10 +30,10 @@ def _drain(generator: Iterator[object], pipe: Connection) -> None:
 def side_by_side(generators: Sequence[Iterator[T]]) -> Generator[T | None, None, None]:
     """Their items as they come, and None for each second in which none did. Close it to stop the processes."""
     with ExitStack() as stack:
-        pipes = []
+        pipes: list[Connection] = []
         for generator in generators:
             ours, theirs = _FORK.Pipe(duplex=False)
-            worker = _FORK.Process(target=_drain, args=(generator, theirs), daemon=True)
+            worker = _FORK.Process(target=_drain, args=(generator, theirs, [*pipes, ours]), daemon=True)
             worker.start()
             stack.callback(worker.join)
             stack.callback(worker.kill)

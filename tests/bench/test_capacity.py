@@ -3,6 +3,8 @@
 import json
 import multiprocessing
 import random
+import subprocess
+import sys
 from dataclasses import replace
 
 import pytest
@@ -197,3 +199,11 @@ def test_a_workers_error_reaches_the_user_and_ends_the_others():
     with pytest.raises(UserError, match="the cause"):
         list(side_by_side([endless(), failing()]))
     assert multiprocessing.active_children() == []
+
+
+def test_workers_end_when_their_parent_is_killed():
+    code = "import itertools, os; from fbserve.bench.workers import side_by_side as s\n"
+    code += "for item in s([itertools.count(1), itertools.count(1)]): item and os.kill(os.getpid(), 9)"
+    # The output closes only once every process that has it has ended.
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, timeout=60)
+    assert (done.returncode, done.stderr) == (-9, b"")

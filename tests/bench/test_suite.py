@@ -43,8 +43,8 @@ def test_every_case_has_tuned_rivals():
         ),
         ("fbserve/policy/targets.py", "5, 0.25", "5, 0.26", True),
         ("fbserve/bench/traces/trace.py", "_CLIPPED = 0.01", "_CLIPPED = 0.02", True),
-        ("profiles/qwen3-14b-h20.yaml", "kv_tokens:", "# A comment.\nkv_tokens:", False),
-        ("profiles/qwen3-14b-h20.yaml", "kv_tokens: ", "kv_tokens: 1", True),
+        ("profiles/qwen3-14b-h20.yaml", "\nkv_tokens:", "\n# A comment.\nkv_tokens:", False),
+        ("profiles/qwen3-14b-h20.yaml", "\nkv_tokens: ", "\nkv_tokens: 1", True),
     ],
 )
 def test_a_stamp_changes_with_the_code_and_not_with_its_comments(tmp_path, path, old, new, changes):
