@@ -5,8 +5,8 @@ from pathlib import Path
 from benchmarks import stamps
 from benchmarks.cases import Spec
 from benchmarks.curves import trace_curve
-from benchmarks.settings import as_tuned, tuned_for
-from benchmarks.store import Cell, Figures
+from benchmarks.settings import SETTINGS, as_tuned
+from benchmarks.store import Cell, Figures, read_lines
 from fbserve.bench.systems import SYSTEMS
 
 
@@ -16,7 +16,9 @@ def fbserve(traces: Path | None, spec: Spec) -> Figures:
 
 
 def cells(specs: list[Spec]) -> list[Cell]:
+    tuned = read_lines(SETTINGS)
+
     def window(spec: Spec) -> str:
-        return str([tuned_for(spec).get(key) for key in ("requests", "sustained")])
+        return str([tuned.get(spec.name, {}).get(key) for key in ("requests", "sustained")])
 
     return [Cell(fbserve, spec, stamps.SIMULATED, window(spec)) for spec in specs]

@@ -11,6 +11,7 @@ from benchmarks import stamps
 from benchmarks.cases import DEVICES, Spec
 from benchmarks.curves import figures_of, rounded
 from benchmarks.store import Cell, Figures
+from fbserve.bench.scoring import Run
 from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.cluster import simulate
 from fbserve.bench.sim.knobs import tokens_in_a_tpot
@@ -92,15 +93,14 @@ def point(traces: Path | None, spec: Spec) -> Figures:
     for system in rivals[1:]:
         if best.attainment_of_possible() < 1:
             best = max(best, simulate(case, system, rate), key=lambda run: run.attainment_of_possible())
-    ours, shown = simulate(case, SYSTEMS["fbserve"], rate), ("on_time", "worst_rule", "frozen")
-    figures = {
-        name: {key: figures_of(run, case)[key] for key in shown} for name, run in (("fbserve", ours), ("best", best))
-    }
-    return (
-        drawn._asdict()
-        | {"rate": rate, "requests": len(ours.outcomes), "left_out": ours.left_out, "rival": best.system}
-        | figures
-    )
+    ours = simulate(case, SYSTEMS["fbserve"], rate)
+
+    def shown(run: Run) -> Figures:
+        figures = figures_of(run, case)
+        return {key: figures[key] for key in ("on_time", "worst_rule", "frozen")}
+
+    counts = {"rate": rate, "requests": len(ours.outcomes), "left_out": ours.left_out}
+    return drawn._asdict() | counts | {"rival": best.system, "fbserve": shown(ours), "best": shown(best)}
 
 
 def cells(window: int, count: int = COUNT) -> list[Cell]:

@@ -7,7 +7,7 @@ from pathlib import Path
 from benchmarks import stamps, traffic
 from benchmarks.cases import REPORTED, Spec
 from benchmarks.curves import LOADS, rounded, trace_curve
-from benchmarks.settings import SETTINGS, as_tuned, kept, tuned_for
+from benchmarks.settings import SETTINGS, as_tuned, kept
 from benchmarks.store import Cell, Figures, measured, read_lines, write_lines
 from fbserve.bench.compare import as_installed
 from fbserve.bench.sim.case import Case
@@ -87,4 +87,5 @@ def rivals(traces: Path | None, spec: Spec) -> Figures:
 
 
 def cells(specs: list[Spec]) -> list[Cell]:
-    return [Cell(rivals, spec, stamps.STOCK, str(tuned_for(spec))) for spec in specs]
+    settings = read_lines(SETTINGS)
+    return [Cell(rivals, spec, stamps.STOCK, str(settings.get(spec.name, {}))) for spec in specs]

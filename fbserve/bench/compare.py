@@ -105,7 +105,7 @@ class Comparison:
         self._workload = workload
         self._timeout = timeout
         self._case: Case | None = None
-        self._is_known = False  # whether the case has the device's step times, and not a guess at them
+        self._known: Case | None = None  # the same, if it has the device's step times and not a guess at them
         self._rates: list[float] = []
         self.result = Result(
             trace, self._config.slo, "emulated" if config.emulate else "measured", {}, classes=config.classes
@@ -169,11 +169,11 @@ class Comparison:
         self._simulate_sustained(self.result, system)
 
     def _sweep(self, endpoint: Endpoint, result: Result, system: System, loads: list[float]) -> None:
-        sweep(endpoint, result, system.name, loads, {"tuning": system.tuning()}, self._case if self._is_known else None)
+        sweep(endpoint, result, system.name, loads, {"tuning": system.tuning()}, self._known)
 
     def _simulate_sustained(self, result: Result, system: System) -> None:
-        if self._case and self._is_known:
-            simulate_sustained(result, self._case, system)
+        if self._known:
+            simulate_sustained(result, self._known, system)
 
     def _tune_and_bench(self, system: System) -> None:
         assert self._case
@@ -217,5 +217,5 @@ class Comparison:
         case = endpoint.case(result.trace, config.slo, emulated.step if emulated else None)
         case = case.timed_like(emulated) if emulated else case
         self._case = case = replace(case.deployed_as(config), seed=self._workload.seed)
-        self._is_known = bool(emulated) or endpoint.has_step_model
+        self._known = case if emulated or endpoint.has_step_model else None
         result.trace, self._rates = case.trace, self._workload.loads or sweep_of(case, sustained_rate(case), LIVE_SWEEP)

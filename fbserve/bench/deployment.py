@@ -79,9 +79,11 @@ class Deployment:
             warnings.append(
                 f"{profile.model} looks like a mixture of experts, whose ranks vLLM steps together. Add --lockstep."
             )
-        if config and not config.emulate and not profile.describes(config.model):
+        if not config:
+            return warnings
+        if not config.emulate and not profile.describes(config.model):
             warnings.append(f"The profile is of {profile.model}, and the config serves {config.model}.")
-        for name in _NOT_SIMULATED if config else ():
-            if config and any(key.startswith(name) and value not in (1, False) for key, value in config.vllm.items()):
+        for name in _NOT_SIMULATED:
+            if any(key.startswith(name) and value not in (1, False) for key, value in config.vllm.items()):
                 warnings.append(f"The config's {name} is not simulated. 'fbserve compare' runs it.")
         return warnings

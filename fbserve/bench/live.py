@@ -18,7 +18,7 @@ from fbserve.bench.client import Replay, replay
 from fbserve.bench.endpoint import Endpoint
 from fbserve.bench.outcome import Ending
 from fbserve.bench.progress import progress
-from fbserve.bench.result import Result, served_by
+from fbserve.bench.result import Result, first_few, served_by
 from fbserve.bench.scoring import Run
 from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.sustained import sustained_rate
@@ -88,7 +88,7 @@ def _tenants_note(endpoint: Endpoint, tenants: list[str]) -> str | None:
     if not status:
         return "Tenants are named by x-llm-d-inference-fairness-id, which fbserve takes only with the operator's key."
     unknown = [name for name in tenants if name not in status.get("tenants", ())]
-    listed = ", ".join(unknown[:5]) + ", …" * (len(unknown) > 5)
+    listed = first_few(unknown)
     return f"These tenants have no shares of their own: {listed}. Name them under 'tenants'." if unknown else None
 
 

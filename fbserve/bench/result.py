@@ -22,6 +22,10 @@ MOST_GROUPS = 10  # tenants or classes of a run, in a table
 _TURNS = 10
 
 
+def first_few(names: list[str]) -> str:
+    return ", ".join(names[:5]) + (", …" if len(names) > 5 else "")
+
+
 @dataclass
 class Result:
     trace: Trace
@@ -47,7 +51,7 @@ class Result:
             if len(names) > MOST_GROUPS:
                 notes.append(f"The tables show the {MOST_GROUPS} busiest {kind}. --json has all {len(names):,}.")
         if unknown := [name for name in trace.classes if name not in (DEFAULT_CLASS, *self.classes)]:
-            listed = ", ".join(unknown[:5]) + (", …" if len(unknown) > 5 else "")
+            listed = first_few(unknown)
             notes.append(f"These classes have the default targets: {listed}. Name them under 'classes' in the config.")
         return notes
 

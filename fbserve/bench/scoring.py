@@ -30,9 +30,13 @@ class Run:
     outcomes: list[Outcome]
     misses: dict[str, int] | None = None  # by cause, where the engine or the simulator told
     extras: dict[str, Any] = field(default_factory=dict)
-    clients: int | None = None  # of a fixed pool
     peaks: tuple[int, int] | None = None  # of a simulated stock server: queued tokens, and requests running on a rank
     _summary: dict[str, Any] | None = None
+
+    @property
+    def clients(self) -> int | None:
+        """Of a fixed pool."""
+        return self.extras.get("concurrency")
 
     @property
     def load(self) -> float:
@@ -43,7 +47,7 @@ class Run:
         began = min((outcome.request.time for outcome in self.outcomes), default=0.0)
         seconds = max([1e-6, *(outcome.request.time + outcome.took - began for outcome in self.outcomes)])
         extras = self.extras | {"concurrency": clients, "achieved_rate": round(self.count(Ending.SERVED) / seconds, 4)}
-        return replace(self, rate=len(self.outcomes) / seconds, extras=extras, clients=clients)
+        return replace(self, rate=len(self.outcomes) / seconds, extras=extras)
 
     def attainment(self, rule: str = SMOOTH) -> float:
         return sum(rule in outcome.rules for outcome in self.outcomes) / max(len(self.outcomes), 1)

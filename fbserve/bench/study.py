@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import replace
 from typing import NamedTuple
 
 from fbserve.bench.capacity import bracket, next_rate, shares_of
@@ -44,7 +43,8 @@ def _swept(case: Case, systems: list[System], loads: list[float], usual: float |
             runs.append(simulate(case, settings[load], load).settled())
             yield runs[-1]
             if usual and not waiting and (rate := next_rate(shares_of(runs), usual, _PRECISION)):
-                waiting = [each for each in [nearest_rate(case, rate)] if each not in settings]
+                rate = nearest_rate(case, rate)
+                waiting = [] if rate in settings else [rate]
         at_capacity = settings[bracket(shares_of(runs))[0] or loads[0]]
         yield _Sustained(system.name, own_sustained(case, at_capacity, runs))
 
@@ -59,9 +59,12 @@ def _sweep(result: Result, case: Case, systems: list[System], loads: list[float]
         for found in workers:
             if isinstance(found, Run):
                 result.runs.append(found)
+                advance(1 if found.load in loads else 0)
             elif found:
                 result.sustained[found.system] = found.rate
-            advance(1 if found and (isinstance(found, _Sustained) or found.load in loads) else 0)
+                advance(1)
+            else:
+                advance(0)
 
 
 def _planned(case: Case, system: System, rate: float) -> Iterator[tuple[str, Plan]]:
@@ -90,7 +93,7 @@ def study(workload: Workload, deployment: Deployment, systems: list[System], pla
     try:
         if planning:
             result.setup["planned rate"] = rate = _rate_to_plan(result, workload)
-            _plan(result, replace(case, api_servers=None), systems, rate)
+            _plan(result, case, systems, rate)
         else:
             result.setup |= {"ranks": case.ranks, "API servers": case.api_servers}
             _sweep(result, case, systems, workload.loads)

@@ -62,18 +62,15 @@ class Case:
 
     def is_too_long(self, request: Request) -> bool:
         """Whether its prompt alone makes it late, even on an idle rank that holds all that it shares with others."""
-        reused, targets, seconds = (
-            min(request.reused, request.prompt - 1),
-            self.targets_of(request),
-            self.timing.seconds,
-        )
+        targets, seconds = self.targets_of(request), self.timing.seconds
+        reused = min(request.reused, request.prompt - 1)
         prefill = WAY_IN + seconds(0, 0, [(request.prompt - reused, reused)])
         if prefill <= targets.ttft_for(request.prompt):
             return False
         decodes = (request.output - 1) * seconds(1, request.prompt)
         return request.stream or prefill + decodes > targets.answer_for(request.prompt, request.output)
 
-    @property
+    @cached_property
     def misses_allowed(self) -> int:
         """Within capacity."""
         return int((1 - PROMISED) * sum(not self.is_too_long(r) for r in self.trace.replayed if r.scored))

@@ -38,8 +38,9 @@ def _outcome(request: Request, job: SimJob, case: Case, explain: bool) -> Outcom
         return outcome
     if WORST in judge(request, Ending.SERVED, job.engine_times, targets).rules:
         return outcome._replace(cause=Miss.OUTSIDE)
+    job.too_long = False  # The device's true times have said so above, whatever the policy thought.
     # Stock vLLM predicts nothing: its streams fall behind because of other requests' prompts.
-    job.too_long, began_late = False, job.anchor is None or not job.times or job.times[0] > job.arrival + job.ttft
+    began_late = job.anchor is None or not job.times or job.times[0] > job.arrival + job.ttft
     return outcome._replace(cause=job.cause_of_miss(began_late))
 
 
