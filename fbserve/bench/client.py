@@ -15,7 +15,7 @@ from fbserve.bench.outcome import Ending, Outcome, judge
 from fbserve.bench.prompts import Prompts
 from fbserve.bench.stream import REFUSALS, StreamReader
 from fbserve.bench.traces.request import Request
-from fbserve.bench.traces.script import Script
+from fbserve.bench.traces.script import Pool, Script
 from fbserve.policy.targets import Targets
 
 _LEAD = 0.05
@@ -138,6 +138,8 @@ async def replay(
             if request.scored and on_warm and not warm and due is not script.opening[0]:
                 group.create_task(on_warm())
             warm |= request.scored
+            if isinstance(script, Pool):  # Its clients keep no timetable, so a request is due when it goes out.
+                request = request._replace(time=time.perf_counter() - origin)
             result.lags.append(time.perf_counter() - origin - request.time)
             outcome = await send(session, target, body, request, origin, targets)
             if request.scored:

@@ -27,8 +27,9 @@ class Deployment:
     weights: Mapping[str, float] = field(default_factory=dict)
 
     def _option(self, name: str) -> int | None:
-        value = str(self.config.vllm.get(name, "")) if self.config else ""
-        return int(value) if value.isdecimal() and int(value) else None
+        """None where vLLM chooses it, as with `auto` and -1."""
+        value = self.config.vllm.get(name) if self.config else None
+        return value if isinstance(value, int) and value > 0 else None
 
     def case(self, workload: Workload) -> Case:
         config, profile, trace = self.config, self.profile, workload.load(self.config)

@@ -52,7 +52,7 @@ _OVERRIDES = {
     "prefill_schedule_interval": (1, "skips planned prefills, so budgets are too high and first tokens come late"),
     "disable_chunked_mm_input": (False, "keeps each image or sound in one step, which may make running streams late"),
 }
-_SIZES = ("max_num_batched_tokens", "max_num_seqs")  # which our own code reads too
+_SIZES = ("max_num_batched_tokens", "max_num_seqs", "max_model_len")  # which our own code reads too
 _NEED_A_DEVICE = ("distributed_executor", "tensor_parallel", "additional_config")
 _PATHS = ("chat_template", "tokenizer", "download_dir", "ssl_keyfile", "ssl_certfile", "ssl_ca_certs")
 # These may as well be a name on a hub, or of a module. A field of a mapping goes by its dotted key.

@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import random
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -179,6 +180,13 @@ def test_a_config_gives_the_targets_classes_tenants_ranks_and_overload(simulatin
     assert "These classes have the default targets: chat." in " ".join(result["notes"])
     assert fbserve_json(*words, "--config", write(json.dumps(config)), "--ranks", 3)["environment"]["ranks"] == 3
     assert "Name the device" in fbserve("simulate", "--trace", words[2], "--config", write("model: m")).stderr
+
+
+@pytest.mark.parametrize(("context", "fitted_to"), [(2048, ["2,048"]), ("2K", ["2,048"]), ("2k", ["2,000"]), (-1, [])])
+def test_a_configs_context_counts_however_it_is_written(simulating, write, context, fitted_to):
+    config = write(json.dumps({"model": "m", "vllm": {"max_model_len": context}}))
+    words = *simulating((i, 3000, 2) for i in range(3)), "--rate", 1, "--systems", "vanilla", "--config", config
+    assert re.findall(r"context of (\S+)", " ".join(fbserve_json(*words)["notes"])) == fitted_to
 
 
 def test_progress_shows_in_a_pipe_and_leaves_the_result_alone(simulating, monkeypatch):

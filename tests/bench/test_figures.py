@@ -60,8 +60,13 @@ class Scripted(timed_server.Handler):
 
 
 @pytest.fixture
-def bench(monkeypatch, write):
-    clock, take = SimpleNamespace(now=0.0, read=threading.Semaphore(0)), StreamReader.take
+def clock():
+    return SimpleNamespace(now=0.0, read=threading.Semaphore(0))
+
+
+@pytest.fixture
+def bench(clock, monkeypatch, write):
+    take = StreamReader.take
     monkeypatch.setattr(client, "time", SimpleNamespace(perf_counter=lambda: clock.now))
     monkeypatch.setattr(client, "_LEAD", 0.0)
     monkeypatch.setattr(StreamReader, "take", lambda *args: (take(*args), clock.read.release()))
@@ -94,6 +99,17 @@ def test_every_figure_has_its_value(bench):
     chat, job = run["classes"]["chat"], run["classes"]["job"]
     assert (chat["offered"], chat["attainment"]["smooth"], job["attainment"]["smooth"]) == (3, 0.3333, 0.5)
     assert (job["ttft_ms"]["max"], job["pause_ms"]["max"], job["answer_ms"]["p50"]) == (None, None, 1500)
+
+
+def test_the_time_that_a_pools_client_takes_to_ask_is_not_the_servers(bench, clock, monkeypatch):
+    def slowly(*args):
+        clock.now += 1
+        return make(*args)
+
+    make = client.Prompts.make
+    monkeypatch.setattr(client.Prompts, "make", slowly)
+    (run,) = fbserve_json(*bench)["runs"]
+    assert (run["ttft_ms"]["max"], run["answer_ms"]["max"]) == (200, 1600)
 
 
 def test_the_pause_follows_the_tpot_and_a_long_prompt_earns_time(bench):
