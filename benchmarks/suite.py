@@ -12,6 +12,7 @@ from benchmarks import (
     gate,
     overheads,
     paper,
+    plot,
     points,
     pools,
     reading,
@@ -22,11 +23,13 @@ from benchmarks import (
 )
 from benchmarks.cases import DEVICES, PRACTICE, REPORTED, Spec
 from benchmarks.stamps import ROOT
+from benchmarks.standings import standings
 from benchmarks.store import RESULTS, Cell, Store
 from fbserve.errors import UserError
 from fbserve.files import write_text
 
 PAGES = ("README.md", "docs/results.md", "docs/paper.md", "docs/tenants.md", "docs/operations.md")
+PLOT = "docs/on-time.svg"
 _SCRATCH = ROOT / "results"
 _QUICK_POINTS = 40
 
@@ -60,7 +63,7 @@ def quick() -> list[Cell]:
     )
 
 
-# These need a quiet machine.
+# These need a quiet machine. The docs give the first two.
 TIMED = {
     "agreement": agreement.CELLS[:2],
     "costs": costs.COSTS + overheads.OVERHEADS,
@@ -68,11 +71,11 @@ TIMED = {
     "api-servers": api_servers.CELLS,
     "logs": reading.CELLS,
 }
-_PUBLISHED = ("pools",)
+_PUBLISHED = ("agreement", "costs")
 
 
 def published() -> dict[str, list[Cell]]:
-    return {name: simulated(REPORTED)[name] for name in _PUBLISHED}
+    return simulated(REPORTED) | {name: TIMED[name] for name in _PUBLISHED}
 
 
 def write_pages(store: Store) -> None:
@@ -83,6 +86,7 @@ def write_pages(store: Store) -> None:
     store.keep_only({cell.key for cells in parts.values() for cell in cells})
     for name in PAGES:
         write_text(ROOT / name, tables.fill((ROOT / name).read_text(), store))
+    write_text(ROOT / PLOT, plot.on_time_plot(standings(store)))
     click.echo("Wrote the figures into the docs.", err=True)
 
 
@@ -115,14 +119,14 @@ def main(
 ) -> None:
     """Run the suite. A cell runs again by itself once the code behind it has changed."""
     window = PRACTICE if is_quick or practice else REPORTED
-    known = simulated(window)
-    cells = quick() if is_quick else [cell for name in parts or known for cell in known.get(name, ())]
-    is_published = window == REPORTED and set(parts or known) <= set(published())
+    is_published = window == REPORTED and set(parts) <= set(published())
     _SCRATCH.mkdir(exist_ok=True)
     store = Store(RESULTS if is_published else _SCRATCH / f"window-{window}.json", window)
     try:
         if tune is not None:
             rivals.tune([spec for spec in traffic.slowest_first(REPORTED) if tune in spec.name], traces, jobs)
+        known = simulated(window)  # The cells' stamps hold the rivals' settings, so this comes after any tuning.
+        cells = quick() if is_quick else [cell for name in parts or known for cell in known.get(name, ())]
         store.run(cells, traces, jobs, again)
         store.run([cell for name in parts for cell in TIMED.get(name, ())], traces, 1, again)
     except UserError as error:

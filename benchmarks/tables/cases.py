@@ -34,7 +34,14 @@ def headline(store: Store) -> str:
     rows = [row("Over the best rival", "best"), row("Over tuned stock", "stock")]
     header = f"fbserve's capacity at 99%, simulated in {len(found)} cases | Median case | Worst | Best | Geometric mean"
     out, offered = sum(map(_left_out, found)), sum(each.figures["requests"] for each in found)
-    return f"{table(header, rows)}\n\nLeft out, as too long for any schedule: {out:,} of {offered:,} prompts."
+    notes = [f"Left out, as too long for any schedule: {out:,} of {offered:,} prompts."]
+    if none := [each for each in found if not each.share("fbserve")]:
+        both = sum(not each.share("best") for each in none)
+        notes.append(
+            f"In {len(none)} cases fbserve keeps 99% at no load tried, and counts as having the lowest, which flatters"
+            f" it. In {both} of those the best rival fails too, and the ratio counts as 1."
+        )
+    return f"{table(header, rows)}\n\n{' '.join(notes)}"
 
 
 def capacities(store: Store) -> str:

@@ -4,8 +4,9 @@ import shutil
 
 import pytest
 
-from benchmarks import settings, stamps, suite, tables, traffic
-from benchmarks.cases import REPORTED
+from benchmarks import points, settings, stamps, suite, tables, traffic
+from benchmarks.cases import PRACTICE, REPORTED
+from benchmarks.standings import standings
 from benchmarks.store import Store, read_lines
 from tests.support import ROOT
 
@@ -26,8 +27,12 @@ def test_the_pages_give_those_figures_and_no_others():
         assert all(table.strip() for _, table in tables.MARKED.findall(page))
 
 
-def test_every_case_has_tuned_rivals():
-    assert sorted(read_lines(settings.SETTINGS)) == sorted(spec.name for spec in traffic.specs(REPORTED))
+def test_the_kept_rivals_do_as_well_as_when_they_were_tuned():
+    tuned, found = read_lines(settings.SETTINGS), standings(Store())
+    assert len(found) == len(tuned) == len(traffic.specs(REPORTED))
+    for each in found:
+        fix = f"run scripts/suite --tune '{each.spec.name}'"
+        assert each.figures["best"]["capacity"] >= 0.98 * tuned[each.spec.name]["capacity"], fix
 
 
 @pytest.mark.parametrize(
@@ -58,3 +63,13 @@ def test_a_stamp_changes_with_the_code_and_not_with_its_comments(tmp_path, path,
 
 def test_every_pattern_of_a_stamp_names_some_file():
     assert [pattern for pattern in stamps.EMULATED if not any(ROOT.glob(pattern))] == []
+
+
+def test_a_kept_random_point_comes_out_the_same_and_practice_has_others():
+    store = Store()
+    cell = min(
+        points.cells(REPORTED), key=lambda cell: store.entries[cell.key]["output"] * store.entries[cell.key]["requests"]
+    )
+    kept, again = store.entries[cell.key], points.point(None, cell.spec)
+    assert again["rate"] == kept["rate"] and again["fbserve"] == pytest.approx(kept["fbserve"], abs=0.02)
+    assert points.build(cell.spec._replace(window=PRACTICE))[0].ttft != kept["ttft"]
