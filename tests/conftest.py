@@ -1,4 +1,5 @@
 import os
+from collections import Counter
 from pathlib import Path
 from unittest import mock
 
@@ -23,7 +24,15 @@ def pytest_addoption(parser):
     parser.addoption("--models", action="store_true", help="also start the slower half of the models")
 
 
+def slow_files_first(items):
+    """The fewer tests share a server, the longer each takes. Quick files go last, so the workers end together."""
+    sizes = Counter(item.path for item in items)
+    served = {item.path for item in items if item.get_closest_marker("engine")}
+    items.sort(key=lambda item: (0, sizes[item.path]) if item.path in served else (1, -sizes[item.path]))
+
+
 def pytest_collection_modifyitems(config, items):
+    slow_files_first(items)
     installed = installed_vllm()
     for item in items:
         if item.get_closest_marker("more_models") and not config.getoption("--models"):
