@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import pytest
 
-from tests.support import eventually
+from tests.support import eventually, logged
 from tests.support.server import MODEL, Server, events, on
 
 pytestmark = pytest.mark.engine
@@ -102,14 +102,11 @@ class Books:
 
     def __init__(self, server):
         self._server, self._path = server, server.path.with_name("requests.jsonl")
-        eventually(lambda: sum(map(counts_as, self._lines())) == sum(server.status()["totals"].values()))
-        self._before, self._logged = self._counts(), len(self._lines())
-
-    def _lines(self):
-        return [json.loads(line) for line in self._path.read_text().splitlines()] if self._path.exists() else []
+        eventually(lambda: sum(map(counts_as, logged(self._path))) == sum(server.status()["totals"].values()))
+        self._before, self._logged = self._counts(), len(logged(self._path))
 
     def lines(self):
-        return self._lines()[self._logged :]
+        return logged(self._path)[self._logged :]
 
     def _counts(self):
         status, counts = self._server.status(), Counter()
@@ -127,16 +124,16 @@ class Books:
 
     def agree_with(self, seen):
         lines = eventually(lambda: len(lines := self.lines()) >= len(seen) and lines)
-        logged, expected = Counter(), Counter()
+        written, expected = Counter(), Counter()
         for line in lines:
             tenant, outcome = line["tenant"] or "other", line["outcome"]
             tokens = (line["prompt_tokens"], line["output_tokens"]) if OUTCOMES[outcome] == "answered" else ()
-            logged[Seen(tenant, line["sequences"], OUTCOMES[outcome], *tokens)] += 1
+            written[Seen(tenant, line["sequences"], OUTCOMES[outcome], *tokens)] += 1
             for source in ("status", "metrics"):
                 expected.update({(source, whose, outcome): counts_as(line) for whose in (tenant, "all")})
                 for kind in ("prompt", "cached", "output") if line["cached_tokens"] is not None else ():
                     expected[source, tenant, kind] += line[f"{kind}_tokens"]
-        assert logged == Counter(seen)
+        assert written == Counter(seen)
         assert self._counts() - self._before == +expected
         assert "Traceback" not in self._server.log
         return lines

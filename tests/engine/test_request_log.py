@@ -1,16 +1,14 @@
-import json
-
 import pytest
 
-from tests.support import eventually, fbserve_json
+from tests.support import eventually, fbserve_json, logged
 from tests.support.server import DEVICE, EMULATED, Server, events, last_event, on, tokens
 
 pytestmark = pytest.mark.engine
 
 
 def lines_of(path, count):
-    eventually(lambda: path.exists() and len(path.read_text().splitlines()) >= count)
-    lines = [json.loads(line) for line in path.read_text().splitlines()]
+    eventually(lambda: len(logged(path)) >= count)
+    lines = logged(path)
     assert len(lines) == count
     return lines
 

@@ -20,6 +20,11 @@ def fbserve_json(*words):
     return json.loads(result.stdout)
 
 
+def logged(path):
+    """The whole lines of a request log. A reader can catch the server's last write half done."""
+    return [json.loads(line) for line in path.read_bytes().split(b"\n")[:-1]] if path.exists() else []
+
+
 def eventually(condition, seconds=30):
     """The condition's first true value. The limit is there to end a hang, not to time anything."""
     deadline = time.monotonic() + seconds
