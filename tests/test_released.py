@@ -13,7 +13,7 @@ from fbserve.config.profile import load_profile, save_profile, shipped_names
 from fbserve.config.schema import load_config
 from fbserve.errors import UserError
 from fbserve.server.calibration import load_cached
-from tests.support import ROOT, eventually, fbserve_json
+from tests.support import ROOT, eventually, fbserve_json, logged
 from tests.support.server import EMULATED, Server
 
 RELEASED = ROOT / "tests/released"
@@ -109,7 +109,7 @@ def test_a_server_keeps_every_field_of_its_status_and_its_log_and_every_metric(t
         assert server.complete(headers=search).read()
         eventually(lambda: server.complete(max_tokens=100).read() and server.rank()["step_model"]["error"], 120)
         eventually(lambda: server.rank()["totals"] and server.rank()["gc"]["engine"] and server.status()["gc"])
-        eventually(lambda: log.exists() and log.read_text().count("\n") > 1)
+        eventually(lambda: len(logged(log)) > 1)
         metrics = {sample.name: sorted(sample.labels) for sample in server.samples()}
         for release in RELEASES:
             old = stored(release, "status.json")
@@ -117,5 +117,5 @@ def test_a_server_keeps_every_field_of_its_status_and_its_log_and_every_metric(t
             assert missing(old, server.status()) == []
             released = dict(re.findall(r"(\w+)(?:\{(.*)\})?", (release / "metrics.txt").read_text()))
             assert {name: ",".join(metrics.get(name, ["gone"])) for name in released} == released
-        assert missing(*(json.loads(path.read_text().splitlines()[0]) for path in (LOG, log))) == []
+        assert missing(logged(LOG)[0], logged(log)[0]) == []
         assert not re.search("custom scheduler|Enforce eager|Triton|INFO:", server.log), "start-up stays quiet"
