@@ -20,12 +20,12 @@ from fbserve.config.profile import find_profile
 from fbserve.config.schema import Config
 from fbserve.config.tenants import Tenant
 from fbserve.engine import environment
-from fbserve.policy.bends import STRAIGHT
-from fbserve.policy.coordinator import Coordinator, Prompt
+from fbserve.policy.predict.curve import STRAIGHT
+from fbserve.policy.router.coordinator import Coordinator, Prompt
 from fbserve.policy.planner import Planner
-from fbserve.policy.prefixes import block_hashes
+from fbserve.policy.router.prefix_index import block_hashes
 from fbserve.policy.report import Standings
-from fbserve.policy.room import Room
+from fbserve.policy.resources import Resources
 from fbserve.policy.settings import USUAL_CONTEXT, Settings
 from fbserve.server.board import Board
 from fbserve.server.gate import Gate
@@ -93,7 +93,7 @@ def routing(traces: Path | None, spec: Spec) -> Figures:
     """Microseconds to hash a 2,000-token prompt and place it. Every rank holds its first quarter."""
     profile, settings = find_profile(spec.device), Config(MODEL, tenants=TENANTS).settings
     figures: Figures = {}
-    report = Planner(Settings(), profile.step, STRAIGHT, 1.1).report(0, 0, Room(1024, 1024, 400_000, 430_000, 8192))
+    report = Planner(Settings(), profile.step, STRAIGHT, 1.1).report(0, 0, Resources(1024, 1024, 400_000, 430_000, 8192))
     reports = {"room": report._replace(decoding=50), "full": report._replace(decoding=50, budgets=((0.5, 0.01),))}
     standings = Standings(dict.fromkeys(_NAMES[:30], 0.2), 2.0, 0.0, inf, 0.2)
     reports |= {f"{state}, tenants": each._replace(standings=standings) for state, each in reports.items()}

@@ -2,8 +2,8 @@
 
 import os
 
-from fbserve.policy.estimator import Estimator
-from fbserve.policy.step_model import Shape
+from fbserve.policy.predict.estimator import Estimator
+from fbserve.policy.predict.step_time import Shape
 
 _observe = Estimator.observe
 
@@ -11,7 +11,7 @@ _observe = Estimator.observe
 def _logged(self: Estimator, shape: Shape, seconds: float, times: int = 1) -> None:
     if seconds > 0:
         with open(os.environ["STEP_LOG"], "a") as log:
-            print(seconds, self.bends.batch_time(self.model, shape), self.margin, *shape, file=log)
+            print(seconds, self.curve.batch_time(self.model, shape), self.margin, *shape, file=log)
     _observe(self, shape, seconds, times)
 
 

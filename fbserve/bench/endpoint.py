@@ -16,7 +16,7 @@ from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.trace import Trace
 from fbserve.errors import UserError, suggest
 from fbserve.policy.settings import DEFAULT_CLASS
-from fbserve.policy.step_model import StepModel
+from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.targets import Targets
 from fbserve.remote import KEY_VARIABLE, Remote
 

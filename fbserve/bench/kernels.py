@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from fbserve.config.profile import Profile
 from fbserve.config.tables import Curve, Grid, Numbers, StepTables
 from fbserve.errors import UserError, nearest, suggest
-from fbserve.policy.graphs import Graphs
+from fbserve.policy.predict.graphs import Graphs
 from fbserve.policy.settings import GPU_GRAPH_TOKENS, GPU_SLOTS, GPU_STEP_TOKENS
 
 PACKAGE, VERSION = "aiconfigurator-core", "0.12.0"

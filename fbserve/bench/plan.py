@@ -12,7 +12,7 @@ from fbserve.bench.sim.sustained import sustained_rate
 from fbserve.bench.sim.tuning import Tuner
 from fbserve.bench.systems import System
 from fbserve.config.schema import MAX_API_SERVERS
-from fbserve.policy.bundling import AT_THE_LIMIT
+from fbserve.server.bundling import AT_THE_LIMIT
 
 MAX_RANKS = 256
 _MOST_OVER_STOCK = 1.5  # No system sustains this many times what stock does, so smaller sizes need no run.

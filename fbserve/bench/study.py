@@ -19,7 +19,7 @@ from fbserve.bench.systems import System
 from fbserve.bench.workers import side_by_side
 from fbserve.bench.workload import Workload, nearest_rate, sweep_of
 from fbserve.errors import UserError
-from fbserve.policy.bundling import AT_THE_LIMIT
+from fbserve.server.bundling import AT_THE_LIMIT
 
 SWEEP = (0.2, 0.4, 0.6, 0.8, 1.0, 1.4)  # shares of the rate that stock sustains
 _PRECISION = 0.1  # to which a default sweep finds each capacity

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from fbserve.policy.bends import KNOTS, Bends
-from fbserve.policy.graphs import Graphs
-from fbserve.policy.step_model import Shape, StepModel, attention_pairs
+from fbserve.policy.predict.curve import KNOTS, StepCurve
+from fbserve.policy.predict.graphs import Graphs
+from fbserve.policy.predict.step_time import Shape, StepModel, attention_pairs
 
 Chunk = tuple[int, int]  # new tokens, and the context before them
 Numbers = tuple[float, ...]
@@ -104,8 +104,8 @@ class StepTables:
         return (ms + self.head.at(decodes + drafts + prefills)) / 1e3
 
     @classmethod
-    def of(cls, model: StepModel, bends: Bends) -> "StepTables":
-        """The tables of a device that obeys a step model with bends. The costs of its graphs are not in them."""
+    def of(cls, model: StepModel, curve: StepCurve) -> "StepTables":
+        """The tables of a device that obeys a step model with a curve. The costs of its graphs are not in them."""
 
         def ms(seconds: float) -> float:
             return float(f"{seconds * 1e3:.4g}")
@@ -114,7 +114,7 @@ class StepTables:
             return Grid(sizes, _CONTEXTS, tuple(tuple(ms(seconds(n, at)) for at in _CONTEXTS) for n in sizes))
 
         return cls(
-            Curve(KNOTS, tuple(ms(model.batch_time(Shape(tokens, 0)) + bends.at(tokens)) for tokens in KNOTS)),
+            Curve(KNOTS, tuple(ms(model.batch_time(Shape(tokens, 0)) + curve.at(tokens)) for tokens in KNOTS)),
             Curve((1, 2), (0.0, 0.0)),
             grid((1, 1024), lambda batch, context: model.c * batch * (context + 1)),
             grid(KNOTS, lambda n, prior: model.c * (n + prior) + model.d * attention_pairs(int(n), int(prior))),
@@ -132,7 +132,7 @@ class StepTables:
         return samples
 
     def nearest_model(self, kv_tokens: int) -> StepModel:
-        from fbserve.policy import fit
+        from fbserve.policy.predict import fit
 
         model = fit.fit(self.samples(kv_tokens), fit.WITH_ATTENTION)
         return StepModel.from_ms(model._replace(b=max(model.b, 1e-8)).in_ms())

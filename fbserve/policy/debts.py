@@ -18,7 +18,7 @@ def price_of(debt: float) -> float:
 
 
 class Debts:
-    """Use adds to a debt. What would pass MOST_DEBT is taken off everyone's instead, by weight. Room wipes them out.
+    """Use adds to a debt. What would pass MOST_DEBT is taken off everyone's instead, by weight. Resources wipes them out.
 
     So tenants that all want more are served by weight, one that wants less owes nothing, and idleness earns no more
     than a clean slate. No call costs more for there being more tenants.

@@ -3,31 +3,21 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from fbserve.policy.bends import ALL_STEPS
+from fbserve.policy.predict.curve import ALL_STEPS
 from fbserve.policy.debts import LEAD, price_of
-from fbserve.policy.room import KvLayout
-from fbserve.policy.step_model import StepModel
-from fbserve.policy.tally import Totals
+from fbserve.policy.resources import KvLayout
+from fbserve.policy.predict.step_time import StepModel
 
 LEAST_SPARE_SHARE = 0.05  # of the time, for work that can no longer be refused. More costs requests that are on time
 _NEXT_TO_NONE = 0.002
 _PASSING = 2.0  # on the rate seen, which lags a rising load. With less, more refusals come only after `max_wait`
 
 
-class Standings(NamedTuple):
-    """What a rank adds to the tenants' debts, and what that makes of its budget."""
-
-    surcharges: Mapping[str, float]  # for holding much of it
-    line: float  # what a tenant owes, with its surcharge, once it is over its share
-    work_over: float  # seconds of waiting prefills of tenants over their shares, which the others pass
-    budget_over: float  # what is on offer to those tenants, within the default TTFT
-    most_surcharge: float = 0.0
-
-    def of(self, tenant: str, debt: float) -> tuple[float, bool, bool]:
-        """A tenant's price, whether it is over its share, and whether another would have to give it room."""
-        own = self.surcharges.get(tenant, 0.0)
-        over = debt + own >= self.line
-        return price_of(debt + own), over, not over and self.most_surcharge - own >= LEAD
+class Totals(NamedTuple):
+    requests: int = 0
+    missed: int = 0
+    too_long: int = 0
+    seconds: float = 0.0
 
 
 class Report(NamedTuple):
@@ -51,11 +41,8 @@ class Report(NamedTuple):
     free_decode: float  # the share of time left for more streams, at the projected peak
     tpot: float  # the default class's, at which that share is counted
     growth: int  # the tokens that a new request is expected to add to that peak
-    tight: float  # the tightest TTFT in use. All the rank's work would give way to a far tighter one
     shortest: float  # a step of one token
-    # For some deferred requests: the work of each, the work up to and with it, and the rate at which such work comes.
-    backlog: tuple[tuple[float, float, float], ...]
-    standings: Standings | None  # where there are tenants
+    line: float
     waiting: int  # that have not begun, and are neither deferred nor background work
     running: int
     tally: Totals
@@ -65,17 +52,14 @@ class Report(NamedTuple):
         return not (self.prefilling or self.decoding or self.deferred)
 
     @property
-    def line(self) -> StepModel:
+    def readable_model(self) -> StepModel:
         """The model as people read it, right for a step of one token too."""
         model, a = self.model, self.shortest
         return model._replace(a=a, b=model.b + (model.a - a) / ALL_STEPS[1])
 
     def wait(self, work: float, besides: float) -> float:
         """For a deferred request of `work` seconds to begin, with so many seconds ahead of it `besides` the backlog."""
-        _, ahead, passing = max((each for each in self.backlog if each[0] <= work), default=(0, self.deferred_work, 0))
-        share = self.spare_share
-        # A burst takes all spare time for a moment, which must not read as an endless wait.
-        return ahead / max(share - _PASSING * passing, _NEXT_TO_NONE) + besides / max(share, LEAST_SPARE_SHARE)
+        return (self.deferred_work + besides) / max(self.spare_share, LEAST_SPARE_SHARE)
 
     def budget(self, ttft: float) -> float:
         """Seconds of prefill that a new request can have within `ttft`."""

@@ -78,7 +78,7 @@ class Settings:
         return self.scheduler != "paper"
 
     @property
-    def gives_way(self) -> bool:
+    def sheds(self) -> bool:
         """Whether a request that can't be on time lets others pass."""
         return self.overload == "defer" or (self.overload == "reject" and self.looks_ahead)
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import psutil
 
-from fbserve.policy.collection import Lull, reason_to_collect
+from fbserve.runtime.collection import Lull, reason_to_collect
 
 REASONS = ("idle", "forced", "automatic")
 _NEVER = 1 << 30

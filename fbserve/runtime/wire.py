@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from fbserve.policy.bends import Bends
+from fbserve.policy.predict.curve import StepCurve
 from fbserve.policy.debts import OTHER
-from fbserve.policy.fit import Sample
+from fbserve.policy.predict.fit import Sample
 from fbserve.policy.report import Report
 from fbserve.policy.settings import Settings
-from fbserve.policy.step_model import StepModel
+from fbserve.policy.predict.step_time import StepModel
 
 KEY = "fbserve"
 # What an engine can say of a request, besides the cause of a miss.
@@ -42,7 +42,7 @@ class Setup(NamedTuple):
 
     settings: Settings
     model: StepModel
-    bends: Bends
+    curve: StepCurve
     gc: str
     sent: float
     api_servers: int

@@ -7,8 +7,8 @@ from collections.abc import Collection
 
 from fbserve.config.passthrough import override_warnings
 from fbserve.config.schema import Config
-from fbserve.policy.graphs import Graphs
-from fbserve.policy.step_model import StepModel
+from fbserve.policy.predict.graphs import Graphs
+from fbserve.policy.predict.step_time import StepModel
 from fbserve.units import describe_targets, format_duration
 
 # A request to try, for the first of these tasks that the model has.

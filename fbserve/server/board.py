@@ -9,9 +9,9 @@ from typing import Any
 
 from fbserve import __version__
 from fbserve.config.schema import Config
-from fbserve.policy.bundling import AT_THE_LIMIT
-from fbserve.policy.collection import Lull
-from fbserve.policy.coordinator import Coordinator
+from fbserve.server.bundling import AT_THE_LIMIT
+from fbserve.runtime.collection import Lull
+from fbserve.policy.router.coordinator import Coordinator
 from fbserve.policy.settings import Settings
 from fbserve.runtime.control import Standing
 from fbserve.runtime.wire import Bulletin

@@ -14,10 +14,10 @@ import numpy as np
 from fbserve.config.profile import Profile, load_profile, save_profile
 from fbserve.errors import UserError
 from fbserve.files import cache_dir
-from fbserve.policy import fit
-from fbserve.policy.step_model import StepModel
+from fbserve.policy.predict import fit
+from fbserve.policy.predict.step_time import StepModel
 from fbserve.runtime.logs import log
-from fbserve.server.fitting import fitted_with_bends
+from fbserve.server.fitting import fitted_with_curve
 
 QUICK_SECONDS = 10.0
 _OUTPUT = 12
@@ -123,9 +123,9 @@ def doubt(samples: list[fit.Sample], graph_tokens: int) -> str | None:
     """Why a profile fitted to `samples` should not be kept, if there is a reason."""
     if _too_few(samples):
         return f"calibration timed only {len(samples)} steps"
-    model, bends = fitted_with_bends(samples, graph_tokens)
+    model, curve = fitted_with_curve(samples, graph_tokens)
     # Decodes are most of the steps, and would hide a poor fit of the prefills.
-    error = max(np.median(fit.errors(model, each, bends)) for each in (samples, [s for s in samples if s[2]]))
+    error = max(np.median(fit.errors(model, each, curve)) for each in (samples, [s for s in samples if s[2]]))
     return f"the step model misses a typical step by {error:.0%}" if error > _POOR_FIT else None
 
 

@@ -4,13 +4,13 @@ from statistics import median
 
 from fbserve.config.profile import USUAL_GRAPHS, Profile
 from fbserve.config.tables import StepTables
-from fbserve.policy import fit
-from fbserve.policy.bends import ALL_STEPS, STRAIGHT, Bends, line_through
-from fbserve.policy.curve_fit import fit_curve
-from fbserve.policy.graphs import Graphs
-from fbserve.policy.step_model import StepModel
+from fbserve.policy.predict import fit
+from fbserve.policy.predict.curve import ALL_STEPS, STRAIGHT, StepCurve, line_through
+from fbserve.policy.predict.curve_fit import fit_curve
+from fbserve.policy.predict.graphs import Graphs
+from fbserve.policy.predict.step_time import StepModel
 
-_BENDS_GAIN, _LEAST_GAIN = 0.8, 0.002  # Bends must cut the mean error to this share, and by this much.
+_CURVE_GAIN, _LEAST_GAIN = 0.8, 0.002  # StepCurve must cut the mean error to this share, and by this much.
 _EDGE = 64  # A step within this many tokens of the largest graph is at its edge. vLLM aligns some models' chunks so.
 _SHORT_CONTEXT = 4  # Steps at the edge are compared only up to this many times their size, where attention is cheap.
 _JUMP = 1.08  # Timings are too noisy to tell a smaller jump from none.
@@ -39,26 +39,26 @@ def fitted(samples: list[fit.Sample]) -> StepModel:
     return model._replace(b=max(model.b, 1e-8))
 
 
-def fitted_with_bends(samples: list[fit.Sample], graph_tokens: int) -> tuple[StepModel, Bends]:
+def fitted_with_curve(samples: list[fit.Sample], graph_tokens: int) -> tuple[StepModel, StepCurve]:
     """A device that a straight line describes keeps that line."""
-    unbent = Bends(graphs=Graphs(graph_tokens, _launch_seconds(samples, graph_tokens)))
-    line = fitted(_kernel_bound(samples, unbent.graphs))
-    model, bends = line_through(*fit_curve(samples, *fit_curve(samples, line, unbent)), ALL_STEPS)
-    both = fit.errors(model, samples, bends), fit.errors(line, samples, unbent)
+    no_curve = StepCurve(graphs=Graphs(graph_tokens, _launch_seconds(samples, graph_tokens)))
+    line = fitted(_kernel_bound(samples, no_curve.graphs))
+    model, curve = line_through(*fit_curve(samples, *fit_curve(samples, line, no_curve)), ALL_STEPS)
+    both = fit.errors(model, samples, curve), fit.errors(line, samples, no_curve)
     bent, straight = (errors.clip(max=0.5).mean() for errors in both)
-    return (model, bends) if bent < min(_BENDS_GAIN * straight, straight - _LEAST_GAIN) else (line, unbent)
+    return (model, curve) if bent < min(_CURVE_GAIN * straight, straight - _LEAST_GAIN) else (line, no_curve)
 
 
 def profile_times(samples: list[fit.Sample], graph_tokens: int) -> tuple[StepModel, StepTables | None, Graphs]:
     """What a profile keeps of a calibration: the nearest line, tables if it needs any, and the costs of graphs."""
-    model, bends = fitted_with_bends(samples, graph_tokens)
-    tables = None if bends.seconds == STRAIGHT.seconds else StepTables.of(model, bends)
-    return fitted(_kernel_bound(samples, bends.graphs)), tables, bends.graphs if graph_tokens else USUAL_GRAPHS
+    model, curve = fitted_with_curve(samples, graph_tokens)
+    tables = None if curve.seconds == STRAIGHT.seconds else StepTables.of(model, curve)
+    return fitted(_kernel_bound(samples, curve.graphs)), tables, curve.graphs if graph_tokens else USUAL_GRAPHS
 
 
-def starting_point(profile: Profile, graph_tokens: int) -> tuple[StepModel, Bends]:
+def starting_point(profile: Profile, graph_tokens: int) -> tuple[StepModel, StepCurve]:
     """For an engine whose largest graph has `graph_tokens`, which need not be the profile's."""
-    model, bends = profile.step, STRAIGHT
+    model, curve = profile.step, STRAIGHT
     if profile.tables:
-        model, bends = fitted_with_bends(profile.tables.samples(profile.kv_tokens), 0)
-    return model, bends._replace(graphs=profile.graphs._replace(tokens=graph_tokens) if graph_tokens else Graphs())
+        model, curve = fitted_with_curve(profile.tables.samples(profile.kv_tokens), 0)
+    return model, curve._replace(graphs=profile.graphs._replace(tokens=graph_tokens) if graph_tokens else Graphs())

@@ -6,11 +6,11 @@ from functools import partial
 from typing import Any
 
 from fbserve.config.schema import Config
-from fbserve.policy.account import LEAST_RETRY
-from fbserve.policy.coordinator import Placement, Prompt
+from fbserve.policy.router.rank_view import LEAST_RETRY
+from fbserve.policy.router.coordinator import Placement, Prompt
 from fbserve.policy.debts import OTHER
-from fbserve.policy.door import Door
-from fbserve.policy.routing import Refusal
+from fbserve.server.refusal_cache import RefusalCache
+from fbserve.policy.router.routing import Refusal
 from fbserve.runtime.control import Standing
 from fbserve.runtime.wire import Tag
 from fbserve.server import peers, refusals
@@ -33,7 +33,7 @@ class Gate:
         self.open_requests = 0  # that a drain waits for
         self.intake, self.recorder = Intake(), Recorder(board, log)
         self._stock_balancer = stock_balancer
-        self._door = Door()
+        self._door = RefusalCache()
 
     def reconfigure(self, config: Config) -> None:
         self.board.config, self.settings, self.access = config, config.settings, Access(config)

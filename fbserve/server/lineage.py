@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbserve.policy.coordinator import Prompt
-from fbserve.policy.prefixes import BLOCK
+from fbserve.policy.router.coordinator import Prompt
+from fbserve.policy.router.prefix_index import BLOCK
 
 _SLOTS = 1 << 20  # blocks, of 32 bytes each. A newer one takes the slot of any older
 _OPEN = 1 << 16  # conversations

@@ -8,7 +8,7 @@ from prometheus_client import REGISTRY, CollectorRegistry, make_asgi_app, multip
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from fbserve.policy.account import Limit
+from fbserve.policy.router.rank_view import Limit
 from fbserve.policy.job import Miss
 from fbserve.policy.targets import Missed
 from fbserve.runtime.collector import REASONS

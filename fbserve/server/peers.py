@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from fbserve.policy.account import Share
-from fbserve.policy.coordinator import Placement, Prompt
+from fbserve.policy.router.rank_view import Share
+from fbserve.policy.router.coordinator import Placement, Prompt
 from fbserve.policy.targets import Latencies
 from fbserve.server.journal import Journal
 

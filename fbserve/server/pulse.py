@@ -2,7 +2,7 @@
 
 from math import exp
 
-from fbserve.policy.bundling import Shortage
+from fbserve.server.bundling import Shortage
 from fbserve.server.board import Board
 from fbserve.server.cpu import Meter
 from fbserve.server.peers import StockLoad, Vitals

@@ -9,8 +9,8 @@ from typing import Any
 
 from fbserve.config.names import normal
 from fbserve.errors import suggest
-from fbserve.policy.coordinator import Placement, Prompt
-from fbserve.policy.routing import Refusal
+from fbserve.policy.router.coordinator import Placement, Prompt
+from fbserve.policy.router.routing import Refusal
 from fbserve.policy.settings import DEFAULT_CLASS, Settings
 from fbserve.policy.targets import Targets, tightest_of
 from fbserve.server.access import Caller

@@ -25,7 +25,7 @@ from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.trace import Trace
 from fbserve.bench.workers import side_by_side
 from fbserve.errors import UserError
-from fbserve.policy.step_model import StepModel
+from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.targets import Targets
 from tests.support import fbserve, fbserve_json
 

@@ -20,7 +20,7 @@ from fbserve.bench.traces.catalog import SOURCES, load_trace
 from fbserve.bench.traces.conversations import Turn, consistent
 from fbserve.bench.traces.turns import window_of
 from fbserve.errors import UserError
-from fbserve.policy.step_model import StepModel
+from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.targets import Targets
 from tests.support import fbserve_json, timed_server
 from tests.support.timed_server import serving

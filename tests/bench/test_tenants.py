@@ -18,7 +18,7 @@ from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.script import Script
 from fbserve.bench.traces.synthetic import generate
 from fbserve.bench.traces.trace import Trace
-from fbserve.policy.step_model import StepModel
+from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.targets import Targets
 from tests.support import fbserve, fbserve_json
 

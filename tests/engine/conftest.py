@@ -6,7 +6,7 @@ import pytest
 
 from fbserve.config.profile import find_profile
 from fbserve.config.schema import Config
-from fbserve.policy.step_model import StepModel
+from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.targets import Targets
 from tests.support.server import DEVICE, MODEL
 

@@ -7,10 +7,10 @@ from dataclasses import replace
 import pytest
 
 from fbserve.config.profile import find_profile
-from fbserve.policy.graphs import Graphs
+from fbserve.policy.predict.graphs import Graphs
 from fbserve.policy.targets import Targets
 from fbserve.server import calibration
-from fbserve.server.fitting import fitted_with_bends
+from fbserve.server.fitting import fitted_with_curve
 from tests.engine.conftest import BASE, QUICK
 from tests.engine.test_costs import watched
 from tests.support import ROOT
@@ -25,14 +25,14 @@ LIMITS = calibration.Limits(131_072, 400_000, 1024, 512)
 def test_calibration_on_the_engine_finds_the_launch_time_and_the_cost_of_a_prefill(make_rig, launch, prefill):
     device = replace(find_profile("llama3.1-8b-h100"), graphs=Graphs(512, launch, prefill))
     rig = make_rig(set_up=False, emulate=device)
-    _, bends = fitted_with_bends(asyncio.run(calibration.measure(rig.run_wave, LIMITS, 10.0)), 512)
-    assert bends.graphs.launch == pytest.approx(launch, rel=0.03)
-    assert bends.graphs.prefill == pytest.approx(prefill, abs=0.0007)
+    _, curve = fitted_with_curve(asyncio.run(calibration.measure(rig.run_wave, LIMITS, 10.0)), 512)
+    assert curve.graphs.launch == pytest.approx(launch, rel=0.03)
+    assert curve.graphs.prefill == pytest.approx(prefill, abs=0.0007)
 
 
 def test_calibration_on_the_engine_finds_a_straight_devices_line(make_rig):
     rig = make_rig(set_up=False, emulate=find_profile("qwen3-14b-h20"))
-    model, _ = fitted_with_bends(asyncio.run(calibration.measure(rig.run_wave, LIMITS, 10.0)), 512)
+    model, _ = fitted_with_curve(asyncio.run(calibration.measure(rig.run_wave, LIMITS, 10.0)), 512)
     assert (model.a, model.b) == pytest.approx((0.011, 0.00021), rel=0.03)
 
 

@@ -4,7 +4,7 @@ from unittest import mock
 
 import pytest
 
-from fbserve.policy import conversations
+from fbserve.policy.predict import conversations
 from fbserve.policy.planner import Planner
 from fbserve.policy.targets import Targets
 from fbserve.runtime import wire

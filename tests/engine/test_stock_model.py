@@ -14,7 +14,7 @@ from fbserve.bench.sim.stock import StockRank
 from fbserve.bench.systems import SYSTEMS
 from fbserve.bench.traces.request import Request, in_stretches
 from fbserve.config.tables import Linear
-from fbserve.policy.step_model import StepModel
+from fbserve.policy.predict.step_time import StepModel
 from tests.engine.conftest import QUICK
 
 pytestmark = pytest.mark.engine

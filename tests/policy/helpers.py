@@ -1,11 +1,11 @@
 from itertools import count
 
-from fbserve.policy.bends import STRAIGHT
+from fbserve.policy.predict.curve import STRAIGHT
 from fbserve.policy.job import Job
 from fbserve.policy.planner import Planner
-from fbserve.policy.room import Room
+from fbserve.policy.resources import Resources
 from fbserve.policy.settings import DEFAULT_CLASS, Settings
-from fbserve.policy.step_model import StepModel
+from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.targets import Targets
 
 # 10 ms a step and 0.1 ms a token, so that sums can be checked by eye.
@@ -14,11 +14,11 @@ _ids = count()
 
 
 def room(slots=1000, kv=10**6, used_slots=0, used_kv=0, step_tokens=8192):
-    return Room(slots - used_slots, slots, kv - used_kv, kv, step_tokens)
+    return Resources(slots - used_slots, slots, kv - used_kv, kv, step_tokens)
 
 
-def planner(model=MODEL, margin=1.0, targets=None, bends=STRAIGHT, **settings):
-    return Planner(Settings({DEFAULT_CLASS: targets or Targets()}, **settings), model, bends, margin)
+def planner(model=MODEL, margin=1.0, targets=None, curve=STRAIGHT, **settings):
+    return Planner(Settings({DEFAULT_CLASS: targets or Targets()}, **settings), model, curve, margin)
 
 
 def prefill(tokens, arrival=0.0, ttft=0.5, tpot=0.05, into=None, **fields):

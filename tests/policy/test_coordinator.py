@@ -2,9 +2,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fbserve.policy.coordinator import Coordinator, Placement, Prompt
-from fbserve.policy.prefixes import PrefixIndex, block_hashes
-from fbserve.policy.routing import Refusal
+from fbserve.policy.router.coordinator import Coordinator, Placement, Prompt
+from fbserve.policy.router.prefix_index import PrefixIndex, block_hashes
+from fbserve.policy.router.routing import Refusal
 from fbserve.policy.settings import OVERLOADS, Settings
 from tests.policy.helpers import MODEL, planner, room
 

@@ -12,17 +12,17 @@ from fbserve.bench.sim.calibrate import calibrated
 from fbserve.config.profile import find_profile
 from fbserve.config.tables import step_shape, timing_of
 from fbserve.policy.batch import Batch
-from fbserve.policy.bends import Bends
-from fbserve.policy.estimator import Estimator
-from fbserve.policy.graphs import Graphs
-from fbserve.policy.step_model import StepModel
+from fbserve.policy.predict.curve import StepCurve
+from fbserve.policy.predict.estimator import Estimator
+from fbserve.policy.predict.graphs import Graphs
+from fbserve.policy.predict.step_time import StepModel
 from tests.policy.helpers import planner, prefill, room, stream
 
 FAST = StepModel(0.010, 0.00001, 0.0)  # 15.12 ms for 512 tokens
 
 
 def formed(graphs, limit, prompts, streams=10, space=None):
-    batch = Batch(0.0, limit, FAST, Bends(graphs=graphs), 1.0, space or room())
+    batch = Batch(0.0, limit, FAST, StepCurve(graphs=graphs), 1.0, space or room())
     batch.add_decodes([stream(1.0) for _ in range(streams)])
     batch.add_prefills([prefill(tokens, ttft=60) for tokens in prompts], inf, in_order=True)
     return batch
@@ -39,11 +39,11 @@ def formed(graphs, limit, prompts, streams=10, space=None):
 )
 def test_calibration_finds_the_launch_time(name, launch, seed):
     device = replace(find_profile(name), graphs=Graphs(512, launch))
-    model, bends = calibrated(device.timing, device.kv_tokens, 1024, 512, seed)
-    assert bends.graphs.launch == pytest.approx(launch, rel=0.03)
+    model, curve = calibrated(device.timing, device.kv_tokens, 1024, 512, seed)
+    assert curve.graphs.launch == pytest.approx(launch, rel=0.03)
     for tokens in (490, 500, 1000, 2000, 4000):
         step = 20, 20_000, [(tokens, 0)]
-        assert bends.batch_time(model, step_shape(*step)) == pytest.approx(device.timing.seconds(*step), rel=0.1)
+        assert curve.batch_time(model, step_shape(*step)) == pytest.approx(device.timing.seconds(*step), rel=0.1)
 
 
 @pytest.mark.parametrize("fixed", [0, 0.003])
@@ -54,14 +54,14 @@ def test_calibration_finds_the_fixed_cost_of_a_prefill(fixed):
 
 @pytest.mark.parametrize("true", [0.03, 0.06])
 def test_a_launch_time_that_has_changed_is_learned_while_serving(true):
-    estimator, draw = Estimator(FAST, Bends(graphs=Graphs(512, 0.045)), 0.05), random.Random(0)
+    estimator, draw = Estimator(FAST, StepCurve(graphs=Graphs(512, 0.045)), 0.05), random.Random(0)
     device = timing_of(FAST, None, Graphs(512, true))
     for _ in range(1000):
         step = 20, 20_000, [(draw.randint(100, 1500), 0)] * draw.randint(0, 1)
         estimator.observe(step_shape(*step), device.seconds(*step) * draw.gauss(1, 0.02))
-    assert estimator.bends.graphs.launch == pytest.approx(true, rel=0.03)
+    assert estimator.curve.graphs.launch == pytest.approx(true, rel=0.03)
     within = 20, 20_000, [(492, 0)]
-    predicted = estimator.bends.batch_time(estimator.model, step_shape(*within))
+    predicted = estimator.curve.batch_time(estimator.model, step_shape(*within))
     assert predicted == pytest.approx(device.seconds(*within), rel=0.05)
 
 
@@ -80,7 +80,7 @@ def test_a_chunk_is_worth_its_fixed_cost_or_ends_its_prompt():
 
 
 def test_in_lockstep_a_prompt_advances_beside_streams_though_its_fixed_cost_overfills_every_step():
-    rank = planner(FAST, bends=Bends(graphs=Graphs(8192, 0.0, 0.04)), lockstep=True)
+    rank = planner(FAST, curve=StepCurve(graphs=Graphs(8192, 0.0, 0.04)), lockstep=True)
     stream(10.0, into=rank), prefill(9000, ttft=60, into=rank)
     assert [tokens for _, tokens in rank.plan(0.0, room()).chunks] == [4000]
 

@@ -5,14 +5,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fbserve.policy.conversations import Conversations, mark_depths
-from fbserve.policy.coordinator import Coordinator, Placement, Prompt
+from fbserve.policy.predict.conversations import Conversations, mark_depths
+from fbserve.policy.router.coordinator import Coordinator, Placement, Prompt
 from fbserve.policy.job import Miss
-from fbserve.policy.lifetimes import Lifetimes
+from fbserve.policy.predict.output_length import Lifetimes
 from fbserve.policy.overrun import FEW, Overrun
-from fbserve.policy.routing import Refusal
+from fbserve.policy.router.routing import Refusal
 from fbserve.policy.settings import Settings
-from fbserve.policy.step_model import StepModel
+from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.targets import Targets
 from tests.policy.helpers import planner, prefill, room, stream
 

@@ -5,12 +5,12 @@ from math import inf
 
 import pytest
 
-from fbserve.policy.bends import STRAIGHT
-from fbserve.policy.coordinator import Coordinator, Prompt
-from fbserve.policy.estimator import Estimator
+from fbserve.policy.predict.curve import STRAIGHT
+from fbserve.policy.router.coordinator import Coordinator, Prompt
+from fbserve.policy.predict.estimator import Estimator
 from fbserve.policy.pace import GUARD
 from fbserve.policy.settings import Settings
-from fbserve.policy.step_model import Shape, attention_pairs
+from fbserve.policy.predict.step_time import Shape, attention_pairs
 from tests.policy.helpers import MODEL, planner, prefill, room, stream
 
 
@@ -57,7 +57,7 @@ def test_a_rank_learns_its_own_part_of_a_step(tokens, seconds, own):
 
 def _next_shape(p, draw):
     """Some streams, and more often than not all the prefill that the rank's model allows."""
-    p = planner(p.model, p.margin, bends=p.bends, lockstep=True)
+    p = planner(p.model, p.margin, curve=p.curve, lockstep=True)
     streams = draw.randint(1, 12)
     for _ in range(streams):
         stream(0.0, into=p)
@@ -76,9 +76,9 @@ def test_ranks_that_learn_side_by_side_keep_their_steps_full_and_within_a_tpot(s
         shapes = [_next_shape(p, draw) for p, _ in ranks]
         steps.append(max(MODEL.batch_time(shape) * slowness * draw.gauss(1, noise) for shape in shapes))
         for (p, estimator), shape in zip(ranks, shapes, strict=True):
-            estimator.observe(shape, p.time_to_learn(shape, p.bends.batch_time(p.model, shape), steps[-1]))
+            estimator.observe(shape, p.time_to_learn(shape, p.curve.batch_time(p.model, shape), steps[-1]))
             p.follow(estimator)
     settled = sorted(steps[600:])
     assert 0.034 < settled[300] < settled[-10] < 0.05 and settled[-1] < 0.055
-    rooms = [p.bends.tokens_within(p.model, 0.04 - p.model.a - p.bends.at(0), 0, 0) for p, _ in ranks]
+    rooms = [p.curve.tokens_within(p.model, 0.04 - p.model.a - p.curve.at(0), 0, 0) for p, _ in ranks]
     assert max(rooms) < 1.25 * min(rooms)

@@ -2,12 +2,12 @@
 
 import pytest
 
-from fbserve.policy.account import Account
+from fbserve.policy.router.rank_view import RankView
 from fbserve.policy.capacity import Capacity, admission_budget
 from fbserve.policy.job import Miss, ttft_allowance
 from fbserve.policy.report import LEAST_SPARE_SHARE
 from fbserve.policy.settings import PATIENCE, Overload
-from fbserve.policy.step_model import StepModel
+from fbserve.policy.predict.step_time import StepModel
 from tests.policy.helpers import MODEL, planner, prefill, room, stream
 
 IDLE_BUDGET = 0.47 - 0.47 / 0.25 * 0.01  # the TTFT less the cushion, less `a` for each step of the longest length
@@ -152,7 +152,7 @@ def test_the_predicted_wait_counts_only_the_work_ahead_and_the_work_that_will_pa
     for tokens in (10_000, 10_000, 10_000, 80_000):
         prefill(tokens, into=p)
     p.plan(0.0, room())
-    account = Account(p.report(0.0, 0.0, room()))
+    account = RankView(p.report(0.0, 0.0, room()))
     assert account.wait(0.5, 0.9) == 0
     assert account.wait(0.5, 2.0) == pytest.approx(3 / (1 - 2 * 3 / 10), rel=0.1)
     assert account.wait(0.5, 9.0) > 11

@@ -2,13 +2,13 @@
 
 import pytest
 
-from fbserve.policy import routing
-from fbserve.policy.account import MOST_RETRY, Account, Limit
-from fbserve.policy.coordinator import Coordinator, Prompt
-from fbserve.policy.prefixes import block_hashes
-from fbserve.policy.routing import Ask, Refusal
+from fbserve.policy.router import routing
+from fbserve.policy.router.rank_view import MOST_RETRY, RankView, Limit
+from fbserve.policy.router.coordinator import Coordinator, Prompt
+from fbserve.policy.router.prefix_index import block_hashes
+from fbserve.policy.router.routing import RouteRequest, Refusal
 from fbserve.policy.settings import Settings
-from fbserve.policy.step_model import StepModel
+from fbserve.policy.predict.step_time import StepModel
 from tests.policy.helpers import planner, room
 
 IDLE = planner().report(0.0, 0.0, room())._replace(growth=0)
@@ -16,15 +16,15 @@ DEFER, REJECT = Settings(max_wait=30), Settings(overload="reject")
 
 
 def busy(seconds=0.4, heard_at=0.0, **fields):
-    return Account(IDLE._replace(budgets=((0.5, seconds),), decoding=5, **fields), heard_at=heard_at)
+    return RankView(IDLE._replace(budgets=((0.5, seconds),), decoding=5, **fields), heard_at=heard_at)
 
 
 def ask(tokens=1000, cached=None, popularity=1):
-    return Ask(tokens, 1, 0.5, 0.0, cached or {}, 0.0, popularity)
+    return RouteRequest(tokens, 1, 0.5, 0.0, cached or {}, 0.0, popularity)
 
 
 def test_the_filter_drops_silent_ranks_unless_all_are():
-    assert list(routing.heard([busy(), busy(heard_at=9.0), Account(IDLE)], 10.0, 2.0)) == [1, 2]
+    assert list(routing.heard([busy(), busy(heard_at=9.0), RankView(IDLE)], 10.0, 2.0)) == [1, 2]
     assert list(routing.heard([busy(), busy()], 10.0, 2.0)) == [0, 1]
 
 
@@ -56,8 +56,8 @@ def test_blocks_held_for_conversations_are_open_to_their_turns():
 
 def test_in_overload_the_pick_is_the_cheapest_rank_with_a_bearable_wait():
     jammed, slow = (busy(0.0, deferred_work=work, spare_share=0.1) for work in (9.0, 2.0))
-    assert routing.in_overload(ask(), [jammed, slow, Account(IDLE)], range(3), DEFER, False) == 1
-    assert routing.in_overload(ask(), [jammed, slow, Account(IDLE)], range(3), REJECT, False) == 2
+    assert routing.in_overload(ask(), [jammed, slow, RankView(IDLE)], range(3), DEFER, False) == 1
+    assert routing.in_overload(ask(), [jammed, slow, RankView(IDLE)], range(3), REJECT, False) == 2
     assert routing.in_overload(ask(), [jammed], [0], DEFER, False) == Refusal(0, MOST_RETRY)
     assert routing.in_overload(ask(), [slow], [0], Settings(max_wait=5), False) == Refusal(0, pytest.approx(20))
     assert routing.in_overload(ask(), [jammed], [0], Settings(), False) == 0

@@ -6,20 +6,20 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fbserve.policy.bends import STRAIGHT
-from fbserve.policy.bundling import LONGEST_HOLD, Shortage, hold_until
-from fbserve.policy.coordinator import Coordinator, Placement, Prompt
+from fbserve.policy.predict.curve import STRAIGHT
+from fbserve.server.bundling import LONGEST_HOLD, Shortage, hold_until
+from fbserve.policy.router.coordinator import Coordinator, Placement, Prompt
 from fbserve.policy.job import Job
 from fbserve.policy.planner import Planner
-from fbserve.policy.prefixes import block_hashes
-from fbserve.policy.room import Room
-from fbserve.policy.routing import Refusal
+from fbserve.policy.router.prefix_index import block_hashes
+from fbserve.policy.resources import Resources
+from fbserve.policy.router.routing import Refusal
 from fbserve.policy.settings import Settings
-from fbserve.policy.step_model import StepModel
+from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.targets import Targets
 
 MODEL = StepModel(0.01, 1e-4, 1e-8)
-ROOM = Room(256, 256, 10**6, 10**6, 8192)
+ROOM = Resources(256, 256, 10**6, 10**6, 8192)
 REJECT = Settings(overload="reject")
 IDLE = Planner(REJECT, MODEL, STRAIGHT, 1.1).report(0.0, 0.0, ROOM)
 BUSY = IDLE._replace(decoding=1)

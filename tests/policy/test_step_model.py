@@ -6,11 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fbserve.policy import fit
-from fbserve.policy.bends import STRAIGHT
-from fbserve.policy.collection import Lull, reason_to_collect
-from fbserve.policy.estimator import MAX_MARGIN, MIN_MARGIN, Estimator, margin_for
-from fbserve.policy.step_model import Shape, StepModel, attention_pairs
+from fbserve.policy.predict import fit
+from fbserve.policy.predict.curve import STRAIGHT
+from fbserve.runtime.collection import Lull, reason_to_collect
+from fbserve.policy.predict.estimator import MAX_MARGIN, MIN_MARGIN, Estimator, margin_for
+from fbserve.policy.predict.step_time import Shape, StepModel, attention_pairs
 
 TRUE = StepModel(0.011, 0.0002, 5e-8)
 
@@ -60,7 +60,7 @@ def test_the_refit_corrects_a_wrong_profile():
     for step in steps(TRUE, 1500):
         estimator.observe(*step)
     for shape, _ in steps(TRUE, 50, seed=1):
-        assert estimator.bends.batch_time(estimator.model, shape) == pytest.approx(TRUE.batch_time(shape), rel=0.04)
+        assert estimator.curve.batch_time(estimator.model, shape) == pytest.approx(TRUE.batch_time(shape), rel=0.04)
     assert estimator.error < 0.02
     assert MIN_MARGIN <= estimator.margin < 1.1
 

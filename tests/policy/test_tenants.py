@@ -2,11 +2,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fbserve.policy.coordinator import Coordinator, Placement, Prompt
+from fbserve.policy.router.coordinator import Coordinator, Placement, Prompt
 from fbserve.policy.debts import MOST_DEBT, Debts
-from fbserve.policy.door import SHUT, Door
-from fbserve.policy.routing import Refusal
-from fbserve.policy.step_model import StepModel
+from fbserve.server.refusal_cache import SHUT, RefusalCache
+from fbserve.policy.router.routing import Refusal
+from fbserve.policy.predict.step_time import StepModel
 from tests.policy.helpers import planner, prefill, room, stream
 
 EQUAL = {"modest": 1.0, "flood": 1.0}
@@ -131,7 +131,7 @@ def test_a_stream_that_is_far_ahead_lends_no_blocks_to_a_flood(newcomer):
 
 
 def test_a_refusal_stands_for_a_moment_and_only_for_its_own_kind():
-    door, refusal = Door(), Refusal(0, 30.0)
+    door, refusal = RefusalCache(), Refusal(0, 30.0)
     door.shut("flood", refusal, 5.0)
     asked = [("flood", 5.0 + SHUT / 2), ("modest", 5.0), ("flood", 5.0 + SHUT)]
     assert [door.refusal(*each) for each in asked] == [refusal, None, None]

@@ -4,12 +4,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fbserve.policy.account import Account
-from fbserve.policy.coordinator import Coordinator, Placement, Prompt
+from fbserve.policy.router.rank_view import RankView
+from fbserve.policy.router.coordinator import Coordinator, Placement, Prompt
 from fbserve.policy.pace import GUARD
-from fbserve.policy.pipeline import Pipeline
-from fbserve.policy.room import KvGroup, KvLayout
-from fbserve.policy.routing import Refusal
+from fbserve.engine.pipeline import Pipeline
+from fbserve.policy.resources import KvGroup, KvLayout
+from fbserve.policy.router.routing import Refusal
 from fbserve.policy.settings import OVERLOADS, Settings
 from fbserve.policy.targets import Targets
 from tests.policy.helpers import MODEL, planner, prefill, room, stream
@@ -100,7 +100,7 @@ def test_a_rank_that_judges_a_request_agrees_with_the_coordinator(overload, budg
     fields = {"budgets": ((0.5, budget),), "decoding": 5, "deferred_work": backlog, "spare_share": 0.1}
     report = p.report(0.0, 0.0, room(used_slots=1000 * full))._replace(**fields)
     placed = Coordinator(settings, [report], 10**6, 0.0).place([Prompt(tokens)], 0.5, 0.0, age=0.02)
-    assert Account(report).refuses(prefill(tokens, -0.02, into=p), settings, 0.0) == isinstance(placed, Refusal)
+    assert RankView(report).refuses(prefill(tokens, -0.02, into=p), settings, 0.0) == isinstance(placed, Refusal)
 
 
 def test_a_long_step_in_a_pipeline_holds_up_the_short_one_behind_it():

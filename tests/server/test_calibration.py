@@ -8,8 +8,8 @@ import pytest
 
 from fbserve.engine.core.flights import Flight, Flights
 from fbserve.errors import UserError
-from fbserve.policy import fit
-from fbserve.policy.step_model import Shape, StepModel, attention_pairs
+from fbserve.policy.predict import fit
+from fbserve.policy.predict.step_time import Shape, StepModel, attention_pairs
 from fbserve.server import calibration
 from fbserve.server.fitting import fitted
 

@@ -10,7 +10,7 @@ import pytest
 from fbserve.config.limits import RequestLimits
 from fbserve.config.schema import Config
 from fbserve.config.tenants import Tenant
-from fbserve.policy.coordinator import Coordinator, Prompt
+from fbserve.policy.router.coordinator import Coordinator, Prompt
 from fbserve.policy.debts import MOST_DEBT
 from fbserve.policy.settings import Overload
 from fbserve.policy.targets import Targets
@@ -126,7 +126,7 @@ def overloaded(debt=0.0, **changes):
 
 @pytest.mark.parametrize("debt", [0.0, MOST_DEBT])
 def test_only_a_flood_is_refused_unread_and_only_on_that_route_and_in_the_class_that_its_body_names(debt, monkeypatch):
-    monkeypatch.setattr("fbserve.policy.door.SHUT", 600)
+    monkeypatch.setattr("fbserve.server.refusal_cache.SHUT", 600)
     front, read = overloaded(debt, overload="reject")
     flex = '{"service_tier": "flex"}'
     assert [front.ask(flex)[0], front.ask(flex)[0]] == [429, 429]

@@ -15,8 +15,8 @@ from fbserve.config.profile import find_profile
 from fbserve.config.schema import Config
 from fbserve.engine import versions
 from fbserve.engine.environment import share_cores
-from fbserve.policy.coordinator import Coordinator
-from fbserve.policy.step_model import StepModel
+from fbserve.policy.router.coordinator import Coordinator
+from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.targets import Targets
 from fbserve.runtime.control import TICK
 from fbserve.runtime.wire import ClockLink
@@ -105,7 +105,7 @@ def test_cpu_ranks_get_different_cores():
 def test_full_collections_leave_the_hot_path_and_are_counted():
     code = """if True:
         import json, time
-        from fbserve.policy.collection import Lull
+        from fbserve.runtime.collection import Lull
         from fbserve.runtime import collector as module
         module._TICK = 3600  # or its own thread would race with the calls below
         collector = module.Collector(MODE, lambda: Lull(prefills_wait=True))

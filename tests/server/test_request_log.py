@@ -10,8 +10,8 @@ import pytest
 from fbserve.bench.traces.catalog import load_trace
 from fbserve.bench.traces.matching import parse_columns
 from fbserve.config.schema import Config
-from fbserve.policy.coordinator import Coordinator, Prompt
-from fbserve.policy.prefixes import block_hashes
+from fbserve.policy.router.coordinator import Coordinator, Prompt
+from fbserve.policy.router.prefix_index import block_hashes
 from fbserve.policy.targets import Targets
 from fbserve.server.board import Board
 from fbserve.server.entry import Entry

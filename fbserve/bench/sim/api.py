@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fbserve.bench.traces.request import Request
-from fbserve.policy.bundling import SHORT_OF_CPU
+from fbserve.server.bundling import SHORT_OF_CPU
 
 # Seconds of an API server's CPU for streamed chat, as measured on the machine of docs/results.md.
 REQUEST = 0.005

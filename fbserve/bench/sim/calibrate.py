@@ -5,16 +5,16 @@ from functools import lru_cache
 
 from fbserve.bench.sim.noise import noise
 from fbserve.config.tables import Chunk, Timing, step_shape
-from fbserve.policy.bends import Bends
-from fbserve.policy.fit import Sample
+from fbserve.policy.predict.curve import StepCurve
+from fbserve.policy.predict.fit import Sample
 from fbserve.policy.settings import USUAL_CONTEXT
-from fbserve.policy.step_model import StepModel
+from fbserve.policy.predict.step_time import StepModel
 from fbserve.server import calibration
-from fbserve.server.fitting import fitted_with_bends
+from fbserve.server.fitting import fitted_with_curve
 
 
 @lru_cache(maxsize=32)
-def calibrated(timing: Timing, kv_tokens: int, slots: int, graph_tokens: int, seed: int) -> tuple[StepModel, Bends]:
+def calibrated(timing: Timing, kv_tokens: int, slots: int, graph_tokens: int, seed: int) -> tuple[StepModel, StepCurve]:
     draws = noise(seed)
 
     def timed(decodes: int, context: int, chunks: list[Chunk]) -> Sample:
@@ -27,4 +27,4 @@ def calibrated(timing: Timing, kv_tokens: int, slots: int, graph_tokens: int, se
 
     limits = calibration.Limits(min(USUAL_CONTEXT, kv_tokens), kv_tokens, slots, graph_tokens)
     samples = asyncio.run(calibration.measure(run, limits, calibration.QUICK_SECONDS))
-    return fitted_with_bends(samples, graph_tokens)
+    return fitted_with_curve(samples, graph_tokens)

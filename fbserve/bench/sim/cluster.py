@@ -38,10 +38,8 @@ def _outcome(request: Request, job: SimJob, case: Case, explain: bool) -> Outcom
         return outcome
     if WORST in judge(request, Ending.SERVED, job.engine_times, targets).rules:
         return outcome._replace(cause=Miss.OUTSIDE)
-    job.too_long = False  # The device's true times have said so above, whatever the policy thought.
-    # Stock vLLM predicts nothing: its streams fall behind because of other requests' prompts.
-    began_late = job.anchor is None or not job.times or job.times[0] > job.arrival + job.ttft
-    return outcome._replace(cause=job.cause_of_miss(began_late))
+    # The device's true times have said above that it is not too long, whatever the policy thought.
+    return outcome._replace(cause=Miss.BURST if job.cause is Miss.TOO_LONG else job.cause)
 
 
 class _Replay:
@@ -98,11 +96,11 @@ class _Replay:
     def _send(self, request: Request, now: float) -> None:
         targets, prompt = self._case.targets_of(request), request.prompt
         job = SimJob(
-            "0", request.time, targets.ttft_for(prompt), targets.tpot, prompt, prompt=prompt, left=request.output
+            "0", request.time, targets.ttft_for(prompt), targets.tpot, targets.pause, prompt, request.stream, prompt=prompt, left=request.output
         )
         if self._has_priorities:
             job.priority = proxy_priority(self._case.targets, self._case.classes, request)
-        job.label = request.slo_class if request.slo_class in self._case.classes else DEFAULT_CLASS
+        job.slo_class = request.slo_class if request.slo_class in self._case.classes else DEFAULT_CLASS
         job.blocks, job.ends = (request.blocks, request.ends) if request.ends else ((), ())
         job.tenant = request.tenant if request.tenant in self._tenants else OTHER
         if self._tenants and request.tenant and request.tenant not in self._case.shared_caches:

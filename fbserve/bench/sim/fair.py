@@ -10,14 +10,14 @@ from fbserve.bench.sim.job import SimJob
 from fbserve.bench.sim.noise import Draw, Noise
 from fbserve.bench.sim.rank import Device, Rank, Step
 from fbserve.config.tables import step_shape
-from fbserve.policy.account import Account
-from fbserve.policy.bundling import hold_until
-from fbserve.policy.conversations import mark_depths
-from fbserve.policy.estimator import Estimator
-from fbserve.policy.planner import Planner
+from fbserve.policy.router.rank_view import RankView
+from fbserve.server.bundling import hold_until
+from fbserve.policy.predict.conversations import hash_depths
+from fbserve.policy.predict.estimator import Estimator
+from fbserve.policy.scheduler.scheduler import Scheduler as Planner
 from fbserve.policy.report import Report
-from fbserve.policy.room import Room
-from fbserve.policy.step_model import Shape
+from fbserve.policy.resources import Resources
+from fbserve.policy.predict.step_time import Shape
 
 _context = attrgetter("context")
 _left = attrgetter("left")
@@ -28,7 +28,7 @@ _SAMPLED = 8
 
 
 def _marks(job: SimJob) -> list[tuple[int, int]]:
-    places = ((bisect_left(job.ends, depth), depth) for depth in mark_depths(job.prompt) if job.blocks)
+    places = ((bisect_left(job.ends, depth), depth) for depth in hash_depths(job.prompt) if job.blocks)
     return [(job.blocks[index] if index < len(job.blocks) else -int(job.id), depth) for index, depth in places]
 
 
@@ -36,8 +36,6 @@ class FairRank(Rank):
     def __init__(self, device: Device, noise: Noise, planner: Planner) -> None:
         super().__init__(device, noise)
         self.planner = planner
-        self.estimator = Estimator(planner.model, planner.bends, planner.settings.tightest.tpot, planner.margin)
-        planner.follow(self.estimator)
         self.seen = 0  # the last serial taken from the coordinator
         self.plans = 0
         self._predicted_free_at = 0.0
@@ -49,9 +47,9 @@ class FairRank(Rank):
         self._completed: list[Any] = []
         self._alike = 0  # steps in a row that held every stream and nothing else
 
-    def _room(self) -> Room:
+    def _room(self) -> Resources:
         device = self.device
-        return Room(
+        return Resources(
             device.slots - len(self.running), device.slots, self.cache.free, self.cache.size, device.step_tokens
         )
 
@@ -63,38 +61,30 @@ class FairRank(Rank):
 
     def _look_up(self, job: Any) -> None:
         if job.blocks or job.hit is not None:
-            hit, job.idle_hit = self.cache.look_up(job)
-            self.planner.resize(job, hit, job.tokens - hit)
+            hit, job.evictable = self.cache.look_up(job)
+            self.planner.jobs.resize(job, hit, job.tokens - hit)
 
     def _learn(self, now: float) -> None:
-        planner, estimator = self.planner, self.estimator
+        planner = self.planner
         while self._flights and self._flights[0][0] <= now:
             _, shape, predicted, seconds, steps = self._flights.popleft()
-            estimator.observe(shape, planner.time_to_learn(shape, predicted, seconds), steps)
-        planner.follow(estimator)
+            planner.learn(shape, predicted, seconds, steps)
         while self._first_tokens and self._first_tokens[0].first_end <= now:
             job = self._first_tokens.popleft()
-            planner.first_token_came(job, job.first_end)
+            planner.jobs.first_token_came(job, job.first_end)
 
     def _take_in(self, now: float) -> None:
         planner = self.planner
         for job in self._inbox:
             self._look_up(job)
-            job.marks = _marks(job)
-            planner.add(job)
+            job.prefix_hashes = _marks(job)
+            planner.add(job, now)
             self.seen, self._alike = int(job.id), 0
         self._inbox.clear()
-        while overdue := cast("SimJob | None", planner.overdue(now)):
-            if overdue.resident or overdue.committed:
-                planner.keep(overdue)
-            else:
-                planner.remove(overdue)
-                overdue.refused_at, overdue.retry_after = now, Account(self.report(now)).retry_after(overdue.ttft)
-                self._end(overdue)
         for job in [job for job, until in self._resting.items() if until <= now]:
             job.needs_kv = 0
             del self._resting[job]
-        for waiting in planner.next_to_start():
+        for waiting in [j for j in planner.jobs.on_time.jobs[:8] + (planner.jobs.next_spare()[:3] if planner.jobs.spare else []) if not j.resident]:
             self._look_up(waiting)
 
     def decide(self) -> Step | None:
@@ -102,17 +92,17 @@ class FairRank(Rank):
         self.plans += 1
         self._learn(now)
         self._take_in(now)
-        start, held = max(now, self._predicted_free_at), {job: job.context for job in planner.partial}
+        start, held = max(now, self._predicted_free_at), {job: job.context for job in planner.jobs.prefilling}
         batch: Any = planner.plan(start, self._room())
-        for job in batch.evicted:
+        for job in batch.preempted:
             self._stop(job, held.get(job, job.tokens - 1))
         decodes, chunks = self._carry_out(batch.decodes, batch.chunks)
         if not (decodes or chunks):
             return None
         step = Step(len(decodes), sum(map(_context, decodes)), [(tokens, job.context) for job, tokens in chunks])
-        predicted = planner.predict(step_shape(*step[:3]))
+        predicted = planner.step_time.seconds(step_shape(*step[:3]))
         self._decodes, self._completed = decodes, planner.commit(decodes, chunks, start + predicted)
-        if chunks or self._first_tokens or len(decodes) < len(planner.streams):
+        if chunks or self._first_tokens or len(decodes) < len(planner.jobs.streams):
             self._alike = 0
             return step
         return Step(*step[:3], self._repeats(predicted, batch.limit))
@@ -134,7 +124,7 @@ class FairRank(Rank):
             if (hit := self._start(job)) is None:
                 job.needs_kv, self._resting[job] = cache.free + 1, self.decide_at + _REST
                 break
-            self.planner.resize(job, hit, job.tokens - hit)
+            self.planner.jobs.resize(job, hit, job.tokens - hit)
             chunks.append((job, min(tokens, job.pending)))
             cache.fill(*chunks[-1])
         return decodes, chunks
@@ -145,7 +135,7 @@ class FairRank(Rank):
         most = 1 + min(int(_KEPT_SHARE * self._alike), _KEPT_STEPS)
         if streams == self.unfinished:
             to_grow = min(limit, 0.75 * self.planner.settings.tightest.tpot) - predicted
-            most = max(most, int(to_grow / (self.planner.model.c * streams + 1e-12)))
+            most = max(most, int(to_grow / (self.planner.step_time.model.c * streams + 1e-12)))
         return min(most, min(map(_left, self._decodes)), 1 + self.cache.free // streams)
 
     def holds(self, now: float, turn: float) -> list[float]:
@@ -155,7 +145,7 @@ class FairRank(Rank):
     def land(self, step: Step, begin: float, ends: list[float], draws: list[Draw]) -> None:
         steps = len(ends)
         shape = step_shape(step.decodes, step.context + step.decodes * (steps - 1) // 2, step.chunks)
-        predicted = self.planner.predict(shape)
+        predicted = self.planner.step_time.seconds(shape)
         self._flights.append((ends[max(steps - 2, 0)], shape, predicted, (ends[-1] - begin) / steps, steps))
         self._predicted_free_at = (ends[-2] if steps > 1 else begin) + predicted
         self._alike += steps

@@ -16,11 +16,12 @@ from fbserve.bench.sim.rank import Device
 from fbserve.bench.sim.router import CacheAwareRouter
 from fbserve.bench.sim.stock import StockBalancer, StockRank
 from fbserve.bench.systems import System
-from fbserve.policy.coordinator import Coordinator, Placement, Prompt
-from fbserve.policy.estimator import FIRST_MARGIN
-from fbserve.policy.planner import Planner
-from fbserve.policy.prefixes import BLOCK
-from fbserve.policy.routing import Refusal
+from fbserve.policy.router.coordinator import Coordinator, Placement, Prompt
+from fbserve.policy.predict.estimator import FIRST_MARGIN
+from fbserve.policy.scheduler.scheduler import Scheduler
+from fbserve.policy.predict.curve import StepTime
+from fbserve.policy.router.prefix_index import BLOCK
+from fbserve.policy.router.routing import Refusal
 from fbserve.policy.settings import DEFAULT_CLASS, Settings
 
 _SCRAPED = 5.0  # seconds between readings of the load ratio
@@ -70,8 +71,8 @@ class FairFront:
             weights=dict(case.weights),
             overloads=dict(case.overloads),
         )
-        model, bends = calibrated(case.timing, case.kv_tokens, case.slots, case.graphs.tokens, case.seed)
-        self.ranks = [FairRank(device, each, Planner(settings, model, bends, FIRST_MARGIN)) for each in noises]
+        model, curve = calibrated(case.timing, case.kv_tokens, case.slots, case.graphs.tokens, case.seed)
+        self.ranks = [FairRank(device, each, Scheduler(settings, StepTime(model, curve, FIRST_MARGIN))) for each in noises]
         self._coordinator = Coordinator(settings, [rank.report(0.0) for rank in self.ranks], case.kv_tokens, 0.0)
         self._balancer = StockBalancer(self.ranks) if system.routing == "vllm" else None
         self._lockstep, self._has_tenants = settings.lockstep, bool(case.weights)
@@ -96,20 +97,18 @@ class FairFront:
             # A rank reports once a step.
             if rank.plans > coordinator.accounts[index].number and (pinned in (None, index) or self._lockstep):
                 coordinator.update(index, rank.report(now), rank.plans, (rank.seen,), now)
-            if self._has_tenants and (charges := rank.planner.billing.take()):
+            if self._has_tenants and (charges := rank.planner.tenants.take_charges()):
                 coordinator.charge(charges, now)
                 self._used.update(charges)
         self._ratios += [coordinator.load.ratio(now)] * (int(now / _SCRAPED) - len(self._ratios))
         prompts = [Prompt(job.prompt, self._blocks(job) if self._hashes else ())]
-        placed = coordinator.place(prompts, job.ttft, now, pinned, age=WAY_IN, tenant=job.tenant, label=job.label)
+        placed = coordinator.place(prompts, job.ttft, now, pinned, age=WAY_IN, tenant=job.tenant, label=job.slo_class)
         if isinstance(placed, Refusal):
             job.retry_after = ceil(placed.retry_after)
             coordinator.load.refused(now)
             return None
         job.id, self._placed[job] = str(placed.serial), (placed, prompts)
         job.debt = coordinator.debts.of(job.tenant)
-        if self._lockstep:
-            job.others_bear = now + coordinator.others_bear(placed.rank, now)
         return placed.rank
 
     def ended(self, job: SimJob) -> None:

@@ -24,6 +24,7 @@ class SimJob(Job):
     retry_after: float | None = None
     engine_times: "array[float]" = field(default_factory=_times)
     ends: Sequence[int] = ()  # of its blocks
+    order: tuple[float, float, int] = (0, 0.0, 0)
     hit: int | None = None  # the tokens that it found cached when it first started
 
     @property

@@ -12,6 +12,7 @@ from fbserve.bench.sim.job import SimJob
 from fbserve.bench.sim.noise import Draw, Noise
 from fbserve.bench.sim.rank import Device, Rank, Step
 from fbserve.config.tables import Chunk
+from fbserve.policy.job import Miss
 
 _order = attrgetter("order")
 _WINDOW_FROM = 0.5  # the share of the cache in use from which vLLM lets cached prompts go first
@@ -85,7 +86,7 @@ class StockRank(Rank):
         if self._window and cache.used >= _WINDOW_FROM * cache.size:
             job = max(self._waiting[: self._window], key=cache.hit)
         if len(self.running) >= self.device.slots or (hit := self._start(job)) is None:
-            job.short_of_kv = True
+            job.cause = Miss.KV_FULL
             return None
         job.context, job.pending = hit, job.tokens - hit
         self.most_running = max(self.most_running, len(self.running))
@@ -105,7 +106,7 @@ class StockRank(Rank):
         else:
             self._partial.remove(victim)
             self._stop(victim, victim.context)
-        victim.short_of_kv = True
+        victim.cause = Miss.KV_FULL
         insort(self._waiting, victim, key=_order)
 
     def _end_stream(self, job: SimJob) -> None:

@@ -25,9 +25,9 @@ from fbserve.engine.api.sent import sent_of
 from fbserve.engine.api.transport import Transport, identity
 from fbserve.engine.device import worker
 from fbserve.engine.protocols import Adapter, OpenRequest, OutgoingRequest, Sampling
-from fbserve.policy.coordinator import Placement, Prompt
-from fbserve.policy.fit import Sample
-from fbserve.policy.prefixes import block_hashes
+from fbserve.policy.router.coordinator import Placement, Prompt
+from fbserve.policy.predict.fit import Sample
+from fbserve.policy.router.prefix_index import block_hashes
 from fbserve.runtime import wire
 from fbserve.runtime.link import Link
 from fbserve.server.board import Board

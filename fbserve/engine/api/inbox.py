@@ -14,7 +14,7 @@ from fbserve.engine.api.rearranging import rearrange
 from fbserve.engine.api.rescue import RefusedError, Rescue
 from fbserve.engine.api.sent import sent_of
 from fbserve.engine.protocols import OpenRequest, Output, Outputs
-from fbserve.policy.fit import Sample
+from fbserve.policy.predict.fit import Sample
 from fbserve.runtime import wire
 from fbserve.server.board import Board
 from fbserve.server.peers import StockLoad

@@ -8,7 +8,7 @@ from functools import partial
 
 from fbserve.engine.api.client import FairClient
 from fbserve.engine.api.transport import RankLostError
-from fbserve.policy.coordinator import Coordinator
+from fbserve.policy.router.coordinator import Coordinator
 from fbserve.runtime import wire
 from fbserve.runtime.control import TICK, Lost, RankNews, Standing
 from fbserve.runtime.logs import log

@@ -12,7 +12,7 @@ from fbserve.engine.api.resuming import resumed
 from fbserve.engine.api.sent import Sent, sent_of
 from fbserve.engine.api.transport import RankLostError, Transport
 from fbserve.engine.protocols import OpenRequest, OutgoingRequest
-from fbserve.policy.coordinator import Placement, Prompt
+from fbserve.policy.router.coordinator import Placement, Prompt
 from fbserve.runtime import wire
 from fbserve.server.errors import HttpError
 from fbserve.server.gate import Gate

@@ -15,7 +15,7 @@ from fbserve.engine.api.client import FairClient
 from fbserve.engine.api.privacy import keep_responses_apart
 from fbserve.engine.api.ranks import Ranks
 from fbserve.engine.api.transport import RankLostError
-from fbserve.policy import collection
+from fbserve.runtime import collection
 from fbserve.runtime import control
 from fbserve.runtime.collector import Collector
 from fbserve.runtime.control import TICK, RankNews

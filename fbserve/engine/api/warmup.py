@@ -14,7 +14,7 @@ from fbserve.engine.api import facts
 from fbserve.engine.api.client import FairClient
 from fbserve.engine.api.transport import RankLostError
 from fbserve.errors import UserError
-from fbserve.policy import fit
+from fbserve.policy.predict import fit
 from fbserve.runtime import wire
 from fbserve.runtime.control import ENGINE_DIED
 from fbserve.runtime.logs import log
@@ -73,13 +73,13 @@ async def prepare(client: FairClient, config: Config) -> tuple[wire.Setup | None
     limits = facts.limits(config, client.vllm_config)
     await _check_hooks(client, limits)
     profile, source = await _choose_profile(client, config, limits)
-    model, bends = fitting.starting_point(profile, limits.graph_tokens)
+    model, curve = fitting.starting_point(profile, limits.graph_tokens)
     for warning in target_warnings(config, model):
         log.warning(warning)
     stages = client.vllm_config.parallel_config.pipeline_parallel_size
     settings = replace(config.settings, lockstep=facts.in_lockstep(client.vllm_config), stages=stages)
-    setup = wire.Setup(settings, model, bends, config.gc, time.monotonic(), config.api_servers or 1)
-    return setup, f"{source}: {describe_model(model, bends.graphs)}, refitted while serving"
+    setup = wire.Setup(settings, model, curve, config.gc, time.monotonic(), config.api_servers or 1)
+    return setup, f"{source}: {describe_model(model, curve.graphs)}, refitted while serving"
 
 
 async def calibrate(client: FairClient, config: Config, seconds: float, output: Path) -> None:
@@ -96,9 +96,9 @@ async def calibrate(client: FairClient, config: Config, seconds: float, output: 
         median, p90 = np.percentile(fit.held_out_errors(samples, terms), [50, 90])
         print(f"{name:34} {median:6.1%} {p90:6.1%}")
     if profile.tables or profile.graphs.launch:
-        model, bends = fitting.fitted_with_bends(samples[::2], limits.graph_tokens)
-        held_out = fit.errors(model, samples[1::2], bends)
-        print(f"{'with bends and graphs, as kept':34} {np.median(held_out):6.1%} {np.percentile(held_out, 90):6.1%}")
+        model, curve = fitting.fitted_with_curve(samples[::2], limits.graph_tokens)
+        held_out = fit.errors(model, samples[1::2], curve)
+        print(f"{'with a curve and graphs, as kept':34} {np.median(held_out):6.1%} {np.percentile(held_out, 90):6.1%}")
     if doubt := calibration.doubt(samples, limits.graph_tokens):
         log.warning("%s. Look for other work on the device, and measure again with a longer --duration", doubt)
     step_tokens = client.vllm_config.scheduler_config.max_num_batched_tokens

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from fbserve.engine import compat
 from fbserve.engine.protocols import Block, Request, Scheduler
-from fbserve.policy.conversations import mark_depths
-from fbserve.policy.room import KvGroup, KvLayout
+from fbserve.policy.predict.conversations import mark_depths
+from fbserve.policy.resources import KvGroup, KvLayout
 
 _NOBODY = "fbserve-layout"
 

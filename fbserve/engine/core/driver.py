@@ -9,14 +9,14 @@ from fbserve.engine.core.caches import chunk_block, kv_layout
 from fbserve.engine.core.flights import Flight, Flights
 from fbserve.engine.core.roster import EngineJob, Roster
 from fbserve.engine.protocols import Output, Request, Scheduler, Step
-from fbserve.policy.account import Account
-from fbserve.policy.collection import Lull
-from fbserve.policy.estimator import Estimator
+from fbserve.policy.router.rank_view import RankView
+from fbserve.runtime.collection import Lull
+from fbserve.policy.predict.estimator import Estimator
 from fbserve.policy.planner import Planner
 from fbserve.policy.report import Report
-from fbserve.policy.room import Room
+from fbserve.policy.resources import Resources
 from fbserve.policy.settings import DEFAULT_CLASS, Settings
-from fbserve.policy.step_model import Shape, attention_pairs
+from fbserve.policy.predict.step_time import Shape, attention_pairs
 from fbserve.policy.targets import token_deadline
 from fbserve.runtime.wire import ClockLink, Setup, Tag
 
@@ -34,8 +34,8 @@ def shape_of(scheduler: Scheduler, scheduled: list[tuple[str, int]], drafted: Co
 
 class Driver:
     def __init__(self, scheduler: Scheduler, setup: Setup, flights: Flights, now: float) -> None:
-        self.estimator = Estimator(setup.model, setup.bends, setup.settings.tightest.tpot)
-        planner = Planner(setup.settings, setup.model, setup.bends, self.estimator.margin)
+        self.estimator = Estimator(setup.model, setup.curve, setup.settings.tightest.tpot)
+        planner = Planner(setup.settings, setup.model, setup.curve, self.estimator.margin)
         self.roster = Roster(scheduler, planner, setup.api_servers)
         self.roster.planner.follow(self.estimator)
         self.holds_back = False  # the last plan was empty on purpose, to keep paused conversations cached
@@ -65,12 +65,12 @@ class Driver:
         else:
             self.roster.add(request, tag, self._clock.local(tag.arrived, tag.sent, now), now)
 
-    def _room(self) -> Room:
+    def _room(self) -> Resources:
         scheduler = self._scheduler
         slots, pool = scheduler.max_num_active_reqs, scheduler.kv_cache_manager.block_pool
         free_slots = slots - len(scheduler.running) - scheduler.num_waiting_for_streaming_input
         blocks = max(pool.num_gpu_blocks - 1, 1)  # vLLM keeps one as a placeholder
-        room = Room(free_slots, slots, pool.get_num_free_blocks(), blocks, scheduler.max_num_scheduled_tokens)
+        room = Resources(free_slots, slots, pool.get_num_free_blocks(), blocks, scheduler.max_num_scheduled_tokens)
         room.layout, room.chunk_block = self._layout, chunk_block(scheduler)
         if scheduler.lora_config:
             # Skipped streams count too. vLLM 0.32 overlooks them, and would crash when they came back.
@@ -83,7 +83,7 @@ class Driver:
 
         def refuses(job: EngineJob) -> bool:
             report = planner.report(now, self._flights.free_at(now), self._room())
-            return Account(report).refuses(job, planner.settings.of(job.label), now)
+            return RankView(report).refuses(job, planner.settings.of(job.label), now)
 
         return self.roster.admit(now, refuses) + self.roster.refusals(now)
 

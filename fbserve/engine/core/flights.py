@@ -4,8 +4,8 @@ from collections import deque
 from typing import Any, NamedTuple
 
 from fbserve.engine.protocols import Step
-from fbserve.policy.pipeline import Pipeline
-from fbserve.policy.step_model import Shape
+from fbserve.engine.pipeline import Pipeline
+from fbserve.policy.predict.step_time import Shape
 
 _MOST_BLURRED = 4  # where every launch is slow, there is no clear end to wait for
 

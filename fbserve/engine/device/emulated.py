@@ -17,9 +17,9 @@ from fbserve.config.tables import Chunk, timing_of
 from fbserve.engine import compat
 from fbserve.engine.device.logprobs import Logprobs
 from fbserve.engine.protocols import Step
-from fbserve.policy.graphs import Graphs
-from fbserve.policy.pipeline import Pipeline
-from fbserve.policy.step_model import StepModel
+from fbserve.policy.predict.graphs import Graphs
+from fbserve.engine.pipeline import Pipeline
+from fbserve.policy.predict.step_time import StepModel
 
 CONFIG_KEY = "fbserve_emulate"
 NOISE = 0.02

@@ -4,7 +4,7 @@ import pkgutil
 import time
 from functools import cache
 
-from fbserve.policy.collection import Lull
+from fbserve.runtime.collection import Lull
 from fbserve.runtime.collector import Collector
 
 METHOD = "fbserve_collect"

@@ -14,7 +14,7 @@ from fbserve.engine import arguments
 from fbserve.engine.api.inbox import delivered
 from fbserve.engine.device.emulated import EmulatedExecutor
 from fbserve.policy.debts import OTHER
-from fbserve.policy.fit import Sample
+from fbserve.policy.predict.fit import Sample
 from fbserve.policy.settings import DEFAULT_CLASS
 from fbserve.policy.targets import Targets
 from fbserve.runtime import wire
@@ -36,8 +36,8 @@ class Rig:
         self.notes: list[tuple[str, str]] = []  # all that the engine has told its API server
         self._samples: list[Sample] = []
         if set_up and not config.stock:
-            model, bends = starting_point(config.emulate, config.emulate.graphs.tokens)
-            setup = wire.Setup(config.settings, model, bends, "python", time.monotonic(), 1)
+            model, curve = starting_point(config.emulate, config.emulate.graphs.tokens)
+            setup = wire.Setup(config.settings, model, curve, "python", time.monotonic(), 1)
             self._add(2, 1, {wire.KEY: wire.Order(setup=setup)})
             self.finish()
 

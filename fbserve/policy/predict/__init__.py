@@ -1,0 +1,1 @@
+"""What the policy learns and forecasts: step times, output lengths and returning conversations."""

@@ -1,0 +1,168 @@
+"""Admission and routing, from the ranks' reports and what was sent since."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from fbserve.policy.router import routing
+from fbserve.policy.router.rank_view import RankView, Share
+from fbserve.policy.debts import FAR, OTHER, Debts
+from fbserve.server.load import Load
+from fbserve.policy.router.prefix_index import BLOCK, PrefixIndex
+from fbserve.policy.report import Report
+from fbserve.policy.router.routing import RouteRequest, Refusal
+from fbserve.policy.settings import DEFAULT_CLASS, Settings
+from fbserve.policy.report import Totals
+
+SILENCE = 2.0  # a rank with work that reports nothing for this long, or for two TTFTs, is avoided
+
+
+class Prompt(NamedTuple):
+    tokens: int
+    blocks: Sequence[int] = ()  # see prefixes.block_hashes; empty where nothing is cached
+    copies: int = 1
+
+
+class Placement(NamedTuple):
+    rank: int
+    serial: int  # a report that has seen this serial includes the request
+    cached: int = 0  # tokens that the rank was thought to hold already
+
+
+class Coordinator:
+    """Each of several API `servers` has one. Its serials leave `server` as their remainder, so that none collide."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        reports: Sequence[Report],
+        kv_tokens: int,
+        now: float,
+        server: int = 0,
+        servers: int = 1,
+    ) -> None:
+        self.accounts = [RankView(report, heard_at=now) for report in reports]
+        self.debts, self.load = Debts(settings.weights), Load(now)
+        self.reconfigure(settings)
+        self._prefixes = PrefixIndex(len(reports), kv_tokens)
+        self._serial, self._servers = server, servers
+        self._open: set[int] = set()
+        self._lost: set[int] = set()
+
+    def reconfigure(self, settings: Settings) -> None:
+        self._settings, self.debts.weights = settings, settings.weights
+        self._silence = max(SILENCE, 2 * settings.tightest.ttft)
+
+    @property
+    def _serving(self) -> int:
+        return max(len(self.accounts) - len(self._lost), 1)
+
+    def lose(self, rank: int) -> None:
+        """Its engine is gone, and its cache with it. The next one numbers its reports from the start."""
+        self._lost.add(rank)
+        empty = self.accounts[rank].report._replace(prefilling=0, decoding=0, deferred=0, tally=Totals())
+        self.accounts[rank] = RankView(empty)
+        self._prefixes.clear(rank)
+
+    def regain(self, rank: int) -> None:
+        self._lost.discard(rank)
+
+    def update(self, rank: int, report: Report, number: int, seen: Sequence[int], now: float) -> None:
+        """Take a rank's `number`th report, which includes each API server's requests up to its serial in `seen`."""
+        account = self.accounts[rank]
+        if number <= account.number:
+            return
+        self.load.reported(account.report, report, now - account.heard_at, self._serving, now)
+        account.report, account.number, account.heard_at = report, number, now
+        self.debts.advance(now, contended=report.deferred > 0)
+        account.seen = seen
+        if account.unseen:
+            account.unseen = {serial: share for serial, share in account.unseen.items() if not account.has_seen(serial)}
+
+    def charge(self, seconds: Mapping[str, float], now: float) -> None:
+        """Take what a rank says that its tenants have used."""
+        if self._settings.weights:
+            self.debts.advance(now)
+            self.debts.charge({tenant: used / self._serving for tenant, used in seconds.items()})
+
+    def release(self, placement: Placement) -> None:
+        """Return the share of a request that ended, whether or not its rank ever saw it."""
+        self.accounts[placement.rank].unseen.pop(placement.serial, None)
+        self._open.discard(placement.serial)
+
+    def never_ran(self, placement: Placement, prompts: Sequence[Prompt]) -> None:
+        """A request was refused after all, so its retry must not look cached."""
+        for prompt in prompts:
+            self._prefixes.forget(placement.rank, prompt.blocks[placement.cached // len(prompts) // BLOCK :])
+
+    def others_bear(self, rank: int, now: float) -> float:
+        """How long from now the other ranks could wait for one step. A prefill may be a stream at any moment."""
+        others = [account for index, account in enumerate(self.accounts) if index != rank and not account.idle]
+        if any(account.unseen or account.report.prefilling or account.report.deferred for account in others):
+            return 0.0
+        slacks = [account.heard_at + (account.report.least_slack or 0.0) - now for account in others]
+        return min([self._silence, *slacks])  # no report is trusted for longer
+
+    def is_silent(self, rank: int, now: float) -> bool:
+        return self.accounts[rank].silent_for(now) > self._silence
+
+    def floods(self, tenant: str, rank: int) -> bool:
+        """Whether it is over its share there, or would be as soon as another tenant came."""
+        debt, standings = self.debts.of(tenant), self.accounts[rank].report.standings
+        return standings is not None and (debt >= FAR or standings.of(tenant, debt)[1])
+
+    def place(
+        self,
+        prompts: Sequence[Prompt],
+        ttft: float,
+        now: float,
+        rank: int | None = None,
+        committed: bool = False,
+        age: float = 0.0,
+        tenant: str = OTHER,
+        label: str = DEFAULT_CLASS,
+    ) -> Placement | Refusal:
+        """Admit all of `prompts` to one rank, or none. `rank` pins the choice, and `age` is the TTFT already used."""
+        ask, accounts, settings = self._ask(prompts, ttft, age, now, tenant), self.accounts, self._settings.of(label)
+        ranks = routing.heard(accounts, now, self._silence, self._lost) if rank is None else [rank]
+        if len(ranks) > 1:
+            ranks = sorted(ranks, key=routing.costs(ask, accounts, ranks).__getitem__)
+        chosen: int | Refusal | None = routing.first_to_admit(ask, accounts, ranks, settings)
+        self.debts.advance(now, contended=chosen is None)
+        if chosen is None:
+            chosen = routing.in_overload(ask, accounts, ranks, settings, committed)
+        if isinstance(chosen, Refusal):
+            return chosen
+        self._serial += self._servers
+        placement = Placement(chosen, self._serial, ask.cached.get(chosen, 0))
+        self._book(placement, ask.share_of(chosen, accounts[chosen], settings), prompts)
+        return placement
+
+    def adopt(self, placement: Placement, share: Share, prompts: Sequence[Prompt]) -> None:
+        """Take in what another API server's coordinator has placed."""
+        self._ask(prompts, share.ttft, 0.0, share.sent_at)  # which counts the use of its prefix
+        self._book(placement, share, prompts)
+
+    def _book(self, placement: Placement, share: Share, prompts: Sequence[Prompt]) -> None:
+        rank, serial, _ = placement
+        self._open.add(serial)
+        if not self.accounts[rank].has_seen(serial):
+            self.accounts[rank].unseen[serial] = share
+        for prompt in prompts:
+            self._prefixes.remember(rank, prompt.blocks, serial)
+
+    def _ask(self, prompts: Sequence[Prompt], ttft: float, age: float, now: float, tenant: str = OTHER) -> RouteRequest:
+        tokens = sum(prompt.tokens * (1 if prompt.blocks else prompt.copies) for prompt in prompts)
+        # The last token is always computed.
+        cached, *others = (self._prefixes.cached_tokens(prompt.blocks, prompt.tokens - 1) for prompt in prompts)
+        for hits in others:
+            for rank, hit in hits.items():
+                cached[rank] = cached.get(rank, 0) + hit
+        slots, debt = sum(prompt.copies for prompt in prompts), self.debts.of(tenant)
+        ask = RouteRequest(tokens, slots, ttft, age, cached, now, in_use=cached, tenant=tenant, debt=debt)
+        if others or not cached:
+            return ask
+        index, blocks = self._prefixes, prompts[0].blocks
+        ask = ask._replace(popularity=index.count_use(blocks, max(cached.values())))
+        if ask.popularity >= routing.POPULAR:
+            return ask
+        return ask._replace(in_use={r for r, hit in cached.items() if index.last_user(r, blocks, hit) in self._open})

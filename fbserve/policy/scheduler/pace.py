@@ -1,0 +1,37 @@
+"""How long a step may take."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from fbserve.policy import tuning
+from fbserve.policy.job import Job
+from fbserve.policy.predict.curve import StepTime
+from fbserve.policy.settings import Settings
+
+
+class Pace(NamedTuple):
+    tpot: float  # The least of the streams that are on time, or one that the device can keep.
+    ceiling: float
+    shortest: float  # A step of one token.
+    margin: float
+    stages: int
+
+    @classmethod
+    def of(cls, streams: Sequence[Job], settings: Settings, step_time: StepTime) -> "Pace":
+        tightest, least = settings.tightest, step_time.shortest * settings.stages
+        tpot = min([job.tpot for job in streams], default=settings.default.tpot)
+        # A new arrival waits for the steps that are already decided, so no step takes much of a TTFT.
+        ceiling = max(tuning.CEILING * tightest.ttft, 2 * least)
+        if settings.lockstep and tightest.tpot > least:
+            ceiling = min(ceiling, tightest.tpot)  # Any other rank may have a stream with no slack to lend.
+        return cls(tpot if tpot > least else 2 * least, ceiling, step_time.shortest, step_time.margin, settings.stages)
+
+    def time_budget(self, least_slack: float) -> float:
+        """The paper's budget: the least slack, but at least one TPOT."""
+        return min(max(least_slack, self.tpot), self.ceiling)
+
+    def limit(self, budget: float) -> float:
+        """The longest step to plan, if its tokens are to pass every stage within `budget`."""
+        pace, a = min(self.tpot, budget), self.shortest
+        guarded = (budget - tuning.GUARD * pace) / self.margin / self.stages
+        return max(guarded, a + tuning.MIN_FILL * (pace / self.stages - a))

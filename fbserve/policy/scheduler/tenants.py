@@ -1,0 +1,69 @@
+"""The tenants' layer on one rank: it bills their work, and says who is over its share."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from math import inf
+
+from fbserve.policy import tuning
+from fbserve.policy.debts import Debts
+from fbserve.policy.job import Job
+from fbserve.policy.predict.step_time import StepModel
+
+
+class Tenants:
+    def __init__(self, weights: Mapping[str, float]) -> None:
+        self.debts = Debts(weights)
+        self.line = inf  # A tenant that owes this many seconds is over its share.
+        self._last_seen: dict[str, float] = {}
+        self._owed: dict[str, float] = {}  # As of the last settlement or arrival.
+        self._unsettled: dict[str, float] = defaultdict(float)
+        self._unreported: dict[str, float] = defaultdict(float)
+        self._settled_at = -inf
+
+    def owed_by(self, tenant: str) -> float:
+        return self._owed.get(tenant, 0.0)
+
+    def is_over(self, tenant: str) -> bool:
+        return self._owed.get(tenant, 0.0) >= self.line
+
+    def arrived(self, job: Job) -> None:
+        """A job brings its tenant's debt from the coordinator, which hears from all ranks."""
+        if self.debts.weights:
+            self.debts.set(job.tenant, job.debt)
+            self._owed[job.tenant], self._last_seen[job.tenant] = job.debt, job.arrival
+            self.line = min(self.line, _line(job.debt))
+
+    def charge(self, job: Job, seconds: float) -> None:
+        self._unsettled[job.tenant] += seconds
+
+    def is_due(self, now: float) -> bool:
+        return now - self._settled_at >= tuning.BILL_EVERY
+
+    def settle(self, now: float, queued: Iterable[str], contended: bool) -> None:
+        """Turn the charges into debts. `contended` says that some request does not fit just now."""
+        bill, self._unsettled, self._settled_at = self._unsettled, defaultdict(float), now
+        for tenant, seconds in bill.items():
+            self._unreported[tenant] += seconds
+        if not self.debts.weights:
+            self._owed, self.line = {}, inf
+            return
+        self.debts.advance(now, contended)
+        self.debts.charge(bill)
+        self._last_seen |= dict.fromkeys(queued, now)
+        self._last_seen = {tenant: at for tenant, at in self._last_seen.items() if now - at < tuning.PRESENT}
+        self._owed = {tenant: self.debts.of(tenant) for tenant in self._last_seen}
+        self.line = _line(min(self._owed.values(), default=inf))
+
+    def take_charges(self) -> dict[str, float]:
+        """The seconds by tenant that the coordinators have not heard of yet."""
+        charges, self._unreported = self._unreported, defaultdict(float)
+        return dict(charges)
+
+
+def _line(least_debt: float) -> float:
+    return max(tuning.HARMLESS_DEBT, least_debt + tuning.LEAD)
+
+
+def decode_seconds(job: Job, model: StepModel) -> float:
+    """What one decode adds to a step."""
+    return model.b * (1 + job.drafts) + model.c * job.context
