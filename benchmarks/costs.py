@@ -24,7 +24,7 @@ from fbserve.policy.predict.curve import STRAIGHT
 from fbserve.policy.router.coordinator import Coordinator, Prompt
 from fbserve.policy.planner import Planner
 from fbserve.policy.router.prefix_index import block_hashes
-from fbserve.policy.report import Standings
+from fbserve.policy.scheduler.report import Standings
 from fbserve.policy.resources import Resources
 from fbserve.policy.settings import USUAL_CONTEXT, Settings
 from fbserve.server.board import Board

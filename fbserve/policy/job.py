@@ -7,17 +7,19 @@ from math import inf
 
 from fbserve.policy import tuning
 from fbserve.policy.debts import OTHER
+from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.settings import DEFAULT_CLASS
 from fbserve.policy.targets import Missed
 
 
 class Phase(Enum):
-    """Where a job is. In the middle two it holds a sequence slot and KV blocks."""
+    """Where a job is. In `PREFILL` and `DECODE` it holds a sequence slot and KV blocks."""
 
     WAITING = auto()
     PREFILL = auto()
     DECODE = auto()
     PREEMPTED = auto()
+    ENDED = auto()
 
 
 class Tier(IntEnum):
@@ -62,10 +64,12 @@ class Job:
     tier: Tier = Tier.ON_TIME
     cause: Miss = Miss.BURST  # What holds it back. Once the job is late, this stays as it is.
     sheddable: bool = True  # It may lose its place in the queue. Under `overload: queue` it keeps it.
+    paced: bool = True  # Its TPOT is being kept. A stream that was shed is owed only its pause.
     max_wait: float = inf
     deadline: float = 0.0  # When its TTFT or TPOT wants the next token that is not yet in flight.
     due: float = 0.0  # When the scheduler aims to have that token out. For a stream this also keeps the pause.
     anchor: float | None = None  # Token j has the deadline anchor + tpot·j. It is None until the first is in flight.
+    last_token: float = 0.0  # When its latest token was expected out.
     work: float = 0.0  # The seconds of prefill that are left.
     began_at: int = 0  # Its context at its first token.
     was_preempted: bool = False
@@ -110,7 +114,22 @@ class Job:
     def answered(self) -> int:
         return 0 if self.anchor is None else self.tokens - self.began_at
 
+    @property
+    def period(self) -> float:
+        """How often it needs a decode, in the long run."""
+        return self.tpot * self.step_yield if self.paced else self.pause
+
+    def decode_seconds(self, model: StepModel, growth: float = 0.0) -> float:
+        """What one of its decodes adds to a step, once it has grown by `growth` tokens."""
+        return model.b * (1 + self.drafts) + model.c * (self.context + self.pending + growth)
+
     def decoded(self, drafts: float, tokens: float) -> None:
         """Learn from a decode that checked `drafts` and gave `tokens`."""
         self.drafts += tuning.YIELD_WEIGHT * (drafts - self.drafts)
         self.step_yield += tuning.YIELD_WEIGHT * (tokens - self.step_yield)
+
+
+def ttft_allowance(ttft: float, work: float, model: StepModel) -> float:
+    """A prompt that is too long for its TTFT even on an idle rank is allowed a time in proportion to its work."""
+    alone = model.a + work
+    return ttft if alone <= ttft else tuning.LONG_PROMPT_STRETCH * alone

@@ -9,7 +9,7 @@ import msgspec
 from fbserve.policy.predict.curve import StepCurve
 from fbserve.policy.debts import OTHER
 from fbserve.policy.predict.fit import Sample
-from fbserve.policy.report import Report
+from fbserve.policy.scheduler.report import Report
 from fbserve.policy.settings import Settings
 from fbserve.policy.predict.step_time import StepModel
 

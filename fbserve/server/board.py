@@ -82,7 +82,7 @@ class Board:
         """Over the ranks that serve, as a gateway should see it."""
         loads = [self.ranks[rank].stock_load for rank in self.serving]
         if self.coordinator:
-            reports = (self.coordinator.accounts[rank].report for rank in self.serving)
+            reports = (self.coordinator.views[rank].report for rank in self.serving)
             loads = [StockLoad(report.waiting, report.running, report.kv_used) for report in reports]
         waiting, running, kv_used, _ = map(sum, zip(_NO_LOAD, *loads, strict=True))
         return StockLoad(int(waiting), int(running), kv_used / max(len(loads), 1))
@@ -168,7 +168,7 @@ class Board:
         if not self.coordinator:
             load = self.server_load()
             return Lull(prefills_wait=bool(load.waiting or load.running), queued=load.waiting)
-        accounts = [self.coordinator.accounts[each] for each in (self.serving if rank is None else [rank])]
+        accounts = [self.coordinator.views[each] for each in (self.serving if rank is None else [rank])]
         slacks = [account.report.least_slack for account in accounts if account.report.least_slack is not None]
         waits = any(account.unseen or account.report.prefilling for account in accounts)
         queued = sum(account.report.prefilling + account.report.deferred for account in accounts)
@@ -225,7 +225,7 @@ class Board:
             "gc": {"engine": state.engine_gc, "workers": state.worker_gc},
         }
         if self.coordinator and state.bulletin and state.standing is Standing.UP:
-            account, error = self.coordinator.accounts[rank], state.bulletin.error
+            account, error = self.coordinator.views[rank], state.bulletin.error
             report, ttft, most = account.report, self.config.slo.ttft, self.engine["kv_tokens"]
             status.update(
                 budget_tokens=min(account.budget_tokens(ttft), most),

@@ -133,7 +133,7 @@ class Gate:
         with self.board.peers.turn():
             placed = coordinator.place(prompts, ttft, time.monotonic(), pinned, committed, age, tenant, label)
             if isinstance(placed, Placement):
-                share = coordinator.accounts[placed.rank].unseen[placed.serial]
+                share = coordinator.views[placed.rank].unseen[placed.serial]
                 self.board.peers.tell_others(peers.Placed(placed, share, prompts))
         return placed
 
@@ -156,7 +156,7 @@ class Gate:
 
     def _retry_after(self, ticket: Ticket) -> float:
         """By the rank that is least behind."""
-        accounts = self.board.coordinator.accounts if self.board.coordinator else []
+        accounts = self.board.coordinator.views if self.board.coordinator else []
         ranks = self.board.serving if accounts else []
         return min((accounts[rank].retry_after(ticket.targets.ttft) for rank in ranks), default=LEAST_RETRY)
 

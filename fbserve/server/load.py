@@ -3,8 +3,8 @@
 from collections import deque
 from dataclasses import dataclass
 
-from fbserve.policy.report import Report
-from fbserve.policy.report import Totals
+from fbserve.policy.scheduler.report import Report
+from fbserve.policy.scheduler.report import Totals
 
 MAY_MISS = 0.1
 _LEAST_ALLOWANCE = 0.02  # for misses that ranks can mend, where the prompts that are too long use up the rest
@@ -55,13 +55,13 @@ class Load:
 
     def reported(self, before: Report, report: Report, seconds: float, ranks: int, now: float) -> None:
         """`before` is the rank's last report, of so many `seconds` ago."""
-        span, new = self._span(now), report.tally
-        old = before.tally if before.tally.requests <= new.requests else Totals()  # it has started afresh
+        span, new = self._span(now), report.totals
+        old = before.totals if before.totals.requests <= new.requests else Totals()  # it has started afresh
         span.requests += new.requests - old.requests
         span.missed += new.missed - old.missed
         span.too_long += new.too_long - old.too_long
         span.time += (new.seconds - old.seconds) / report.model.left_of(report.tpot) / ranks
-        span.kv += min(seconds, _SPAN) * min(1 - (before.free_kv - before.held_kv) / before.kv, 1.0) / ranks
+        span.kv += min(seconds, _SPAN) * min(1 - (before.free.blocks - before.held_kv) / before.kv, 1.0) / ranks
 
     def ratio(self, now: float) -> float:
         whole, lately, began = _Span(now), 0, max(now - _LONGEST, self._since)

@@ -118,7 +118,7 @@ class Metrics(Collector):
         for rank, state in enumerate(self._board.ranks):
             if not (coordinator and state.bulletin and state.standing is Standing.UP):
                 continue
-            account, where = coordinator.accounts[rank], [str(rank)]
+            account, where = coordinator.views[rank], [str(rank)]
             for label, targets in self._board.config.settings.classes.items():
                 budget.add_metric(
                     [*where, label], min(account.budget_tokens(targets.ttft), self._board.engine["kv_tokens"])

@@ -55,14 +55,14 @@ def test_prompts_and_copies_are_admitted_whole_or_not_at_all():
     c = coordinator(busy(0.25))
     assert isinstance(c.place([Prompt(1000)] * 3, 0.5, 0.0), Refusal)
     assert isinstance(place(c, Prompt(1000, copies=3)), Refusal)
-    assert c.accounts[0].budget_tokens(0.5) == 2500
+    assert c.views[0].budget_tokens(0.5) == 2500
     assert isinstance(c.place([Prompt(1000)] * 2, 0.5, 0.0), Placement)
 
 
 @pytest.mark.parametrize("full", [{"free_slots": 0}, {"free_kv": 99}])
 def test_slots_and_kv_blocks_cap_the_budget(full):
     c = coordinator(busy(0.4, **full))
-    assert c.accounts[0].budget_tokens(0.5) < 100
+    assert c.views[0].budget_tokens(0.5) < 100
     assert isinstance(place(c, 100), Refusal)
 
 
@@ -154,7 +154,7 @@ def test_accounts_stay_true_under_delayed_repeated_and_lost_reports(script):
                 newest[rank] = max(newest[rank], (number, upto))
         for index, (number, upto) in enumerate(newest):
             owed = sum(work[p] for p in open_requests if p.rank == index and p.serial > upto)
-            assert c.accounts[index].budget(0.5) == pytest.approx(1.0 + number - owed)
+            assert c.views[index].budget(0.5) == pytest.approx(1.0 + number - owed)
     for placed in work:
         c.release(placed)
-    assert not any(account.unseen for account in c.accounts)
+    assert not any(account.unseen for account in c.views)

@@ -5,7 +5,7 @@ import pytest
 from fbserve.policy.router.rank_view import RankView
 from fbserve.policy.capacity import Capacity, admission_budget
 from fbserve.policy.job import Miss, ttft_allowance
-from fbserve.policy.report import LEAST_SPARE_SHARE
+from fbserve.policy.scheduler.report import LEAST_SPARE_SHARE
 from fbserve.policy.settings import PATIENCE, Overload
 from fbserve.policy.predict.step_time import StepModel
 from tests.policy.helpers import MODEL, planner, prefill, room, stream

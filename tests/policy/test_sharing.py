@@ -39,17 +39,17 @@ def test_three_coordinators_that_adopt_each_others_placements_decide_as_one(requ
         assert (placed.rank, placed.cached) == (alone.rank, alone.cached)
         serials.append(placed.serial)
         for other in {0, 1, 2} - {server}:
-            three[other].adopt(placed, three[server].accounts[placed.rank].unseen[placed.serial], prompts)
+            three[other].adopt(placed, three[server].views[placed.rank].unseen[placed.serial], prompts)
     assert len(set(serials)) == len(serials)
 
 
 def test_a_report_settles_each_servers_requests_by_its_own_serial_in_either_order():
     first, second = (Coordinator(REJECT, [BUSY], 10**6, 0.0, server, 2) for server in (0, 1))
     early, late = (first.place(prompt(text, 100), 0.5, 0.0) for text in (1, 2))
-    share, own = first.accounts[0].unseen[early.serial], second.place(prompt(3, 100), 0.5, 0.0)
+    share, own = first.views[0].unseen[early.serial], second.place(prompt(3, 100), 0.5, 0.0)
     second.update(0, BUSY, 1, (late.serial, 0), 0.0)
     second.adopt(late, share, prompt(2, 100))
-    assert own.serial < late.serial and list(second.accounts[0].unseen) == [own.serial]
+    assert own.serial < late.serial and list(second.views[0].unseen) == [own.serial]
 
 
 def test_a_lost_rank_gets_nothing_even_when_the_rest_are_full_and_comes_back_with_an_empty_cache():
@@ -61,7 +61,7 @@ def test_a_lost_rank_gets_nothing_even_when_the_rest_are_full_and_comes_back_wit
     c.update(1, IDLE, 1, (0,), 100.0)
     c.regain(1)
     again = c.place(prompt(1, 2000), 0.5, 100.0)
-    assert isinstance(again, Placement) and (again.rank, again.cached, c.accounts[1].number) == (1, 0, 1)
+    assert isinstance(again, Placement) and (again.rank, again.cached, c.views[1].number) == (1, 0, 1)
 
 
 def test_new_settings_leave_a_streams_deadlines_and_govern_the_next_request():

@@ -41,7 +41,7 @@ def test_the_planner_and_the_coordinator_count_room_in_blocks():
     p, busy = planner(scheduler="paper", overload="queue"), {"kv": 100, "used_kv": 88, "used_slots": 1}
     stream(9.0, into=p)
     c = Coordinator(Settings(overload="reject"), [p.report(0.0, 0.0, hybrid_room(**busy))], 10**6, 0.0)
-    assert c.accounts[0].budget_tokens(0.5) == 64
+    assert c.views[0].budget_tokens(0.5) == 64
     assert isinstance(c.place([Prompt(2, copies=3)], 0.5, 0.0), Refusal)
     assert [type(c.place([Prompt(2)], 0.5, 0.0)) for _ in range(3)] == [Placement, Placement, Refusal]
     jobs = [prefill(2, into=p) for _ in range(3)]

@@ -14,14 +14,13 @@ from fbserve.policy.router.rank_view import RankView
 from fbserve.server.bundling import hold_until
 from fbserve.policy.predict.conversations import hash_depths
 from fbserve.policy.predict.estimator import Estimator
-from fbserve.policy.scheduler.scheduler import Scheduler as Planner
-from fbserve.policy.report import Report
+from fbserve.policy.scheduler.driver import Driver
+from fbserve.policy.scheduler.report import Report
 from fbserve.policy.resources import Resources
 from fbserve.policy.predict.step_time import Shape
 
 _context = attrgetter("context")
 _left = attrgetter("left")
-_REST = 0.03  # as in the engine: how long a start that vLLM declined waits for more room
 # While requests wait and steps stay alike, the plan is kept for this share of the time that it has held.
 _KEPT_SHARE, _KEPT_STEPS = 0.25, 16
 _SAMPLED = 8
@@ -33,14 +32,13 @@ def _marks(job: SimJob) -> list[tuple[int, int]]:
 
 
 class FairRank(Rank):
-    def __init__(self, device: Device, noise: Noise, planner: Planner) -> None:
+    def __init__(self, device: Device, noise: Noise, policy: Driver) -> None:
         super().__init__(device, noise)
-        self.planner = planner
+        self.policy = policy
         self.seen = 0  # the last serial taken from the coordinator
         self.plans = 0
         self._predicted_free_at = 0.0
         self._inbox: list[SimJob] = []
-        self._resting: dict[SimJob, float] = {}
         self._first_tokens: deque[SimJob] = deque()  # in flight
         self._flights: deque[tuple[float, Shape, float, float, int]] = deque()  # end, predicted, seconds, how many
         self._decodes: list[Any] = []  # of the step decided last
@@ -54,7 +52,7 @@ class FairRank(Rank):
         )
 
     def report(self, now: float) -> Report:
-        return self.planner.report(now, max(now, self._predicted_free_at), self._room())
+        return self.policy.report(now, max(now, self._predicted_free_at), self._room())
 
     def enqueue(self, job: SimJob) -> None:
         self._inbox.append(job)
@@ -62,47 +60,50 @@ class FairRank(Rank):
     def _look_up(self, job: Any) -> None:
         if job.blocks or job.hit is not None:
             hit, job.evictable = self.cache.look_up(job)
-            self.planner.jobs.resize(job, hit, job.tokens - hit)
+            self.policy.jobs.resize(job, hit, job.tokens - hit)
 
     def _learn(self, now: float) -> None:
-        planner = self.planner
+        policy = self.policy
         while self._flights and self._flights[0][0] <= now:
             _, shape, predicted, seconds, steps = self._flights.popleft()
-            planner.learn(shape, predicted, seconds, steps)
+            policy.landed(shape, predicted, seconds, steps)
         while self._first_tokens and self._first_tokens[0].first_end <= now:
             job = self._first_tokens.popleft()
-            planner.jobs.first_token_came(job, job.first_end)
+            policy.jobs.first_token_came(job, job.first_end)
 
     def _take_in(self, now: float) -> None:
-        planner = self.planner
+        policy = self.policy
         for job in self._inbox:
             self._look_up(job)
             job.prefix_hashes = _marks(job)
-            planner.add(job, now)
+            policy.add(job, now)
             self.seen, self._alike = int(job.id), 0
         self._inbox.clear()
-        for job in [job for job, until in self._resting.items() if until <= now]:
-            job.needs_kv = 0
-            del self._resting[job]
-        for waiting in [j for j in planner.jobs.on_time.jobs[:8] + (planner.jobs.next_spare()[:3] if planner.jobs.spare else []) if not j.resident]:
+        for late in cast("list[SimJob]", policy.jobs.past_max_wait(now)):
+            if not late.resident and late.anchor is None:
+                policy.remove(late)
+                late.refused_at, late.retry_after = now, RankView(self.report(now)).retry_after(late.ttft)
+                self._end(late)
+        policy.deferrals.clear()
+        for waiting in policy.next_to_start():
             self._look_up(waiting)
 
     def decide(self) -> Step | None:
-        planner, now = self.planner, self.decide_at
+        policy, now = self.policy, self.decide_at
         self.plans += 1
         self._learn(now)
         self._take_in(now)
-        start, held = max(now, self._predicted_free_at), {job: job.context for job in planner.jobs.prefilling}
-        batch: Any = planner.plan(start, self._room())
+        start, held = max(now, self._predicted_free_at), {job: job.context for job in policy.jobs.prefilling}
+        batch: Any = policy.plan(start, self._room())
         for job in batch.preempted:
             self._stop(job, held.get(job, job.tokens - 1))
         decodes, chunks = self._carry_out(batch.decodes, batch.chunks)
         if not (decodes or chunks):
             return None
         step = Step(len(decodes), sum(map(_context, decodes)), [(tokens, job.context) for job, tokens in chunks])
-        predicted = planner.step_time.seconds(step_shape(*step[:3]))
-        self._decodes, self._completed = decodes, planner.commit(decodes, chunks, start + predicted)
-        if chunks or self._first_tokens or len(decodes) < len(planner.jobs.streams):
+        predicted = policy.step_time.seconds(step_shape(*step[:3]))
+        self._decodes, self._completed = decodes, policy.commit(decodes, chunks, start + predicted)
+        if chunks or self._first_tokens or len(decodes) < len(policy.jobs.streams):
             self._alike = 0
             return step
         return Step(*step[:3], self._repeats(predicted, batch.limit))
@@ -116,15 +117,15 @@ class FairRank(Rank):
             decodes = [job for job in decodes if job is not victim]
             chunks = [chunk for chunk in chunks if chunk[0] is not victim]
             self._stop(victim, victim.context)
-            self.planner.preempted(victim, victim.tokens)
+            self.policy.preempted(victim, victim.tokens)
         cache.used += len(decodes)
         for job, tokens in chunks:
             cache.fill(job, tokens)
         for job, tokens in () if preempted else [chunk for chunk in granted if not chunk[0].resident]:
             if (hit := self._start(job)) is None:
-                job.needs_kv, self._resting[job] = cache.free + 1, self.decide_at + _REST
+                self.policy.declined(job, cache.free)
                 break
-            self.planner.jobs.resize(job, hit, job.tokens - hit)
+            self.policy.jobs.resize(job, hit, job.tokens - hit)
             chunks.append((job, min(tokens, job.pending)))
             cache.fill(*chunks[-1])
         return decodes, chunks
@@ -134,8 +135,8 @@ class FairRank(Rank):
         streams = len(self._decodes)
         most = 1 + min(int(_KEPT_SHARE * self._alike), _KEPT_STEPS)
         if streams == self.unfinished:
-            to_grow = min(limit, 0.75 * self.planner.settings.tightest.tpot) - predicted
-            most = max(most, int(to_grow / (self.planner.step_time.model.c * streams + 1e-12)))
+            to_grow = min(limit, 0.75 * self.policy.settings.tightest.tpot) - predicted
+            most = max(most, int(to_grow / (self.policy.step_time.model.c * streams + 1e-12)))
         return min(most, min(map(_left, self._decodes)), 1 + self.cache.free // streams)
 
     def holds(self, now: float, turn: float) -> list[float]:
@@ -145,17 +146,17 @@ class FairRank(Rank):
     def land(self, step: Step, begin: float, ends: list[float], draws: list[Draw]) -> None:
         steps = len(ends)
         shape = step_shape(step.decodes, step.context + step.decodes * (steps - 1) // 2, step.chunks)
-        predicted = self.planner.step_time.seconds(shape)
+        predicted = self.policy.step_time.seconds(shape)
         self._flights.append((ends[max(steps - 2, 0)], shape, predicted, (ends[-1] - begin) / steps, steps))
         self._predicted_free_at = (ends[-2] if steps > 1 else begin) + predicted
         self._alike += steps
         for job in self._send_one(ends[0], draws[0]) if steps == 1 else self._send_many(ends, draws):
             self._stop(job, job.context)
-            self.planner.remove(job)
+            self.policy.remove(job)
             self._end(job)
         if not self.unfinished:  # as in vLLM, an empty step follows the last request
             self._learn(ends[-1])
-            self.planner.plan(ends[-1], self._room())
+            self.policy.plan(ends[-1], self._room())
 
     def _send_one(self, end: float, draw: Draw) -> list[SimJob]:
         """Give each job its token, and return those that have had their last."""
@@ -178,7 +179,7 @@ class FairRank(Rank):
     def _send_many(self, ends: list[float], draws: list[Draw]) -> list[SimJob]:
         jobs, steps = self._decodes, len(ends)
         self.cache.used += (steps - 1) * len(jobs)
-        self.planner.commit(jobs, [], ends[-1], steps - 1)
+        self.policy.commit(jobs, [], ends[-1], steps - 1)
         middle = len(jobs) * 2 / 3  # of the sending, for all
         arrivals = array("d", [end + draw[1] + draw[2] * middle for end, draw in zip(ends, draws, strict=True)])
         in_engine = array("d", ends)

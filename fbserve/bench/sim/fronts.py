@@ -18,7 +18,7 @@ from fbserve.bench.sim.stock import StockBalancer, StockRank
 from fbserve.bench.systems import System
 from fbserve.policy.router.coordinator import Coordinator, Placement, Prompt
 from fbserve.policy.predict.estimator import FIRST_MARGIN
-from fbserve.policy.scheduler.scheduler import Scheduler
+from fbserve.policy.scheduler.driver import Driver
 from fbserve.policy.predict.curve import StepTime
 from fbserve.policy.router.prefix_index import BLOCK
 from fbserve.policy.router.routing import Refusal
@@ -72,7 +72,7 @@ class FairFront:
             overloads=dict(case.overloads),
         )
         model, curve = calibrated(case.timing, case.kv_tokens, case.slots, case.graphs.tokens, case.seed)
-        self.ranks = [FairRank(device, each, Scheduler(settings, StepTime(model, curve, FIRST_MARGIN))) for each in noises]
+        self.ranks = [FairRank(device, each, Driver(settings, StepTime(model, curve, FIRST_MARGIN))) for each in noises]
         self._coordinator = Coordinator(settings, [rank.report(0.0) for rank in self.ranks], case.kv_tokens, 0.0)
         self._balancer = StockBalancer(self.ranks) if system.routing == "vllm" else None
         self._lockstep, self._has_tenants = settings.lockstep, bool(case.weights)
@@ -95,9 +95,9 @@ class FairFront:
         coordinator = self._coordinator
         for index, rank in enumerate(self.ranks):
             # A rank reports once a step.
-            if rank.plans > coordinator.accounts[index].number and (pinned in (None, index) or self._lockstep):
+            if rank.plans > coordinator.views[index].number and (pinned in (None, index) or self._lockstep):
                 coordinator.update(index, rank.report(now), rank.plans, (rank.seen,), now)
-            if self._has_tenants and (charges := rank.planner.tenants.take_charges()):
+            if self._has_tenants and (charges := rank.policy.tenants.take_charges()):
                 coordinator.charge(charges, now)
                 self._used.update(charges)
         self._ratios += [coordinator.load.ratio(now)] * (int(now / _SCRAPED) - len(self._ratios))

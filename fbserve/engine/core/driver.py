@@ -13,7 +13,7 @@ from fbserve.policy.router.rank_view import RankView
 from fbserve.runtime.collection import Lull
 from fbserve.policy.predict.estimator import Estimator
 from fbserve.policy.planner import Planner
-from fbserve.policy.report import Report
+from fbserve.policy.scheduler.report import Report
 from fbserve.policy.resources import Resources
 from fbserve.policy.settings import DEFAULT_CLASS, Settings
 from fbserve.policy.predict.step_time import Shape, attention_pairs

@@ -45,14 +45,14 @@ class Conversations:
             self._seconds *= 1 - _WEIGHT
 
     def resume(self, job: Job) -> bool:
-        """Whether `job` continues a conversation that is still cached."""
+        """Whether `job` continues a conversation."""
         mark = next((mark for mark in job.prefix_hashes if mark in self._paused), None)
         if mark is None:
             return False
         pause = self._paused.pop(mark)
         self._returns += 1
         self._seconds += max(0.0, job.arrival - pause.since)
-        return job.context > pause.tokens / 2
+        return True
 
     def held(self, now: float) -> list[int]:
         """The tokens of each conversation whose blocks count as taken."""

@@ -6,7 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from fbserve.policy.predict.curve import FULL_STEPS, StepCurve, line_through
+from fbserve.policy.predict.curve import FULL_STEPS, StepTime, line_through
 from fbserve.policy.predict.curve_fit import fit_curve
 from fbserve.policy.predict.fit import Sample
 from fbserve.policy.predict.step_time import Shape, StepModel
@@ -39,7 +39,8 @@ class _Kind:
 
 
 class Estimator:
-    def __init__(self, model: StepModel, curve: StepCurve, tpot: float, margin: float = FIRST_MARGIN) -> None:
+    def __init__(self, step_time: StepTime, tpot: float) -> None:
+        model, curve, margin = step_time
         self.model, self.curve = self._fitted = self._calibrated = line_through(model, curve, FULL_STEPS)
         self.margin = margin  # for steps with a prefill, which are those planned to a deadline
         self.error: float | None = None  # median, of predictions made before the step ran
@@ -50,6 +51,10 @@ class Estimator:
         self._paces: deque[float] = deque(maxlen=_PACE_STEPS)
         self._pace = 1.0
         self._steps = self._unfitted = self._surprises = 0
+
+    @property
+    def step_time(self) -> StepTime:
+        return StepTime(self.model, self.curve, self.margin)
 
     def observe(self, shape: Shape, seconds: float, times: int = 1) -> None:
         """Learn from a step, or from `times` like steps in a row."""

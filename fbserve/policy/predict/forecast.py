@@ -5,6 +5,7 @@ The idea is that of Past-Future (arXiv 2507.10150), with expected values in plac
 
 from collections import defaultdict
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +13,11 @@ import numpy as np
 from fbserve.policy import tuning
 from fbserve.policy.job import Job
 from fbserve.policy.predict.curve import KNOTS, StepTime
-from fbserve.policy.predict.output_length import Array, Lifetimes
-from fbserve.policy.predict.step_time import StepModel
+from fbserve.policy.predict.output_length import Array, OutputLengths
 from fbserve.policy.resources import KvLayout
 
-UNSEEN_HAZARD = 0.25
-LIKELY = 0.25
-_SPANS = np.array([0.0, 32, 64, *(2 ** (half / 2) for half in range(14, 29))])  # Further tokens of every stream.
+_SPANS = np.array([0.0, 32, 64, *(2 ** (half / 2) for half in range(14, 29))])  # The further tokens of every stream.
+_facts = attrgetter("context", "pending", "shared", "began_at", "drafts", "period")
 
 
 class Peak(NamedTuple):
@@ -26,14 +25,14 @@ class Peak(NamedTuple):
     decode: float = 0.0  # The share of time that their decodes take, with the steps themselves.
 
 
-def period(job: Job) -> float:
-    """How often a stream needs a decode."""
-    return job.pause if job.late and job.sheddable else job.tpot * job.step_yield
+class Future(NamedTuple):
+    """Each table has a row for each job, and a column for each of the spans ahead."""
 
-
-def decode_share(job: Job, model: StepModel, growth: float) -> float:
-    """The share of time that a stream takes once it has grown by `growth` tokens."""
-    return (model.b * (1 + job.drafts) + model.c * (job.tokens + growth)) / period(job)
+    alive: Array  # The chance that it is still there.
+    blocks: Array
+    decode: Array  # Its share of time.
+    decodes_a_second: Array
+    periods: Array
 
 
 def _blocks(layout: KvLayout, tokens: Array) -> Array:
@@ -44,43 +43,57 @@ def _blocks(layout: KvLayout, tokens: Array) -> Array:
 
 
 class Forecast:
-    def __init__(self) -> None:
-        self._lengths: dict[str, Lifetimes] = defaultdict(lambda: Lifetimes(8.0, UNSEEN_HAZARD))
-        self._growth: dict[str, float] = {}
+    def __init__(self, looks_ahead: bool = True) -> None:
+        self._spans = _SPANS if looks_ahead else _SPANS[:1]
+        self._lengths: dict[str, OutputLengths] = defaultdict(OutputLengths)
+        self._of_new: dict[str, tuple[float, int]] = {}
 
     def ended(self, job: Job) -> None:
         self._lengths[job.slo_class].ended(job.stage, job.context - job.began_at)
 
-    def learn(self, running: Sequence[Job]) -> None:
+    def learn(self, streams: Sequence[Job]) -> None:
         """Answers that have not ended are evidence too."""
-        self._growth.clear()
-        for job in running:
-            job.stage = self._lengths[job.slo_class].reached(job.stage, job.answered)
+        self._of_new.clear()
+        for job in streams:
+            job.stage = self._lengths[job.slo_class].reached(job.stage, job.context - job.began_at)
+
+    def _new_answer(self, slo_class: str) -> tuple[float, int]:
+        """A new answer's growth, and how many of the spans it is likely to reach."""
+        if slo_class not in self._of_new:
+            chances = self._lengths[slo_class].chances(np.zeros(1), self._spans)
+            self._of_new[slo_class] = float((chances * self._spans).max()), int((chances >= tuning.LIKELY).sum())
+        return self._of_new[slo_class]
 
     def growth(self, slo_class: str) -> float:
         """The most tokens that a new request of a class is expected to have added at any one time."""
-        if slo_class not in self._growth:
-            self._growth[slo_class] = float((self._lengths[slo_class].chances(np.zeros(1), _SPANS) * _SPANS).max())
-        return self._growth[slo_class]
+        return self._new_answer(slo_class)[0]
 
-    def peak(self, jobs: Sequence[Job], layout: KvLayout, step_time: StepTime, stages: int, tpot: float) -> Peak:
-        if not jobs:
-            return Peak()
-        model = step_time.model
-        rows = [(job.tokens, job.shared, 1 + job.drafts, period(job), job.answered) for job in jobs]
-        tokens, shared, new, periods, ages = np.array(rows, dtype=np.float64).T[:, :, None]
-        classes = np.array([job.slo_class for job in jobs])
-        alive, likely = np.empty((len(jobs), len(_SPANS))), 1
-        for name in {job.slo_class for job in jobs}:
-            lengths = self._lengths[name]
-            alive[classes == name] = lengths.chances(ages[classes == name, 0], _SPANS)
-            likely = max(likely, int((lengths.chances(np.zeros(1), _SPANS) >= LIKELY).sum()))
-        alive, spans = alive[:, :likely], _SPANS[:likely]
-        sizes = _blocks(layout, tokens - shared + spans)
-        blocks = (alive * sizes).sum(axis=0)
-        blocks += tuning.X.get("sd", 0) * np.sqrt((alive * (1 - alive) * sizes * sizes).sum(axis=0))
-        step = periods.min() / stages
-        in_step = (alive * new * step / periods).sum(axis=0)
-        steps = (model.a + np.interp(in_step, KNOTS, step_time.curve.seconds)) / step
-        decode = (alive * (model.b * new + model.c * (tokens + spans)) / periods).sum(axis=0) + steps
-        return Peak(float(blocks.max()), float(decode.max()))
+    def future(self, jobs: Sequence[Job], layout: KvLayout, step_time: StepTime) -> Future:
+        """It looks only as far as new answers are likely to go. Further out, the jobs will have been replaced."""
+        model, facts = step_time.model, np.array(list(map(_facts, jobs)), dtype=np.float64).reshape(-1, 6)
+        context, pending, shared, began_at, drafts, periods = facts.T[:, :, None]
+        ages = np.where(began_at > 0, context + pending - began_at, 0.0)[:, 0]
+        classes = [job.slo_class for job in jobs]
+        spans = self._spans[: max((self._new_answer(name)[1] for name in set(classes)), default=1)]
+        alive = np.empty((len(jobs), len(spans)))
+        for name in set(classes):
+            own = np.array([each == name for each in classes])
+            alive[own] = self._lengths[name].chances(ages[own], spans)
+        tokens = context + pending + spans
+        decode = (model.b * (1 + drafts) + model.c * tokens) / periods
+        return Future(alive, _blocks(layout, tokens - shared), decode, (1 + drafts) / periods, periods)
+
+
+def peak(future: Future, among: Sequence[bool], step_time: StepTime, stages: int) -> Peak:
+    """Of the jobs that `among` picks."""
+    if not any(among):
+        return Peak()
+    rows = np.array(among)
+    alive, blocks, decode, decodes_a_second, periods = (table[rows] for table in future)
+    step = periods.min() / stages
+    in_a_step = (alive * decodes_a_second).sum(axis=0) * step
+    steps = (step_time.model.a + np.interp(in_a_step, KNOTS, step_time.curve.seconds)) / step
+    held = (alive * blocks).sum(axis=0)
+    if sd := tuning.X.get("sd", 0):
+        held += sd * np.sqrt((alive * (1 - alive) * blocks * blocks).sum(axis=0))
+    return Peak(float(held.max()), float(((alive * decode).sum(axis=0) + steps).max()))

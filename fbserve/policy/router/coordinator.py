@@ -4,14 +4,14 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from fbserve.policy.router import routing
-from fbserve.policy.router.rank_view import RankView, Share
+from fbserve.policy.router.rank_view import RankView, Reservation
 from fbserve.policy.debts import FAR, OTHER, Debts
 from fbserve.server.load import Load
 from fbserve.policy.router.prefix_index import BLOCK, PrefixIndex
-from fbserve.policy.report import Report
+from fbserve.policy.scheduler.report import Report
 from fbserve.policy.router.routing import RouteRequest, Refusal
 from fbserve.policy.settings import DEFAULT_CLASS, Settings
-from fbserve.policy.report import Totals
+from fbserve.policy.scheduler.report import Totals
 
 SILENCE = 2.0  # a rank with work that reports nothing for this long, or for two TTFTs, is avoided
 
@@ -40,7 +40,7 @@ class Coordinator:
         server: int = 0,
         servers: int = 1,
     ) -> None:
-        self.accounts = [RankView(report, heard_at=now) for report in reports]
+        self.views = [RankView(report, heard_at=now) for report in reports]
         self.debts, self.load = Debts(settings.weights), Load(now)
         self.reconfigure(settings)
         self._prefixes = PrefixIndex(len(reports), kv_tokens)
@@ -54,13 +54,13 @@ class Coordinator:
 
     @property
     def _serving(self) -> int:
-        return max(len(self.accounts) - len(self._lost), 1)
+        return max(len(self.views) - len(self._lost), 1)
 
     def lose(self, rank: int) -> None:
         """Its engine is gone, and its cache with it. The next one numbers its reports from the start."""
         self._lost.add(rank)
-        empty = self.accounts[rank].report._replace(prefilling=0, decoding=0, deferred=0, tally=Totals())
-        self.accounts[rank] = RankView(empty)
+        empty = self.views[rank].report._replace(prefilling=0, decoding=0, deferred=0, totals=Totals())
+        self.views[rank] = RankView(empty)
         self._prefixes.clear(rank)
 
     def regain(self, rank: int) -> None:
@@ -68,15 +68,15 @@ class Coordinator:
 
     def update(self, rank: int, report: Report, number: int, seen: Sequence[int], now: float) -> None:
         """Take a rank's `number`th report, which includes each API server's requests up to its serial in `seen`."""
-        account = self.accounts[rank]
-        if number <= account.number:
+        view = self.views[rank]
+        if number <= view.number:
             return
-        self.load.reported(account.report, report, now - account.heard_at, self._serving, now)
-        account.report, account.number, account.heard_at = report, number, now
+        self.load.reported(view.report, report, now - view.heard_at, self._serving, now)
+        view.report, view.number, view.heard_at = report, number, now
         self.debts.advance(now, contended=report.deferred > 0)
-        account.seen = seen
-        if account.unseen:
-            account.unseen = {serial: share for serial, share in account.unseen.items() if not account.has_seen(serial)}
+        view.seen = seen
+        if view.unseen:
+            view.unseen = {serial: reserved for serial, reserved in view.unseen.items() if not view.has_seen(serial)}
 
     def charge(self, seconds: Mapping[str, float], now: float) -> None:
         """Take what a rank says that its tenants have used."""
@@ -86,7 +86,7 @@ class Coordinator:
 
     def release(self, placement: Placement) -> None:
         """Return the share of a request that ended, whether or not its rank ever saw it."""
-        self.accounts[placement.rank].unseen.pop(placement.serial, None)
+        self.views[placement.rank].unseen.pop(placement.serial, None)
         self._open.discard(placement.serial)
 
     def never_ran(self, placement: Placement, prompts: Sequence[Prompt]) -> None:
@@ -94,21 +94,12 @@ class Coordinator:
         for prompt in prompts:
             self._prefixes.forget(placement.rank, prompt.blocks[placement.cached // len(prompts) // BLOCK :])
 
-    def others_bear(self, rank: int, now: float) -> float:
-        """How long from now the other ranks could wait for one step. A prefill may be a stream at any moment."""
-        others = [account for index, account in enumerate(self.accounts) if index != rank and not account.idle]
-        if any(account.unseen or account.report.prefilling or account.report.deferred for account in others):
-            return 0.0
-        slacks = [account.heard_at + (account.report.least_slack or 0.0) - now for account in others]
-        return min([self._silence, *slacks])  # no report is trusted for longer
-
     def is_silent(self, rank: int, now: float) -> bool:
-        return self.accounts[rank].silent_for(now) > self._silence
+        return self.views[rank].silent_for(now) > self._silence
 
     def floods(self, tenant: str, rank: int) -> bool:
         """Whether it is over its share there, or would be as soon as another tenant came."""
-        debt, standings = self.debts.of(tenant), self.accounts[rank].report.standings
-        return standings is not None and (debt >= FAR or standings.of(tenant, debt)[1])
+        return self.debts.of(tenant) >= min(self.views[rank].report.debt_limit, FAR)
 
     def place(
         self,
@@ -122,35 +113,35 @@ class Coordinator:
         label: str = DEFAULT_CLASS,
     ) -> Placement | Refusal:
         """Admit all of `prompts` to one rank, or none. `rank` pins the choice, and `age` is the TTFT already used."""
-        ask, accounts, settings = self._ask(prompts, ttft, age, now, tenant), self.accounts, self._settings.of(label)
-        ranks = routing.heard(accounts, now, self._silence, self._lost) if rank is None else [rank]
+        request, views, settings = self._request(prompts, ttft, age, now, tenant), self.views, self._settings.of(label)
+        ranks = routing.heard(views, now, self._silence, self._lost) if rank is None else [rank]
         if len(ranks) > 1:
-            ranks = sorted(ranks, key=routing.costs(ask, accounts, ranks).__getitem__)
-        chosen: int | Refusal | None = routing.first_to_admit(ask, accounts, ranks, settings)
+            ranks = sorted(ranks, key=routing.costs(request, views, ranks).__getitem__)
+        chosen: int | Refusal | None = routing.first_to_admit(request, views, ranks, settings)
         self.debts.advance(now, contended=chosen is None)
         if chosen is None:
-            chosen = routing.in_overload(ask, accounts, ranks, settings, committed)
+            chosen = routing.in_overload(request, views, ranks, settings, committed)
         if isinstance(chosen, Refusal):
             return chosen
         self._serial += self._servers
-        placement = Placement(chosen, self._serial, ask.cached.get(chosen, 0))
-        self._book(placement, ask.share_of(chosen, accounts[chosen], settings), prompts)
+        placement = Placement(chosen, self._serial, request.cached.get(chosen, 0))
+        self._book(placement, request.reservation_on(chosen, views[chosen], settings), prompts)
         return placement
 
-    def adopt(self, placement: Placement, share: Share, prompts: Sequence[Prompt]) -> None:
+    def adopt(self, placement: Placement, reserved: Reservation, prompts: Sequence[Prompt]) -> None:
         """Take in what another API server's coordinator has placed."""
-        self._ask(prompts, share.ttft, 0.0, share.sent_at)  # which counts the use of its prefix
-        self._book(placement, share, prompts)
+        self._request(prompts, reserved.ttft, 0.0, reserved.sent_at)  # which counts the use of its prefix
+        self._book(placement, reserved, prompts)
 
-    def _book(self, placement: Placement, share: Share, prompts: Sequence[Prompt]) -> None:
+    def _book(self, placement: Placement, reserved: Reservation, prompts: Sequence[Prompt]) -> None:
         rank, serial, _ = placement
         self._open.add(serial)
-        if not self.accounts[rank].has_seen(serial):
-            self.accounts[rank].unseen[serial] = share
+        if not self.views[rank].has_seen(serial):
+            self.views[rank].unseen[serial] = reserved
         for prompt in prompts:
             self._prefixes.remember(rank, prompt.blocks, serial)
 
-    def _ask(self, prompts: Sequence[Prompt], ttft: float, age: float, now: float, tenant: str = OTHER) -> RouteRequest:
+    def _request(self, prompts: Sequence[Prompt], ttft: float, age: float, now: float, tenant: str = OTHER) -> RouteRequest:
         tokens = sum(prompt.tokens * (1 if prompt.blocks else prompt.copies) for prompt in prompts)
         # The last token is always computed.
         cached, *others = (self._prefixes.cached_tokens(prompt.blocks, prompt.tokens - 1) for prompt in prompts)
@@ -158,11 +149,11 @@ class Coordinator:
             for rank, hit in hits.items():
                 cached[rank] = cached.get(rank, 0) + hit
         slots, debt = sum(prompt.copies for prompt in prompts), self.debts.of(tenant)
-        ask = RouteRequest(tokens, slots, ttft, age, cached, now, in_use=cached, tenant=tenant, debt=debt)
+        request = RouteRequest(tokens, slots, ttft, age, cached, now, in_use=cached, debt=debt)
         if others or not cached:
-            return ask
+            return request
         index, blocks = self._prefixes, prompts[0].blocks
-        ask = ask._replace(popularity=index.count_use(blocks, max(cached.values())))
-        if ask.popularity >= routing.POPULAR:
-            return ask
-        return ask._replace(in_use={r for r, hit in cached.items() if index.last_user(r, blocks, hit) in self._open})
+        request = request._replace(popularity=index.count_use(blocks, max(cached.values())))
+        if request.popularity >= routing.POPULAR:
+            return request
+        return request._replace(in_use={r for r, hit in cached.items() if index.last_user(r, blocks, hit) in self._open})

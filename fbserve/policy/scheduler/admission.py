@@ -1,78 +1,80 @@
 """Which waiting requests may start on a rank."""
 
-from collections.abc import Iterable
-from math import inf, sqrt
+from collections.abc import Sequence
+from copy import copy
+from math import inf
 
 from fbserve.policy import tuning
-from fbserve.policy.job import Job, Miss, Tier
+from fbserve.policy.job import Job, Phase
 from fbserve.policy.predict.conversations import Conversations
 from fbserve.policy.predict.curve import StepTime
-from fbserve.policy.predict.forecast import Forecast, Peak, decode_share
+from fbserve.policy.predict.forecast import Forecast
 from fbserve.policy.resources import Resources
-from fbserve.policy.scheduler.budget import Demand, Headroom
-from fbserve.policy.scheduler.preemption import yields_blocks
+from fbserve.policy.scheduler.budget import Budget
+from fbserve.policy.scheduler.jobs import Jobs
+from fbserve.policy.scheduler.ranking import rank
 
 
-class Budget:
-    """What is left for on-time work, which counts the blocks that it may preempt as free, and what is left to spare."""
+class Admission:
+    """A forecast costs as much as planning several steps, so a budget is kept until it may be misleading."""
 
-    def __init__(self, forecast: Forecast, free: Resources, step_time: StepTime) -> None:
-        self.on_time, self.spare = Headroom(), Headroom()
-        self.held = 0.0
-        self.any_kept = self.anyone = False
-        self._forecast, self._layout, self._model = forecast, free.layout, step_time.model
-        self._kv = free.kv
+    def __init__(self, jobs: Jobs) -> None:
+        self.forecast, self.conversations = Forecast(jobs.settings.looks_ahead), Conversations()
+        self.budget: Budget | None = None
+        self._jobs = jobs
+        self._made_at = -inf
+        self._freed = self._someone_waits = False
 
-    def copy(self) -> "Budget":
-        other = object.__new__(Budget)
-        other.__dict__ = self.__dict__ | {"on_time": self.on_time.copy(), "spare": self.spare.copy()}
-        return other
+    def expire(self) -> None:
+        self._made_at = -inf
 
-    def demand(self, job: Job) -> Demand:
-        growth = self._forecast.growth(job.slo_class)
-        tokens = job.to_load + job.evictable + job.pending + int(growth)
-        return Demand(self._layout.blocks(tokens), decode_share(job, self._model, growth))
+    def started(self, job: Job) -> None:
+        if self.budget:
+            self.budget.take(job, self.budget.demand(job))
 
-    def lacks(self, job: Job, first_right: bool) -> Miss | None:
-        """An empty rank takes anything."""
-        if job.resident:
-            return None
-        demand = self.demand(job)
-        cold = self.held and job.context <= job.pending and job.anchor is None and job.work > 0.25 * job.ttft
-        if cold and job.tier is not Tier.OVERDUE | 0 or cold and not first_right:
-            if demand.blocks + self.held > self.on_time.blocks and demand.blocks + self.held <= self._kv:
-                return Miss.KV_FULL
-        if first_right:
-            return self.on_time.lacks(demand) if self.any_kept else None
-        return self.spare.lacks(demand) if self.anyone else None
+    def ended(self, job: Job, now: float) -> None:
+        self._freed = True
+        if job.phase is Phase.DECODE:
+            self.forecast.ended(job)
+            self.conversations.pause(job, self._jobs.model.chunk_time(job.context - job.shared, job.shared), now)
 
-    def take(self, job: Job) -> None:
-        demand = self.demand(job)
-        self.spare.take(demand)
-        self.anyone = True
-        if job.streamed or not yields_blocks(job):
-            self.on_time.take(demand)
-            self.any_kept = True
+    def refresh(self, now: float, free: Resources, step_time: StepTime) -> Budget:
+        jobs = self._jobs
+        stale = now - self._made_at >= tuning.FORECAST_LASTS or (self._freed and not jobs.streams)
+        if not self.budget or stale:
+            self.forecast.learn(jobs.streams)
+            held = sum(map(free.layout.blocks, self.conversations.held(now))) * tuning.X.get("held", 1)
+            self.budget = Budget(jobs.residents, free, self.forecast, step_time, jobs.settings, held)
+            self._made_at, self._freed = now, False
+        return self.budget
 
+    def choose(
+        self, overdue: Sequence[Job], on_time: Sequence[Job], spare: Sequence[Job], now: float, free: Resources, step_time: StepTime
+    ) -> set[Job]:
+        """The jobs that have room, each beside all before it."""
+        chosen = self._choose(overdue, on_time, spare, free, copy(self.refresh(now, free, step_time)))
+        if self._someone_waits and self._freed:
+            self.expire()
+            chosen = self._choose(overdue, on_time, spare, free, copy(self.refresh(now, free, step_time)))
+        return chosen
 
-def forecast_budget(
-    residents: list[Job], free: Resources, forecast: Forecast, step_time: StepTime, stages: int, tpot: float, held: float, feasible: bool
-) -> Budget:
-    budget = Budget(forecast, free, step_time)
-    kept = [job for job in residents if not yields_blocks(job)]
-    everyone = forecast.peak(residents, free.layout, step_time, stages, tpot)
-    of_kept = forecast.peak(kept, free.layout, step_time, stages, tpot) if len(kept) < len(residents) else everyone
-    shared = max(0, free.kv - free.free_kv - sum(map(free.own, residents)))
-    blocks = tuning.KV_LIMIT * free.kv - shared
-    decode = tuning.DECODE_LIMIT if feasible else inf
-    on_time = [job for job in residents if job.tier is Tier.ON_TIME]
-    sizes = [free.layout.blocks(job.tokens - job.shared + int(forecast.growth(job.slo_class))) for job in on_time]
-    # The number of on-time requests swings with their arrivals, so spare work leaves room for that.
-    swing = tuning.SWING * sqrt(sum(size * size for size in sizes))
-    slots = int(tuning.SWING * sqrt(len(on_time)))
-    dswing = tuning.X.get("dswing", 1) * tuning.SWING * sqrt(sum(decode_share(j, step_time.model, 0) ** 2 for j in on_time))
-    budget.on_time = Headroom(free.free_slots + len(residents) - len(kept), blocks - of_kept.blocks, decode - of_kept.decode)
-    budget.spare = Headroom(free.free_slots - slots, blocks - everyone.blocks - swing, decode - everyone.decode - dswing)
-    budget.held = held
-    budget.any_kept, budget.anyone = bool(kept), bool(residents)
-    return budget
+    def _choose(
+        self, overdue: Sequence[Job], on_time: Sequence[Job], spare: Sequence[Job], free: Resources, budget: Budget
+    ) -> set[Job]:
+        chosen = {job for job in (*overdue, *on_time, *spare) if job.resident}
+        smallest_first = sorted(on_time, key=lambda job: rank(job, free.need(job)) if job.sheddable else (0, job.priority))
+        lines = (overdue, budget.admit_overdue), (smallest_first, budget.admit_on_time), (spare, budget.admit_spare)
+        self._someone_waits = False
+        for line, admit in lines:
+            for job in line:
+                if job in chosen:
+                    continue
+                if not (lack := admit(job)):
+                    chosen.add(job)
+                    continue
+                self._someone_waits = True
+                self._jobs.held_back(job, lack)
+                # Only a request that may be shed is passed over. Any other keeps the room that comes free.
+                if line is not smallest_first or not job.sheddable:
+                    return chosen
+        return chosen

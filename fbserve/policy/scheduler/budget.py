@@ -1,35 +1,100 @@
 """The one answer to "does it fit?": sequence slots, KV blocks and decode time, the last two at their forecast peak."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Sequence
 from math import inf, sqrt
 from typing import NamedTuple
 
+import numpy as np
+
 from fbserve.policy import tuning
 from fbserve.policy.job import Job, Miss, Tier
+from fbserve.policy.predict.curve import StepTime
+from fbserve.policy.predict.forecast import Forecast, peak
+from fbserve.policy.resources import Resources
+from fbserve.policy.scheduler.preemption import yields_blocks
+from fbserve.policy.settings import Settings
 
 
-class Demand(NamedTuple):
-    blocks: float
-    decode: float
-    slots: int = 1
+class Amount(NamedTuple):
+    """What a request takes of a rank, or what a rank has left."""
 
+    slots: float = 0.0
+    blocks: float = 0.0
+    decode: float = 0.0  # A share of the time.
 
-@dataclass(slots=True)
-class Headroom:
-    slots: float = inf
-    blocks: float = inf
-    decode: float = inf
+    def less(self, other: "Amount") -> "Amount":
+        return Amount(self.slots - other.slots, self.blocks - other.blocks, self.decode - other.decode)
 
-    def copy(self) -> "Headroom":
-        return Headroom(self.slots, self.blocks, self.decode)
-
-    def lacks(self, demand: Demand) -> Miss | None:
-        if demand.slots > self.slots or demand.blocks > self.blocks:
+    def lacks(self, wanted: "Amount") -> Miss | None:
+        if wanted.slots > self.slots or wanted.blocks > self.blocks:
             return Miss.KV_FULL
-        return Miss.CROWDED if demand.decode > self.decode else None
+        return Miss.CROWDED if wanted.decode > self.decode else None
 
-    def take(self, demand: Demand) -> None:
-        self.slots -= demand.slots
-        self.blocks -= demand.blocks
-        self.decode -= demand.decode
+
+class Budget:
+    """What a rank can still take on."""
+
+    def __init__(
+        self,
+        residents: Sequence[Job],
+        free: Resources,
+        forecast: Forecast,
+        step_time: StepTime,
+        settings: Settings,
+        held: int,
+    ) -> None:
+        """`held` blocks are kept for conversations that are between turns."""
+        self._forecast, self._free, self._model = forecast, free, step_time.model
+        self.held = held
+        future = forecast.future(residents, free.layout, step_time)
+        shared = max(0, free.kv - free.free_kv - sum(map(free.own, residents)))
+        # Where even an empty step is over the TPOT, there is no pace to protect.
+        paced = settings.looks_ahead and settings.tightest.tpot > step_time.shortest * settings.stages
+        slots = free.free_slots + len(residents)
+        whole = Amount(slots, tuning.KV_LIMIT * free.kv - shared, tuning.DECODE_LIMIT if paced else inf)
+
+        def left_beside(among: list[bool]) -> Amount:
+            return whole.less(Amount(sum(among), *peak(future, among, step_time, settings.stages)))
+
+        staying = [not yields_blocks(job) for job in residents]
+        self.free = left_beside([True] * len(residents))
+        self.for_on_time = self.free if all(staying) else left_beside(staying)  # What can be preempted counts as free.
+        self._residents, self._staying = len(residents), sum(staying)
+        # The number of on-time requests swings with their arrivals, and a stream that has begun can't make way.
+        rows = np.array([job.tier is Tier.ON_TIME for job in residents], dtype=bool)
+        sizes = (np.ones(rows.sum()), (future.alive * future.blocks)[rows].max(axis=1), future.decode[rows, 0])
+        slots, blocks, decode = (tuning.SWING * sqrt(size @ size) for size in sizes)
+        self._reserve = Amount(int(slots), blocks, decode * tuning.X.get("dswing", 1))
+
+    def demand(self, job: Job) -> Amount:
+        """What a waiting job will add to the peak."""
+        growth = self._forecast.growth(job.slo_class)
+        blocks = self._free.layout.blocks(job.to_load + job.evictable + job.pending + int(growth))
+        return Amount(1, blocks, job.decode_seconds(self._model, growth) / job.period)
+
+    def admit(self, job: Job, left: Amount, alone: bool) -> Miss | None:
+        demand = self.demand(job)
+        if self.held and job.anchor is None and job.context <= job.pending and job.work > tuning.X.get("worth", 0.25) * job.ttft:
+            if demand.blocks + self.held > left.blocks and demand.blocks + self.held <= self._free.kv:
+                return Miss.KV_FULL
+        if not alone and (lack := left.lacks(demand)):
+            return lack
+        self.take(job, demand)
+        return None
+
+    def admit_on_time(self, job: Job) -> Miss | None:
+        return self.admit(job, self.for_on_time, not self._staying)
+
+    def admit_overdue(self, job: Job) -> Miss | None:
+        held, self.held = self.held, 0
+        lack = self.admit(job, self.free, not self._residents)
+        self.held = held
+        return lack
+
+    def admit_spare(self, job: Job) -> Miss | None:
+        return self.admit(job, self.free.less(self._reserve), not self._residents)
+
+    def take(self, job: Job, demand: Amount) -> None:
+        self.free, self._residents = self.free.less(demand), self._residents + 1
+        if not yields_blocks(job):
+            self.for_on_time, self._staying = self.for_on_time.less(demand), self._staying + 1

@@ -4,6 +4,7 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from itertools import accumulate
 from math import inf
+from operator import mul
 
 from fbserve.policy import tuning
 from fbserve.policy.job import Job
@@ -15,34 +16,31 @@ class Capacity:
     """Prefill time before any horizon, with every decode put off until its slack is gone."""
 
     def __init__(self, streams: Sequence[Job], start: float, step_time: StepTime, pace: Pace) -> None:
-        self._model = model = step_time.model
-        b, c = model.b, model.c
+        self._model = step_time.model
+        b, c = self._model.b, self._model.c
         # The errors of the many steps in a TTFT partly cancel, so the margin is capped.
         self.caution = min(step_time.margin, tuning.MAX_CAUTION)
-        # A stream turns urgent about two steps before its deadline, so it never lends that part of its slack.
-        lends_from = start + tuning.UNLENT_STEPS * pace.tpot + tuning.CUSHION
-        self._always = 0.0  # The share of time that keeps the streams from freezing, whatever their slack.
-        self._least_slack, least_period = inf, inf
-        paced = []
-        for job in streams:
-            seconds = b * job.pending + c * job.context
-            always = seconds / job.pause if job.streamed or job.late else 0.0
-            self._always += always
-            if not job.late or not job.sheddable:
-                period = job.tpot * job.step_yield
-                paced.append((max(job.deadline - lends_from, 0.0), max(seconds / period - always, 0.0)))
-                if job.deadline - tuning.CUSHION - start < self._least_slack:
-                    self._least_slack = max(job.deadline - tuning.CUSHION - start, 0.0)
-                if period < least_period:
-                    least_period = period
-        paced.sort()
-        self._slacks = [slack for slack, _ in paced]
-        self._shares = [0.0, *accumulate(share for _, share in paced)]
-        self._credits = [0.0, *accumulate(share * slack for slack, share in paced)]
+        # Whatever its slack, a stream takes one decode in each pause. Once the slack is gone, it takes one each TPOT.
+        self._always = sum([(b * job.pending + c * job.context) / job.pause for job in streams])
+        paced = sorted(
+            [
+                (job.deadline, (b * job.pending + c * job.context) * (1 / (job.tpot * job.step_yield) - 1 / job.pause))
+                for job in streams
+                if job.paced
+            ]
+        )
+        # A stream turns urgent a little before its deadline, so it never lends that part of its slack.
+        lends_from = start + tuning.CUSHION + tuning.UNLENT_STEPS * pace.tpot
+        self._slacks = [deadline - lends_from if deadline > lends_from else 0.0 for deadline, _ in paced]
+        shares = [share for _, share in paced]
+        self._shares = [0.0, *accumulate(shares)]
+        self._credits = [0.0, *accumulate(map(mul, shares, self._slacks))]
+        self._least_slack = max(paced[0][0] - tuning.CUSHION - start, 0.0) if paced else inf
         self._tpot = pace.tpot
-        # A stream's decode must pass every stage within its period, so a pipeline takes more and shorter steps.
-        self._period = (max(pace.tpot, least_period) if paced else pace.tpot) / pace.stages
-        self._ceiling = pace.ceiling / pace.stages
+        # A stream's decode must pass every stage in time, so a pipeline takes more and shorter steps.
+        least_yield = min([job.step_yield for job in streams], default=1.0)
+        self._period = pace.tpot * least_yield / pace.stages
+        self._ceiling = min([pace.ceiling, *[job.pause for job in streams[:1]]]) / pace.stages
 
     @property
     def steady_share(self) -> float:
@@ -64,8 +62,7 @@ class Capacity:
 
     def r_newcomer(self, job: Job, horizon: float) -> float:
         """The time for a waiting prefill's decodes, if it streams for `horizon`."""
-        decode = self._model.b * (1 + job.drafts) + self._model.c * job.tokens
-        return max(0.0, horizon) / (job.tpot * job.step_yield) * decode + tuning.X.get("newa", 0.3) * self._model.a
+        return max(0.0, horizon) / job.period * job.decode_seconds(self._model) + tuning.X.get("newa", 0.3) * self._model.a
 
     def admission_budget(self, horizon: float, waiting: Sequence[Job]) -> float:
         """The paper's PAB, in seconds of prefill. Below zero, it is how far the rank is overbooked.
@@ -73,9 +70,8 @@ class Capacity:
         `waiting` are the prefills due before `horizon`, in order. Each costs its own work, and then its decodes.
         """
         available = self.r_prefill(horizon, waiting[0].work if waiting else inf)
-        backlog = decodes = 0.0
-        for job in waiting:
+        backlog = 0.0
+        for job in waiting[: tuning.LOOKAHEAD]:
             backlog += job.work
-            if backlog < horizon:
-                decodes += self.r_newcomer(job, horizon - backlog)
-        return available - decodes - backlog
+            available -= self.r_newcomer(job, horizon - backlog)
+        return available - sum([job.work for job in waiting])

@@ -1,6 +1,7 @@
 """How long a step may take."""
 
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
 from fbserve.policy import tuning
@@ -19,7 +20,7 @@ class Pace(NamedTuple):
     @classmethod
     def of(cls, streams: Sequence[Job], settings: Settings, step_time: StepTime) -> "Pace":
         tightest, least = settings.tightest, step_time.shortest * settings.stages
-        tpot = min([job.tpot for job in streams], default=settings.default.tpot)
+        tpot = min(map(attrgetter("tpot"), streams), default=settings.default.tpot)
         # A new arrival waits for the steps that are already decided, so no step takes much of a TTFT.
         ceiling = max(tuning.CEILING * tightest.ttft, 2 * least)
         if settings.lockstep and tightest.tpot > least:

@@ -11,7 +11,7 @@ _NEARLY_FULL = 4  # With more free blocks than this for each stream, no step can
 
 def yields_blocks(job: Job) -> bool:
     """Whether a job is preempted for an on-time request. A late one is only once, so that it ends."""
-    if job.tier is Tier.ON_TIME or not job.sheddable or (job.watched and job.phase is Phase.DECODE):
+    if job.tier is Tier.ON_TIME or not job.sheddable or (job.streamed and job.phase is Phase.DECODE):
         return False
     return job.tier is Tier.BEST_EFFORT or not job.was_preempted
 
@@ -40,7 +40,7 @@ def make_room(streams: Sequence[Job], prefilling: Sequence[Job], starting: Seque
         while free.free_kv < 0 and len(able) > 1:
             preempt(able.pop())
     slots = blocks = 0
-    for job in starting:
+    for job in [job for job in starting if not job.resident]:
         slots, blocks = slots + 1, blocks + max(free.need(job), job.needs_kv)
         if free.free_slots < slots or free.free_kv < blocks:
             others = [each for each in (*streams, *prefilling) if each not in victims]

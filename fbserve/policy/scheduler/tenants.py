@@ -7,13 +7,12 @@ from math import inf
 from fbserve.policy import tuning
 from fbserve.policy.debts import Debts
 from fbserve.policy.job import Job
-from fbserve.policy.predict.step_time import StepModel
 
 
 class Tenants:
     def __init__(self, weights: Mapping[str, float]) -> None:
         self.debts = Debts(weights)
-        self.line = inf  # A tenant that owes this many seconds is over its share.
+        self.debt_limit = inf  # A tenant that owes this many seconds is over its share.
         self._last_seen: dict[str, float] = {}
         self._owed: dict[str, float] = {}  # As of the last settlement or arrival.
         self._unsettled: dict[str, float] = defaultdict(float)
@@ -24,14 +23,14 @@ class Tenants:
         return self._owed.get(tenant, 0.0)
 
     def is_over(self, tenant: str) -> bool:
-        return self._owed.get(tenant, 0.0) >= self.line
+        return self._owed.get(tenant, 0.0) >= self.debt_limit
 
     def arrived(self, job: Job) -> None:
         """A job brings its tenant's debt from the coordinator, which hears from all ranks."""
         if self.debts.weights:
             self.debts.set(job.tenant, job.debt)
             self._owed[job.tenant], self._last_seen[job.tenant] = job.debt, job.arrival
-            self.line = min(self.line, _line(job.debt))
+            self.debt_limit = min(self.debt_limit, _debt_limit(job.debt))
 
     def charge(self, job: Job, seconds: float) -> None:
         self._unsettled[job.tenant] += seconds
@@ -45,14 +44,14 @@ class Tenants:
         for tenant, seconds in bill.items():
             self._unreported[tenant] += seconds
         if not self.debts.weights:
-            self._owed, self.line = {}, inf
+            self._owed, self.debt_limit = {}, inf
             return
         self.debts.advance(now, contended)
         self.debts.charge(bill)
         self._last_seen |= dict.fromkeys(queued, now)
         self._last_seen = {tenant: at for tenant, at in self._last_seen.items() if now - at < tuning.PRESENT}
         self._owed = {tenant: self.debts.of(tenant) for tenant in self._last_seen}
-        self.line = _line(min(self._owed.values(), default=inf))
+        self.debt_limit = _debt_limit(min(self._owed.values(), default=inf))
 
     def take_charges(self) -> dict[str, float]:
         """The seconds by tenant that the coordinators have not heard of yet."""
@@ -60,10 +59,5 @@ class Tenants:
         return dict(charges)
 
 
-def _line(least_debt: float) -> float:
+def _debt_limit(least_debt: float) -> float:
     return max(tuning.HARMLESS_DEBT, least_debt + tuning.LEAD)
-
-
-def decode_seconds(job: Job, model: StepModel) -> float:
-    """What one decode adds to a step."""
-    return model.b * (1 + job.drafts) + model.c * job.context

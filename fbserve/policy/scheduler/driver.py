@@ -1,0 +1,194 @@
+"""The policy as an engine sees it. The real engine and the simulator make the same calls, in the same order."""
+
+from collections import Counter
+from collections.abc import Sequence
+from copy import copy
+from math import exp, inf
+
+from fbserve.policy import tuning
+from fbserve.policy.job import Job, Miss, Phase, Tier
+from fbserve.policy.predict.curve import StepTime
+from fbserve.policy.predict.estimator import Estimator
+from fbserve.policy.predict.lockstep import own_seconds
+from fbserve.policy.predict.step_time import Shape
+from fbserve.policy.resources import Resources
+from fbserve.policy.scheduler.admission import Admission
+from fbserve.policy.scheduler.batch import Batch
+from fbserve.policy.scheduler.budget import Amount
+from fbserve.policy.scheduler.capacity import Capacity
+from fbserve.policy.scheduler.jobs import Jobs
+from fbserve.policy.scheduler.pace import Pace
+from fbserve.policy.scheduler.report import Report, Totals
+from fbserve.policy.scheduler.scheduler import Scheduler
+from fbserve.policy.scheduler.tenants import Tenants
+from fbserve.policy.scheduler.variants import VARIANTS
+from fbserve.policy.settings import DEFAULT_CLASS, Settings
+
+
+class Driver:
+    def __init__(self, settings: Settings, step_time: StepTime) -> None:
+        self.estimator = Estimator(step_time, settings.tightest.tpot)
+        self.step_time = self._calibrated = self.estimator.step_time
+        self.tenants, variant = Tenants(settings.weights), VARIANTS[settings.scheduler](settings)
+        self.jobs = Jobs(settings, variant, self.step_time.model, self.tenants, self._on_shed)
+        self.admission = Admission(self.jobs)
+        self.deferrals: list[str] = []  # The classes of the prefills that were shed, for the engine to take.
+        self._scheduler = Scheduler(self.jobs, self.admission, self.tenants, variant)
+        self._requests = self._missed = self._too_long = 0
+        self._seconds, self._spare_share = 0.0, 1.0
+        self._resting: dict[Job, float] = {}
+        self._now = self._last_end = 0.0
+
+    @property
+    def settings(self) -> Settings:
+        return self.jobs.settings
+
+    def reconfigure(self, settings: Settings) -> None:
+        """The jobs that are here keep their targets and overload settings."""
+        self.jobs.settings, self.tenants.debts.weights = settings, settings.weights
+        self.estimator.tpot = settings.tightest.tpot
+        self.admission.expire()
+
+    # Requests come and go.
+
+    def add(self, job: Job, now: float) -> None:
+        self._requests += 1
+        self.tenants.arrived(job)
+        returns = self.admission.conversations.resume(job)
+        self.jobs.add(job, now)
+        if returns:
+            self.admission.expire()
+
+    def remove(self, job: Job) -> None:
+        if job.phase is Phase.DECODE:
+            self._bill_decodes([job])
+        self.admission.ended(job, self._now)
+        self.jobs.remove(job)
+        self._resting.pop(job, None)
+
+    def _on_shed(self, job: Job) -> None:
+        if job.cause is Miss.TOO_LONG:
+            self._too_long += 1
+        else:
+            self._missed += 1
+        if job.resident:
+            self.admission.expire()
+        if job.anchor is None and job.sheddable:
+            self.deferrals.append(job.slo_class)
+
+    # A step is planned, taken on by the engine, and lands.
+
+    def next_to_start(self) -> list[Job]:
+        """The few jobs whose hit in the prefix cache is worth looking up again, since they may start in this step."""
+        heads = self.jobs.on_time.jobs[:8] + (self.jobs.next_spare(3) if self.jobs.spare else [])
+        return [job for job in heads if not job.resident]
+
+    def plan(self, start: float, free: Resources) -> Batch:
+        self._now, self._free, jobs = start, free, self.jobs
+        for job in [job for job, until in self._resting.items() if until <= start]:
+            job.needs_kv = 0
+            del self._resting[job]
+        if self.tenants.is_due(start):
+            self._bill_decodes(jobs.streams)
+            self.tenants.settle(start, jobs.spare, bool(jobs.backlog) or any(job.late for job in jobs.on_time.jobs[:1]))
+            if self.tenants.debt_limit < inf:
+                jobs.shed_tenants_over_their_shares(start)
+        return self._scheduler.plan(start, free, self.step_time)
+
+    def declined(self, job: Job, free_kv: int) -> None:
+        """The engine found too few blocks to start a job. For a moment, it is not tried again without more."""
+        job.needs_kv, self._resting[job] = free_kv + 1, self._now + tuning.REST
+
+    def preempted(self, job: Job, tokens: int) -> None:
+        """The engine has preempted a job that the plan had not."""
+        self.jobs.preempted(job, tokens, self._now)
+        self.admission.expire()
+
+    def commit(self, decodes: Sequence[Job], chunks: Sequence[tuple[Job, int]], end: float, steps: int = 1) -> list[Job]:
+        """Record a step as the engine took it on, predicted to finish at `end`. Returns the prefills it completes."""
+        start, self._now = self._now, end
+        self.jobs.decoded(decodes, end, steps)
+        waited, late_seconds, scheduler = bool(self.jobs.backlog), 0.0, self._scheduler
+        for job, tokens in chunks:
+            if not job.resident:
+                self.admission.started(job)
+            seconds, late = self.step_time.model.chunk_time(tokens, job.context), job.late
+            self._charge(job, seconds)
+            job.billed = job.context + tokens
+            self.jobs.prefilled(job, tokens, end)
+            if late:
+                late_seconds += seconds
+                if job.phase is Phase.DECODE:
+                    growth = self.admission.forecast.growth(job.slo_class)
+                    share = self._free.layout.blocks(job.tokens - job.shared + int(growth)) / self._free.kv
+                    seconds += share * tuning.X.get("dur", 2) * growth * job.tpot
+                scheduler.floor_at = min(max(scheduler.floor_at, end) + seconds / tuning.FLOOR, end + max(seconds / tuning.FLOOR, 1.0))
+        got = late_seconds / (end - start) if waited and end > start else 1.0
+        self._spare_share += (1 - exp(-max(end - self._last_end, 0.0) / tuning.SHARE_MEMORY)) * (got - self._spare_share)
+        self._last_end = end
+        return [job for job, _ in chunks if job.phase is Phase.DECODE]
+
+    def landed(self, shape: Shape, predicted: float, seconds: float, steps: int = 1) -> None:
+        """Learn from a step that has ended, or from so many like `steps`."""
+        if self.settings.lockstep:
+            ceiling = Pace.of((), self.settings, self.step_time).ceiling / self.settings.stages
+            calibrated = self._calibrated.seconds(shape)
+            seconds = own_seconds(shape, seconds, predicted, calibrated, (1 - tuning.GUARD) * ceiling, ceiling)
+        self.estimator.observe(shape, seconds, steps)
+        self.step_time = self.estimator.step_time
+        self.jobs.model = self.step_time.model
+
+    def _charge(self, job: Job, seconds: float) -> None:
+        self.tenants.charge(job, seconds)
+        if job.tier is not Tier.BEST_EFFORT:
+            self._seconds += seconds
+
+    def _bill_decodes(self, streams: Sequence[Job]) -> None:
+        model = self.step_time.model
+        for job in streams:
+            self._charge(job, (job.context - job.billed) / job.step_yield * job.decode_seconds(model))
+            job.billed = job.context
+
+    def report(self, now: float, start: float, free: Resources) -> Report:
+        """It changes nothing, so it does not matter how often an engine asks."""
+        jobs, settings, step_time = self.jobs, self.settings, self.step_time
+        pace = Pace.of(jobs.streams, settings, step_time)
+        capacity = Capacity(jobs.streams, start, step_time, pace)
+        waiting = list(free.runnable(jobs.on_time))
+        left, held = Amount(free.free_slots, free.free_kv, 1.0), 0
+        if budget := self.admission.budget:
+            left, held = budget.for_on_time, budget.held
+            for job in waiting[: tuning.LOOKAHEAD]:
+                if not job.resident:
+                    left = left.less(budget.demand(job))
+
+        def on_offer(capacity: Capacity, waiting: list[Job], deadline: float, start: float) -> float:
+            ahead = [job for job in waiting if job.deadline <= deadline]
+            return capacity.admission_budget((deadline - start - tuning.X.get("pabc", 0.03)) / capacity.caution, ahead)
+
+        dues = [job.due for job in (*jobs.streams, *waiting[:1])]
+        return Report(
+            budgets=tuple((ttft, on_offer(capacity, waiting, now + ttft, start)) for ttft in settings.ttfts),
+            steady_share=capacity.steady_share,
+            idle_budget=on_offer(Capacity((), 0.0, step_time, pace), [], settings.default.ttft, 0.0),
+            free=left,
+            held_kv=held,
+            backlog=jobs.backlog.cumulative(),
+            spare_share=max(self._spare_share, tuning.FLOOR),
+            debt_limit=self.tenants.debt_limit,
+            model=step_time.model,
+            margin=step_time.margin,
+            shortest=pace.shortest,
+            layout=free.layout,
+            kv=free.kv,
+            tpot=settings.default.tpot,
+            growth=int(self.admission.forecast.growth(DEFAULT_CLASS)),
+            prefilling=len(jobs.on_time) + sum(map(len, jobs.spare.values())) - len(jobs.backlog),
+            decoding=len(jobs.streams),
+            deferred=len(jobs.backlog),
+            waiting=len(jobs.on_time) - sum(job.tier is Tier.ON_TIME for job in jobs.prefilling),
+            running=len(jobs.streams) + len(jobs.prefilling),
+            least_slack=min(dues) - now if dues else None,
+            kv_used=1 - free.free_kv / free.kv,
+            totals=Totals(self._requests, self._missed, self._too_long, self._seconds),
+        )
