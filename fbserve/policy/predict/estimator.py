@@ -74,7 +74,7 @@ class Estimator:
         self._steps += times
         self._unfitted += times
         self._surprises += times * (self._errors[-1] > _SURPRISE)
-        if self._steps % _REVIEW_EVERY < times:
+        if self._steps % min(_REVIEW_EVERY, 16 if self._steps < _REVIEW_EVERY else 64) < times:
             self._review()
         self._follow_pace()
 

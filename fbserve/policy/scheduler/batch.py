@@ -24,6 +24,7 @@ class Batch:
         self.limit = limit
         self.at_ceiling = False  # More slack would not raise the limit.
         self.tokens = 0
+        self.sent_before = float("inf")
         self._model, self._curve, self._margin = step_time
         self.seconds = self._kernels = self._model.a + self._curve.at(0)
         self._start, self._free = start, free
@@ -46,7 +47,8 @@ class Batch:
 
         A first token leaves when the step ends, and after the step's other tokens. What joins must not make it late.
         """
-        sending = tuning.SENDING * (len(self.decodes) + more_decodes)
+        sending = tuning.SENDING * (len(self.decodes) + len(self.chunks) + more_decodes)
+        fill -= tuning.X.get("s2", 4e-5) * max(0, len(self.decodes) + more_decodes - self.sent_before)
         fill = min(fill, (self._first_due - self._start - sending) / self._margin)
         graphs, most = self._curve.graphs, self._free.step_tokens
         if graphs.launch > fill:
@@ -68,6 +70,14 @@ class Batch:
         tokens_left, time_left = self._left(self.limit)
         time_left -= kernels + self._curve.graphs.prefill
         return min(tokens_left - tokens, self._curve.tokens_within(self._model, time_left, context, self.tokens + tokens))
+
+    def prefill_rate(self, fill: float, tokens: int, context: int, delay: float = 0.0) -> float:
+        """The tokens a second of a step that, after `delay`, adds as many of `tokens` as fit in `fill` seconds."""
+        tokens_left, time_left = self._left(fill)
+        fits = self._curve.tokens_within(self._model, time_left - self._curve.graphs.prefill, context, self.tokens)
+        tokens = max(min(tokens, tokens_left, fits), 0)
+        kernels = self._kernels + self._model.chunk_time(tokens, context) + self._curve_adds(tokens)
+        return tokens / (delay + self._curve.graphs.step_seconds(kernels, self.tokens + tokens, True))
 
     def force_decodes(self, streams: Sequence[Job]) -> None:
         """Add them all, even past the limit."""
@@ -119,7 +129,7 @@ class Batch:
         tokens = min(job.pending, tokens_left, fits)
         if not self:
             return max(tokens, 1)  # Every step makes progress, however small its budget.
-        return 0 if tokens < job.pending and time_left < 2 * fixed else max(tokens, 0)
+        return max(tokens, 0)
 
     def _add_chunk(self, job: Job, tokens: int) -> None:
         if not job.resident:

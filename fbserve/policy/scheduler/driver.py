@@ -133,7 +133,7 @@ class Driver:
         if self.settings.lockstep:
             ceiling = Pace.of((), self.settings, self.step_time).ceiling / self.settings.stages
             calibrated = self._calibrated.seconds(shape)
-            seconds = own_seconds(shape, seconds, predicted, calibrated, (1 - tuning.GUARD) * ceiling, ceiling)
+            seconds = own_seconds(shape, seconds, predicted, calibrated, ceiling, ceiling + tuning.GUARD)
         self.estimator.observe(shape, seconds, steps)
         self.step_time = self.estimator.step_time
         self.jobs.model = self.step_time.model

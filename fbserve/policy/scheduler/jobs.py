@@ -119,17 +119,19 @@ class Jobs:
 
     def decoded(self, jobs: Iterable[Job], end: float, steps: int = 1) -> None:
         """This is `expect` for many streams, written out since it runs for every token."""
-        cushion = tuning.CUSHION
+        cushion, guard = tuning.CUSHION, tuning.GUARD
         for job in jobs:
             job.context += steps
-            job.last_token, job.deadline = end, (deadline := job.deadline + steps * job.tpot)
-            freezes = end + job.pause
-            job.due = (deadline if deadline < freezes and job.paced else freezes) - cushion
+            job.last_token, job.deadline = end, job.deadline + steps * job.tpot
+            lead = guard * (job.context - job.began_at + 1)
+            aim, freezes = job.deadline - (lead if lead < cushion else cushion), end + job.pause - cushion
+            job.due = aim if aim < freezes and job.paced else freezes
 
     def expect(self, job: Job, deadline: float) -> None:
         """A stream's next token is due by its deadline or by the end of its pause, whichever comes first."""
         job.deadline = deadline
-        job.due = min(deadline if job.paced else inf, job.last_token + job.pause) - tuning.CUSHION
+        aim = deadline - min(tuning.GUARD * job.answered, tuning.CUSHION)
+        job.due = min(aim if job.paced else inf, job.last_token + job.pause - tuning.CUSHION)
 
     def first_token_came(self, job: Job, now: float) -> None:
         """Replace the predicted time of a first token with the true one."""
@@ -205,6 +207,11 @@ class Jobs:
                 self._timers.add(job, self._near_at(job))
             else:
                 job.tier = Tier.ON_TIME
+        # A step weighs only so many prefills, so past that the highest ranks are shed at once.
+        if len(self.on_time) > tuning.LOOKAHEAD:
+            able = sorted(filter(attrgetter("sheddable"), self.on_time), key=lambda job: rank(job, job.work))
+            for job in able[tuning.LOOKAHEAD :]:
+                self.shed(job, now)
         self.streams.sort(key=attrgetter("due"))
         behind = [job for job in self.streams[: self._count_due(now)] if job.deadline < now and not job.late]
         for job in behind:
@@ -244,7 +251,6 @@ class Jobs:
             job.tier = Tier.ON_TIME
             self._timers.add(job, lost_at)
             self.on_time.add(job, job.priority, job.due)
-            self._keep_on_time_short(now)
         elif not (job.sheddable or over_share):
             self.on_time.add(job, job.priority, job.due)
         elif job.watched or job.tier is Tier.OVERDUE:
@@ -257,13 +263,6 @@ class Jobs:
             self._timers.add(job, now + tuning.PATIENCE + tuning.AGEING * size)
             self.spare.setdefault(job.tenant, Queue()).add(job, *rank(job, size))
             self.backlog.add(job, size)
-
-    def _keep_on_time_short(self, now: float) -> None:
-        """A step weighs only so many prefills, so past that the highest rank is shed at once."""
-        if len(self.on_time) > tuning.LOOKAHEAD:
-            able = [job for job in self.on_time.jobs[-tuning.LOOKAHEAD - 1 :] if job.sheddable]
-            if len(able) > tuning.LOOKAHEAD:
-                self.shed(max(reversed(able), key=lambda job: rank(job, job.work)), now)
 
     def _unfile(self, job: Job) -> None:
         self.on_time.discard(job)

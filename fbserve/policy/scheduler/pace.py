@@ -7,6 +7,7 @@ from typing import NamedTuple
 from fbserve.policy import tuning
 from fbserve.policy.job import Job
 from fbserve.policy.predict.curve import StepTime
+from fbserve.policy.predict.step_time import Shape
 from fbserve.policy.settings import Settings
 
 
@@ -22,17 +23,24 @@ class Pace(NamedTuple):
         tightest, least = settings.tightest, step_time.shortest * settings.stages
         tpot = min(map(attrgetter("tpot"), streams), default=settings.default.tpot)
         # A new arrival waits for the steps that are already decided, so no step takes much of a TTFT.
-        ceiling = max(tuning.CEILING * tightest.ttft, 2 * least)
+        context = sum(map(attrgetter("context"), streams))
+        overhead = max(step_time.seconds(Shape(len(streams) + 1, context, 1.0)), step_time.curve.graphs.launch)
+        efficient = tuning.EFFICIENT * overhead * settings.stages * step_time.margin
+        ceiling = max(tuning.CEILING * tightest.ttft, efficient)
         if settings.lockstep and tightest.tpot > least:
-            ceiling = min(ceiling, tightest.tpot)  # Any other rank may have a stream with no slack to lend.
+            ceiling = min(ceiling, tightest.tpot - tuning.GUARD)  # Any other rank may have a stream with no slack to lend.
         return cls(tpot if tpot > least else 2 * least, ceiling, step_time.shortest, step_time.margin, settings.stages)
 
     def time_budget(self, least_slack: float) -> float:
         """The paper's budget: the least slack, but at least one TPOT."""
-        return min(max(least_slack, self.tpot), self.ceiling)
+        return min(max(least_slack, self.tpot - tuning.GUARD), self.ceiling)
+
+    @property
+    def short_step(self) -> float:
+        return self.limit(self.time_budget(0.0))
 
     def limit(self, budget: float) -> float:
         """The longest step to plan, if its tokens are to pass every stage within `budget`."""
-        pace, a = min(self.tpot, budget), self.shortest
-        guarded = (budget - tuning.GUARD * pace) / self.margin / self.stages
+        pace, a = min(self.tpot, budget + tuning.GUARD), self.shortest
+        guarded = budget / self.margin / self.stages
         return max(guarded, a + tuning.MIN_FILL * (pace / self.stages - a))

@@ -26,6 +26,7 @@ X = tuning.X
 class Scheduler:
     def __init__(self, jobs: Jobs, admission: Admission, tenants: Tenants, variant: Fair) -> None:
         self.floor_at = -inf  # Late work has had its floor of the device up to this time.
+        self._sent = 0
         self._jobs, self._admission, self._tenants, self._variant = jobs, admission, tenants, variant
 
     def plan(self, start: float, free: Resources, step_time: StepTime) -> Batch:
@@ -39,6 +40,8 @@ class Scheduler:
         budget, limit, sized_by = self._variant.step_size(least_slack, pace, step_time, jobs.streams)
         batch = Batch(start, limit, sized_by, free)
         batch.at_ceiling = budget >= pace.ceiling
+        if least_slack < pace.tpot:
+            batch.sent_before = self._sent
         batch.preempted = make_room(jobs.streams, list(jobs.prefilling), _first(prefills, limit), free)
         for job in batch.preempted:
             jobs.preempted(job, job.tokens, start)
@@ -51,12 +54,25 @@ class Scheduler:
         self._add_urgent(batch, urgent, start, budget, pace)
         if prefills and others and self._variant.looks_ahead and _can_wait(prefills, others, start, batch):
             others = batch.add_decodes(others)
+        elif prefills and batch and X.get("bankstep", 1.1) and not batch.at_ceiling:
+            slack = min([least_slack + pace.tpot - tuning.GUARD, *(job.due - start for job in others[:1])])
+            longer = pace.limit(pace.time_budget(slack - batch.seconds))
+            tokens, context = sum(job.pending for job in prefills), prefills[0].context
+            if batch.prefill_rate(longer, tokens, context, batch.seconds) > X.get("bankstep", 1.1) * batch.prefill_rate(limit, tokens, context):
+                self._sent = len(batch.decodes)
+                return batch
+        if X.get("cut", 1) and len(prefills) > 1 and self._overbooked:
+            whole = start + limit * pace.margin + tuning.SENDING * len(batch.decodes)
+            bear = [job for job in prefills if job.due >= whole or not job.sheddable or job.late]
+            if sum(job.work for job in bear) > limit:
+                prefills = bear
         batch.add_prefills(prefills, limit)
         batch.add_decodes(others)
         if not batch:
             batch.force_decodes(others[:1])
         if spare:
             batch.add_prefills(spare, self._spare_fill(start, pace, batch))
+        self._sent = len(batch.decodes)
         return batch
 
     def _choose_prefills(self, start: float, free: Resources, step_time: StepTime, pace: Pace) -> tuple[list[Job], list[Job]]:
@@ -74,6 +90,7 @@ class Scheduler:
         prefills, aside = list(filter(has_room, on_time)), []
         if len(prefills) > 1:
             prefills, aside = keep_on_time(prefills, start, Capacity(jobs.streams, start, step_time, pace))
+        self._overbooked = bool(aside) or X.get("cut", 1) == 2
         prefills, spare = [*filter(has_room, overdue), *prefills], [*aside, *filter(has_room, spare)]
         # Others may be waiting for the very blocks that a half-done prefill holds.
         spare += [job for job in free.runnable(jobs.prefilling) if job not in prefills and job not in spare]
@@ -102,7 +119,7 @@ class Scheduler:
         lent = min(slack - tuning.BANK * self._jobs.settings.tightest.ttft, tuning.SPARE_CEILING * pace.ceiling)
         if lent > pace.tpot:
             return pace.limit(pace.time_budget(lent))
-        return batch.seconds + tuning.SPARE_FILL * (pace.limit(pace.time_budget(0.0)) - batch.seconds)
+        return batch.seconds + tuning.SPARE_FILL * (pace.short_step - batch.seconds)
 
 
 def _first(prefills: list[Job], seconds: float) -> list[Job]:
@@ -124,7 +141,7 @@ def _can_wait(prefills: Sequence[Job], decodes: Sequence[Job], start: float, bat
 def _split_urgent(streams: list[Job], end: float, pace: Pace, batch: Batch, step_time: StepTime) -> tuple[list[Job], Sequence[Job]]:
     """Divide streams, in order of `due`, into those that can't sit out a step that ends at `end`, and the rest."""
     count = bisect_left(streams, end + pace.tpot, key=attrgetter("due"))
-    short_step = pace.limit(pace.tpot)
+    short_step = pace.short_step
     if X.get("spread", 1) and count < len(streams) and batch.seconds_with(streams[count:]) > short_step:
         # One short step could not take all the rest, so those that the later steps have no room for go now.
         b, c = step_time.model.b, step_time.model.c

@@ -59,7 +59,7 @@ class FixedBatch(TokenBudget):
 
     def step_size(self, least_slack: float, pace: Pace, step_time: StepTime, streams: Sequence[Job]) -> StepSize:
         model, curve, margin = by_tokens = super().step_size(least_slack, pace, step_time, streams).step_time
-        tokens = self._settings.fixed_tokens or max(model.tokens_within(pace.limit(pace.tpot) - model.a), 1)
+        tokens = self._settings.fixed_tokens or max(model.tokens_within(pace.short_step - model.a), 1)
         limit = curve.graphs.step_seconds(model.a + model.chunk_time(tokens) + curve.at(tokens), tokens, True)
         return StepSize(limit * margin * pace.stages, limit, by_tokens)
 
