@@ -28,7 +28,7 @@ class Pace(NamedTuple):
         efficient = tuning.EFFICIENT * overhead * settings.stages * step_time.margin
         ceiling = max(tuning.CEILING * tightest.ttft, efficient)
         if settings.lockstep and tightest.tpot > least:
-            ceiling = min(ceiling, tightest.tpot - tuning.GUARD)  # Any other rank may have a stream with no slack to lend.
+            ceiling = min(ceiling, tightest.tpot - tuning.X.get("lg", tuning.GUARD))  # Any other rank may have a stream with no slack to lend.
         return cls(tpot if tpot > least else 2 * least, ceiling, step_time.shortest, step_time.margin, settings.stages)
 
     def time_budget(self, least_slack: float) -> float:

@@ -40,6 +40,8 @@ def keep_on_time(prefills: Sequence[Job], start: float, capacity: Capacity) -> t
             work -= victim.work
         if job not in aside:
             first_ends = min(first_ends, job.work)
+    if aside and tuning.X.get("sjf", 0):
+        return sorted([job for job in prefills if job not in aside], key=lambda job: rank(job, job.work)), list(aside)
     return _short_first([job for job in prefills if job not in aside], start, capacity), list(aside)
 
 

@@ -52,7 +52,11 @@ class Scheduler:
         # This is the paper's Algorithm 1: urgent decodes, then prefills, then the other decodes.
         urgent, others = _split_urgent(list(free.runnable(jobs.streams)), start + budget, pace, batch, sized_by)
         self._add_urgent(batch, urgent, start, budget, pace)
-        if prefills and others and self._variant.looks_ahead and _can_wait(prefills, others, start, batch):
+        if X.get("calm", 1) and budget < pace.ceiling:
+            batch.limit = pace.limit(budget - X.get("calm", 1) * tuning.GUARD)
+            if prefills and not _can_wait(prefills, others, start, batch):
+                batch.limit = limit
+        if prefills and self._variant.looks_ahead and _can_wait(prefills, others, start, batch):
             others = batch.add_decodes(others)
         elif prefills and batch and X.get("bankstep", 1.1) and not batch.at_ceiling:
             slack = min([least_slack + pace.tpot - tuning.GUARD, *(job.due - start for job in others[:1])])
