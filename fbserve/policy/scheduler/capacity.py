@@ -19,7 +19,7 @@ class Capacity:
         self._model = step_time.model
         b, c = self._model.b, self._model.c
         # The errors of the many steps in a TTFT partly cancel, so the margin is capped.
-        self.caution = tuning.X.get("k", 1.3)
+        self.caution = tuning.X.get("k", 1.15)
         # Whatever its slack, a stream takes one decode in each pause. Once the slack is gone, it takes one each TPOT.
         self._always = sum([(b * job.pending + c * job.context) / job.pause for job in streams])
         paced = sorted(

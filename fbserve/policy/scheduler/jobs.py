@@ -79,9 +79,12 @@ class Jobs:
         self._file(job, now)
         if not job.streamed and job.tier is Tier.ON_TIME and tuning.X.get("turn", 1) and self._is_draining():
             self.shed(job, now)
+            if tuning.X["turn"] == 3:
+                job.tier = Tier.OVERDUE
+                self._file(job, now)
 
     def _is_draining(self) -> bool:
-        kinds = (Tier.OVERDUE,) if tuning.X.get("turn", 1) == 1 else (Tier.OVERDUE, Tier.LATE)
+        kinds = (Tier.OVERDUE,) if tuning.X.get("turn", 1) != 2 else (Tier.OVERDUE, Tier.LATE)
         return any(job.tier in kinds for job in self.next_spare(1)) and not any(job.streamed for job in self.streams)
 
     def resize(self, job: Job, context: int, pending: int) -> None:
@@ -253,10 +256,10 @@ class Jobs:
             self.on_time.add(job, job.priority, job.due)
         elif not (job.sheddable or over_share):
             self.on_time.add(job, job.priority, job.due)
-        elif job.watched or job.tier is Tier.OVERDUE:
+        elif job.anchor is not None or job.tier is Tier.OVERDUE:
             # A stream that has begun goes before any late prompt, since someone is reading it.
             job.tier = Tier.OVERDUE
-            self.spare.setdefault(job.tenant, Queue()).add(job, job.tier, not job.watched)
+            self.spare.setdefault(job.tenant, Queue()).add(job, job.tier, not job.watched, job.arrival)
             self.backlog.add(job, 0.0)
         else:
             size = self._first_model.chunk_time(job.pending, job.context)

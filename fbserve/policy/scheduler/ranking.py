@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from heapq import heappop, heappush
+from itertools import accumulate
 from math import inf
 
 from fbserve.policy import tuning
@@ -40,27 +41,9 @@ def keep_on_time(prefills: Sequence[Job], start: float, capacity: Capacity) -> t
             work -= victim.work
         if job not in aside:
             first_ends = min(first_ends, job.work)
-    if aside and tuning.X.get("sjf", 0):
-        return sorted([job for job in prefills if job not in aside], key=lambda job: rank(job, job.work)), list(aside)
-    return _short_first([job for job in prefills if job not in aside], start, capacity), list(aside)
-
-
-def _short_first(prefills: list[Job], start: float, capacity: Capacity) -> list[Job]:
-    """Let shorter prompts pass longer ones, for as long as those have time to spare."""
-    if len(prefills) < 2 or not tuning.PASSING:
-        return prefills
-    ordered: list[Job] = []
-    spares: list[float] = []
-    work = 0.0
-    for job in prefills:
-        work += job.work
-        place, passed = len(ordered), 0.0
-        while place and job.sheddable and spares[place - 1] >= job.work:
-            ahead = ordered[place - 1]
-            if not ahead.sheddable or rank(ahead, ahead.work) <= rank(job, job.work):
-                break
-            place, passed = place - 1, passed + ahead.work
-            spares[place] -= job.work
-        ordered.insert(place, job)
-        spares.insert(place, capacity.r_prefill(job.due - start, 0.0) / tuning.PASSING - work + passed)
-    return ordered
+    prefills = [job for job in prefills if job not in aside]
+    short_first = sorted(prefills, key=lambda job: rank(job, job.work) if job.sheddable else (0, job.priority))
+    works = accumulate(job.work for job in short_first)
+    if aside or tuning.X.get("pure", 0) or all(work <= capacity.r_prefill((job.due - start) / tuning.X.get("k2", 1.15), 0.0) for job, work in zip(short_first, works)):
+        prefills = short_first
+    return prefills, list(aside)

@@ -119,8 +119,8 @@ class Scheduler:
     def _spare_fill(self, start: float, pace: Pace, batch: Batch) -> float:
         slack = min([job.deadline for job in self._jobs.streams if job.paced], default=inf) - start
         if slack == inf:
-            return batch.limit
-        lent = min(slack - tuning.BANK * self._jobs.settings.tightest.ttft, tuning.SPARE_CEILING * pace.ceiling)
+            return min(batch.limit, max(X.get("free", 999) * self._jobs.model.a, pace.efficient))
+        lent = min(slack - tuning.BANK * self._jobs.settings.tightest.ttft, max(X.get("free", 999) * self._jobs.model.a, pace.efficient))
         if lent > pace.tpot:
             return pace.limit(pace.time_budget(lent))
         return batch.seconds + tuning.SPARE_FILL * (pace.short_step - batch.seconds)
