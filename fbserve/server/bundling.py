@@ -2,7 +2,7 @@
 
 from math import inf
 
-
+from fbserve.policy.targets import token_deadline
 
 SHORT_OF_CPU = 0.7  # of a core. Above this, first tokens begin to queue behind the chunks of other streams
 AMPLE_CPU = 0.6  # what the tokens would need one by one, for bundling to end
@@ -20,7 +20,7 @@ def hold_until(
     A `turn` is what it takes to send a chunk to every stream. Streams run out of slack together, so a token may have
     to wait out one turn and be the last of the next. Half of the remaining slack is kept for other delays.
     """
-    slack = token_ddl(first_token, tpot, index) - now if index else 0.0
+    slack = token_deadline(first_token, tpot, index) - now if index else 0.0
     return now + min(longest, slack, max(slack / 2 - turn - _STALL, 0.0))
 
 
