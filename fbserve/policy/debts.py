@@ -1,24 +1,15 @@
 """Each tenant's debt of device time: how far it has run ahead of its share while not everything fitted."""
 
 from collections.abc import Mapping
-from math import exp, inf
+from math import inf
 
-OTHER = "other"  # the tenant of all requests that have none of their own
-# In seconds of the whole server. More lets a tenant burst further beside a flood, and a new flood shut an old one out.
-MOST_DEBT = 4.0
-LEAD = 1.0  # by which a tenant must owe more than another, to give way to it. Less has equals hold each other back
-FAR = 2.5  # the lead at which its requests that are on time give way to another's late ones. Less costs goodput
-_STEEP = 2.5  # for a second of debt. With less, tiny requests outbid a fair claim; with more, sizes count for little
-_LINGERS = 2.0  # seconds after the last sign of contention
+from fbserve.policy import tuning
 
-
-def price_of(debt: float) -> float:
-    """What a request's size is multiplied by, wherever the largest gives way."""
-    return exp(_STEEP * debt)
+OTHER = "other"  # This is the tenant of all requests that have none of their own.
 
 
 class Debts:
-    """Use adds to a debt. What would pass MOST_DEBT is taken off everyone's instead, by weight. Resources wipes them out.
+    """Use adds to a debt. What would pass MOST_DEBT is taken off everyone's instead, by weight. Calm wipes them out.
 
     So tenants that all want more are served by weight, one that wants less owes nothing, and idleness earns no more
     than a clean slate. No call costs more for there being more tenants.
@@ -26,8 +17,8 @@ class Debts:
 
     def __init__(self, weights: Mapping[str, float]) -> None:
         self.weights = weights
-        self._debts: dict[str, tuple[float, float, float]] = {}  # with the two sums below, as they were then
-        self._by_weight = self._for_all = 0.0  # forgiven so far
+        self._debts: dict[str, tuple[float, float, float]] = {}  # Each has the two sums below, as they were then.
+        self._by_weight = self._for_all = 0.0  # So much has been forgiven so far.
         self._at, self._contended_until = inf, -inf
 
     def weight(self, tenant: str) -> float:
@@ -45,7 +36,7 @@ class Debts:
         excess = 0.0
         for tenant, used in seconds.items():
             self.set(tenant, debt := self.of(tenant) + used)
-            excess = max(excess, (debt - MOST_DEBT) / self.weight(tenant))
+            excess = max(excess, (debt - tuning.MOST_DEBT) / self.weight(tenant))
         self._by_weight += excess
 
     def advance(self, now: float, contended: bool = False) -> None:
@@ -53,4 +44,4 @@ class Debts:
         self._for_all += max(0.0, now - max(self._at, self._contended_until))
         self._at = now
         if contended:
-            self._contended_until = now + _LINGERS
+            self._contended_until = now + tuning.CONTENTION_LINGERS

@@ -99,7 +99,7 @@ class Job:
     @property
     def watched(self) -> bool:
         """Whether a client would see it stop."""
-        return self.streamed and self.anchor is not None
+        return self.streamed and self.first_token is not None
 
     @property
     def late(self) -> bool:
@@ -112,7 +112,7 @@ class Job:
 
     @property
     def answered(self) -> int:
-        return 0 if self.anchor is None else self.tokens - self.began_at
+        return 0 if self.first_token is None else self.tokens - self.began_at
 
     @property
     def period(self) -> float:

@@ -44,13 +44,13 @@ class KvLayout(NamedTuple):
 class Resources:
     free_slots: int
     slots: int
-    free_kv: int  # in the layout's blocks
+    free_kv: int  # In the layout's blocks.
     kv: int
-    step_tokens: int  # the engine's own cap on a batch
+    step_tokens: int  # The engine's own cap on a batch.
     layout: KvLayout = field(default_factory=KvLayout)
-    adapters: frozenset[int] = frozenset()  # of the resident requests
+    adapters: frozenset[int] = frozenset()  # Those of the resident requests.
     adapter_slots: float = inf
-    chunk_block: int = 1  # the engine ends a chunk on a multiple of this, if it would pass one
+    chunk_block: int = 1  # The engine ends a chunk on a multiple of this, if it would pass one.
 
     @property
     def empty(self) -> bool:

@@ -14,11 +14,6 @@ ROUTINGS = ("pab", "vllm")
 # vLLM's defaults on an H100, which hold for a profile that gives none of its own.
 GPU_STEP_TOKENS, GPU_SLOTS, GPU_GRAPH_TOKENS = 8192, 1024, 512
 USUAL_CONTEXT = 131_072
-PATIENCE = 30.0  # Seconds for which late work gives way before it is served in turn, where no `max_wait` says.
-
-
-def patience(max_wait: float) -> float:
-    return max_wait if max_wait < inf else PATIENCE
 
 
 class Overload(NamedTuple):
@@ -34,30 +29,22 @@ class Settings:
     scheduler: str = "fair"
     overload: str = "defer"
     max_wait: float = inf
-    fixed_tokens: int | None = None  # the batch size of `fixed-batch`; by default what fits in one TPOT
-    lockstep: bool = False  # every step lasts as long as the slowest rank's
-    stages: int = 1  # of a pipeline. The step model gives one stage's time
-    weights: dict[str, float] = field(default_factory=dict)  # by tenant. With none, nothing is shared out
-    overloads: dict[str, Overload] = field(default_factory=dict)  # by class
+    fixed_tokens: int | None = None  # The batch size of `fixed-batch`. By default it is what fits in one TPOT.
+    lockstep: bool = False  # Every step lasts as long as the slowest rank's.
+    stages: int = 1  # Those of a pipeline. The step model gives one stage's time.
+    weights: dict[str, float] = field(default_factory=dict)  # By tenant. With none, nothing is shared out.
+    overloads: dict[str, Overload] = field(default_factory=dict)  # By class.
 
-    def of(self, label: str) -> "Settings":
+    def of(self, slo_class: str) -> "Settings":
         """The settings that hold for the requests of one class."""
-        return self._by_class.get(label, self)
+        return self._by_class.get(slo_class, self)
 
     @cached_property
     def _by_class(self) -> dict[str, "Settings"]:
         return {
-            label: replace(self, overload=own.overload or self.overload, max_wait=own.max_wait or self.max_wait)
-            for label, own in self.overloads.items()
+            slo_class: replace(self, overload=own.overload or self.overload, max_wait=own.max_wait or self.max_wait)
+            for slo_class, own in self.overloads.items()
         }
-
-    @cached_property
-    def any_defers(self) -> bool:
-        return any(self.of(label).overload == "defer" for label in self.classes)
-
-    @cached_property
-    def any_gives_way(self) -> bool:
-        return any(self.of(label).gives_way for label in self.classes)
 
     @property
     def refuses_late(self) -> bool:

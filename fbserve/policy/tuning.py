@@ -1,40 +1,85 @@
-"""Every constant that shapes a schedule."""
-CUSHION = 0.03
-DELIVERY = 0.01
-GUARD = 0.008
+"""Every constant that shapes a schedule, each with its unit.
 
-CEILING = 0.5
-SPARE_CEILING = 0.5
-SPARE_FILL = 1.0
-MIN_FILL = 0.35
-MAX_CAUTION = 1.15
-LOOKAHEAD = 512
-EFFICIENT = 3.0
+"Costs" is the points of requests on time that are lost without the rule, in the simulated case that needs it most.
+docs/design.md has those cases. The numerics of the step fit and of the load ratio stay beside their formulas.
+"""
 
-LOOSE = 4.0
-PATIENCE = 5.0
-AGEING = 10.0
-FLOOR = 0.05
-DECODE_LIMIT = 0.95
-KV_LIMIT = 1.0
-SWING = 1.0
-PASSING = 2.0
-REST = 0.03
-FORECAST_LASTS = 1.0
-UNLENT_STEPS = 2
-LONG_PROMPT_STRETCH = 1.5
-BILL_EVERY = 0.1
-HARMLESS_DEBT = 1.5
-LEAD = 1.0
-PRESENT = 30.0
-X = {}
-YIELD_WEIGHT = 0.1
-LIKELY = 0.25
-UNSEEN_HAZARD = 0.25
-ANSWERS_REMEMBERED = 64
-LONG_ANSWER = 1000
-ENDLESS = 0.45
-SENDING = 1e-4
-PRESSED = 0.7
-SHARE_MEMORY = 5.0
-BANK = 1.0
+# How early a token is aimed, for the errors of prediction and the way to the client.
+GUARD = 0.008  # Seconds, for each token that a stream has had. @guard
+CUSHION = 0.03  # Seconds. The guard grows to no more than this.
+DELIVERY = 0.01  # Seconds, for a first token.
+SENDING = 1e-4  # Seconds by which each token of a step delays a first token behind it. @sending
+JOINING = 4e-5  # Seconds by which each stream that the last step lacked delays the others' tokens. @joining
+
+# The size of a step.
+CEILING = 0.5  # The longest step, in tightest TTFTs, since an arrival waits for it. @ceiling
+EFFICIENT = 3.0  # The ceiling is at least so many steps without prefill. @efficient
+MIN_FILL = 0.35  # The least share of a TPOT that is filled, however large the margin. @min_fill
+PRESSED = 0.7  # The share of its time from which a prefill goes before decodes that could wait. @pressed
+SAVING_GAIN = 1.1  # The factor in prefill speed for which a step is left short, so that the next is long. @saving
+BANK = 1.0  # The slack, in tightest TTFTs, that streams never lend to late work. @bank
+
+# Who is on time.
+CAUTION = 1.15  # The factor by which the steps before a first token may outlast their prediction. @caution
+LOOKAHEAD = 512  # The prefills that a step weighs. It bounds the scheduler's CPU.
+LOOSE = 4.0  # A deadline further off than so many tightest TTFTs is best effort. @loose
+LONG_PROMPT_STRETCH = 1.5  # The factor on its own time that a prompt too long for its TTFT is allowed.
+
+# What late work is owed. These cost points, and bound the longest wait.
+PATIENCE = 5.0  # Seconds for which a late request lets smaller ones pass. @patience
+AGEING = 10.0  # Further seconds of that, for each second of its prefill.
+FLOOR = 0.05  # The share of the device that goes to overdue requests before on-time ones. @floor
+FLOOR_KV = 2.0  # The price of the KV that they hold, in its share times their expected streaming time. @floor_kv
+FLOOR_GAP = 1.0  # Seconds. What late work got for free puts the floor off by no more than this.
+SHARE_MEMORY = 5.0  # Seconds over which the share that late work gets is averaged, for `Retry-After`.
+
+# What fits.
+DECODE_LIMIT = 0.95  # The share of time that decodes may take at their forecast peak. @decode_limit
+SWING = 1.0  # Standard deviations of the on-time load that late work must leave free. @swing
+FORECAST_LASTS = 1.0  # Seconds. It bounds the scheduler's CPU.
+REST = 0.03  # Seconds before a request is tried again that the engine had no blocks for.
+
+# How long answers are.
+UNSEEN_HAZARD = 0.25  # The chance that an answer ends in a stage that none has reached yet.
+ANSWERS_REMEMBERED = 64  # Answers, for each stage.
+LIKELY = 0.25  # The forecast ends where a new answer's chance to go on falls below this.
+LONG_ANSWER = 1000  # Tokens.
+ENDLESS = 0.45  # The factor on the chance to end, while long answers go on and none has ended. @endless
+YIELD_WEIGHT = 0.1  # The weight of the latest step in the mean tokens that speculation yields.
+
+# Conversations that are between turns.
+WORTH_KEEPING = 0.25  # In TTFTs. With less prefill, a request neither holds blocks nor waits for held ones.
+HOLD_FOR = 2.0  # The usual gaps between turns for which blocks are held. @hold
+RECOMPUTE_WITHIN = 1.5  # In usual gaps. If all could be computed again in that time, nothing is held.
+RETURNING = 1 / 3  # The least share of conversations that come back, for any to be held.
+TURN_WEIGHT = 0.05  # The weight of the latest turn in those means.
+MOST_CONVERSATIONS = 256
+
+# Tenants. A debt is in seconds of the whole server.
+MOST_DEBT = 4.0  # More lets a tenant burst further beside a flood, and a new flood shut an old one out.
+HARMLESS_DEBT = 1.5  # Below this, no tenant is over its share.
+LEAD = 1.0  # The debt over the least at which a tenant is over its share. @lead
+FLOODING_DEBT = 2.5  # From this debt on, a tenant's refusals are repeated unread.
+CONTENTION_LINGERS = 2.0  # Seconds after the last request that did not fit, before debts fade.
+PRESENT = 30.0  # Seconds for which a tenant counts after its last request.
+BILL_EVERY = 0.1  # Seconds.
+
+# Routing.
+LOAD_PRICE = 1.0  # What a full rank costs, in TTFTs. More spreads streams, and moves more conversations. @load_price
+POPULAR = 3  # From so many prompts, a prefix is no conversation's own, and its cost is split among them.
+SHORTLIST = 4  # So many ranks that are short of time end the search. It bounds the API server's CPU.
+BEARABLE_QUEUE = 30.0  # Seconds of queue that `overload: queue` lets one rank build to keep another on time.
+PREFIXES_REMEMBERED = 1.5  # In caches, since waiting prompts are remembered too.
+SILENCE = 2.0  # Seconds, or TTFTs if longer, after which a rank with work and no report is avoided.
+LEAST_RETRY, MOST_RETRY = 1.0, 30.0  # Seconds, which jitter may double. The SDKs ignore a wait of over a minute.
+
+# Following the device while serving.
+MIN_MARGIN, FIRST_MARGIN, MAX_MARGIN = 1.05, 1.15, 2.0  # Factors by which a step may outlast its prediction.
+TAIL, TAIL_FACTOR = 0.99, 1.5  # A quantile of the overruns, and a factor on it, since a stream lives through hundreds.
+STEPS_REMEMBERED = 256  # Steps of each kind.
+LONG_STEP = 5.0  # In TPOTs. Such steps are remembered apart, or small chunks would push them out.
+FIRST_REVIEW, REVIEW_EVERY, REFIT_EVERY = 16, 64, 2048  # Steps.
+SURPRISE, SURPRISES = 0.06, 16  # A relative error, and how many of them bring the refit forward.
+SPEED_STEPS = 9  # The steps whose median gives the device's speed between refits.
+SPEED_NOISE, SPEED_LIMIT = 0.03, 1.2  # Relative. A smaller change is jitter, and a larger one is left to the refit.
+SLOWDOWN_KEPT = 0.98  # The share of a slowdown that a rank in lockstep still believes after a step that hides it.

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 
 from fbserve.policy.router.routing import Refusal
 
-SHUT = 0.1  # seconds. Resources that comes free in so long is still there afterwards, so the flood is served no less
+SHUT = 0.1  # Seconds. Room that comes free in so long is still there afterwards, so the flood is served no less.
 
 
 class RefusalCache:

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fbserve.policy.router.coordinator import Coordinator
-from fbserve.server.load import Load, load_ratio
+from fbserve.policy.router.load import Load, load_ratio
 from fbserve.policy.tally import Totals
 from tests.policy.helpers import planner, prefill, room
 

@@ -80,7 +80,7 @@ class FairRank(Rank):
             self.seen, self._alike = int(job.id), 0
         self._inbox.clear()
         for late in cast("list[SimJob]", policy.jobs.past_max_wait(now)):
-            if not late.resident and late.anchor is None:
+            if not late.resident and late.first_token is None:
                 policy.remove(late)
                 late.refused_at, late.retry_after = now, RankView(self.report(now)).retry_after(late.ttft)
                 self._end(late)

@@ -94,6 +94,4 @@ def peak(future: Future, among: Sequence[bool], step_time: StepTime, stages: int
     in_a_step = (alive * decodes_a_second).sum(axis=0) * step
     steps = (step_time.model.a + np.interp(in_a_step, KNOTS, step_time.curve.seconds)) / step
     held = (alive * blocks).sum(axis=0)
-    if sd := tuning.X.get("sd", 0):
-        held += sd * np.sqrt((alive * (1 - alive) * blocks * blocks).sum(axis=0))
     return Peak(float(held.max()), float(((alive * decode).sum(axis=0) + steps).max()))

@@ -1,8 +1,7 @@
 """What a rank can learn from a step that it shared with others."""
 
+from fbserve.policy import tuning
 from fbserve.policy.predict.step_time import Shape
-
-KEPT = 0.98  # of a slowdown, while steps don't show it; lower forgets it too soon, and 1 lets ranks drift apart
 
 
 def own_seconds(
@@ -14,7 +13,7 @@ def own_seconds(
     much the device is slower than predicted. Any more trust in `seconds` would feed on itself: the rank with the
     gloomiest model plans the least work, waits the longest, and grows gloomier.
     """
-    # While this rank only decodes, another may have lifted the ceiling.
+    # While this rank only decodes, another may have taken a longer step.
     blamed = seconds if shape.pairs else min(seconds, ceiling)
-    slowdown = max(blamed / max(predicted, longest), KEPT)
+    slowdown = max(blamed / max(predicted, longest), tuning.SLOWDOWN_KEPT)
     return min(max(predicted * slowdown, calibrated), seconds)

@@ -3,29 +3,28 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from fbserve.policy import tuning
 from fbserve.policy.router import routing
 from fbserve.policy.router.rank_view import RankView, Reservation
-from fbserve.policy.debts import FAR, OTHER, Debts
-from fbserve.server.load import Load
+from fbserve.policy.debts import OTHER, Debts
+from fbserve.policy.router.load import Load
 from fbserve.policy.router.prefix_index import BLOCK, PrefixIndex
 from fbserve.policy.scheduler.report import Report
 from fbserve.policy.router.routing import RouteRequest, Refusal
 from fbserve.policy.settings import DEFAULT_CLASS, Settings
 from fbserve.policy.scheduler.report import Totals
 
-SILENCE = 2.0  # a rank with work that reports nothing for this long, or for two TTFTs, is avoided
-
 
 class Prompt(NamedTuple):
     tokens: int
-    blocks: Sequence[int] = ()  # see prefixes.block_hashes; empty where nothing is cached
+    blocks: Sequence[int] = ()  # See `block_hashes`. It is empty where nothing is cached.
     copies: int = 1
 
 
 class Placement(NamedTuple):
     rank: int
-    serial: int  # a report that has seen this serial includes the request
-    cached: int = 0  # tokens that the rank was thought to hold already
+    serial: int  # A report that has seen this serial includes the request.
+    cached: int = 0  # The tokens that the rank was thought to hold already.
 
 
 class Coordinator:
@@ -50,7 +49,7 @@ class Coordinator:
 
     def reconfigure(self, settings: Settings) -> None:
         self._settings, self.debts.weights = settings, settings.weights
-        self._silence = max(SILENCE, 2 * settings.tightest.ttft)
+        self._silence = tuning.SILENCE * max(1.0, settings.tightest.ttft)
 
     @property
     def _serving(self) -> int:
@@ -85,7 +84,7 @@ class Coordinator:
             self.debts.charge({tenant: used / self._serving for tenant, used in seconds.items()})
 
     def release(self, placement: Placement) -> None:
-        """Return the share of a request that ended, whether or not its rank ever saw it."""
+        """Return the reservation of a request that ended, whether or not its rank ever saw it."""
         self.views[placement.rank].unseen.pop(placement.serial, None)
         self._open.discard(placement.serial)
 
@@ -99,7 +98,7 @@ class Coordinator:
 
     def floods(self, tenant: str, rank: int) -> bool:
         """Whether it is over its share there, or would be as soon as another tenant came."""
-        return self.debts.of(tenant) >= min(self.views[rank].report.debt_limit, FAR)
+        return self.debts.of(tenant) >= min(self.views[rank].report.debt_limit, tuning.FLOODING_DEBT)
 
     def place(
         self,
@@ -110,10 +109,10 @@ class Coordinator:
         committed: bool = False,
         age: float = 0.0,
         tenant: str = OTHER,
-        label: str = DEFAULT_CLASS,
+        slo_class: str = DEFAULT_CLASS,
     ) -> Placement | Refusal:
         """Admit all of `prompts` to one rank, or none. `rank` pins the choice, and `age` is the TTFT already used."""
-        request, views, settings = self._request(prompts, ttft, age, now, tenant), self.views, self._settings.of(label)
+        request, views, settings = self._request(prompts, ttft, age, now, tenant), self.views, self._settings.of(slo_class)
         ranks = routing.heard(views, now, self._silence, self._lost) if rank is None else [rank]
         if len(ranks) > 1:
             ranks = sorted(ranks, key=routing.costs(request, views, ranks).__getitem__)
@@ -130,7 +129,7 @@ class Coordinator:
 
     def adopt(self, placement: Placement, reserved: Reservation, prompts: Sequence[Prompt]) -> None:
         """Take in what another API server's coordinator has placed."""
-        self._request(prompts, reserved.ttft, 0.0, reserved.sent_at)  # which counts the use of its prefix
+        self._request(prompts, reserved.ttft, 0.0, reserved.sent_at)  # This counts the use of its prefix.
         self._book(placement, reserved, prompts)
 
     def _book(self, placement: Placement, reserved: Reservation, prompts: Sequence[Prompt]) -> None:
@@ -154,6 +153,6 @@ class Coordinator:
             return request
         index, blocks = self._prefixes, prompts[0].blocks
         request = request._replace(popularity=index.count_use(blocks, max(cached.values())))
-        if request.popularity >= routing.POPULAR:
+        if request.popularity >= tuning.POPULAR:
             return request
         return request._replace(in_use={r for r, hit in cached.items() if index.last_user(r, blocks, hit) in self._open})

@@ -3,8 +3,9 @@
 from collections import OrderedDict
 from collections.abc import Hashable, Sequence
 
+from fbserve.policy import tuning
+
 BLOCK = 64
-_REMEMBERED = 1.5  # times a cache. Waiting prompts are remembered too, and a warm turn taken for cold may be refused
 
 
 def block_hashes(tokens: Sequence[int], salt: Hashable = None) -> list[int]:
@@ -17,10 +18,10 @@ class PrefixIndex:
     """Recently sent blocks, least recently used out first, as in the engines' own caches."""
 
     def __init__(self, ranks: int, kv_tokens: int) -> None:
-        self._capacity = int(_REMEMBERED * kv_tokens / BLOCK)
-        self._recent: list[OrderedDict[int, int]] = [OrderedDict() for _ in range(ranks)]  # block -> its last user
-        self._holders: dict[int, int] = {}  # block -> a bit for each rank
-        self._forks: dict[int, int] = {}  # block -> how many later prompts have left the index there
+        self._capacity = int(tuning.PREFIXES_REMEMBERED * kv_tokens / BLOCK)
+        self._recent: list[OrderedDict[int, int]] = [OrderedDict() for _ in range(ranks)]  # Each block's last user.
+        self._holders: dict[int, int] = {}  # Each block has a bit for each rank.
+        self._forks: dict[int, int] = {}  # So many later prompts have left the index at each block.
 
     def count_use(self, blocks: Sequence[int], cached: int) -> int:
         """Returns how many prompts have had just these `cached` tokens in common, this one included.

@@ -6,12 +6,11 @@ from enum import StrEnum
 from math import inf
 from typing import NamedTuple
 
+from fbserve.policy import tuning
 from fbserve.policy.job import Job, ttft_allowance
 from fbserve.policy.scheduler.budget import Amount
 from fbserve.policy.scheduler.report import Report
 from fbserve.policy.settings import Settings
-
-LEAST_RETRY, MOST_RETRY = 1.0, 30.0  # Seconds, which jitter may double. The SDKs ignore a wait of over a minute.
 
 
 class Limit(StrEnum):
@@ -131,9 +130,9 @@ class RankView:
         wanted = self.reservation(job.tokens, job.context, shared, 1, job.ttft, job.debt, settings, now)
         if self.idle or self.admits(wanted, now - job.arrival, job.context > job.pending, settings):
             return False
-        return settings.overload == "reject" or not self.is_bearable(wanted, job.debt, settings)
+        return settings.overload == "reject" or not self.is_bearable(wanted, settings)
 
-    def is_bearable(self, wanted: Reservation, debt: float, settings: Settings) -> bool:
+    def is_bearable(self, wanted: Reservation, settings: Settings) -> bool:
         return settings.max_wait == inf or self.wait(wanted.ttft, wanted.work) <= settings.max_wait
 
     def _late_work(self, size: float) -> float:
@@ -146,4 +145,4 @@ class RankView:
 
     def retry_after(self, ttft: float) -> float:
         """When a refused client should come back: once the rank has worked off what it is behind with."""
-        return min(max(self.wait(ttft), LEAST_RETRY), MOST_RETRY)
+        return min(max(self.wait(ttft), tuning.LEAST_RETRY), tuning.MOST_RETRY)

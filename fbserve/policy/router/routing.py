@@ -3,12 +3,9 @@
 from collections.abc import Container, Sequence
 from typing import NamedTuple
 
-from fbserve.policy.router.rank_view import LEAST_RETRY, MOST_RETRY, RankView, Reservation
-from fbserve.policy.settings import Settings, patience
-
-POPULAR = 3  # from so many prompts with one prefix, it is no conversation's own, and running requests hold it
-SHORTLIST = 4  # so many ranks short of time end the search. It keeps a large cluster quick, and rarely misses one
-LOAD = 1.0  # what a full rank costs, in TTFTs. More spreads streams better, and moves more conversations
+from fbserve.policy import tuning
+from fbserve.policy.router.rank_view import RankView, Reservation
+from fbserve.policy.settings import Settings
 
 
 class RouteRequest(NamedTuple):
@@ -17,11 +14,11 @@ class RouteRequest(NamedTuple):
     tokens: int
     slots: int
     ttft: float
-    age: float  # the TTFT already used
-    cached: dict[int, int]  # tokens, by rank
+    age: float  # The part of the TTFT that is already used.
+    cached: dict[int, int]  # The tokens that each rank holds.
     now: float
-    popularity: int = 1  # how many prompts have had the longest of those prefixes
-    in_use: Container[int] = ()  # the ranks on which running requests hold the prefix, so that it takes no more room
+    popularity: int = 1  # So many prompts have had the longest of those prefixes.
+    in_use: Container[int] = ()  # On these ranks running requests hold the prefix, so it takes no more room.
     debt: float = 0.0
 
     def reservation_on(self, rank: int, view: RankView, settings: Settings) -> Reservation:
@@ -30,11 +27,11 @@ class RouteRequest(NamedTuple):
         return view.reservation(self.tokens, hit, shared, self.slots, self.ttft, self.debt, settings, self.now)
 
     def is_at_home(self, rank: int) -> bool:
-        return self.popularity < POPULAR and 2 * self.cached.get(rank, 0) > self.tokens
+        return self.popularity < tuning.POPULAR and 2 * self.cached.get(rank, 0) > self.tokens
 
 
 class Refusal(NamedTuple):
-    rank: int  # the one that came closest
+    rank: int  # This one came closest.
     retry_after: float
 
 
@@ -54,7 +51,7 @@ def costs(request: RouteRequest, views: Sequence[RankView], ranks: Sequence[int]
     whole = {hit: model.chunk_time(tokens - hit, hit) for hit in {0, *hits.values()}}
     own = whole[max(whole)]
     works = {hit: own + (work - own) / request.popularity for hit, work in whole.items()}
-    left, price = request.ttft - request.age, LOAD * request.ttft
+    left, price = request.ttft - request.age, tuning.LOAD_PRICE * request.ttft
     return {r: works[hits.get(r, 0)] - views[r].budget(left) + price * views[r].load() for r in ranks}
 
 
@@ -65,7 +62,7 @@ def first_to_admit(request: RouteRequest, views: Sequence[RankView], ordered: Se
         wanted = request.reservation_on(rank, view, settings)
         if view.admits(wanted, request.age, request.is_at_home(rank), settings):
             return rank
-        if tried >= SHORTLIST and (wanted.spare or view.budget(request.ttft - request.age) < wanted.work):
+        if tried >= tuning.SHORTLIST and (wanted.spare or view.budget(request.ttft - request.age) < wanted.work):
             break
     return None
 
@@ -78,25 +75,25 @@ def in_overload(
     if views[cheapest].idle or (committed and settings.overload != "queue"):
         return cheapest
     if settings.overload == "queue":
-        return _least_harm({r: views[r].budget(request.ttft - request.age) for r in ordered}, patience(settings.max_wait))
+        return _least_harm({r: views[r].budget(request.ttft - request.age) for r in ordered})
     for rank in ordered:
         view = views[rank]
         if view.idle:
             return rank
-        if settings.overload == "defer" and view.is_bearable(request.reservation_on(rank, view, settings), request.debt, settings):
+        if settings.overload == "defer" and view.is_bearable(request.reservation_on(rank, view, settings), settings):
             return rank
     view = views[cheapest]
     wanted = request.reservation_on(cheapest, view, settings)
     if settings.overload == "defer":
         return Refusal(cheapest, view.retry_after(request.ttft))
-    return Refusal(cheapest, min(max(-view.left_after(wanted, request.age), LEAST_RETRY), MOST_RETRY))
+    return Refusal(cheapest, min(max(-view.left_after(wanted, request.age), tuning.LEAST_RETRY), tuning.MOST_RETRY))
 
 
-def _least_harm(budgets: dict[int, float], bearable: float) -> int:
+def _least_harm(budgets: dict[int, float]) -> int:
     """Where to queue a request that is late everywhere: on the best rank of the worse half, while that is bearable.
 
     The better half then stays on time, and the wait is at most about twice that of an even spread.
     """
     by_budget = sorted(budgets, key=budgets.__getitem__, reverse=True)
     middle = by_budget[len(by_budget) // 2]
-    return middle if -budgets[middle] <= bearable else by_budget[0]
+    return middle if -budgets[middle] <= tuning.BEARABLE_QUEUE else by_budget[0]

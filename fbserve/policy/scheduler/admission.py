@@ -12,7 +12,7 @@ from fbserve.policy.predict.forecast import Forecast
 from fbserve.policy.resources import Resources
 from fbserve.policy.scheduler.budget import Budget
 from fbserve.policy.scheduler.jobs import Jobs
-from fbserve.policy.scheduler.ranking import rank
+from fbserve.policy.scheduler.ranking import smallest_first
 
 
 class Admission:
@@ -43,7 +43,7 @@ class Admission:
         stale = now - self._made_at >= tuning.FORECAST_LASTS or (self._freed and not jobs.streams)
         if not self.budget or stale:
             self.forecast.learn(jobs.streams)
-            held = sum(map(free.layout.blocks, self.conversations.held(now))) * tuning.X.get("held", 1)
+            held = sum(map(free.layout.blocks, self.conversations.held(now)))
             self.budget = Budget(jobs.residents, free, self.forecast, step_time, jobs.settings, held)
             self._made_at, self._freed = now, False
         return self.budget
@@ -62,8 +62,8 @@ class Admission:
         self, overdue: Sequence[Job], on_time: Sequence[Job], spare: Sequence[Job], free: Resources, budget: Budget
     ) -> set[Job]:
         chosen = {job for job in (*overdue, *on_time, *spare) if job.resident}
-        smallest_first = sorted(on_time, key=lambda job: rank(job, free.need(job)) if job.sheddable else (0, job.priority))
-        lines = (overdue, budget.admit_overdue), (smallest_first, budget.admit_on_time), (spare, budget.admit_spare)
+        on_time = smallest_first(on_time, free.need)
+        lines = (overdue, budget.admit_overdue), (on_time, budget.admit_on_time), (spare, budget.admit_spare)
         self._someone_waits = False
         for line, admit in lines:
             for job in line:
@@ -75,6 +75,6 @@ class Admission:
                 self._someone_waits = True
                 self._jobs.held_back(job, lack)
                 # Only a request that may be shed is passed over. Any other keeps the room that comes free.
-                if line is not smallest_first or not job.sheddable:
+                if line is not on_time or not job.sheddable:
                     return chosen
         return chosen

@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Iterable, Sequence
+from math import inf
 from operator import attrgetter
 
 from fbserve.policy import tuning
@@ -24,12 +25,12 @@ class Batch:
         self.limit = limit
         self.at_ceiling = False  # More slack would not raise the limit.
         self.tokens = 0
-        self.sent_before = float("inf")
+        self.usual_decodes = inf  # Any more than these delay the sending of tokens that have no slack for it.
         self._model, self._curve, self._margin = step_time
         self.seconds = self._kernels = self._model.a + self._curve.at(0)
         self._start, self._free = start, free
         self._has_prefill = False
-        self._first_due = float("inf")  # The earliest deadline of the first tokens that it carries.
+        self._first_due = inf  # The earliest deadline of the first tokens that it carries.
 
     def __bool__(self) -> bool:
         return bool(self.decodes or self.chunks)
@@ -48,7 +49,7 @@ class Batch:
         A first token leaves when the step ends, and after the step's other tokens. What joins must not make it late.
         """
         sending = tuning.SENDING * (len(self.decodes) + len(self.chunks) + more_decodes)
-        fill -= tuning.X.get("s2", 4e-5) * max(0, len(self.decodes) + more_decodes - self.sent_before)
+        fill -= tuning.JOINING * max(0, len(self.decodes) + more_decodes - self.usual_decodes)
         fill = min(fill, (self._first_due - self._start - sending) / self._margin)
         graphs, most = self._curve.graphs, self._free.step_tokens
         if graphs.launch > fill:

@@ -51,7 +51,7 @@ class Budget:
         # Where even an empty step is over the TPOT, there is no pace to protect.
         paced = settings.looks_ahead and settings.tightest.tpot > step_time.shortest * settings.stages
         slots = free.free_slots + len(residents)
-        whole = Amount(slots, tuning.KV_LIMIT * free.kv - shared, tuning.DECODE_LIMIT if paced else inf)
+        whole = Amount(slots, free.kv - shared, tuning.DECODE_LIMIT if paced else inf)
 
         def left_beside(among: list[bool]) -> Amount:
             return whole.less(Amount(sum(among), *peak(future, among, step_time, settings.stages)))
@@ -64,7 +64,7 @@ class Budget:
         rows = np.array([job.tier is Tier.ON_TIME for job in residents], dtype=bool)
         sizes = (np.ones(rows.sum()), (future.alive * future.blocks)[rows].max(axis=1), future.decode[rows, 0])
         slots, blocks, decode = (tuning.SWING * sqrt(size @ size) for size in sizes)
-        self._reserve = Amount(int(slots), blocks, decode * tuning.X.get("dswing", 1))
+        self._reserve = Amount(int(slots), blocks, decode)
 
     def demand(self, job: Job) -> Amount:
         """What a waiting job will add to the peak."""
@@ -72,27 +72,26 @@ class Budget:
         blocks = self._free.layout.blocks(job.to_load + job.evictable + job.pending + int(growth))
         return Amount(1, blocks, job.decode_seconds(self._model, growth) / job.period)
 
-    def admit(self, job: Job, left: Amount, alone: bool) -> Miss | None:
+    def admit_overdue(self, job: Job) -> Miss | None:
+        """Each of these takes the job on, or else says what is lacking."""
+        return self._admit(job, self.free, 0, not self._residents)
+
+    def admit_on_time(self, job: Job) -> Miss | None:
+        return self._admit(job, self.for_on_time, self.held, not self._staying)
+
+    def admit_spare(self, job: Job) -> Miss | None:
+        return self._admit(job, self.free.less(self._reserve), self.held, not self._residents)
+
+    def _admit(self, job: Job, left: Amount, held: int, alone: bool) -> Miss | None:
         demand = self.demand(job)
-        if self.held and job.anchor is None and job.context <= job.pending and job.work > tuning.X.get("worth", 0.25) * job.ttft:
-            if demand.blocks + self.held > left.blocks and demand.blocks + self.held <= self._free.kv:
-                return Miss.KV_FULL
+        # A cold prompt would evict a conversation that is about to come back, unless it can't fit beside them at all.
+        cold = job.first_token is None and job.context <= job.pending and job.work > tuning.WORTH_KEEPING * job.ttft
+        if held and cold and left.blocks < demand.blocks + held <= self._free.kv:
+            return Miss.KV_FULL
         if not alone and (lack := left.lacks(demand)):
             return lack
         self.take(job, demand)
         return None
-
-    def admit_on_time(self, job: Job) -> Miss | None:
-        return self.admit(job, self.for_on_time, not self._staying)
-
-    def admit_overdue(self, job: Job) -> Miss | None:
-        held, self.held = self.held, 0
-        lack = self.admit(job, self.free, not self._residents)
-        self.held = held
-        return lack
-
-    def admit_spare(self, job: Job) -> Miss | None:
-        return self.admit(job, self.free.less(self._reserve), not self._residents)
 
     def take(self, job: Job, demand: Amount) -> None:
         self.free, self._residents = self.free.less(demand), self._residents + 1

@@ -18,8 +18,6 @@ class Capacity:
     def __init__(self, streams: Sequence[Job], start: float, step_time: StepTime, pace: Pace) -> None:
         self._model = step_time.model
         b, c = self._model.b, self._model.c
-        # The errors of the many steps in a TTFT partly cancel, so the margin is capped.
-        self.caution = tuning.X.get("k", 1.15)
         # Whatever its slack, a stream takes one decode in each pause. Once the slack is gone, it takes one each TPOT.
         self._always = sum([(b * job.pending + c * job.context) / job.pause for job in streams])
         paced = sorted(
@@ -29,8 +27,8 @@ class Capacity:
                 if job.paced
             ]
         )
-        # A stream turns urgent a little before its deadline, so it never lends that part of its slack.
-        lends_from = start + tuning.CUSHION + tuning.UNLENT_STEPS * pace.tpot
+        # A stream turns urgent two steps before it is due, so it never lends that part of its slack.
+        lends_from = start + tuning.CUSHION + 2 * pace.tpot
         self._slacks = [deadline - lends_from if deadline > lends_from else 0.0 for deadline, _ in paced]
         shares = [share for _, share in paced]
         self._shares = [0.0, *accumulate(shares)]
@@ -39,9 +37,7 @@ class Capacity:
         self._tpot = pace.tpot
         # A stream's decode must pass every stage in time, so a pipeline takes more and shorter steps.
         least_yield = min([job.step_yield for job in streams], default=1.0)
-        self._period = pace.limit(pace.tpot * least_yield - tuning.GUARD) if tuning.X.get("per", 1) else pace.tpot
-        graphs = step_time.curve.graphs
-        self._most = self._model.chunk_time(graphs.tokens) / self._period if graphs.launch > self._period and tuning.X.get("cap", 1) else 1.0
+        self._period = pace.limit(pace.tpot * least_yield - tuning.GUARD)
         self._ceiling = min([pace.ceiling, *[job.pause for job in streams[:1]]]) / pace.stages
 
     @property
@@ -60,13 +56,12 @@ class Capacity:
         return horizon * (self._always + self._shares[count]) - self._credits[count]
 
     def r_prefill(self, horizon: float, new_stream: float = inf) -> float:
-        paced = max(0.0, horizon - min(self._least_slack, new_stream + self._tpot))
-        most = horizon - paced * (1 - self._most)
-        return max(0.0, min(most, horizon - self.n_batches(horizon, new_stream) * self._model.a - self.r_tasks(horizon)))
+        """The time for prefill before `horizon`."""
+        return max(0.0, horizon - self.n_batches(horizon, new_stream) * self._model.a - self.r_tasks(horizon))
 
     def r_newcomer(self, job: Job, horizon: float) -> float:
         """The time for a waiting prefill's decodes, if it streams for `horizon`."""
-        return max(0.0, horizon) / job.period * job.decode_seconds(self._model) + tuning.X.get("newa", 0.0) * self._model.a
+        return max(0.0, horizon) / job.period * job.decode_seconds(self._model)
 
     def admission_budget(self, horizon: float, waiting: Sequence[Job]) -> float:
         """The paper's PAB, in seconds of prefill. Below zero, it is how far the rank is overbooked.

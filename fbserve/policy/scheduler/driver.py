@@ -1,9 +1,7 @@
 """The policy as an engine sees it. The real engine and the simulator make the same calls, in the same order."""
 
-from collections import Counter
 from collections.abc import Sequence
-from copy import copy
-from math import exp, inf
+from math import inf
 
 from fbserve.policy import tuning
 from fbserve.policy.job import Job, Miss, Phase, Tier
@@ -16,6 +14,7 @@ from fbserve.policy.scheduler.admission import Admission
 from fbserve.policy.scheduler.batch import Batch
 from fbserve.policy.scheduler.budget import Amount
 from fbserve.policy.scheduler.capacity import Capacity
+from fbserve.policy.scheduler.floor import Floor
 from fbserve.policy.scheduler.jobs import Jobs
 from fbserve.policy.scheduler.pace import Pace
 from fbserve.policy.scheduler.report import Report, Totals
@@ -33,11 +32,13 @@ class Driver:
         self.jobs = Jobs(settings, variant, self.step_time.model, self.tenants, self._on_shed)
         self.admission = Admission(self.jobs)
         self.deferrals: list[str] = []  # The classes of the prefills that were shed, for the engine to take.
-        self._scheduler = Scheduler(self.jobs, self.admission, self.tenants, variant)
+        self._floor = Floor(self.tenants)
+        self._scheduler = Scheduler(self.jobs, self.admission, self._floor, variant)
         self._requests = self._missed = self._too_long = 0
-        self._seconds, self._spare_share = 0.0, 1.0
+        self._seconds = 0.0
         self._resting: dict[Job, float] = {}
-        self._now = self._last_end = 0.0
+        self._now = 0.0
+        self._free = Resources(0, 0, 0, 1, 0)
 
     @property
     def settings(self) -> Settings:
@@ -55,9 +56,9 @@ class Driver:
         self._requests += 1
         self.tenants.arrived(job)
         returns = self.admission.conversations.resume(job)
-        self.jobs.add(job, now)
         if returns:
             self.admission.expire()
+        self.jobs.add(job, now, evicted=returns and job.context < job.pending)
 
     def remove(self, job: Job) -> None:
         if job.phase is Phase.DECODE:
@@ -73,14 +74,14 @@ class Driver:
             self._missed += 1
         if job.resident:
             self.admission.expire()
-        if job.anchor is None and job.sheddable:
+        if job.first_token is None and job.sheddable:
             self.deferrals.append(job.slo_class)
 
     # A step is planned, taken on by the engine, and lands.
 
     def next_to_start(self) -> list[Job]:
         """The few jobs whose hit in the prefix cache is worth looking up again, since they may start in this step."""
-        heads = self.jobs.on_time.jobs[:8] + (self.jobs.next_spare(3) if self.jobs.spare else [])
+        heads = self.jobs.on_time.jobs[:8] + self.jobs.next_spare(3)
         return [job for job in heads if not job.resident]
 
     def plan(self, start: float, free: Resources) -> Batch:
@@ -90,7 +91,8 @@ class Driver:
             del self._resting[job]
         if self.tenants.is_due(start):
             self._bill_decodes(jobs.streams)
-            self.tenants.settle(start, jobs.spare, bool(jobs.backlog) or any(job.late for job in jobs.on_time.jobs[:1]))
+            contended = bool(jobs.backlog) or any(job.late for job in jobs.on_time.jobs[:1])
+            self.tenants.settle(start, jobs.spare, contended)
             if self.tenants.debt_limit < inf:
                 jobs.shed_tenants_over_their_shares(start)
         return self._scheduler.plan(start, free, self.step_time)
@@ -104,11 +106,13 @@ class Driver:
         self.jobs.preempted(job, tokens, self._now)
         self.admission.expire()
 
-    def commit(self, decodes: Sequence[Job], chunks: Sequence[tuple[Job, int]], end: float, steps: int = 1) -> list[Job]:
+    def commit(
+        self, decodes: Sequence[Job], chunks: Sequence[tuple[Job, int]], end: float, steps: int = 1
+    ) -> list[Job]:
         """Record a step as the engine took it on, predicted to finish at `end`. Returns the prefills it completes."""
         start, self._now = self._now, end
         self.jobs.decoded(decodes, end, steps)
-        waited, late_seconds, scheduler = bool(self.jobs.backlog), 0.0, self._scheduler
+        late_work_waits, late_seconds = bool(self.jobs.backlog), 0.0
         for job, tokens in chunks:
             if not job.resident:
                 self.admission.started(job)
@@ -118,15 +122,17 @@ class Driver:
             self.jobs.prefilled(job, tokens, end)
             if late:
                 late_seconds += seconds
-                if job.phase is Phase.DECODE:
-                    growth = self.admission.forecast.growth(job.slo_class)
-                    share = self._free.layout.blocks(job.tokens - job.shared + int(growth)) / self._free.kv
-                    seconds += share * tuning.X.get("dur", 2) * growth * job.tpot
-                scheduler.floor_at = min(max(scheduler.floor_at, end) + seconds / tuning.FLOOR, end + max(seconds / tuning.FLOOR, 1.0))
-        got = late_seconds / (end - start) if waited and end > start else 1.0
-        self._spare_share += (1 - exp(-max(end - self._last_end, 0.0) / tuning.SHARE_MEMORY)) * (got - self._spare_share)
-        self._last_end = end
+                self._floor.pay(seconds + self._kv_seconds(job), end)
+        self._floor.observe(late_seconds / (end - start) if late_work_waits and end > start else 1.0, end)
         return [job for job, _ in chunks if job.phase is Phase.DECODE]
+
+    def _kv_seconds(self, job: Job) -> float:
+        """What the blocks of a stream that has just begun will cost, in seconds of the whole device."""
+        if job.phase is not Phase.DECODE:
+            return 0.0
+        growth = self.admission.forecast.growth(job.slo_class)
+        share = self._free.layout.blocks(job.tokens - job.shared + int(growth)) / self._free.kv
+        return tuning.FLOOR_KV * share * growth * job.tpot
 
     def landed(self, shape: Shape, predicted: float, seconds: float, steps: int = 1) -> None:
         """Learn from a step that has ended, or from so many like `steps`."""
@@ -164,7 +170,7 @@ class Driver:
 
         def on_offer(capacity: Capacity, waiting: list[Job], deadline: float, start: float) -> float:
             ahead = [job for job in waiting if job.deadline <= deadline]
-            return capacity.admission_budget((deadline - start - tuning.X.get("pabc", 0.03)) / capacity.caution, ahead)
+            return capacity.admission_budget((deadline - start - tuning.CUSHION) / tuning.CAUTION, ahead)
 
         dues = [job.due for job in (*jobs.streams, *waiting[:1])]
         return Report(
@@ -174,7 +180,7 @@ class Driver:
             free=left,
             held_kv=held,
             backlog=jobs.backlog.cumulative(),
-            spare_share=max(self._spare_share, tuning.FLOOR),
+            spare_share=self._floor.share,
             debt_limit=self.tenants.debt_limit,
             model=step_time.model,
             margin=step_time.margin,

@@ -61,7 +61,8 @@ class Jobs:
 
     # Phases
 
-    def add(self, job: Job, now: float) -> None:
+    def add(self, job: Job, now: float, evicted: bool = False) -> None:
+        """`evicted` says that it continues a conversation whose blocks are gone."""
         own = self.settings.of(job.slo_class)
         job.sheddable = own.sheds
         job.max_wait = own.max_wait if own.refuses_late else inf
@@ -73,19 +74,17 @@ class Jobs:
         self.resize(job, job.context, job.pending)
         allowance = ttft_allowance(job.ttft, job.work, self.model)
         if allowance > job.ttft:
-            job.cause = Miss.TOO_LONG
+            job.cause = Miss.KV_FULL if evicted else Miss.TOO_LONG
         job.deadline = job.arrival + (job.ttft if job.sheddable else allowance)
         job.due = job.deadline - tuning.DELIVERY
         self._file(job, now)
-        if not job.streamed and job.tier is Tier.ON_TIME and tuning.X.get("turn", 1) and self._is_draining():
+        if not job.streamed and job.tier is Tier.ON_TIME and self._is_draining():
             self.shed(job, now)
-            if tuning.X["turn"] == 3:
-                job.tier = Tier.OVERDUE
-                self._file(job, now)
 
     def _is_draining(self) -> bool:
-        kinds = (Tier.OVERDUE,) if tuning.X.get("turn", 1) != 2 else (Tier.OVERDUE, Tier.LATE)
-        return any(job.tier in kinds for job in self.next_spare(1)) and not any(job.streamed for job in self.streams)
+        """Whether the rank is far behind with work that no one watches. Then a turn in line is all that is fair."""
+        behind = any(job.tier is Tier.OVERDUE for job in self.next_spare(1))
+        return behind and not any(job.streamed for job in self.streams)
 
     def resize(self, job: Job, context: int, pending: int) -> None:
         """Correct a prefill's size, as when more or less of it turns out to be cached."""
@@ -99,7 +98,7 @@ class Jobs:
             self.prefilling[job] = None
             job.shared = max(0, job.context - job.evictable - job.to_load)
             job.needs_kv, job.to_load, job.evictable, job.loads_first = 0, 0, 0, False
-            if job.anchor is None:
+            if job.first_token is None:
                 self.held_back(job, Miss.BURST)
         self.resize(job, job.context + tokens, job.pending - tokens)
         self.backlog.update(job)
@@ -111,9 +110,9 @@ class Jobs:
 
     def _start_stream(self, job: Job, now: float) -> None:
         job.pending, job.last_token = 1, now
-        if job.anchor is None:
+        if job.first_token is None:
             job.began_at = job.context
-            job.anchor = job.deadline = self._variant.anchor(job, now)
+            job.first_token = job.deadline = self._variant.first_token_time(job, now)
             if job.late and now <= job.arrival + job.ttft:
                 job.tier, job.paced = Tier.ON_TIME, True  # It was shed, and found time after all.
         self.streams.append(job)
@@ -138,9 +137,9 @@ class Jobs:
 
     def first_token_came(self, job: Job, now: float) -> None:
         """Replace the predicted time of a first token with the true one."""
-        assert job.anchor is not None
-        anchor = self._variant.anchor(job, now)
-        shift, job.anchor = anchor - job.anchor, anchor
+        assert job.first_token is not None
+        anchor = self._variant.first_token_time(job, now)
+        shift, job.first_token = anchor - job.first_token, anchor
         self.expect(job, job.deadline + shift)
         if job.streamed and now > job.arrival + job.ttft:
             self.shed(job, now)
@@ -195,7 +194,7 @@ class Jobs:
             self._timers.discard(job)
             self.expect(job, job.deadline)
             return
-        if job.max_wait < inf and job.anchor is None and not job.committed:
+        if job.max_wait < inf and job.first_token is None and not job.committed:
             self._max_waits.add(job, now + job.max_wait)
         self._file(job, now)
 
@@ -256,7 +255,7 @@ class Jobs:
             self.on_time.add(job, job.priority, job.due)
         elif not (job.sheddable or over_share):
             self.on_time.add(job, job.priority, job.due)
-        elif job.anchor is not None or job.tier is Tier.OVERDUE:
+        elif job.first_token is not None or job.tier is Tier.OVERDUE:
             # A stream that has begun goes before any late prompt, since someone is reading it.
             job.tier = Tier.OVERDUE
             self.spare.setdefault(job.tenant, Queue()).add(job, job.tier, not job.watched, job.arrival)

@@ -17,7 +17,6 @@ class Pace(NamedTuple):
     shortest: float  # A step of one token.
     margin: float
     stages: int
-    efficient: float
 
     @classmethod
     def of(cls, streams: Sequence[Job], settings: Settings, step_time: StepTime) -> "Pace":
@@ -29,8 +28,9 @@ class Pace(NamedTuple):
         efficient = tuning.EFFICIENT * overhead * settings.stages * step_time.margin
         ceiling = max(tuning.CEILING * tightest.ttft, efficient)
         if settings.lockstep and tightest.tpot > least:
-            ceiling = min(ceiling, tightest.tpot - tuning.X.get("lg", tuning.GUARD))  # Any other rank may have a stream with no slack to lend.
-        return cls(tpot if tpot > least else 2 * least, ceiling, step_time.shortest, step_time.margin, settings.stages, efficient)
+            # Any other rank may have a stream with no slack to lend.
+            ceiling = min(ceiling, tightest.tpot - tuning.GUARD)
+        return cls(tpot if tpot > least else 2 * least, ceiling, step_time.shortest, step_time.margin, settings.stages)
 
     def time_budget(self, least_slack: float) -> float:
         """The paper's budget: the least slack, but at least one TPOT."""

@@ -1,6 +1,7 @@
 """Taking slots and KV blocks back from the requests that can best spare them."""
 
 from collections.abc import Sequence
+from operator import attrgetter
 
 from fbserve.policy.job import Job, Phase, Tier
 from fbserve.policy.resources import Resources
@@ -49,4 +50,9 @@ def make_room(streams: Sequence[Job], prefilling: Sequence[Job], starting: Seque
             if free.free_kv + sum(map(frees, able)) >= blocks or len(able) == len(others):
                 while able and (free.free_slots < slots or free.free_kv < blocks):
                     preempt(able.pop())
-    return victims
+    # A pinned victim frees nothing yet. It sits this step out, so that it can be preempted for the next.
+    for job in filter(attrgetter("pinned"), victims):
+        job.blocked = True
+        free.free_slots -= 1
+        free.free_kv -= frees(job)
+    return [job for job in victims if not job.pinned]

@@ -24,7 +24,7 @@ class Fair:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
 
-    def anchor(self, job: Job, first_token: float) -> float:
+    def first_token_time(self, job: Job, first_token: float) -> float:
         """The time from which a job's token deadlines count."""
         return first_token if job.streamed else job.arrival + job.ttft
 
@@ -39,7 +39,7 @@ class Paper(Fair):
     keeps_pauses = False
     looks_ahead = False
 
-    def anchor(self, job: Job, first_token: float) -> float:
+    def first_token_time(self, job: Job, first_token: float) -> float:
         return job.arrival + job.ttft
 
 

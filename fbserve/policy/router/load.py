@@ -7,12 +7,12 @@ from fbserve.policy.scheduler.report import Report
 from fbserve.policy.scheduler.report import Totals
 
 MAY_MISS = 0.1
-_LEAST_ALLOWANCE = 0.02  # for misses that ranks can mend, where the prompts that are too long use up the rest
-_BUSY_COUNTS = 0.85  # the most that a server reads on which nothing is late
-_SHEDDING = 2  # the share on time falls with about this root of the load, since the largest requests give way first
+_LEAST_ALLOWANCE = 0.02  # It is left for misses that ranks can mend, however many prompts are too long.
+_BUSY_COUNTS = 0.85  # A server on which nothing is late reads no more than this.
+_SHEDDING = 2  # The share on time falls with about this root of the load, since the largest requests give way first.
 _MOST = 10.0
-_SPAN, _SHORTEST, _LONGEST = 5.0, 60.0, 600.0  # seconds
-_ENOUGH = 200  # requests. The window grows until it has so many: fewer are too noisy, and more too slow
+_SPAN, _SHORTEST, _LONGEST = 5.0, 60.0, 600.0  # Seconds.
+_ENOUGH = 200  # The window grows until it has so many requests. Fewer are too noisy, and more too slow.
 
 
 @dataclass(slots=True)
@@ -21,8 +21,8 @@ class _Span:
     requests: int = 0
     missed: int = 0
     too_long: int = 0
-    time: float = 0.0  # seconds of the whole server that its work took
-    kv: float = 0.0  # and for which the blocks of firm work would have filled it
+    time: float = 0.0  # The seconds of the whole server that its work took.
+    kv: float = 0.0  # The seconds for which the blocks of on-time work would have filled it.
 
 
 def load_ratio(busy: float, missed: float, too_long: float) -> float:
@@ -56,7 +56,7 @@ class Load:
     def reported(self, before: Report, report: Report, seconds: float, ranks: int, now: float) -> None:
         """`before` is the rank's last report, of so many `seconds` ago."""
         span, new = self._span(now), report.totals
-        old = before.totals if before.totals.requests <= new.requests else Totals()  # it has started afresh
+        old = before.totals if before.totals.requests <= new.requests else Totals()  # It has started afresh.
         span.requests += new.requests - old.requests
         span.missed += new.missed - old.missed
         span.too_long += new.too_long - old.too_long
@@ -70,7 +70,8 @@ class Load:
             if age > _LONGEST or (age > _SHORTEST and whole.requests >= _ENOUGH):
                 began = max(began, span.began + _SPAN)
                 break
-            lately += span.requests * (age <= _SHORTEST)
+            if age <= _SHORTEST:
+                lately += span.requests
             whole.requests, whole.missed = whole.requests + span.requests, whole.missed + span.missed
             whole.too_long += span.too_long
             whole.time, whole.kv = whole.time + span.time, whole.kv + span.kv
