@@ -11,6 +11,8 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
+from fbserve.policy.planner import Planner
+
 from benchmarks import stamps
 from benchmarks.cases import Spec
 from benchmarks.live import MODEL
@@ -21,16 +23,15 @@ from fbserve.config.schema import Config
 from fbserve.config.tenants import Tenant
 from fbserve.engine import environment
 from fbserve.policy.predict.curve import STRAIGHT
+from fbserve.policy.resources import Resources
 from fbserve.policy.router.coordinator import Coordinator, Prompt
-from fbserve.policy.planner import Planner
 from fbserve.policy.router.prefix_index import block_hashes
 from fbserve.policy.scheduler.report import Standings
-from fbserve.policy.resources import Resources
 from fbserve.policy.settings import USUAL_CONTEXT, Settings
-from fbserve.server.board import Board
 from fbserve.server.gate import Gate
 from fbserve.server.middleware import Middleware
 from fbserve.server.relay import relayed
+from fbserve.server.state import ServerState
 
 _SPEC = Spec("llama3.1-8b-a800", "generated")
 RUNNING = 256
@@ -93,7 +94,9 @@ def routing(traces: Path | None, spec: Spec) -> Figures:
     """Microseconds to hash a 2,000-token prompt and place it. Every rank holds its first quarter."""
     profile, settings = find_profile(spec.device), Config(MODEL, tenants=TENANTS).settings
     figures: Figures = {}
-    report = Planner(Settings(), profile.step, STRAIGHT, 1.1).report(0, 0, Resources(1024, 1024, 400_000, 430_000, 8192))
+    report = Planner(Settings(), profile.step, STRAIGHT, 1.1).report(
+        0, 0, Resources(1024, 1024, 400_000, 430_000, 8192)
+    )
     reports = {"room": report._replace(decoding=50), "full": report._replace(decoding=50, budgets=((0.5, 0.01),))}
     standings = Standings(dict.fromkeys(_NAMES[:30], 0.2), 2.0, 0.0, inf, 0.2)
     reports |= {f"{state}, tenants": each._replace(standings=standings) for state, each in reports.items()}
@@ -138,10 +141,10 @@ def middleware(traces: Path | None, spec: Spec) -> Figures:
         return 1e6 * (seconds[0] - seconds[1]) / 2000
 
     async def measure(config: Config) -> Figures:
-        board = Board(config)
-        board.engine = {"context": USUAL_CONTEXT, "generates": True, "takes_media": False}
+        server_state = ServerState(config)
+        server_state.engine = {"context": USUAL_CONTEXT, "generates": True, "takes_media": False}
         layer = Middleware(relayed(route))
-        layer.gate = Gate(board, int)
+        layer.gate = Gate(server_state, int)
         request = await added(layer, 0)
         return {"request": request, "chunk": (await added(layer, 500) - request) / 500}
 

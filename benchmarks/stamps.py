@@ -19,7 +19,7 @@ STOCK = (
     "fbserve/config/profile.py",
     "fbserve/config/tables.py",
     "fbserve/policy/targets.py",
-    "fbserve/policy/graphs.py",
+    "fbserve/policy/predict/graphs.py",
     "fbserve/bench/sim/*.py",
     "fbserve/bench/capacity.py",
     "fbserve/bench/outcome.py",

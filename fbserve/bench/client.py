@@ -43,12 +43,12 @@ class Target:
         if request.slo_class in self.classes:
             headers["x-slo-class"] = request.slo_class
         elif self.wished:
-            wishes = {
+            overrides = {
                 "ttft": self.wished.ttft_for(request.prompt),
                 "tpot": self.wished.tpot,
                 "pause": self.wished.pause,
             }
-            headers |= {f"x-slo-{name}-ms": f"{seconds * 1e3:g}" for name, seconds in wishes.items()}
+            headers |= {f"x-slo-{name}-ms": f"{seconds * 1e3:g}" for name, seconds in overrides.items()}
         return headers
 
     def body(self, prompt: list[int] | str, output: int, stream: bool = True) -> bytes:

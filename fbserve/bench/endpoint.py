@@ -15,8 +15,8 @@ from fbserve.bench.stream import REFUSALS, StreamReader
 from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.trace import Trace
 from fbserve.errors import UserError, suggest
-from fbserve.policy.settings import DEFAULT_CLASS
 from fbserve.policy.predict.step_time import StepModel
+from fbserve.policy.settings import DEFAULT_CLASS
 from fbserve.policy.targets import Targets
 from fbserve.remote import KEY_VARIABLE, Remote
 

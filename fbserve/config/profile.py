@@ -13,8 +13,8 @@ from fbserve.config.tables import Curve, Grid, StepTables, Timing, timing_of
 from fbserve.errors import UserError, suggest
 from fbserve.files import write_text
 from fbserve.policy.predict.graphs import Graphs
-from fbserve.policy.settings import GPU_GRAPH_TOKENS, GPU_SLOTS, GPU_STEP_TOKENS
 from fbserve.policy.predict.step_time import StepModel
+from fbserve.policy.settings import GPU_GRAPH_TOKENS, GPU_SLOTS, GPU_STEP_TOKENS
 
 FORMAT = 3
 USUAL_GRAPHS = Graphs(GPU_GRAPH_TOKENS)

@@ -68,7 +68,7 @@ class Job:
     max_wait: float = inf
     deadline: float = 0.0  # When its TTFT or TPOT wants the next token that is not yet in flight.
     due: float = 0.0  # When the scheduler aims to have that token out. For a stream this also keeps the pause.
-    anchor: float | None = None  # Token j has the deadline anchor + tpot·j. It is None until the first is in flight.
+    first_token: float | None = None  # Token j has its deadline j TPOTs later. None until the first is in flight.
     last_token: float = 0.0  # When its latest token was expected out.
     work: float = 0.0  # The seconds of prefill that are left.
     began_at: int = 0  # Its context at its first token.

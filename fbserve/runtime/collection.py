@@ -7,11 +7,12 @@ INTERVAL = 30.0
 SLACK_PER_PAUSE = 3.0
 MIN_HEAP_GROWTH = 256 << 20
 HEAP_GROWTH = 0.25
+OVERGROWTH = 4.0
 # What a waiting request adds to the heap, in bytes, and to a collection, in seconds. None of that is garbage.
 HEAP_PER_REQUEST, PAUSE_PER_REQUEST = 400_000, 2e-4
 
 
-class Lull(NamedTuple):
+class GcOpportunity(NamedTuple):
     """How much a pause would hurt now. An idle process has no waiting prefill and endless slack."""
 
     prefills_wait: bool = False
@@ -23,14 +24,18 @@ class Lull(NamedTuple):
 
 
 def reason_to_collect(
-    lull: Lull, since_last: float, pause: float, heap: int, heap_after_last: int, newly_queued: int = 0
+    opportunity: GcOpportunity, since_last: float, pause: float, heap: int, heap_after_last: int, newly_queued: int = 0
 ) -> str | None:
-    """ "idle" in a lull long enough for the expected `pause`, "forced" past the ceiling on growth, else None.
+    """ "idle" when the expected `pause` would go unnoticed, "forced" when the heap has grown too much, else None.
 
     `newly_queued` is the most by which the queue has grown since the last collection.
     """
-    if since_last >= INTERVAL and lull.absorbs(pause + PAUSE_PER_REQUEST * newly_queued):
+    pause += PAUSE_PER_REQUEST * newly_queued
+    if since_last >= INTERVAL and opportunity.absorbs(pause):
         return "idle"
-    if heap - heap_after_last > max(MIN_HEAP_GROWTH, HEAP_GROWTH * heap_after_last) + HEAP_PER_REQUEST * newly_queued:
-        return "forced"
-    return None
+    growth = heap - heap_after_last - HEAP_PER_REQUEST * newly_queued
+    allowed = max(MIN_HEAP_GROWTH, HEAP_GROWTH * heap_after_last)
+    # A client sees a collection as silence, so even one that is called for waits until the streams can bear it.
+    if opportunity.least_slack < pause:
+        allowed *= OVERGROWTH
+    return "forced" if growth > allowed else None

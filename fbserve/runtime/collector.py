@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import psutil
 
-from fbserve.runtime.collection import Lull, reason_to_collect
+from fbserve.runtime.collection import GcOpportunity, reason_to_collect
 
 REASONS = ("idle", "forced", "automatic")
 _NEVER = 1 << 30
@@ -16,14 +16,14 @@ _TICK = 1.0
 
 
 class Collector:
-    """Times full collections. With `mode` "idle" it also takes them from Python, and runs them in lulls."""
+    """Times full collections. With `mode` "idle" it also takes them from Python, and runs them when no one would notice."""
 
     in_this_process: ClassVar["Collector | None"] = None
 
-    def __init__(self, mode: str, lull: Callable[[], Lull]) -> None:
+    def __init__(self, mode: str, gc_opportunity: Callable[[], GcOpportunity]) -> None:
         self.stats: dict[str, float] = {**dict.fromkeys(REASONS, 0), "seconds": 0.0, "longest": 0.0}
         self._mode = mode
-        self._lull = lull
+        self._gc_opportunity = gc_opportunity
         self._process = psutil.Process()
         self._reason = "automatic"
         self._pause = 0.01
@@ -45,18 +45,18 @@ class Collector:
     def _watch(self) -> None:
         while True:
             time.sleep(_TICK)
-            self.consider(self._lull(), time.monotonic())
+            self.consider(self._gc_opportunity(), time.monotonic())
 
-    def consider(self, lull: Lull, now: float) -> None:
-        self._most_queued = max(self._most_queued, lull.queued)
+    def consider(self, gc_opportunity: GcOpportunity, now: float) -> None:
+        self._most_queued = max(self._most_queued, gc_opportunity.queued)
         heap, newly_queued = self._process.memory_info().rss, self._most_queued - self._queued
-        reason = reason_to_collect(lull, now - self._last, self._pause, heap, self._heap, newly_queued)
+        reason = reason_to_collect(gc_opportunity, now - self._last, self._pause, heap, self._heap, newly_queued)
         if reason:
             self._reason = reason
             gc.collect()
             self._reason = "automatic"
             self._last, self._heap = now, self._process.memory_info().rss
-            self._queued = self._most_queued = lull.queued
+            self._queued = self._most_queued = gc_opportunity.queued
 
     def _time(self, phase: str, info: dict[str, Any]) -> None:
         if info["generation"] < 2:

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from fbserve.policy.predict.curve import StepCurve
 from fbserve.policy.debts import OTHER
+from fbserve.policy.predict.curve import StepCurve
 from fbserve.policy.predict.fit import Sample
+from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.scheduler.report import Report
 from fbserve.policy.settings import Settings
-from fbserve.policy.predict.step_time import StepModel
 
 KEY = "fbserve"
 # What an engine can say of a request, besides the cause of a miss.
@@ -26,13 +26,14 @@ class Tag(NamedTuple):
 
     ttft: float
     tpot: float
+    pause: float
+    streamed: bool
     arrived: float
     sent: float
     serial: int
-    label: str
+    slo_class: str
     committed: bool
     provisional: bool = False  # refused by the coordinator, which can't see a KV connector's hits. The engine decides
-    others_bear: float = 0.0  # seconds after `sent`; see `Coordinator.others_bear`
     tenant: str = OTHER
     debt: float = 0.0  # its tenant's, over all ranks
 
@@ -60,7 +61,7 @@ class Order(NamedTuple):
         return msgspec.convert((extra_args or {}).get(KEY, ()), cls)
 
 
-class Bulletin(NamedTuple):
+class StepReport(NamedTuple):
     """Sent by an engine to every API server after each step. Counts run from its start; lists hold what is new."""
 
     number: int
@@ -70,21 +71,21 @@ class Bulletin(NamedTuple):
     steps: int = 0  # that made progress
     scheduler_seconds: float = 0.0
     policy_errors: int = 0
-    deferrals: Sequence[str] = ()  # class labels
+    deferrals: Sequence[str] = ()  # their classes
     samples: Sequence[Sample] = ()  # timed steps, until the engine is set up
     gc: Mapping[str, int | float] | None = None  # its counts stay whole
     charges: Mapping[str, float] | None = None  # seconds of the device, by tenant
 
 
 class Delivery(NamedTuple):
-    """Sent with a bulletin, for one API server alone."""
+    """Sent with a step report, for one API server alone."""
 
     deadlines: Sequence[float] = ()  # of the step's outputs, in their order and on the engine's clock
     notes: Sequence[tuple[str, str]] = ()  # request ids, each with one of the words above or a `Miss`
 
 
-def decode_step(fields: list[Any]) -> tuple[Bulletin, Delivery]:
-    return msgspec.convert(fields[0], Bulletin), msgspec.convert(fields[1], Delivery)
+def decode_step(fields: list[Any]) -> tuple[StepReport, Delivery]:
+    return msgspec.convert(fields[0], StepReport), msgspec.convert(fields[1], Delivery)
 
 
 class ClockLink:

@@ -29,7 +29,7 @@ class Bounds(NamedTuple):
 
 
 class Body(NamedTuple):
-    wishes: dict[str, Any]
+    overrides: dict[str, Any]
     sequences: int = 1
     has_tools: bool = False
     background: bool = False
@@ -128,8 +128,8 @@ def inspect(data: bytes, bounds: Bounds) -> Body:
         if isinstance(stops := sampling.get(key), list) and len(stops) > _MOST_STOPS:
             raise HttpError(400, f"'{key}' may have at most {_MOST_STOPS:,} entries. Leave some out.")
     extra = _mapping(fields.get("vllm_xargs")) | _mapping(sampling.get("extra_args"))
-    wishes = {name: extra[name] for name in TARGET_NAMES.intersection(extra)}
+    overrides = {name: extra[name] for name in TARGET_NAMES.intersection(extra)}
     if isinstance(tier := fields.get(SERVICE_TIER), str):
-        wishes[SERVICE_TIER] = tier
+        overrides[SERVICE_TIER] = tier
     internal = next((key for key in _OF_DISAGGREGATION if sampling.get(key) or extra.get(key)), None)
-    return Body(wishes, sequences, bool(fields.get("tools")), bool(fields.get("background")), internal)
+    return Body(overrides, sequences, bool(fields.get("tools")), bool(fields.get("background")), internal)

@@ -4,24 +4,31 @@ from math import inf
 
 from fbserve.policy.targets import token_deadline
 
-SHORT_OF_CPU = 0.7  # of a core. Above this, first tokens begin to queue behind the chunks of other streams
-AMPLE_CPU = 0.6  # what the tokens would need one by one, for bundling to end
+SHORT_OF_CPU = 0.7  # Of a core. Above this, first tokens begin to queue behind the chunks of other streams.
+AMPLE_CPU = 0.6  # Bundling ends when the tokens, sent one by one, would need less than this.
 AT_THE_LIMIT = 0.9
-LONGEST_HOLD = 0.2  # longer saves little more, and a reader would see the text stutter
-_STALL = 0.04  # that a burst of new prompts adds to a turn. With less, held streams were late more often than others
-_LEAST_CHUNKS = 200  # a second. With fewer, the CPU is mostly for other things
+LONGEST_HOLD = 0.2  # Longer saves little more, and a reader would see the text stutter.
+_STALL = 0.04  # A burst of new prompts adds this to a turn. With less, held streams are late more often than others.
+_LEAST_CHUNKS = 200  # With fewer chunks a second, the CPU is mostly for other things.
 
 
 def hold_until(
-    first_token: float, tpot: float, index: int, now: float, turn: float, longest: float = LONGEST_HOLD
+    first_token: float,
+    tpot: float,
+    index: int,
+    now: float,
+    turn: float,
+    pause_left: float,
+    longest: float = LONGEST_HOLD,
 ) -> float:
     """Until when token `index` may wait for company. For one that is late, that is in the past.
 
     A `turn` is what it takes to send a chunk to every stream. Streams run out of slack together, so a token may have
-    to wait out one turn and be the last of the next. Half of the remaining slack is kept for other delays.
+    to wait out one turn and be the last of the next. Half of the remaining slack is kept for other delays. The
+    client sees a hold as silence, so it also ends well within what is left of the stream's pause.
     """
     slack = token_deadline(first_token, tpot, index) - now if index else 0.0
-    return now + min(longest, slack, max(slack / 2 - turn - _STALL, 0.0))
+    return now + min(longest, slack, max(min(slack / 2, pause_left) - turn - _STALL, 0.0))
 
 
 class Shortage:

@@ -5,8 +5,8 @@ from math import isnan, nan
 from typing import Any
 
 from fbserve.policy.targets import Latencies, Targets
+from fbserve.server.conversation_tracker import Continuation
 from fbserve.server.errors import HttpError
-from fbserve.server.lineage import Kin
 
 
 @dataclass(slots=True, eq=False)
@@ -15,7 +15,7 @@ class Entry:
     prompt: int | None = None  # None if it was refused before vLLM read it
     sequences: int = 1
     streamed: bool = False
-    kin: Kin | None = None
+    continuation: Continuation | None = None
     targets: Targets | None = None  # once it has been admitted
     rank: int | None = None
     cached: int | None = None  # once it has been prefilled

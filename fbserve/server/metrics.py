@@ -8,23 +8,25 @@ from prometheus_client import REGISTRY, CollectorRegistry, make_asgi_app, multip
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from fbserve.policy.router.rank_view import Limit
 from fbserve.policy.job import Miss
+from fbserve.policy.router.rank_view import Limit
 from fbserve.policy.targets import Missed
 from fbserve.runtime.collector import REASONS
 from fbserve.runtime.control import Standing
-from fbserve.server.board import Board
 from fbserve.server.errors import Refused
+from fbserve.server.state import ServerState
 from fbserve.server.tallies import CANCELLED, DEFERRED, FAILED, LATE, ON_TIME, OUTCOMES, REFUSED, TOKEN_KINDS
 from fbserve.server.ticket import current_ticket
 
 
 class Metrics(Collector):
-    def __init__(self, board: Board) -> None:
-        self._board = board
+    def __init__(self, server_state: ServerState) -> None:
+        self._server_state = server_state
 
     def collect(self) -> Iterator[Metric]:
-        yield GaugeMetricFamily("fbserve_healthy", "1 while /health answers 200.", int(self._board.state == "ok"))
+        yield GaugeMetricFamily(
+            "fbserve_healthy", "1 while /health answers 200.", int(self._server_state.state == "ok")
+        )
         yield from self._server()
         yield from self._requests()
         yield from self._latencies()
@@ -37,11 +39,11 @@ class Metrics(Collector):
 
     def _server(self) -> Iterator[Metric]:
         """One series each, since gateways and autoscalers read only one of a metric."""
-        waiting, running, kv_used, _ = self._board.server_load()
+        waiting, running, kv_used, _ = self._server_state.server_load()
         yield GaugeMetricFamily("fbserve_server_waiting_requests", "Not counting deferred or background work.", waiting)
         yield GaugeMetricFamily("fbserve_server_running_requests", "Requests that hold KV blocks.", running)
         yield GaugeMetricFamily("fbserve_server_kv_used_ratio", "The share of the KV caches in use.", kv_used)
-        if coordinator := self._board.coordinator:
+        if coordinator := self._server_state.coordinator:
             ratio = coordinator.load.ratio(time.monotonic())
             yield GaugeMetricFamily("fbserve_load_ratio", "Demand over what the ranks can serve on time.", ratio)
 
@@ -50,8 +52,8 @@ class Metrics(Collector):
         tokens = CounterMetricFamily("fbserve_tenant_tokens", "Tokens served.", labels=["tenant", "kind"])
         seconds = CounterMetricFamily("fbserve_tenant_device_seconds", "By the step model.", labels=["tenant"])
         shares = GaugeMetricFamily("fbserve_tenant_share_ratio", "Of the last minute's device time.", labels=["tenant"])
-        tallies = self._board.tenants
-        for tenant, share in tallies.shares(self._board.weights, time.monotonic()).items():
+        tallies = self._server_state.tenants
+        for tenant, share in tallies.shares(self._server_state.weights, time.monotonic()).items():
             for family, kinds in ((requests, OUTCOMES), (tokens, TOKEN_KINDS)):
                 for kind in kinds:
                     family.add_metric([tenant, kind], tallies.totals[tenant, kind])
@@ -67,23 +69,23 @@ class Metrics(Collector):
         refused = CounterMetricFamily("fbserve_requests_refused", "Requests turned away.", labels=[*labels, "when"])
         cancelled = CounterMetricFamily("fbserve_requests_cancelled", "Requests whose client left.", labels=labels)
         failed = CounterMetricFamily("fbserve_requests_failed", "Requests that ended in an error.", labels=labels)
-        board = self._board
-        causes = [cause.value for cause in (Miss if board.coordinator else Missed)]
-        for label in board.config.settings.classes:
+        server_state = self._server_state
+        causes = [cause.value for cause in (Miss if server_state.coordinator else Missed)]
+        for slo_class in server_state.config.settings.classes:
             for rank, tallies in [
-                *((str(r), state.requests) for r, state in enumerate(board.ranks)),
-                ("", board.unplaced),
+                *((str(r), state.requests) for r, state in enumerate(server_state.ranks)),
+                ("", server_state.unplaced),
             ]:
-                where, totals = [rank, label], tallies.totals
-                cancelled.add_metric(where, totals[label, CANCELLED, None])
-                failed.add_metric(where, totals[label, FAILED, None])
+                where, totals = [rank, slo_class], tallies.totals
+                cancelled.add_metric(where, totals[slo_class, CANCELLED, None])
+                failed.add_metric(where, totals[slo_class, FAILED, None])
                 for when in Refused:
-                    refused.add_metric([*where, when.removeprefix("on_")], totals[label, REFUSED, when])
+                    refused.add_metric([*where, when.removeprefix("on_")], totals[slo_class, REFUSED, when])
                 if rank:
-                    on_time.add_metric(where, totals[label, ON_TIME, None])
-                    deferred.add_metric(where, totals[label, DEFERRED, None])
+                    on_time.add_metric(where, totals[slo_class, ON_TIME, None])
+                    deferred.add_metric(where, totals[slo_class, DEFERRED, None])
                     for cause in causes:
-                        late.add_metric([*where, cause], totals[label, LATE, cause])
+                        late.add_metric([*where, cause], totals[slo_class, LATE, cause])
         yield from (on_time, late, deferred, refused, cancelled, failed)
 
     def _latencies(self) -> Iterator[Metric]:
@@ -91,10 +93,10 @@ class Metrics(Collector):
         pause = HistogramMetricFamily(
             "fbserve_longest_pause_seconds", "Each stream's longest silence.", labels=["class"]
         )
-        for label in self._board.config.settings.classes:
-            tallies = self._board.classes[label]
+        for slo_class in self._server_state.config.settings.classes:
+            tallies = self._server_state.classes[slo_class]
             for family, own in ((ttft, tallies.ttft), (pause, tallies.longest_pause)):
-                family.add_metric([label], own.buckets(), own.sum)
+                family.add_metric([slo_class], own.buckets(), own.sum)
         yield from (ttft, pause)
 
     def _ranks(self) -> Iterator[Metric]:
@@ -114,28 +116,29 @@ class Metrics(Collector):
         steps = counter("steps", "Steps run.")
         seconds = counter("scheduler_seconds", "Time spent forming batches, vLLM's part included.")
         failures = counter("policy_errors", "Exceptions in the policy, each covered by the stock scheduler.")
-        coordinator, now = self._board.coordinator, time.monotonic()
-        for rank, state in enumerate(self._board.ranks):
-            if not (coordinator and state.bulletin and state.standing is Standing.UP):
+        coordinator, now = self._server_state.coordinator, time.monotonic()
+        for rank, state in enumerate(self._server_state.ranks):
+            if not (coordinator and state.step_report and state.standing is Standing.UP):
                 continue
             account, where = coordinator.views[rank], [str(rank)]
-            for label, targets in self._board.config.settings.classes.items():
+            for slo_class, targets in self._server_state.config.settings.classes.items():
                 budget.add_metric(
-                    [*where, label], min(account.budget_tokens(targets.ttft), self._board.engine["kv_tokens"])
+                    [*where, slo_class],
+                    min(account.budget_tokens(targets.ttft), self._server_state.engine["kv_tokens"]),
                 )
-            binding = account.binding(self._board.config.slo.ttft)
+            binding = account.binding(self._server_state.config.slo.ttft)
             for each in Limit:
                 limit.add_metric([*where, each.value], each is binding)
             for phase in ("prefilling", "decoding", "deferred"):
                 active.add_metric([*where, phase], getattr(account.report, phase))
             for family, value in (
                 (slack, account.report.least_slack),
-                (error, state.bulletin.error),
+                (error, state.step_report.error),
                 (margin, account.report.margin),
-                (silent, coordinator.is_silent(rank, now) and not self._board.paused),
-                (steps, state.bulletin.steps),
-                (seconds, state.bulletin.scheduler_seconds),
-                (failures, state.bulletin.policy_errors),
+                (silent, coordinator.is_silent(rank, now) and not self._server_state.paused),
+                (steps, state.step_report.steps),
+                (seconds, state.step_report.scheduler_seconds),
+                (failures, state.step_report.policy_errors),
             ):
                 if value is not None:
                     family.add_metric(where, value)
@@ -145,13 +148,13 @@ class Metrics(Collector):
         up = GaugeMetricFamily("fbserve_rank_up", "1 while a rank's engine serves.", labels=["rank"])
         failed = GaugeMetricFamily("fbserve_rank_failed", "1 once a rank stays out.", labels=["rank"])
         restarts = CounterMetricFamily("fbserve_rank_restarts", "Engines that were lost and replaced.", labels=["rank"])
-        for rank, state in enumerate(self._board.ranks):
+        for rank, state in enumerate(self._server_state.ranks):
             up.add_metric([str(rank)], state.standing is Standing.UP)
             failed.add_metric([str(rank)], state.standing is Standing.FAILED)
             restarts.add_metric([str(rank)], state.restarts)
         cpu = GaugeMetricFamily("fbserve_api_cpu_ratio", "The share of time that is busy.", labels=["api_server"])
         bundling = GaugeMetricFamily("fbserve_api_bundling", "1 while tokens share chunks.", labels=["api_server"])
-        for each in self._board.servers:
+        for each in self._server_state.servers:
             cpu.add_metric([str(each.server)], each.cpu)
             bundling.add_metric([str(each.server)], each.bundling)
         yield from (up, failed, restarts, cpu, bundling)
@@ -161,8 +164,8 @@ class Metrics(Collector):
         count = CounterMetricFamily("fbserve_gc_collections", "Full garbage collections.", labels=[*labels, "reason"])
         paused = CounterMetricFamily("fbserve_gc_pause_seconds", "Time spent in them.", labels=labels)
         longest = GaugeMetricFamily("fbserve_gc_longest_pause_seconds", "The longest one so far.", labels=labels)
-        processes = [(["api", ""], self._board.api_gc)]
-        for rank, state in enumerate(self._board.ranks):
+        processes = [(["api", ""], self._server_state.api_gc)]
+        for rank, state in enumerate(self._server_state.ranks):
             processes.append((["engine", str(rank)], state.engine_gc))
             processes.append((["workers", str(rank)], state.worker_gc))
         for where, stats in processes:
@@ -174,12 +177,12 @@ class Metrics(Collector):
         yield from (count, paused, longest)
 
 
-def publish(board: Board) -> Any:
+def publish(server_state: ServerState) -> Any:
     """Add our metrics to vLLM's. With several API servers vLLM's route can't take them, so this returns another."""
-    if len(board.servers) == 1:
-        REGISTRY.register(Metrics(board))
+    if len(server_state.servers) == 1:
+        REGISTRY.register(Metrics(server_state))
         return None
     registry = CollectorRegistry()
     multiprocess.MultiProcessCollector(registry)  # type: ignore[no-untyped-call]
-    registry.register(Metrics(board))
+    registry.register(Metrics(server_state))
     return make_asgi_app(registry)

@@ -42,8 +42,8 @@ class Middleware:
             # Without a key nothing is recorded, so a stranger can't fill the disk.
             await (send_error(send, error, path) if scope["type"] == "http" else send({"type": "websocket.close"}))
             return
-        wishes = {name.decode(): headers[name].decode("latin-1") for name in _TARGET_HEADERS.intersection(headers)}
-        ticket = Ticket(time.monotonic(), wishes, caller=caller, path=path)
+        overrides = {name.decode(): headers[name].decode("latin-1") for name in _TARGET_HEADERS.intersection(headers)}
+        ticket = Ticket(time.monotonic(), overrides, caller=caller, path=path)
         ticket.generates = method == "POST" and bool(_GENERATES(path))
         with suppress(KeyError, ValueError):  # As in vLLM, though only some of its routes read this.
             ticket.pinned = int(headers[b"x-data-parallel-rank"])
@@ -75,16 +75,16 @@ class Middleware:
         return caller
 
     def _check_serving(self) -> None:
-        if (board := self.gate.board).state != "ok":
-            problem = board.failure or "The server is stopping. Retry, or use another."
+        if (server_state := self.gate.server_state).state != "ok":
+            problem = server_state.failure or "The server is stopping. Retry, or use another."
             raise HttpError(503, problem, 1, Refused.UNAVAILABLE)
 
     async def _show(self, path: str, scope: Message, receive: Receive, send: Send) -> None:
-        board = self.gate.board
+        server_state = self.gate.server_state
         if path == "/fbserve/status" and scope["type"] == "http":
-            await send_json(send, 200, board.status(time.monotonic()))
+            await send_json(send, 200, server_state.status(time.monotonic()))
         elif path.rstrip("/") == "/metrics" and self.gate.metrics_app:
-            board.peers.catch_up()
+            server_state.peers.catch_up()
             await self.gate.metrics_app(scope, receive, send)
         else:
             if path in _HEALTH_PATHS:
@@ -106,14 +106,14 @@ class Middleware:
             await gate.intake.turn(ticket.tenant)
         if is_json:
             self._take_in(ticket, body.inspect(data, bounds))
-        gate.check_door(ticket)
+        gate.check_refusal_cache(ticket)
         with gate.intake.holding(ticket.tenant, ticket.sequences):
             exchange = _Exchange(ticket, gate.intake, data, receive, send)
             await self._app(scope, exchange.receive, exchange.send)
 
     def _take_in(self, ticket: Ticket, found: body.Body) -> None:
         ticket.sequences, ticket.has_tools, ticket.background = found.sequences, found.has_tools, found.background
-        ticket.wishes = found.wishes | ticket.wishes
+        ticket.overrides = found.overrides | ticket.overrides
         self.gate.classify(ticket)
         if found.internal_field and not ticket.caller.has_operators_key:
             raise HttpError(403, f"'{found.internal_field}' needs the operator's key, since it reads caches by id.")

@@ -5,15 +5,15 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from fbserve.policy.router.rank_view import Share
 from fbserve.policy.router.coordinator import Placement, Prompt
+from fbserve.policy.router.rank_view import Reservation
 from fbserve.policy.targets import Latencies
 from fbserve.server.journal import Journal
 
 
 class Placed(NamedTuple):
     placement: Placement
-    share: Share
+    reservation: Reservation
     prompts: Sequence[Prompt]
 
 
@@ -30,7 +30,7 @@ class Ended(NamedTuple):
     """One prompt of a request."""
 
     rank: int | None  # None if it came to none
-    label: str
+    slo_class: str
     tenant: str
     outcome: str
     cause: str | None
@@ -55,7 +55,7 @@ class StockLoad(NamedTuple):
     heard_at: float = 0.0
 
 
-class Vitals(NamedTuple):
+class ApiStats(NamedTuple):
     """Of one API server, every tick."""
 
     server: int
@@ -66,7 +66,7 @@ class Vitals(NamedTuple):
     heard: Mapping[int, StockLoad] | None = None
 
 
-News = Placed | Released | NeverRan | Ended | Paused | WorkersCollected | Vitals
+News = Placed | Released | NeverRan | Ended | Paused | WorkersCollected | ApiStats
 
 
 class Peers:

@@ -6,11 +6,11 @@ from math import isnan
 from fbserve.policy.debts import OTHER
 from fbserve.policy.job import Miss
 from fbserve.policy.targets import Missed, missed_target
-from fbserve.server.board import Board
 from fbserve.server.entry import Entry
 from fbserve.server.errors import Refused
 from fbserve.server.peers import Ended
 from fbserve.server.request_log import RequestLog
+from fbserve.server.state import ServerState
 from fbserve.server.tallies import CANCELLED, FAILED, LATE, ON_TIME, REFUSED
 from fbserve.server.ticket import Ticket
 
@@ -36,23 +36,23 @@ def outcome_of(ticket: Ticket, entry: Entry, stock: bool) -> tuple[str, str | No
 
 
 class Recorder:
-    def __init__(self, board: Board, log: RequestLog | None) -> None:
+    def __init__(self, server_state: ServerState, log: RequestLog | None) -> None:
         self.log = log
-        self._board = board
+        self._server_state = server_state
 
     def begin(self, ticket: Ticket, streamed: bool) -> Entry:
         """For the ticket's latest prompt."""
         prompt = ticket.prompts[-1]
         entry = Entry(ticket.arrived, prompt.tokens, prompt.copies, streamed)
-        entry.kin = self.log.lineage.trace(prompt, ticket.arrived) if self.log else None
+        entry.continuation = self.log.conversations.trace(prompt, ticket.arrived) if self.log else None
         ticket.entries.append(entry)
         return entry
 
     def ended(self, ticket: Ticket, entry: Entry) -> None:
         """vLLM has stopped generating for it."""
         entry.ended = time.monotonic()
-        if self.log and entry.kin and entry.tokens:
-            self.log.lineage.answered(entry.kin.conversation, entry.ended)
+        if self.log and entry.continuation and entry.tokens:
+            self.log.conversations.answered(entry.continuation.conversation, entry.ended)
         if ticket.answered:
             self._record(ticket, entry)
 
@@ -68,13 +68,13 @@ class Recorder:
                 self.ended(ticket, entry)
 
     def _record(self, ticket: Ticket, entry: Entry) -> None:
-        outcome, cause = outcome_of(ticket, entry, self._board.coordinator is None)
+        outcome, cause = outcome_of(ticket, entry, self._server_state.coordinator is None)
         rank = ticket.refusal.rank if entry.rank is None and ticket.refusal else entry.rank
         tokens = (0, 0, 0) if entry.cached is None else (entry.prompt or 0, entry.cached, entry.tokens)
         count = entry.sequences
         if outcome not in (ON_TIME, LATE):  # Its client saw one error, however many answers it had asked for.
             count, ticket.loss_counted = 0 if ticket.loss_counted else 1, True
-        news = Ended(rank, ticket.label, ticket.tenant or OTHER, outcome, cause, count, tokens, entry.latencies)
-        self._board.peers.tell_all(news)
+        news = Ended(rank, ticket.slo_class, ticket.tenant or OTHER, outcome, cause, count, tokens, entry.latencies)
+        self._server_state.peers.tell_all(news)
         if self.log:
             self.log.write(ticket, entry, outcome, cause)

@@ -19,14 +19,14 @@ def _tell_the_operator_once(cause: str, fix: str) -> None:
     log.warning("refusing requests, since %s. %s. From now on only status and the metrics count them", cause, fix)
 
 
-def overloaded(label: str, settings: Settings, when: Refused, retry_after: float) -> HttpError:
+def overloaded(slo_class: str, settings: Settings, when: Refused, retry_after: float) -> HttpError:
     """`settings` are the class's."""
     if settings.overload == "reject":
         setting, problem = "overload: reject", "can't answer this request on time"
     else:
         setting = f"max_wait: {format_duration(settings.max_wait)}"
         problem = f"{'did' if when is Refused.MAX_WAIT else 'would'} not begin this request soon enough"
-    cause = f"the class '{label}' has '{setting}'"
+    cause = f"the class '{slo_class}' has '{setting}'"
     _tell_the_operator_once(cause, "To answer them all, set 'overload: defer' and 'max_wait: none'")
     return HttpError(
         429, f"The server is overloaded and {problem}, and {cause}. Retry later.", _jittered(retry_after), when

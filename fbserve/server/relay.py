@@ -73,7 +73,7 @@ class Relay:
             self._look_at(message)
         self._held.append(message)
         is_last = len(self._held) > 1 and not message.get("more_body")
-        if ticket.released or is_last or not (self.is_stream and (ticket.generates or ticket.entries)):
+        if ticket.committed or is_last or not (self.is_stream and (ticket.generates or ticket.entries)):
             await self._begin()
 
     def _look_at(self, start: Message) -> None:
@@ -119,7 +119,7 @@ class Relay:
             async with self._turn:
                 if ticket.error:
                     await self._fail(ticket.error)
-                elif ticket.released and not self._begun:
+                elif ticket.committed and not self._begun:
                     await self._begin()
                 elif self._begun and not self._ended and self._loop.time() >= self._sent_at + KEEP_ALIVE:
                     self._sent_at = self._loop.time()

@@ -6,8 +6,8 @@ from math import isnan
 
 import msgspec
 
+from fbserve.server.conversation_tracker import ConversationTracker
 from fbserve.server.entry import Entry
-from fbserve.server.lineage import Lineage
 from fbserve.server.log_file import LogFile
 from fbserve.server.ticket import Ticket
 
@@ -17,21 +17,26 @@ def _ms(seconds: float) -> float | None:
 
 
 class RequestLog:
-    def __init__(self, file: LogFile, lineage: Lineage) -> None:
-        self.file, self.lineage = file, lineage
+    def __init__(self, file: LogFile, conversations: ConversationTracker) -> None:
+        self.file, self.conversations = file, conversations
 
     def write(self, ticket: Ticket, entry: Entry, outcome: str, cause: str | None) -> None:
-        arrived, kin = datetime.fromtimestamp(time.time() - (time.monotonic() - entry.arrived), UTC), entry.kin
+        arrived, continuation = (
+            datetime.fromtimestamp(time.time() - (time.monotonic() - entry.arrived), UTC),
+            entry.continuation,
+        )
         line = {
             "time": arrived.isoformat(timespec="microseconds").replace("+00:00", "Z"),
             "prompt_tokens": entry.prompt,
             "output_tokens": entry.tokens,
             "cached_tokens": entry.cached,
-            "shared_tokens": kin and kin.shared,
+            "shared_tokens": continuation and continuation.shared,
             "sequences": entry.sequences,
-            "conversation": kin and f"{kin.conversation:012x}",
-            "pause_s": None if not kin or isnan(kin.pause) else round(max(kin.pause, 0.0), 3),
-            "class": ticket.label,
+            "conversation": continuation and f"{continuation.conversation:012x}",
+            "pause_s": None
+            if not continuation or isnan(continuation.pause)
+            else round(max(continuation.pause, 0.0), 3),
+            "class": ticket.slo_class,
             "stream": entry.streamed if entry.prompt is not None else None,
             "tenant": ticket.tenant,
             "rank": entry.rank,

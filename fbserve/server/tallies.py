@@ -52,8 +52,8 @@ class RequestTallies:
         self.totals: Counter[tuple[str, str, str | None]] = Counter()  # by class, outcome and cause
         self._recent: LastMinute[str] = LastMinute()
 
-    def note(self, label: str, outcome: str, cause: str | None, now: float, count: int = 1) -> None:
-        self.totals[label, outcome, cause if outcome in (LATE, REFUSED) else None] += count
+    def note(self, slo_class: str, outcome: str, cause: str | None, now: float, count: int = 1) -> None:
+        self.totals[slo_class, outcome, cause if outcome in (LATE, REFUSED) else None] += count
         self._recent.add(outcome, now, count)
 
     def recent(self, now: float) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from fbserve.server.entry import Entry
 from fbserve.server.errors import HttpError
 from fbserve.units import MAX_DURATION
 
-# The names of each wish: its headers, then its key in `vllm_xargs`.
+# The names of each override: its headers, then its key in `vllm_xargs`.
 _TARGETS = {
     "ttft": ("x-llm-d-slo-ttft-ms", "x-slo-ttft-ms", "slo_ttft_ms"),
     "tpot": ("x-llm-d-slo-tpot-ms", "x-slo-tpot-ms", "slo_tpot_ms"),
@@ -33,7 +33,7 @@ TARGET_NAMES = frozenset(_CLASS).union(*_TARGETS.values())
 @dataclass(slots=True, eq=False)
 class Ticket:
     arrived: float
-    wishes: dict[str, Any]  # by the names above
+    overrides: dict[str, Any]  # by the names above
     prompts: list[Prompt] = field(default_factory=list)
     caller: Caller = field(default_factory=Caller)
     path: str = ""
@@ -42,7 +42,7 @@ class Ticket:
     sequences: int = 1
     has_tools: bool = False
     background: bool = False  # it goes on after its response
-    label: str = DEFAULT_CLASS
+    slo_class: str = DEFAULT_CLASS
     targets: Targets = field(default_factory=Targets)
     settings: Settings = field(default_factory=Settings)  # its class's, as they were when it came
 
@@ -51,7 +51,7 @@ class Ticket:
     rank: int | None = None
     refusal: Refusal | None = None  # the coordinator's, which the engine may yet overrule
     moves: list[Placement] = field(default_factory=list)  # of its sequences, after the loss of a rank
-    released: bool = False  # it can no longer be refused, so its response may begin
+    committed: bool = False  # it can no longer be refused, so its response may begin
     error: HttpError | None = None
     changed: asyncio.Event = field(default_factory=asyncio.Event)  # set when either of those two is
 
@@ -67,14 +67,14 @@ class Ticket:
 
     @property
     def kind(self) -> tuple[str | None, str, str]:
-        return self.tenant, self.label, self.path
+        return self.tenant, self.slo_class, self.path
 
     def any_error(self) -> HttpError | None:
         """Its own, or else vLLM's for one of its prompts."""
         return self.error or next((entry.error for entry in self.entries if entry.error), None)
 
-    def release(self) -> None:
-        self.released = True
+    def commit(self) -> None:
+        self.committed = True
         self.changed.set()
 
     def fail(self, error: HttpError) -> HttpError:
@@ -87,12 +87,12 @@ class Ticket:
 current_ticket: ContextVar[Ticket | None] = ContextVar("fbserve_ticket", default=None)
 
 
-def _seconds(wishes: Mapping[str, Any], names: tuple[str, ...]) -> float | None:
+def _seconds(overrides: Mapping[str, Any], names: tuple[str, ...]) -> float | None:
     chosen = None
     for name in reversed(names):
-        if name in wishes:
+        if name in overrides:
             try:
-                asked = float(str(wishes[name])) / 1e3
+                asked = float(str(overrides[name])) / 1e3
             except ValueError:
                 asked = math.nan
             if asked == 0 and name.startswith("x-"):
@@ -103,24 +103,30 @@ def _seconds(wishes: Mapping[str, Any], names: tuple[str, ...]) -> float | None:
     return chosen
 
 
-def _class(wishes: Mapping[str, Any], settings: Settings, allowed: Sequence[str]) -> str:
-    for name in filter(wishes.__contains__, _CLASS):
-        label = normal(wishes[name])
-        if label in (allowed or settings.classes):
-            return label
-        if name in _OUR_OWN and label in settings.classes:
-            raise HttpError(403, f"This tenant may not use the class '{label}'. Choose from: {', '.join(allowed)}.")
+def _class(overrides: Mapping[str, Any], settings: Settings, allowed: Sequence[str]) -> str:
+    for name in filter(overrides.__contains__, _CLASS):
+        slo_class = normal(overrides[name])
+        if slo_class in (allowed or settings.classes):
+            return slo_class
+        if name in _OUR_OWN and slo_class in settings.classes:
+            raise HttpError(403, f"This tenant may not use the class '{slo_class}'. Choose from: {', '.join(allowed)}.")
         if name in _OUR_OWN:
-            raise HttpError(400, f"Unknown class in x-slo-class. {suggest(label[:64], allowed or settings.classes)}")
+            raise HttpError(
+                400, f"Unknown class in x-slo-class. {suggest(slo_class[:64], allowed or settings.classes)}"
+            )
     return allowed[0] if allowed else DEFAULT_CLASS
 
 
-def resolve_targets(wishes: Mapping[str, Any], settings: Settings, allowed: Sequence[str] = ()) -> tuple[str, Targets]:
+def resolve_targets(
+    overrides: Mapping[str, Any], settings: Settings, allowed: Sequence[str] = ()
+) -> tuple[str, Targets]:
     """A request's class and targets. None is tighter than the tightest `allowed`, so no client shrinks all batches."""
-    if not (wishes or allowed):
+    if not (overrides or allowed):
         return DEFAULT_CLASS, settings.default
-    label = _class(wishes, settings, allowed)
-    asked = settings.classes[label].but(**{target: _seconds(wishes, names) for target, names in _TARGETS.items()})
-    return label, asked.no_tighter_than(
+    slo_class = _class(overrides, settings, allowed)
+    asked = settings.classes[slo_class].but(
+        **{target: _seconds(overrides, names) for target, names in _TARGETS.items()}
+    )
+    return slo_class, asked.no_tighter_than(
         tightest_of(map(settings.classes.__getitem__, allowed)) if allowed else settings.tightest
     )

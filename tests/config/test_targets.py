@@ -42,8 +42,8 @@ def test_a_bad_target_names_its_fix(write, slo, fix):
 
 def test_a_request_may_loosen_its_pause_and_not_tighten_it(write):
     settings = load_config(write("model: m\nslo: {pause: 300ms, ttft_per_1k_tokens: 20ms}")).settings
-    wishes = ({"x-slo-pause-ms": "900"}, {"slo_pause_ms": 10}, {"slo_tpot_ms": 200})
-    assert [resolve_targets(each, settings)[1] for each in wishes] == [
+    overrides = ({"x-slo-pause-ms": "900"}, {"slo_pause_ms": 10}, {"slo_tpot_ms": 200})
+    assert [resolve_targets(each, settings)[1] for each in overrides] == [
         Targets(0.5, 0.05, 0.9, 0.02),
         Targets(0.5, 0.05, 0.3, 0.02),
         Targets(0.5, 0.2, 1.0, 0.02),

@@ -33,7 +33,7 @@ def watched(rig):
 
 def job_of(rig, request):
     assert rig.scheduler._errors == 0
-    return rig.scheduler.driver.roster.jobs[request.request_id]
+    return rig.scheduler.driver.table.jobs[request.request_id]
 
 
 @pytest.mark.parametrize("length", [1, 3])
@@ -57,7 +57,7 @@ def test_in_a_pipeline_a_stream_is_charged_only_to_the_steps_that_can_take_it(ma
     rig = make_rig(vllm={"pipeline_parallel_size": 2, **mode}, overload="queue", slo=Targets(0.05, 0.02))
     stream = rig.add(20, 40)
     rig.add(60_000, 1)
-    steps, planner = watched(rig), rig.scheduler.driver.roster.planner
+    steps, planner = watched(rig), rig.scheduler.driver.table.planner
     planned, plan = [], planner.plan
     planner.plan = lambda *args: planned.append(plan(*args)) or planned[-1]
     for _ in range(30):

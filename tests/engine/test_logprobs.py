@@ -48,8 +48,8 @@ class Crowd:
     def __init__(self, server, rank=0):
         server.wait_until_idle()
         self._server, self._pool = server, ThreadPoolExecutor(SLOTS)
-        wishes = {user: user % 3 if user % 2 else None for user in range(1, SLOTS + 1)}
-        streams = {user: begin(server, user, rank, logprobs=top) for user, top in wishes.items()}
+        overrides = {user: user % 3 if user % 2 else None for user in range(1, SLOTS + 1)}
+        streams = {user: begin(server, user, rank, logprobs=top) for user, top in overrides.items()}
         self._answers = {user: self._pool.submit(read, stream) for user, stream in streams.items()}
 
     def end(self):

@@ -3,9 +3,9 @@
 from unittest import mock
 
 import pytest
+from fbserve.policy.planner import Planner
 
 from fbserve.policy.predict import conversations
-from fbserve.policy.planner import Planner
 from fbserve.policy.targets import Targets
 from fbserve.runtime import wire
 from tests.support.server import tokens
@@ -97,7 +97,7 @@ def test_a_hit_takes_room_unless_a_running_request_holds_it(rig_for):
     rig.finish()
     rig.add(prompt[:1600], 1000)
     rig.step()
-    job = rig.scheduler.driver.roster.jobs[rig.add(prompt + tokens(100), 1).request_id]
+    job = rig.scheduler.driver.table.jobs[rig.add(prompt + tokens(100), 1).request_id]
     assert (job.context, job.idle_hit) == (3200, pytest.approx(1600, abs=16))
 
 
@@ -114,7 +114,7 @@ def test_a_new_conversation_waits_for_paused_ones_and_that_is_no_stall(rig_for, 
         rig.step()
     assert (new.num_computed_tokens, rig.scheduler._steps > progress) == (0, True)
     turn = rig.add(prompts[0] + [7] * 300, 2)
-    assert rig.scheduler.driver.roster.jobs[turn.request_id].warm
+    assert rig.scheduler.driver.table.jobs[turn.request_id].warm
     monkeypatch.setattr(conversations, "PATIENCE", 0.0)
     rig.finish(most_steps=10**6)
     assert (turn.num_output_tokens, new.num_output_tokens, policy_errors(rig)) == (2, 2, 0)
@@ -143,8 +143,8 @@ def test_aborts_at_every_stage_leave_nothing_behind(rig_for):
         rig.step()
     rig.core.abort_requests([request.request_id for request in requests])
     rig.finish()
-    roster = rig.scheduler.driver.roster
-    assert (roster.jobs, roster.planner.streams, len(roster.planner.queues), roster.planner.partial) == ({}, [], 0, {})
+    table = rig.scheduler.driver.table
+    assert (table.jobs, table.planner.streams, len(table.planner.queues), table.planner.partial) == ({}, [], 0, {})
     assert (rig.scheduler.kv_cache_manager.usage, policy_errors(rig)) == (0, 0)
 
 
@@ -162,26 +162,26 @@ def test_after_an_exception_anywhere_in_the_policy_every_request_ends_and_the_po
     rig.finish()
     assert [request.num_output_tokens for request in requests] == [60, 6, 30, 30, 3]
     assert policy_errors(rig) == errors > 0
-    assert rig.scheduler.driver.roster.planner.streams == []
+    assert rig.scheduler.driver.table.planner.streams == []
 
 
 def test_an_exception_in_the_policy_changes_no_streams_standing_bill_or_deadline(rig_for):
     rig = rig_for()
-    roster, targets = rig.scheduler.driver.roster, Targets(0.5, 0.05)
+    table, targets = rig.scheduler.driver.table, Targets(0.5, 0.05)
     rig.add(10, 40)
     rig.finish()
     running, paused = rig.add(20_000, 10**4, targets), rig.add(100, 10**4, targets)
     while paused.num_output_tokens < 200 or running.num_output_tokens < 200:
         rig.step()
-    jobs = [roster.jobs[request.request_id] for request in (running, paused)]
+    jobs = [table.jobs[request.request_id] for request in (running, paused)]
     rig.scheduler.evict(paused, 0.0)
-    roster.planner.preempted(jobs[1], paused.num_tokens)
+    table.planner.preempted(jobs[1], paused.num_tokens)
 
     def facts():
-        planner = roster.planner
+        planner = table.planner
         standing = [(job.too_long, job.overdue, job.late, job.streaming, job.billed, round(job.due, 1)) for job in jobs]
         return standing, planner.billing.foreground, planner.tally.totals(0), planner.limits.outlook
 
     before = facts()
-    roster.rebuild(jobs[0].first_token + 1)
-    assert facts() == before and roster.planner.streams == jobs[:1] and list(roster.planner.queues) == jobs[1:]
+    table.rebuild(jobs[0].first_token + 1)
+    assert facts() == before and table.planner.streams == jobs[:1] and list(table.planner.queues) == jobs[1:]

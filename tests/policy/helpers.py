@@ -1,11 +1,12 @@
 from itertools import count
 
-from fbserve.policy.predict.curve import STRAIGHT
-from fbserve.policy.job import Job
 from fbserve.policy.planner import Planner
+
+from fbserve.policy.job import Job
+from fbserve.policy.predict.curve import STRAIGHT
+from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.resources import Resources
 from fbserve.policy.settings import DEFAULT_CLASS, Settings
-from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.targets import Targets
 
 # 10 ms a step and 0.1 ms a token, so that sums can be checked by eye.

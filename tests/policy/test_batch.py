@@ -3,16 +3,16 @@
 from math import inf
 
 import pytest
+from fbserve.policy.batch import Batch, init_time_budget, split_urgent
+from fbserve.policy.pace import CEILING, GUARD
+from fbserve.policy.planner import LENT
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fbserve.policy.batch import Batch, init_time_budget, split_urgent
-from fbserve.policy.predict.curve import STRAIGHT
 from fbserve.policy.job import CUSHION
-from fbserve.policy.pace import CEILING, GUARD
-from fbserve.policy.planner import LENT
-from fbserve.policy.settings import OVERLOADS
+from fbserve.policy.predict.curve import STRAIGHT
 from fbserve.policy.predict.step_time import Shape, StepModel
+from fbserve.policy.settings import OVERLOADS
 from fbserve.policy.targets import Targets
 from tests.policy.helpers import MODEL, planner, prefill, room, stream
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 from math import inf
 
 import pytest
+from fbserve.policy.batch import Batch
 from hypothesis import given
 from hypothesis import strategies as st
 
 from fbserve.bench.sim.calibrate import calibrated
 from fbserve.config.profile import find_profile
 from fbserve.config.tables import step_shape, timing_of
-from fbserve.policy.batch import Batch
 from fbserve.policy.predict.curve import StepCurve
 from fbserve.policy.predict.estimator import Estimator
 from fbserve.policy.predict.graphs import Graphs

@@ -2,17 +2,17 @@
 
 import numpy as np
 import pytest
+from fbserve.policy.overrun import FEW, Overrun
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fbserve.policy.predict.conversations import Conversations, mark_depths
-from fbserve.policy.router.coordinator import Coordinator, Placement, Prompt
 from fbserve.policy.job import Miss
+from fbserve.policy.predict.conversations import Conversations, mark_depths
 from fbserve.policy.predict.output_length import Lifetimes
-from fbserve.policy.overrun import FEW, Overrun
+from fbserve.policy.predict.step_time import StepModel
+from fbserve.policy.router.coordinator import Coordinator, Placement, Prompt
 from fbserve.policy.router.routing import Refusal
 from fbserve.policy.settings import Settings
-from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.targets import Targets
 from tests.policy.helpers import planner, prefill, room, stream
 

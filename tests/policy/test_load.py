@@ -1,10 +1,10 @@
 import pytest
+from fbserve.policy.tally import Totals
 from hypothesis import given
 from hypothesis import strategies as st
 
 from fbserve.policy.router.coordinator import Coordinator
 from fbserve.policy.router.load import Load, load_ratio
-from fbserve.policy.tally import Totals
 from tests.policy.helpers import planner, prefill, room
 
 shares = st.floats(0, 1)

@@ -4,13 +4,13 @@ import random
 from math import inf
 
 import pytest
+from fbserve.policy.pace import GUARD
 
 from fbserve.policy.predict.curve import STRAIGHT
-from fbserve.policy.router.coordinator import Coordinator, Prompt
 from fbserve.policy.predict.estimator import Estimator
-from fbserve.policy.pace import GUARD
-from fbserve.policy.settings import Settings
 from fbserve.policy.predict.step_time import Shape, attention_pairs
+from fbserve.policy.router.coordinator import Coordinator, Prompt
+from fbserve.policy.settings import Settings
 from tests.policy.helpers import MODEL, planner, prefill, room, stream
 
 

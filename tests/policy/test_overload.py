@@ -1,13 +1,13 @@
 """The admission budget, and stepping aside."""
 
 import pytest
-
-from fbserve.policy.router.rank_view import RankView
 from fbserve.policy.capacity import Capacity, admission_budget
+
 from fbserve.policy.job import Miss, ttft_allowance
+from fbserve.policy.predict.step_time import StepModel
+from fbserve.policy.router.rank_view import RankView
 from fbserve.policy.scheduler.report import LEAST_SPARE_SHARE
 from fbserve.policy.settings import PATIENCE, Overload
-from fbserve.policy.predict.step_time import StepModel
 from tests.policy.helpers import MODEL, planner, prefill, room, stream
 
 IDLE_BUDGET = 0.47 - 0.47 / 0.25 * 0.01  # the TTFT less the cushion, less `a` for each step of the longest length

@@ -2,13 +2,13 @@
 
 import pytest
 
+from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.router import routing
-from fbserve.policy.router.rank_view import MOST_RETRY, RankView, Limit
 from fbserve.policy.router.coordinator import Coordinator, Prompt
 from fbserve.policy.router.prefix_index import block_hashes
-from fbserve.policy.router.routing import RouteRequest, Refusal
+from fbserve.policy.router.rank_view import MOST_RETRY, Limit, RankView
+from fbserve.policy.router.routing import Refusal, RouteRequest
 from fbserve.policy.settings import Settings
-from fbserve.policy.predict.step_time import StepModel
 from tests.policy.helpers import planner, room
 
 IDLE = planner().report(0.0, 0.0, room())._replace(growth=0)

@@ -3,20 +3,20 @@
 from dataclasses import replace
 
 import pytest
+from fbserve.policy.planner import Planner
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fbserve.policy.predict.curve import STRAIGHT
-from fbserve.server.bundling import LONGEST_HOLD, Shortage, hold_until
-from fbserve.policy.router.coordinator import Coordinator, Placement, Prompt
 from fbserve.policy.job import Job
-from fbserve.policy.planner import Planner
-from fbserve.policy.router.prefix_index import block_hashes
+from fbserve.policy.predict.curve import STRAIGHT
+from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.resources import Resources
+from fbserve.policy.router.coordinator import Coordinator, Placement, Prompt
+from fbserve.policy.router.prefix_index import block_hashes
 from fbserve.policy.router.routing import Refusal
 from fbserve.policy.settings import Settings
-from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.targets import Targets
+from fbserve.server.bundling import LONGEST_HOLD, Shortage, hold_until
 
 MODEL = StepModel(0.01, 1e-4, 1e-8)
 ROOM = Resources(256, 256, 10**6, 10**6, 8192)

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from fbserve.policy.predict import fit
 from fbserve.policy.predict.curve import STRAIGHT
-from fbserve.runtime.collection import Lull, reason_to_collect
 from fbserve.policy.predict.estimator import MAX_MARGIN, MIN_MARGIN, Estimator, margin_for
 from fbserve.policy.predict.step_time import Shape, StepModel, attention_pairs
+from fbserve.runtime.collection import GcOpportunity, reason_to_collect
 
 TRUE = StepModel(0.011, 0.0002, 5e-8)
 
@@ -114,19 +114,21 @@ def test_the_fit_on_real_gpu_timings(public_data):
 @pytest.mark.parametrize(
     ("lull", "since", "growth", "reason"),
     [
-        (Lull(), 31, 0, "idle"),
-        (Lull(), 5, 0, None),
-        (Lull(least_slack=0.2), 31, 0, "idle"),
-        (Lull(least_slack=0.1), 31, 0, None),
-        (Lull(prefills_wait=True), 9999, 200 << 20, None),
-        (Lull(prefills_wait=True), 1, 300 << 20, "forced"),
+        (GcOpportunity(), 31, 0, "idle"),
+        (GcOpportunity(), 5, 0, None),
+        (GcOpportunity(least_slack=0.2), 31, 0, "idle"),
+        (GcOpportunity(least_slack=0.1), 31, 0, None),
+        (GcOpportunity(prefills_wait=True), 9999, 200 << 20, None),
+        (GcOpportunity(prefills_wait=True), 1, 300 << 20, "forced"),
     ],
 )
-def test_collections_wait_for_a_lull_unless_the_heap_grows(lull, since, growth, reason):
-    assert reason_to_collect(lull, since, 0.05, (1 << 30) + growth, 1 << 30) == reason
+def test_collections_wait_for_a_lull_unless_the_heap_grows(gc_opportunity, since, growth, reason):
+    assert reason_to_collect(gc_opportunity, since, 0.05, (1 << 30) + growth, 1 << 30) == reason
 
 
 def test_a_long_queue_is_not_taken_for_garbage_and_a_collection_of_it_needs_a_longer_lull():
-    assert reason_to_collect(Lull(least_slack=1.0), 31, 0.01, 3 << 30, 1 << 30, newly_queued=10_000) is None
-    assert reason_to_collect(Lull(), 31, 0.01, 3 << 30, 1 << 30, newly_queued=10_000) == "idle"
-    assert reason_to_collect(Lull(least_slack=1.0), 31, 0.01, 6 << 30, 1 << 30, newly_queued=10_000) == "forced"
+    assert reason_to_collect(GcOpportunity(least_slack=1.0), 31, 0.01, 3 << 30, 1 << 30, newly_queued=10_000) is None
+    assert reason_to_collect(GcOpportunity(), 31, 0.01, 3 << 30, 1 << 30, newly_queued=10_000) == "idle"
+    assert (
+        reason_to_collect(GcOpportunity(least_slack=1.0), 31, 0.01, 6 << 30, 1 << 30, newly_queued=10_000) == "forced"
+    )

@@ -2,11 +2,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fbserve.policy.router.coordinator import Coordinator, Placement, Prompt
 from fbserve.policy.debts import MOST_DEBT, Debts
-from fbserve.server.refusal_cache import SHUT, RefusalCache
-from fbserve.policy.router.routing import Refusal
 from fbserve.policy.predict.step_time import StepModel
+from fbserve.policy.router.coordinator import Coordinator, Placement, Prompt
+from fbserve.policy.router.routing import Refusal
+from fbserve.server.refusal_cache import SHUT, RefusalCache
 from tests.policy.helpers import planner, prefill, room, stream
 
 EQUAL = {"modest": 1.0, "flood": 1.0}

@@ -1,14 +1,14 @@
 """Prices and limits for models and devices that are more than one dense stack of layers."""
 
 import pytest
+from fbserve.policy.pace import GUARD
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fbserve.policy.router.rank_view import RankView
-from fbserve.policy.router.coordinator import Coordinator, Placement, Prompt
-from fbserve.policy.pace import GUARD
 from fbserve.engine.pipeline import Pipeline
 from fbserve.policy.resources import KvGroup, KvLayout
+from fbserve.policy.router.coordinator import Coordinator, Placement, Prompt
+from fbserve.policy.router.rank_view import RankView
 from fbserve.policy.router.routing import Refusal
 from fbserve.policy.settings import OVERLOADS, Settings
 from fbserve.policy.targets import Targets

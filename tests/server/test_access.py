@@ -56,14 +56,14 @@ def test_an_invented_id_is_other_and_means_nothing_without_tenants(name):
         ({"x-slo-ttft-ms": "1", "slo_tpot_ms": 1}, ("batch", "flex"), ("batch", CLASSES["flex"])),
     ],
 )
-def test_classes_by_a_gateways_names_and_within_a_tenants_own(wishes, allowed, resolved):
-    assert resolve_targets(wishes, CONFIG.settings, allowed) == resolved
+def test_classes_by_a_gateways_names_and_within_a_tenants_own(overrides, allowed, resolved):
+    assert resolve_targets(overrides, CONFIG.settings, allowed) == resolved
 
 
 @pytest.mark.parametrize(("label", "status"), [("default", 403), ("gold", 400)])
-def test_asking_outright_for_another_class_is_refused(label, status):
+def test_asking_outright_for_another_class_is_refused(slo_class, status):
     with pytest.raises(HttpError, match="batch") as caught:
-        resolve_targets({"slo_class": label}, CONFIG.settings, ("batch",))
+        resolve_targets({"slo_class": slo_class}, CONFIG.settings, ("batch",))
     assert caught.value.status == status
 
 

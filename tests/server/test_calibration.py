@@ -6,7 +6,7 @@ from itertools import count
 
 import pytest
 
-from fbserve.engine.core.flights import Flight, Flights
+from fbserve.engine.core.in_flight import StepInFlight, StepsInFlight
 from fbserve.errors import UserError
 from fbserve.policy.predict import fit
 from fbserve.policy.predict.step_time import Shape, StepModel, attention_pairs
@@ -70,20 +70,20 @@ def test_the_hook_check_goes_by_what_the_engine_obeyed_and_not_by_the_size_of_a_
 
 
 def test_a_slow_launch_does_not_pass_for_the_time_of_the_step_before_it():
-    draw, flights, samples = random.Random(0), Flights(), []
+    draw, in_flight, samples = random.Random(0), StepsInFlight(), []
     now = free = 0.0
     previous = None
     for _ in range(400):
         tokens = draw.choice([8, 8, draw.randint(300, 2000)])
-        flight = Flight(object(), now, Shape(tokens, 0), 0.0, [], [])
-        flights.add(flight)
-        free = max(free, now) + GPU.batch_time(flight.shape)
+        step = StepInFlight(object(), now, Shape(tokens, 0), 0.0, [], [])
+        in_flight.add(step)
+        free = max(free, now) + GPU.batch_time(step.shape)
         now += 0.025 if tokens > 8 else 0.0005  # a step too large for a CUDA graph is launched kernel by kernel
-        flights.launched(now)
+        in_flight.launched(now)
         if previous:
             now = max(now, previous[1])
-            landed, seconds = flights.land(previous[0].output, now)
+            landed, seconds = in_flight.land(previous[0].output, now)
             samples += [(*landed.shape, seconds)] * (seconds > 0)
-        previous = flight, free
+        previous = step, free
     assert len(samples) > 200
     assert (fit.errors(GPU, samples) < 0.01).mean() > 0.95

@@ -10,15 +10,15 @@ import pytest
 from fbserve.config.limits import RequestLimits
 from fbserve.config.schema import Config
 from fbserve.config.tenants import Tenant
-from fbserve.policy.router.coordinator import Coordinator, Prompt
 from fbserve.policy.debts import MOST_DEBT
+from fbserve.policy.router.coordinator import Coordinator, Prompt
 from fbserve.policy.settings import Overload
 from fbserve.policy.targets import Targets
 from fbserve.server import relay
-from fbserve.server.board import Board
 from fbserve.server.errors import HttpError
 from fbserve.server.gate import Gate
 from fbserve.server.middleware import Middleware
+from fbserve.server.state import ServerState
 from fbserve.server.ticket import Ticket, current_ticket
 from tests.policy.helpers import planner, prefill, room
 
@@ -38,9 +38,9 @@ async def answer(scope, receive, send):
 
 class Front:
     def __init__(self, route=answer, **changes):
-        self.board = Board(replace(CONFIG, **changes))
-        self.board.engine = {"context": 1000, "takes_media": False, "generates": True}
-        self.gate = Gate(self.board, int)
+        self.server_state = ServerState(replace(CONFIG, **changes))
+        self.server_state.engine = {"context": 1000, "takes_media": False, "generates": True}
+        self.gate = Gate(self.server_state, int)
         self._layer = Middleware(relay.relayed(route))
         self._layer.gate = self.gate
 
@@ -110,17 +110,19 @@ def overloaded(debt=0.0, **changes):
 
     async def route(scope, receive, send):
         ticket = current_ticket.get()
-        read.append(ticket.label)
+        read.append(ticket.slo_class)
         ticket.prompts.append(Prompt(4000))
         front.gate.admit(ticket, 0, None)
         await answer(scope, receive, send)
 
     front, now = Front(route, **changes), time.monotonic()
-    rank = planner(weights=front.board.config.settings.weights)
+    rank = planner(weights=front.server_state.config.settings.weights)
     prefill(4000, tenant="a", into=rank), prefill(90_000, tenant="a", into=rank)
     rank.plan(0.0, room())
-    front.board.coordinator = Coordinator(front.board.config.settings, [rank.report(0.0, 0.0, room())], 10**6, now)
-    front.board.coordinator.charge({"a": debt}, now)
+    front.server_state.coordinator = Coordinator(
+        front.server_state.config.settings, [rank.report(0.0, 0.0, room())], 10**6, now
+    )
+    front.server_state.coordinator.charge({"a": debt}, now)
     return front, read
 
 
@@ -145,7 +147,7 @@ def test_only_the_class_that_asks_for_refusals_gets_them_and_each_says_why():
     assert "class 'flex' has 'overload: reject'" in error["error"]["message"]
     waits = {int(headers[b"retry-after-ms"]) for _, headers, _ in answers}
     assert len(waits) > 10 and 1000 <= min(waits) <= max(waits) <= 60_000
-    assert front.board.ranks[0].requests.events() == {"refused": 20}
+    assert front.server_state.ranks[0].requests.events() == {"refused": 20}
 
 
 def test_tools_are_seen_wherever_the_body_is_cut_and_not_in_its_text():
@@ -179,7 +181,7 @@ def test_past_the_limit_of_open_requests_there_is_a_503_and_a_tenant_leaves_the_
         go.set()
         await asyncio.gather(*tasks)
         assert (await front.post())[0] == 200
-        assert front.board.unplaced.events() == {"refused": 50}
+        assert front.server_state.unplaced.events() == {"refused": 50}
 
     asyncio.run(run())
 

@@ -15,15 +15,15 @@ from fbserve.config.profile import find_profile
 from fbserve.config.schema import Config
 from fbserve.engine import versions
 from fbserve.engine.environment import share_cores
-from fbserve.policy.router.coordinator import Coordinator
 from fbserve.policy.predict.step_time import StepModel
+from fbserve.policy.router.coordinator import Coordinator
 from fbserve.policy.targets import Targets
 from fbserve.runtime.control import TICK
 from fbserve.runtime.wire import ClockLink
 from fbserve.server import calibration
 from fbserve.server.banner import config_warnings, target_warnings
-from fbserve.server.board import Board
 from fbserve.server.errors import HttpError
+from fbserve.server.state import ServerState
 from fbserve.server.ticket import TARGET_NAMES, resolve_targets
 from fbserve.server.watchdog import Watchdog
 from tests.policy.helpers import planner, room
@@ -43,35 +43,35 @@ CONFIG = Config("m", classes={"batch": Targets(60, 0.5), "fast": Targets(0.2, 0.
         ({"x-slo-ttft-ms": "1", "slo_tpot_ms": 0.001}, ("default", Targets(0.2, 0.05))),
     ],
 )
-def test_targets_by_header_and_class(wishes, resolved):
-    assert resolve_targets(wishes, CONFIG.settings) == resolved
+def test_targets_by_header_and_class(overrides, resolved):
+    assert resolve_targets(overrides, CONFIG.settings) == resolved
 
 
 @given(st.sampled_from(sorted(TARGET_NAMES)), st.text(max_size=6) | st.floats() | st.lists(st.integers(), max_size=1))
 def test_any_wish_gives_400_or_finite_targets_no_tighter_than_the_config(name, value):
     try:
-        label, targets = resolve_targets({name: value}, CONFIG.settings)
+        slo_class, targets = resolve_targets({name: value}, CONFIG.settings)
     except HttpError as error:
         assert error.status == 400
     else:
-        assert label in CONFIG.settings.classes
+        assert slo_class in CONFIG.settings.classes
         assert 0.2 <= targets.ttft < 1e7 and 0.05 <= targets.tpot < 1e7
 
 
 @pytest.mark.parametrize(("lockstep", "absorbs"), [(False, True), (True, False)])
 def test_in_lockstep_an_idle_ranks_workers_do_not_collect_while_another_rank_prefills(lockstep, absorbs):
-    board, idle = Board(replace(CONFIG, ranks=2)), planner().report(0.0, 0.0, room())
-    board.coordinator = Coordinator(CONFIG.settings, [idle, idle._replace(prefilling=1)], 1000, 0.0)
-    board.engine = {"lockstep": lockstep}
-    assert board.lull(0).absorbs(0.02) == absorbs
+    server_state, idle = ServerState(replace(CONFIG, ranks=2)), planner().report(0.0, 0.0, room())
+    server_state.coordinator = Coordinator(CONFIG.settings, [idle, idle._replace(prefilling=1)], 1000, 0.0)
+    server_state.engine = {"lockstep": lockstep}
+    assert server_state.gc_opportunity(0).absorbs(0.02) == absorbs
 
 
 def test_only_a_rank_with_work_and_no_progress_is_stalled():
-    board = Board(CONFIG)
-    watchdog, ticks = Watchdog(board), range(int(2 / TICK))
+    server_state = ServerState(CONFIG)
+    watchdog, ticks = Watchdog(server_state), range(int(2 / TICK))
     assert not any(watchdog.tick(set()) for _ in range(1000))
     assert not any(watchdog.tick({0}) for _ in ticks)
-    board.ranks[0].progress += 1
+    server_state.ranks[0].progress += 1
     assert not any(watchdog.tick({0}) for _ in [*ticks, 0])
     assert "rank 0" in watchdog.tick({0})
 

@@ -13,13 +13,13 @@ from fbserve.config.schema import Config
 from fbserve.policy.router.coordinator import Coordinator, Prompt
 from fbserve.policy.router.prefix_index import block_hashes
 from fbserve.policy.targets import Targets
-from fbserve.server.board import Board
+from fbserve.server.conversation_tracker import ConversationTracker
 from fbserve.server.entry import Entry
 from fbserve.server.errors import HttpError, Refused
-from fbserve.server.lineage import Lineage
 from fbserve.server.log_file import LogFile
 from fbserve.server.recorder import Recorder
 from fbserve.server.request_log import RequestLog
+from fbserve.server.state import ServerState
 from fbserve.server.ticket import Ticket
 from tests.policy.helpers import planner, room
 from tests.support import eventually
@@ -33,17 +33,23 @@ def prompt_of(words):
 
 
 def test_a_turn_or_a_retry_continues_its_conversation_and_a_common_prompt_does_not():
-    lineage, first = Lineage(), SYSTEM + tokens(500)
+    conversations, first = ConversationTracker(), SYSTEM + tokens(500)
     second = first[:-5] + tokens(300)
-    opened = lineage.trace(prompt_of(first), 5000.0)
-    lineage.answered(opened.conversation, 5002.0)
+    opened = conversations.trace(prompt_of(first), 5000.0)
+    conversations.answered(opened.conversation, 5002.0)
     other, turn, retry, fork = (
-        lineage.trace(prompt_of(words), 5009.0) for words in (SYSTEM + tokens(500), second, second, first + tokens(300))
+        conversations.trace(prompt_of(words), 5009.0)
+        for words in (SYSTEM + tokens(500), second, second, first + tokens(300))
     )
-    assert [kin.shared for kin in (opened, other, turn, retry, fork)] == [0, 960, 1472, 1792, 1472]
-    assert [kin.conversation == opened.conversation for kin in (other, turn, retry, fork)] == [False, True, True, False]
+    assert [continuation.shared for continuation in (opened, other, turn, retry, fork)] == [0, 960, 1472, 1792, 1472]
+    assert [continuation.conversation == opened.conversation for continuation in (other, turn, retry, fork)] == [
+        False,
+        True,
+        True,
+        False,
+    ]
     assert turn.pause == 7.0 and isnan(other.pause)
-    assert lineage.trace(prompt_of(second), 9000.0).shared == 0, "no cache would hold it after an hour"
+    assert conversations.trace(prompt_of(second), 9000.0).shared == 0, "no cache would hold it after an hour"
 
 
 def test_the_file_may_be_moved_emptied_or_removed(tmp_path):
@@ -88,9 +94,11 @@ def test_a_full_disk_costs_one_warning_and_leaves_no_half_line(tmp_path):
 @pytest.fixture
 def logged(tmp_path):
     """Logs requests, each a prompt and what becomes of it, and returns the lines."""
-    log, board = RequestLog(LogFile(tmp_path / "log"), Lineage()), Board(Config("m"))
-    board.coordinator = Coordinator(board.config.settings, [planner().report(0.0, 0.0, room())], 1000, 0.0)
-    recorder = Recorder(board, log)
+    log, server_state = RequestLog(LogFile(tmp_path / "log"), ConversationTracker()), ServerState(Config("m"))
+    server_state.coordinator = Coordinator(
+        server_state.config.settings, [planner().report(0.0, 0.0, room())], 1000, 0.0
+    )
+    recorder = Recorder(server_state, log)
 
     def run(*requests):
         for index, (words, times, error) in enumerate(requests):

@@ -7,8 +7,8 @@ from fbserve.bench.sim.noise import noise
 from fbserve.config.tables import Chunk, Timing, step_shape
 from fbserve.policy.predict.curve import StepCurve
 from fbserve.policy.predict.fit import Sample
-from fbserve.policy.settings import USUAL_CONTEXT
 from fbserve.policy.predict.step_time import StepModel
+from fbserve.policy.settings import USUAL_CONTEXT
 from fbserve.server import calibration
 from fbserve.server.fitting import fitted_with_curve
 

@@ -13,8 +13,8 @@ from fbserve.config.profile import USUAL_GRAPHS, Profile
 from fbserve.config.schema import Config
 from fbserve.config.tables import StepTables, Timing, timing_of
 from fbserve.policy.predict.graphs import Graphs
-from fbserve.policy.settings import GPU_SLOTS, GPU_STEP_TOKENS, Overload
 from fbserve.policy.predict.step_time import StepModel
+from fbserve.policy.settings import GPU_SLOTS, GPU_STEP_TOKENS, Overload
 from fbserve.policy.targets import Targets
 
 

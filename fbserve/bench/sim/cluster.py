@@ -96,7 +96,15 @@ class _Replay:
     def _send(self, request: Request, now: float) -> None:
         targets, prompt = self._case.targets_of(request), request.prompt
         job = SimJob(
-            "0", request.time, targets.ttft_for(prompt), targets.tpot, targets.pause, prompt, request.stream, prompt=prompt, left=request.output
+            "0",
+            request.time,
+            targets.ttft_for(prompt),
+            targets.tpot,
+            targets.pause,
+            prompt,
+            request.stream,
+            prompt=prompt,
+            left=request.output,
         )
         if self._has_priorities:
             job.priority = proxy_priority(self._case.targets, self._case.classes, request)

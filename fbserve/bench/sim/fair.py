@@ -10,14 +10,13 @@ from fbserve.bench.sim.job import SimJob
 from fbserve.bench.sim.noise import Draw, Noise
 from fbserve.bench.sim.rank import Device, Rank, Step
 from fbserve.config.tables import step_shape
-from fbserve.policy.router.rank_view import RankView
-from fbserve.server.bundling import hold_until
 from fbserve.policy.predict.conversations import hash_depths
-from fbserve.policy.predict.estimator import Estimator
+from fbserve.policy.predict.step_time import Shape
+from fbserve.policy.resources import Resources
+from fbserve.policy.router.rank_view import RankView
 from fbserve.policy.scheduler.driver import Driver
 from fbserve.policy.scheduler.report import Report
-from fbserve.policy.resources import Resources
-from fbserve.policy.predict.step_time import Shape
+from fbserve.server.bundling import hold_until
 
 _context = attrgetter("context")
 _left = attrgetter("left")
@@ -26,7 +25,7 @@ _KEPT_SHARE, _KEPT_STEPS = 0.25, 16
 _SAMPLED = 8
 
 
-def _marks(job: SimJob) -> list[tuple[int, int]]:
+def _prefix_hashes(job: SimJob) -> list[tuple[int, int]]:
     places = ((bisect_left(job.ends, depth), depth) for depth in hash_depths(job.prompt) if job.blocks)
     return [(job.blocks[index] if index < len(job.blocks) else -int(job.id), depth) for index, depth in places]
 
@@ -40,7 +39,7 @@ class FairRank(Rank):
         self._predicted_free_at = 0.0
         self._inbox: list[SimJob] = []
         self._first_tokens: deque[SimJob] = deque()  # in flight
-        self._flights: deque[tuple[float, Shape, float, float, int]] = deque()  # end, predicted, seconds, how many
+        self._in_flight: deque[tuple[float, Shape, float, float, int]] = deque()  # end, predicted, seconds, how many
         self._decodes: list[Any] = []  # of the step decided last
         self._completed: list[Any] = []
         self._alike = 0  # steps in a row that held every stream and nothing else
@@ -64,8 +63,8 @@ class FairRank(Rank):
 
     def _learn(self, now: float) -> None:
         policy = self.policy
-        while self._flights and self._flights[0][0] <= now:
-            _, shape, predicted, seconds, steps = self._flights.popleft()
+        while self._in_flight and self._in_flight[0][0] <= now:
+            _, shape, predicted, seconds, steps = self._in_flight.popleft()
             policy.landed(shape, predicted, seconds, steps)
         while self._first_tokens and self._first_tokens[0].first_end <= now:
             job = self._first_tokens.popleft()
@@ -75,7 +74,7 @@ class FairRank(Rank):
         policy = self.policy
         for job in self._inbox:
             self._look_up(job)
-            job.prefix_hashes = _marks(job)
+            job.prefix_hashes = _prefix_hashes(job)
             policy.add(job, now)
             self.seen, self._alike = int(job.id), 0
         self._inbox.clear()
@@ -141,13 +140,15 @@ class FairRank(Rank):
 
     def holds(self, now: float, turn: float) -> list[float]:
         sample = self._decodes[:: len(self._decodes) // _SAMPLED + 1]
-        return [hold_until(job.first_end, job.tpot, len(job.times), now, turn) - now for job in sample]
+        return [
+            hold_until(job.first_end, job.tpot, len(job.times), now, turn, job.pause - job.tpot) - now for job in sample
+        ]
 
     def land(self, step: Step, begin: float, ends: list[float], draws: list[Draw]) -> None:
         steps = len(ends)
         shape = step_shape(step.decodes, step.context + step.decodes * (steps - 1) // 2, step.chunks)
         predicted = self.policy.step_time.seconds(shape)
-        self._flights.append((ends[max(steps - 2, 0)], shape, predicted, (ends[-1] - begin) / steps, steps))
+        self._in_flight.append((ends[max(steps - 2, 0)], shape, predicted, (ends[-1] - begin) / steps, steps))
         self._predicted_free_at = (ends[-2] if steps > 1 else begin) + predicted
         self._alike += steps
         for job in self._send_one(ends[0], draws[0]) if steps == 1 else self._send_many(ends, draws):

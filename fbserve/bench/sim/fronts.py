@@ -16,13 +16,13 @@ from fbserve.bench.sim.rank import Device
 from fbserve.bench.sim.router import CacheAwareRouter
 from fbserve.bench.sim.stock import StockBalancer, StockRank
 from fbserve.bench.systems import System
-from fbserve.policy.router.coordinator import Coordinator, Placement, Prompt
-from fbserve.policy.predict.estimator import FIRST_MARGIN
-from fbserve.policy.scheduler.driver import Driver
 from fbserve.policy.predict.curve import StepTime
+from fbserve.policy.router.coordinator import Coordinator, Placement, Prompt
 from fbserve.policy.router.prefix_index import BLOCK
 from fbserve.policy.router.routing import Refusal
+from fbserve.policy.scheduler.driver import Driver
 from fbserve.policy.settings import DEFAULT_CLASS, Settings
+from fbserve.policy.tuning import FIRST_MARGIN
 
 _SCRAPED = 5.0  # seconds between readings of the load ratio
 
@@ -102,7 +102,9 @@ class FairFront:
                 self._used.update(charges)
         self._ratios += [coordinator.load.ratio(now)] * (int(now / _SCRAPED) - len(self._ratios))
         prompts = [Prompt(job.prompt, self._blocks(job) if self._hashes else ())]
-        placed = coordinator.place(prompts, job.ttft, now, pinned, age=WAY_IN, tenant=job.tenant, label=job.slo_class)
+        placed = coordinator.place(
+            prompts, job.ttft, now, pinned, age=WAY_IN, tenant=job.tenant, slo_class=job.slo_class
+        )
         if isinstance(placed, Refusal):
             job.retry_after = ceil(placed.retry_after)
             coordinator.load.refused(now)

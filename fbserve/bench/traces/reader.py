@@ -12,7 +12,7 @@ from fbserve.bench.traces.cells import shown
 from fbserve.bench.traces.columns import CellError
 from fbserve.bench.traces.formats.batch import Batch, NoLayoutError
 from fbserve.bench.traces.matching import Match, Matcher, Named, fit_for
-from fbserve.bench.traces.rows import FAILED, NO_LENGTHS, Rows, Sieve, without_repeats
+from fbserve.bench.traces.rows import FAILED, NO_LENGTHS, RowFilter, Rows, without_repeats
 from fbserve.bench.traces.times import Clock
 from fbserve.errors import UserError, nearest
 
@@ -100,11 +100,11 @@ class TraceFile:
             if not batch.places:
                 continue
             self._by_line, self.last_line = batch.by_line, batch.places[-1]
-            sieve = Sieve(batch, self.match, self.skips)
+            row_filter = RowFilter(batch, self.match, self.skips)
             try:
-                rows, self._cache_apart = sieve.requests(self.clock, self._cache_apart)
+                rows, self._cache_apart = row_filter.requests(self.clock, self._cache_apart)
             except CellError as error:
-                raise self.error(sieve.line_of(error), str(error)) from None
+                raise self.error(row_filter.line_of(error), str(error)) from None
             if len(rows["prompt"]):
                 yield rows
 

@@ -32,7 +32,7 @@ def only(rows: Rows, kept: Flags) -> Rows:
     return rows if kept.all() else {role: column[kept] for role, column in rows.items()}
 
 
-class Sieve:
+class RowFilter:
     """One batch. Each step sees only the rows that the steps before have kept, so a failed row may hold anything."""
 
     def __init__(self, batch: Batch, match: Match, skips: Counter[str]) -> None:

@@ -78,4 +78,5 @@ class Bundler:
             return now
         first, index = sent.entry.first, state.detokenizer.num_output_tokens()
         longest = LONGEST_HOLD * random.uniform(0.75, 1)  # or the streams' chunks would all fall due together
-        return now if isnan(first) else hold_until(first, sent.tag.tpot, index, now, turn, longest)
+        pause_left = sent.entry.last + sent.tag.pause - now
+        return now if isnan(first) else hold_until(first, sent.tag.tpot, index, now, turn, pause_left, longest)

@@ -25,20 +25,20 @@ from fbserve.engine.api.sent import sent_of
 from fbserve.engine.api.transport import Transport, identity
 from fbserve.engine.device import worker
 from fbserve.engine.protocols import Adapter, OpenRequest, OutgoingRequest, Sampling
-from fbserve.policy.router.coordinator import Placement, Prompt
 from fbserve.policy.predict.fit import Sample
+from fbserve.policy.router.coordinator import Placement, Prompt
 from fbserve.policy.router.prefix_index import block_hashes
 from fbserve.runtime import wire
 from fbserve.runtime.link import Link
-from fbserve.server.board import Board
 from fbserve.server.calibration import Wave
+from fbserve.server.cpu_monitor import CpuMonitor
 from fbserve.server.entry import Entry
 from fbserve.server.errors import HttpError
 from fbserve.server.gate import Gate
 from fbserve.server.privacy import own_salt
-from fbserve.server.pulse import Pulse
 from fbserve.server.recorder import FAULTS
 from fbserve.server.request_log import RequestLog
+from fbserve.server.state import ServerState
 from fbserve.server.ticket import Ticket, current_ticket
 
 _LONG_QUEUE = 2000  # requests
@@ -66,16 +66,16 @@ class FairClient(PauseAwareClient):
     app_started: Callable[[Any], None]
     serving = False
 
-    def attach(self, board: Board, link: Link, moves: bool, log: RequestLog | None) -> None:
+    def attach(self, server_state: ServerState, link: Link, moves: bool, log: RequestLog | None) -> None:
         """Call once, before the event loop runs. `moves` says whether the other ranks outlive a lost one."""
         core = self.engine_core
-        self._board = board
+        self._server_state = server_state
         self.link = link
-        self.gate = Gate(board, self._stock_choice, log)
-        self.pulse = Pulse(board, core.client_index)
-        self.transport = Transport(core, len(board.ranks))
+        self.gate = Gate(server_state, self._stock_choice, log)
+        self.cpu_monitor = CpuMonitor(server_state, core.client_index)
+        self.transport = Transport(core, len(server_state.ranks))
         self.rescue = Rescue(self, self.transport, self.gate, self._describe_outgoing, moves)
-        self.inbox = Inbox(core, self.output_processor.request_states, board, self.pulse, self.rescue)
+        self.inbox = Inbox(core, self.output_processor.request_states, server_state, self.cpu_monitor, self.rescue)
         if self.model_config.is_multimodal_model:
             keep_media_apart(self.renderer)
         for handler in logging.getLogger("vllm").handlers:
@@ -128,7 +128,7 @@ class FairClient(PauseAwareClient):
         tokens = prompt.get("prompt_token_ids")
         if tokens is None:
             return Prompt(len(prompt.get("prompt_embeds", ())) or 1, (), copies)
-        wanted = self._board.coordinator or self.gate.recorder.log
+        wanted = self._server_state.coordinator or self.gate.recorder.log
         if not (wanted and self.vllm_config.cache_config.enable_prefix_caching):
             return Prompt(len(tokens), (), copies)
         # Equal placeholder tokens may stand for different images. API servers are forks, so their hashes agree.
@@ -163,13 +163,13 @@ class FairClient(PauseAwareClient):
                 try:
                     async with aclosing(self._generate(prompt, tagged, request_id, **kwargs)) as outputs:
                         async for output in outputs:
-                            if not ticket.released:
+                            if not ticket.committed:
                                 ticket.release()
                             _note(entry, output)
                             yield output
                     return
                 except RefusedError as refused:
-                    if not ticket.released:
+                    if not ticket.committed:
                         raise self.gate.refuse_late(ticket, refused.note == wire.TURNED_AWAY) from None
                 # Too late for a 429: the client has been promised an answer, as of a background response.
                 assert tag
@@ -202,7 +202,7 @@ class FairClient(PauseAwareClient):
         With no KV connector, all that its parameters could do is to put a false count of hits in vLLM's metrics.
         """
         params = copy.copy(params)
-        dropped = (wire.KEY,) if self._board.engine["kv_connector"] else (wire.KEY, "kv_transfer_params")
+        dropped = (wire.KEY,) if self._server_state.engine["kv_connector"] else (wire.KEY, "kv_transfer_params")
         extra = {key: value for key, value in (params.extra_args or {}).items() if key not in dropped}
         params.extra_args = {**extra, wire.KEY: order} if order else extra or None
         return params
@@ -210,14 +210,14 @@ class FairClient(PauseAwareClient):
     async def _release_remote_blocks(self, params: Sampling, request_id: str, rank: int | None) -> None:
         """A prefill node keeps blocks for a request that no engine here will see. vLLM forgets that in a stream."""
         transfer = (params.extra_args or {}).get("kv_transfer_params")
-        if self._board.engine["kv_connector"] and transfer and transfer.get("do_remote_prefill"):
-            rank = rank if rank in range(len(self._board.ranks)) else None
+        if self._server_state.engine["kv_connector"] and transfer and transfer.get("do_remote_prefill"):
+            rank = rank if rank in range(len(self._server_state.ranks)) else None
             await self.notify_kv_transfer_request_rejected(request_id, transfer, data_parallel_rank=rank)
 
     def _stock_choice(self) -> int:
         """Ask vLLM's balancer without sending anything, since admission needs the rank first."""
         core = self.engine_core
-        if len(self._board.ranks) == 1:
+        if len(self._server_state.ranks) == 1:
             return 0
         probe = SimpleNamespace(request_id=wire.KEY, data_parallel_rank=None, pooling_params=None, resumable=False)
         engine = core.get_core_engine_for_request(probe)

@@ -16,9 +16,9 @@ from fbserve.engine.api.sent import sent_of
 from fbserve.engine.protocols import OpenRequest, Output, Outputs
 from fbserve.policy.predict.fit import Sample
 from fbserve.runtime import wire
-from fbserve.server.board import Board
+from fbserve.server.cpu_monitor import CpuMonitor
 from fbserve.server.peers import StockLoad
-from fbserve.server.pulse import Pulse
+from fbserve.server.state import ServerState
 
 Errand = Callable[[], Awaitable[Outputs | None]]
 
@@ -34,17 +34,17 @@ class Inbox:
         self,
         core: Any,
         states: Mapping[str, OpenRequest],
-        board: Board,
-        pulse: Pulse,
+        server_state: ServerState,
+        cpu_monitor: CpuMonitor,
         rescue: Rescue,
     ) -> None:
         self.samples: list[Sample] = []
-        self._states, self._board, self._pulse, self._rescue = states, board, pulse, rescue
+        self._states, self._server_state, self._cpu_monitor, self._rescue = states, server_state, cpu_monitor, rescue
         self._queue = core.outputs_queue
         self._get, core.get_output_async = core.get_output_async, self._next
-        self._bundlers = [Bundler(states) for _ in board.ranks]
-        self._alarms = [inf] * len(board.ranks)
-        self._clocks = [0.0] * len(board.ranks)  # each engine's, as of its last message
+        self._bundlers = [Bundler(states) for _ in server_state.ranks]
+        self._alarms = [inf] * len(server_state.ranks)
+        self._clocks = [0.0] * len(server_state.ranks)  # each engine's, as of its last message
 
     def after_the_rest(self, errand: Errand) -> None:
         """Run `errand` once vLLM has taken in every message that has come so far."""
@@ -69,17 +69,17 @@ class Inbox:
         """Take in what the engine tells us, and return the outputs that are for clients, the most urgent first."""
         rank, outputs, load = message.engine_index, message.outputs, message.scheduler_stats
         if outputs and outputs[-1].request_id == wire.KEY:
-            bulletin, delivery = wire.decode_step((outputs[-1].kv_transfer_params or {})[wire.KEY])
-            self.samples += bulletin.samples
-            self._board.hear(rank, bulletin, now)
+            step_report, delivery = wire.decode_step((outputs[-1].kv_transfer_params or {})[wire.KEY])
+            self.samples += step_report.samples
+            self._server_state.hear(rank, step_report, now)
             for key, note in delivery.notes:
                 await self._take_note(key, note)
             return delivered(outputs[:-1], delivery)
-        if self._board.config.stock:
-            state = self._board.ranks[rank]
+        if self._server_state.config.stock:
+            state = self._server_state.ranks[rank]
             if load:
                 state.stock_load = StockLoad(load.num_waiting_reqs, load.num_running_reqs, load.kv_cache_usage, now)
-            self._pulse.heard[rank] = state.stock_load
+            self._cpu_monitor.heard[rank] = state.stock_load
         return outputs
 
     async def _take_note(self, key: str, note: str) -> None:
@@ -109,13 +109,13 @@ class Inbox:
         return [output for output in outputs if output.request_id not in keys]
 
     def _is_paused(self) -> bool:
-        self._board.peers.catch_up()
-        return self._board.paused
+        self._server_state.peers.catch_up()
+        return self._server_state.paused
 
     def _bundle(self, rank: int, outputs: list[Output], now: float, backlog: bool = False) -> list[Output]:
-        bundler, pulse = self._bundlers[rank], self._pulse
-        outputs, saved = bundler.pass_on(outputs, now, pulse.bundling, backlog, pulse.chunk_cost)
-        pulse.chunks, pulse.saved = pulse.chunks + len(outputs), pulse.saved + saved
+        bundler, cpu_monitor = self._bundlers[rank], self._cpu_monitor
+        outputs, saved = bundler.pass_on(outputs, now, cpu_monitor.bundling, backlog, cpu_monitor.chunk_cost)
+        cpu_monitor.chunks, cpu_monitor.saved = cpu_monitor.chunks + len(outputs), cpu_monitor.saved + saved
         # The rank's next step may come too late for them, or never.
         if bundler.next_due < self._alarms[rank]:
             due = self._alarms[rank] = bundler.next_due

@@ -5,15 +5,15 @@ from typing import Any
 
 from vllm.v1.engine.async_llm import AsyncLLM
 
-from fbserve.server.board import Board
 from fbserve.server.peers import Paused
+from fbserve.server.state import ServerState
 
 
 class PauseAwareClient(AsyncLLM):
-    _board: Board
+    _server_state: ServerState
 
     def _note(self, paused: bool) -> None:
-        self._board.peers.tell_all(Paused(paused))
+        self._server_state.peers.tell_all(Paused(paused))
 
     async def pause_generation(self, *args: Any, **kwargs: Any) -> None:
         if kwargs.get("mode") != "wait":  # which first waits for running requests, and they may hang

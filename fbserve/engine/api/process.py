@@ -22,11 +22,11 @@ from fbserve.engine.arguments import Resolved
 from fbserve.errors import UserError
 from fbserve.runtime import control
 from fbserve.runtime.link import Link
-from fbserve.server.board import Board
+from fbserve.server.conversation_tracker import ConversationTracker
 from fbserve.server.journal import Journal
-from fbserve.server.lineage import Lineage
 from fbserve.server.log_file import LogFile
 from fbserve.server.request_log import RequestLog
+from fbserve.server.state import ServerState
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Duty:
     calibration: tuple[float, Path] | None = None  # in place of serving: for how long, and where to
     journal: Journal | None = None
     loads: MutableSequence[int] | None = None
-    lineage: Lineage | None = None  # for the request log
+    conversations: ConversationTracker | None = None  # for the request log
 
 
 def run(duty: Duty, index: int, addresses: dict[str, Any], pipe: Connection) -> NoReturn:
@@ -76,13 +76,17 @@ def _run(duty: Duty, index: int, addresses: dict[str, Any], pipe: Connection) ->
         )
     pipe.send(control.Connected())
     pipe.recv()  # so are the others. A step before then could kill an engine that one of them still waits for
-    board = Board(config, count, duty.journal)
-    board.engine = facts.summary(config, vllm_config)
-    log = RequestLog(LogFile(config.request_log), duty.lineage) if config.request_log and duty.lineage else None
-    client.attach(board, Link(pipe), duty.moves, log)
+    server_state = ServerState(config, count, duty.journal)
+    server_state.engine = facts.summary(config, vllm_config)
+    log = (
+        RequestLog(LogFile(config.request_log), duty.conversations)
+        if config.request_log and duty.conversations
+        else None
+    )
+    client.attach(server_state, Link(pipe), duty.moves, log)
     loop = uvloop.new_event_loop()
     if duty.calibration:
         loop.run_until_complete(warmup.calibrate(client, config, *duty.calibration))
         return 0
     assert duty.http
-    return loop.run_until_complete(Service(client, board, args, ranks).run(*duty.http, duty.loads))
+    return loop.run_until_complete(Service(client, server_state, args, ranks).run(*duty.http, duty.loads))

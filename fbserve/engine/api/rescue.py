@@ -95,7 +95,7 @@ class Rescue:
         if not request and sent.request and sent.entry and not sent.entry.streamed and sent.losses < _MOST_LOSSES:
             self._start_again(key, sent.request, sent)
             request, tokens = resumed(sent.request, []), []
-        serving = self._gate.board.serving
+        serving = self._gate.server_state.serving
         others = [rank for rank in serving if rank != left]
         if sent.losses >= _MOST_LOSSES:
             problem = f"{_LOST}, and then a second. It may be the cause, so it was not sent to a third."

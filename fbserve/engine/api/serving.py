@@ -15,15 +15,14 @@ from fbserve.engine.api.client import FairClient
 from fbserve.engine.api.privacy import keep_responses_apart
 from fbserve.engine.api.ranks import Ranks
 from fbserve.engine.api.transport import RankLostError
-from fbserve.runtime import collection
-from fbserve.runtime import control
+from fbserve.runtime import collection, control
 from fbserve.runtime.collector import Collector
 from fbserve.runtime.control import TICK, RankNews
 from fbserve.runtime.logs import log
 from fbserve.server import metrics
 from fbserve.server.banner import banner
-from fbserve.server.board import Board
 from fbserve.server.peers import WorkersCollected
+from fbserve.server.state import ServerState
 from fbserve.server.watchdog import Watchdog
 
 _PLAIN_CHAT = "{% for m in messages %}{{ m.role }}: {{ m.content }}\n{% endfor %}assistant:"
@@ -31,48 +30,52 @@ _WORKER_PAUSE = 0.02
 
 
 class Service:
-    def __init__(self, client: FairClient, board: Board, args: Namespace, ranks: Sequence[RankNews]) -> None:
+    def __init__(
+        self, client: FairClient, server_state: ServerState, args: Namespace, ranks: Sequence[RankNews]
+    ) -> None:
         self._client = client
-        self._board = board
+        self._server_state = server_state
         self._args = args
         self._app: Any = None
-        self._is_first = client.pulse.server == 0
-        self._ranks = Ranks(client, board)
+        self._is_first = client.cpu_monitor.server == 0
+        self._ranks = Ranks(client, server_state)
         self._at_start = ranks
         self._calibrated: asyncio.Queue[control.Calibrated] = asyncio.Queue()  # the launcher hands it to all
 
     async def run(self, address: str, listener: socket.socket, loads: MutableSequence[int] | None = None) -> int:
         """Serve until this process is killed, or something in it breaks. `loads` spread connections over servers."""
-        client, board = self._client, self._board
+        client, server_state = self._client, self._server_state
         for news in self._at_start:
             self._ranks.hear(news)
         client.link.listen(self._obey)
         client._run_output_handler()
         await client.reset_mm_cache()
         if self._is_first:
-            setup, profile = await warmup.prepare(client, board.config)
+            setup, profile = await warmup.prepare(client, server_state.config)
             # Offline, vLLM's own config names the model by its folder in the cache, which its routes don't take.
-            name = (self._args.served_model_name or [board.config.model])[0]
+            name = (self._args.served_model_name or [server_state.config.model])[0]
             offered = await client.get_supported_tasks()
-            client.link.send(control.Calibrated(setup, banner(board.config, name, profile, offered)))
+            client.link.send(control.Calibrated(setup, banner(server_state.config, name, profile, offered)))
         await self._ranks.set_up((await self._calibrated.get()).setup)
         client.serving = True
         self._ensure_chat_template()
-        client.gate.metrics_app = metrics.publish(board)
+        client.gate.metrics_app = metrics.publish(server_state)
         client.gate.intake.watch(listener)
         client.app_started = self._take_app
-        peer_loads = loads and (loads, client.pulse.server)
+        peer_loads = loads and (loads, client.cpu_monitor.server)
         http = asyncio.create_task(build_and_serve(client, address, listener, self._args, peer_loads))
         while not (self._app and self._app.state.server.started):
             if http.done():
                 raise http.exception() or RuntimeError("the HTTP server did not start")
             await asyncio.sleep(0.02)
 
-        collector = Collector(board.config.gc, board.lull)
+        collector = Collector(server_state.config.gc, server_state.gc_opportunity)
         collector.start()
-        client.pulse.begin(collector.stats)
-        has_workers = self._is_first and not board.config.stock
-        tasks = [asyncio.create_task(self._collect_in_workers(r)) for r in range(board.config.ranks) if has_workers]
+        client.cpu_monitor.begin(collector.stats)
+        has_workers = self._is_first and not server_state.config.stock
+        tasks = [
+            asyncio.create_task(self._collect_in_workers(r)) for r in range(server_state.config.ranks) if has_workers
+        ]
         await self._watch(http)
         for task in tasks:
             task.cancel()
@@ -105,26 +108,26 @@ class Service:
                 self._client.gate.reconfigure(command.config)
                 self._ranks.reconfigure()
             case control.Drain():
-                self._board.draining = True
+                self._server_state.draining = True
                 self._beat()
             case control.Stop():
-                self._board.failure = command.failure
+                self._server_state.failure = command.failure
                 self._client.fail_open_requests()
 
     def _beat(self) -> None:
         """Counts open connections, and background responses, which have none. A drain waits for the log too."""
         responses = self._app and getattr(self._app.state, "openai_serving_responses", None)
         unfinished = self._client.gate.open_requests + (len(responses.background_tasks) if responses else 0)
-        if self._board.draining and (request_log := self._client.gate.recorder.log):
+        if self._server_state.draining and (request_log := self._client.gate.recorder.log):
             unfinished += bool(request_log.file.pending)
-        self._client.link.send(control.Beat(unfinished, self._board.draining))
+        self._client.link.send(control.Beat(unfinished, self._server_state.draining))
 
     async def _watch(self, http: "asyncio.Task[Any]") -> None:
-        client, watchdog = self._client, Watchdog(self._board)
+        client, watchdog = self._client, Watchdog(self._server_state)
         while not (client.broken or http.done()):
             self._beat()
             await asyncio.sleep(TICK)
-            client.pulse.tick()
+            client.cpu_monitor.tick()
             if stall := watchdog.tick(client.ranks_with_work()):
                 self._ranks.give_up(watchdog.stalled, stall)
         client.link.send(control.Broken("the HTTP server stopped" if http.done() else "an API server's client failed"))
@@ -133,16 +136,16 @@ class Service:
 
     async def _collect_in_workers(self, rank: int) -> None:
         """Workers can't see slack, so they are told when their rank has some."""
-        board = self._board
+        server_state = self._server_state
         while True:
-            while rank not in board.serving or not board.lull(rank).absorbs(_WORKER_PAUSE):
+            while rank not in server_state.serving or not server_state.gc_opportunity(rank).absorbs(_WORKER_PAUSE):
                 await asyncio.sleep(1)
             with suppress(RankLostError):
-                each = await self._client.collect_in_workers(rank, board.config.gc)
+                each = await self._client.collect_in_workers(rank, server_state.config.gc)
                 if not each:
                     return
                 # They collect at the same moment, so the rank waits for the slowest.
-                board.peers.tell_all(
+                server_state.peers.tell_all(
                     WorkersCollected(rank, {key: max(stats[key] for stats in each) for key in each[0]})
                 )
             await asyncio.sleep(collection.INTERVAL + 1)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from fbserve.engine import compat
 from fbserve.engine.protocols import Block, Request, Scheduler
-from fbserve.policy.predict.conversations import mark_depths
+from fbserve.policy.predict.conversations import hash_depths
 from fbserve.policy.resources import KvGroup, KvLayout
 
 _NOBODY = "fbserve-layout"
@@ -17,7 +17,7 @@ class Hit(NamedTuple):
     tokens: int  # that need no prefill
     to_load: int = 0  # those of them that a KV connector must bring
     loads_first: bool = False
-    idle: int = 0  # those of them in blocks that no request holds, which vLLM counts as free until they are reused
+    evictable: int = 0  # those of them in blocks that no request holds, which vLLM counts as free until they are reused
 
 
 def find(scheduler: Scheduler, request: Request) -> Hit | None:
@@ -25,26 +25,30 @@ def find(scheduler: Scheduler, request: Request) -> Hit | None:
     if scheduler.holds_blocks(request):
         return Hit(request.num_computed_tokens)
     found, local = scheduler.kv_cache_manager.get_computed_blocks(request)[:2]
-    idle = local and int(local * _idle_share(found.blocks))
+    evictable = local and int(local * _evictable_share(found.blocks))
     if not scheduler.connector or request.sampling_params.skip_reading_prefix_cache:
-        return Hit(local, idle=idle)
+        return Hit(local, evictable=evictable)
     aligned = local - local % scheduler.block_size
     more, between_steps = scheduler.connector.get_num_new_matched_tokens(request, aligned)
     if more is None:
         return None
-    return Hit(aligned + more, more, between_steps, idle) if aligned + more > local else Hit(local, idle=idle)
+    return (
+        Hit(aligned + more, more, between_steps, evictable)
+        if aligned + more > local
+        else Hit(local, evictable=evictable)
+    )
 
 
-def _idle_share(groups: Sequence[Sequence[Block]]) -> float:
+def _evictable_share(groups: Sequence[Sequence[Block]]) -> float:
     """By a kind of layer that keeps the whole prefix. What running requests hold of that is at its start."""
     blocks = next((blocks for blocks in groups if blocks and not blocks[0].is_null), ())
     return 1 - bisect_left(blocks, True, key=lambda block: not block.ref_cnt) / len(blocks) if blocks else 1.0
 
 
-def marks(scheduler: Scheduler, request: Request) -> list[Hashable]:
+def prefix_hashes(scheduler: Scheduler, request: Request) -> list[Hashable]:
     """Hashes by which a conversation's next turn is recognised. There are none without prefix caching."""
     hashes = request.block_hashes if scheduler.cache_config.enable_prefix_caching else ()
-    counts = (depth // scheduler.hash_block_size for depth in mark_depths(request.num_tokens))
+    counts = (depth // scheduler.hash_block_size for depth in hash_depths(request.num_tokens))
     return [hashes[count - 1] for count in counts if 0 < count <= len(hashes)]
 
 

@@ -11,8 +11,8 @@ from vllm.v1.engine import EngineCoreOutput, EngineCoreOutputs
 from vllm.v1.request import RequestStatus
 
 from fbserve.engine import compat
-from fbserve.engine.core.driver import WHOLE, Driver, shape_of
-from fbserve.engine.core.flights import Flight, Flights
+from fbserve.engine.core.adapter import WHOLE, Adapter, shape_of
+from fbserve.engine.core.in_flight import StepInFlight, StepsInFlight
 from fbserve.engine.protocols import Request, Step
 from fbserve.runtime import wire
 from fbserve.runtime.collector import Collector
@@ -34,8 +34,8 @@ class FairScheduler(Scheduler):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         set_up_logging()
-        self.driver: Driver | None = None
-        self._flights = Flights(self.parallel_config.pipeline_parallel_size)
+        self.adapter: Adapter | None = None
+        self._in_flight = StepsInFlight(self.parallel_config.pipeline_parallel_size)
         self._grants: dict[str, int] | None = None  # None leaves the step to vLLM
         self._ungoverned: dict[str, int] = {}  # probes and streaming-input sessions, with their chunk sizes
         self._answers: dict[str, int] = {}  # what the hook told vLLM in this step, until the engine is set up
@@ -43,7 +43,7 @@ class FairScheduler(Scheduler):
         self._api_servers = 1  # only the first hears of calibration
         self._samples: list[tuple[float, float, float, float]] = []
         self._gc: dict[str, float] = {}
-        self._bulletins = self._steps = self._errors = self._empty_steps = 0
+        self._reports = self._steps = self._errors = self._empty_steps = 0
         self._seconds = 0.0
         self._in_doubt = False
 
@@ -62,31 +62,31 @@ class FairScheduler(Scheduler):
         super().add_request(request)
         now = time.monotonic()
         order = wire.Order.found_in(request.sampling_params.extra_args if request.sampling_params else None)
-        if (setup := order.setup) and self.driver:
-            self._guarded(self.driver.reconfigure, setup.settings)
+        if (setup := order.setup) and self.adapter:
+            self._guarded(self.adapter.policy.reconfigure, setup.settings)
         elif setup:
             self._api_servers = setup.api_servers
-            driver = self.driver = Driver(self, setup, self._flights, now)
-            collector = Collector(setup.gc, lambda: driver.lull)
+            adapter = self.adapter = Adapter(self, setup, self._in_flight, now)
+            collector = Collector(setup.gc, lambda: adapter.gc_opportunity)
             collector.start()
             self._gc = collector.stats
-        if not self.driver or setup or request.resumable or request.request_id in self._ungoverned:
+        if not self.adapter or setup or request.resumable or request.request_id in self._ungoverned:
             if request.request_id in self.requests:
                 self._ungoverned[request.request_id] = order.chunk or WHOLE
         elif not request.abort_immediately:  # which only tells a KV connector of a refusal
-            self._guarded(self.driver.add, request, order.tag, now)
+            self._guarded(self.adapter.add, request, order.tag, now)
 
     def _free_request(self, request: Request, *args: Any, **kwargs: Any) -> Any:
         self._ungoverned.pop(request.request_id, None)
-        if self.driver:
-            self._guarded(self.driver.roster.remove, request.request_id)
+        if self.adapter:
+            self._guarded(self.adapter.table.remove, request.request_id)
         return super()._free_request(request, *args, **kwargs)
 
     def tell(self, request: Request, note: str) -> None:
         """To its API server, with the next step's outputs."""
         self._notes.setdefault(request.client_index, []).append((request.request_id, note))
 
-    def evict(self, request: Request, now: float) -> None:
+    def preempt(self, request: Request, now: float) -> None:
         self.running.remove(request)
         # A token in flight would end a prefill node's request with no blocks left to hand over.
         self._preempt_request(request, now, drop_stale_output=self.requires_kv_delivery)
@@ -99,8 +99,8 @@ class FairScheduler(Scheduler):
 
     def schedule(self, *args: Any, **kwargs: Any) -> Any:
         now = time.monotonic()
-        plan = self._guarded(self._plan, self.driver, now) if self.driver else None
-        self._grants, offered = plan or (None if self.driver else self._ungoverned, None)
+        plan = self._guarded(self._plan, self.adapter, now) if self.adapter else None
+        self._grants, offered = plan or (None if self.adapter else self._ungoverned, None)
         if offered is None or not self.waiting:
             output = super().schedule(*args, **kwargs)
         else:
@@ -113,29 +113,29 @@ class FairScheduler(Scheduler):
             self._merge_waiting(offered, left)
 
         scheduled = output.num_scheduled_tokens
-        excused = scheduled or self._flights or not self.requests or (self.driver and self.driver.holds_back)
+        excused = scheduled or self._in_flight or not self.requests or (self.adapter and self.adapter.holds_back)
         self._empty_steps = 0 if excused else self._empty_steps + 1
-        if self.driver:
-            self._guarded(self.driver.scheduled, output, now)
+        if self.adapter:
+            self._guarded(self.adapter.scheduled, output, now)
         elif scheduled and scheduled.items() <= self._answers.items():
             # A step that vLLM did not form as told goes untimed, which is how start-up finds a broken hook.
             shape = shape_of(self, list(scheduled.items()), output.scheduled_spec_decode_tokens)
-            self._flights.add(Flight(output, now, shape, 0.0, [], []))
+            self._in_flight.add(StepInFlight(output, now, shape, 0.0, [], []))
         self._answers.clear()
         self._seconds += time.monotonic() - now
         return output
 
-    def _plan(self, driver: Driver, now: float) -> tuple[dict[str, int], list[Request]] | None:
+    def _plan(self, adapter: Adapter, now: float) -> tuple[dict[str, int], list[Request]] | None:
         if self._in_doubt:
             self._in_doubt = False
-            driver.roster.rebuild(now)
-        for job in driver.refusals(now):
+            adapter.table.rebuild(now)
+        for job in adapter.refusals(now):
             # As after a client's abort, so that a KV connector lets go of what it holds for the request.
             if self.finish_requests(job.id, RequestStatus.FINISHED_ABORTED):
                 self.tell(job.request, wire.TURNED_AWAY if job.provisional else wire.REFUSED)
         if self._empty_steps % _IDLE_STEPS == _IDLE_STEPS - 1:
             return None  # vLLM keeps declining what we grant, for a reason that only it knows
-        grants, offered = driver.grant(now)
+        grants, offered = adapter.grant(now)
         for key, chunk in self._ungoverned.items():
             grants[key] = chunk
             request = self.requests[key]
@@ -169,11 +169,11 @@ class FairScheduler(Scheduler):
 
     def _cut_to_grant(self, request: Request, num_computed_tokens: int, num_new_tokens: int) -> int:
         """The hook: vLLM asks here, last of all, how many tokens each request gets."""
-        if self.driver and self._grants is not None and num_new_tokens == 1 and request.request_id in self._grants:
+        if self.adapter and self._grants is not None and num_new_tokens == 1 and request.request_id in self._grants:
             return 1
         tokens = self._granted(request, num_computed_tokens, num_new_tokens)
         tokens = int(getattr(Scheduler, compat.CHUNK_HOOK)(self, request, num_computed_tokens, tokens)) if tokens else 0
-        if not self.driver:
+        if not self.adapter:
             self._answers[request.request_id] = tokens
         return tokens
 
@@ -204,49 +204,52 @@ class FairScheduler(Scheduler):
 
     def get_grammar_bitmask(self, *args: Any, **kwargs: Any) -> Any:
         """The first thing that the engine asks once it has launched a step."""
-        self._flights.launched(time.monotonic())
+        self._in_flight.launched(time.monotonic())
         return super().get_grammar_bitmask(*args, **kwargs)
 
     def update_from_output(self, scheduler_output: Step, *args: Any, **kwargs: Any) -> dict[int, Any]:
         now = time.monotonic()
-        landed = self._flights.land(scheduler_output, now)
-        if landed and self.driver:
-            self._guarded(self.driver.landed, *landed, now)
+        landed = self._in_flight.land(scheduler_output, now)
+        if landed and self.adapter:
+            self._guarded(self.adapter.landed, *landed, now)
         elif landed and landed[1]:
             self._samples.append((*landed[0].shape, landed[1]))
-        waits = self.driver and (self.driver.holds_back or self.driver.roster.all_resting)  # which is no stall
+        waits = self.adapter and (self.adapter.holds_back or self.adapter.table.all_resting)  # which is no stall
         self._steps += bool(scheduler_output.num_scheduled_tokens or waits)
         self._seconds += time.monotonic() - now
 
         outputs: dict[int, Any] = super().update_from_output(scheduler_output, *args, **kwargs)
         now = time.monotonic()
-        if self.driver and landed and self.num_spec_tokens:
-            self._guarded(self.driver.roster.decoded, landed[0], [o for own in outputs.values() for o in own.outputs])
-        bulletin = self._bulletin(now)
+        if self.adapter and landed and self.num_spec_tokens:
+            self._guarded(self.adapter.table.decoded, landed[0], [o for own in outputs.values() for o in own.outputs])
+        step_report = self._step_report(now)
         for server in range(self._api_servers):
             own = outputs.get(server) or outputs.setdefault(server, EngineCoreOutputs())
-            deadlines = self.driver.deadlines_of(own.outputs) if self.driver else ()
+            deadlines = self.adapter.deadlines_of(own.outputs) if self.adapter else ()
             delivery = wire.Delivery(deadlines, self._notes.pop(server, ()))
             # As the last output, so that vLLM's own keep their places. The API server takes it out again.
-            own.outputs.append(EngineCoreOutput(wire.KEY, [], kv_transfer_params={wire.KEY: (bulletin, delivery)}))
+            own.outputs.append(EngineCoreOutput(wire.KEY, [], kv_transfer_params={wire.KEY: (step_report, delivery)}))
         self._seconds += time.monotonic() - now
         return outputs
 
-    def _bulletin(self, now: float) -> wire.Bulletin:
-        self._bulletins += 1
+    def _step_report(self, now: float) -> wire.StepReport:
+        self._reports += 1
         samples, self._samples = self._samples, []
-        bulletin = wire.Bulletin(self._bulletins, steps=self._steps, scheduler_seconds=self._seconds, samples=samples)
-        if not (driver := self.driver):
-            return bulletin
-        deferrals, driver.deferrals = driver.deferrals, []
-        return bulletin._replace(
-            seen=driver.seen,
-            report=self._guarded(driver.report, now),
-            error=driver.estimator.error,
+        step_report = wire.StepReport(
+            self._reports, steps=self._steps, scheduler_seconds=self._seconds, samples=samples
+        )
+        if not (adapter := self.adapter):
+            return step_report
+        policy = adapter.policy
+        deferrals, policy.deferrals = policy.deferrals, []
+        return step_report._replace(
+            seen=adapter.seen,
+            report=self._guarded(adapter.report, now),
+            error=policy.estimator.error,
             policy_errors=self._errors,
             deferrals=deferrals,
             gc=self._gc,
-            charges=driver.roster.planner.billing.take(),
+            charges=policy.tenants.take_charges(),
         )
 
 

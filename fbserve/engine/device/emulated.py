@@ -16,9 +16,9 @@ from fbserve.config.profile import Profile, read_tables, tables_as_data
 from fbserve.config.tables import Chunk, timing_of
 from fbserve.engine import compat
 from fbserve.engine.device.logprobs import Logprobs
+from fbserve.engine.pipeline import Pipeline
 from fbserve.engine.protocols import Step
 from fbserve.policy.predict.graphs import Graphs
-from fbserve.engine.pipeline import Pipeline
 from fbserve.policy.predict.step_time import StepModel
 
 CONFIG_KEY = "fbserve_emulate"

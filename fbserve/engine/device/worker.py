@@ -4,7 +4,7 @@ import pkgutil
 import time
 from functools import cache
 
-from fbserve.runtime.collection import Lull
+from fbserve.runtime.collection import GcOpportunity
 from fbserve.runtime.collector import Collector
 
 METHOD = "fbserve_collect"
@@ -17,10 +17,10 @@ class WorkerExtension:
         if own is None:
             if Collector.in_this_process:
                 return {}  # the worker shares the engine's process
-            own = self._fbserve_collector = Collector(mode, lambda: Lull(prefills_wait=True))
+            own = self._fbserve_collector = Collector(mode, lambda: GcOpportunity(prefills_wait=True))
             own.start()
         if mode == "idle":
-            own.consider(Lull(), time.monotonic())
+            own.consider(GcOpportunity(), time.monotonic())
         return own.stats
 
 

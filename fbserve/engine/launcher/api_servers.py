@@ -16,8 +16,8 @@ from vllm.v1.engine.utils import bind_engine_zmq_listeners
 from fbserve.engine.api import process
 from fbserve.runtime.control import Command, Notice
 from fbserve.runtime.logs import log
+from fbserve.server.conversation_tracker import ConversationTracker
 from fbserve.server.journal import Journal
-from fbserve.server.lineage import Lineage
 
 _NOT_ACCEPTING = 2**31 - 1
 
@@ -39,7 +39,7 @@ class ApiServers:
             )
         shared = {"tensor_queue": tensor_queue}
         if duty.resolved.config.request_log:
-            duty = replace(duty, lineage=Lineage())
+            duty = replace(duty, conversations=ConversationTracker())
         if self.count > 1:
             loads: Any = context.RawArray("i", [_NOT_ACCEPTING] * self.count)
             duty = replace(duty, journal=Journal(), loads=loads)

@@ -47,9 +47,9 @@ class Probe(Scheduler):
         return step
 
     def update_from_output(self, scheduler_output: Step, *args: Any, **kwargs: Any) -> Any:
-        if flight := self._in_flight.pop(id(scheduler_output), None):
+        if step := self._in_flight.pop(id(scheduler_output), None):
             now = time.monotonic()
-            print(f"{now - max(flight[0], self._landed_at):.5f},{flight[1]}", file=self._log)
+            print(f"{now - max(step[0], self._landed_at):.5f},{step[1]}", file=self._log)
             self._landed_at = now
         return super().update_from_output(scheduler_output, *args, **kwargs)
 

@@ -52,13 +52,25 @@ class Rig:
         extra_args: dict[str, Any] | None = None,
         tenant: str = OTHER,
         debt: float = 0.0,
+        streamed: bool = True,
         **fields: Any,
     ) -> Any:
         """`fields` are those of vLLM's request."""
         targets, now = targets or self._config.slo, time.monotonic()
         tag = wire.Tag(
-            targets.ttft, targets.tpot, now - age, now, next(self._serial), DEFAULT_CLASS, False, provisional
-        )._replace(tenant=tenant, debt=debt)
+            ttft=targets.ttft,
+            tpot=targets.tpot,
+            pause=targets.pause,
+            streamed=streamed,
+            arrived=now - age,
+            sent=now,
+            serial=next(self._serial),
+            slo_class=DEFAULT_CLASS,
+            committed=False,
+            provisional=provisional,
+            tenant=tenant,
+            debt=debt,
+        )
         return self._add(
             prompt, output, {wire.KEY: wire.Order(tag=tag), **(extra_args or {})}, priority=priority, **fields
         )
@@ -84,8 +96,8 @@ class Rig:
     def _for_clients(self, outputs: list[Any]) -> list[Any]:
         if not (outputs and outputs[-1].request_id == wire.KEY):
             return outputs
-        bulletin, delivery = outputs[-1].kv_transfer_params[wire.KEY]
-        self._samples += bulletin.samples
+        step_report, delivery = outputs[-1].kv_transfer_params[wire.KEY]
+        self._samples += step_report.samples
         self.notes += delivery.notes
         return delivered(outputs[:-1], delivery)
 

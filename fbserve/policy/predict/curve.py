@@ -43,7 +43,9 @@ class StepCurve(NamedTuple):
 
     def scaled(self, factor: float) -> "StepCurve":
         tokens, launch, prefill = self.graphs
-        return StepCurve(tuple([factor * each for each in self.seconds]), Graphs(tokens, factor * launch, factor * prefill))
+        return StepCurve(
+            tuple([factor * each for each in self.seconds]), Graphs(tokens, factor * launch, factor * prefill)
+        )
 
 
 STRAIGHT = StepCurve()

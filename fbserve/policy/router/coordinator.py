@@ -4,15 +4,14 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from fbserve.policy import tuning
-from fbserve.policy.router import routing
-from fbserve.policy.router.rank_view import RankView, Reservation
 from fbserve.policy.debts import OTHER, Debts
+from fbserve.policy.router import routing
 from fbserve.policy.router.load import Load
 from fbserve.policy.router.prefix_index import BLOCK, PrefixIndex
-from fbserve.policy.scheduler.report import Report
-from fbserve.policy.router.routing import RouteRequest, Refusal
+from fbserve.policy.router.rank_view import RankView, Reservation
+from fbserve.policy.router.routing import Refusal, RouteRequest
+from fbserve.policy.scheduler.report import Report, Totals
 from fbserve.policy.settings import DEFAULT_CLASS, Settings
-from fbserve.policy.scheduler.report import Totals
 
 
 class Prompt(NamedTuple):
@@ -112,7 +111,11 @@ class Coordinator:
         slo_class: str = DEFAULT_CLASS,
     ) -> Placement | Refusal:
         """Admit all of `prompts` to one rank, or none. `rank` pins the choice, and `age` is the TTFT already used."""
-        request, views, settings = self._request(prompts, ttft, age, now, tenant), self.views, self._settings.of(slo_class)
+        request, views, settings = (
+            self._request(prompts, ttft, age, now, tenant),
+            self.views,
+            self._settings.of(slo_class),
+        )
         ranks = routing.heard(views, now, self._silence, self._lost) if rank is None else [rank]
         if len(ranks) > 1:
             ranks = sorted(ranks, key=routing.costs(request, views, ranks).__getitem__)
@@ -140,7 +143,9 @@ class Coordinator:
         for prompt in prompts:
             self._prefixes.remember(rank, prompt.blocks, serial)
 
-    def _request(self, prompts: Sequence[Prompt], ttft: float, age: float, now: float, tenant: str = OTHER) -> RouteRequest:
+    def _request(
+        self, prompts: Sequence[Prompt], ttft: float, age: float, now: float, tenant: str = OTHER
+    ) -> RouteRequest:
         tokens = sum(prompt.tokens * (1 if prompt.blocks else prompt.copies) for prompt in prompts)
         # The last token is always computed.
         cached, *others = (self._prefixes.cached_tokens(prompt.blocks, prompt.tokens - 1) for prompt in prompts)
@@ -155,4 +160,6 @@ class Coordinator:
         request = request._replace(popularity=index.count_use(blocks, max(cached.values())))
         if request.popularity >= tuning.POPULAR:
             return request
-        return request._replace(in_use={r for r, hit in cached.items() if index.last_user(r, blocks, hit) in self._open})
+        return request._replace(
+            in_use={r for r, hit in cached.items() if index.last_user(r, blocks, hit) in self._open}
+        )

@@ -3,8 +3,7 @@
 from collections import deque
 from dataclasses import dataclass
 
-from fbserve.policy.scheduler.report import Report
-from fbserve.policy.scheduler.report import Totals
+from fbserve.policy.scheduler.report import Report, Totals
 
 MAY_MISS = 0.1
 _LEAST_ALLOWANCE = 0.02  # It is left for misses that ranks can mend, however many prompts are too long.

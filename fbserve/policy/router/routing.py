@@ -55,7 +55,9 @@ def costs(request: RouteRequest, views: Sequence[RankView], ranks: Sequence[int]
     return {r: works[hits.get(r, 0)] - views[r].budget(left) + price * views[r].load() for r in ranks}
 
 
-def first_to_admit(request: RouteRequest, views: Sequence[RankView], ordered: Sequence[int], settings: Settings) -> int | None:
+def first_to_admit(
+    request: RouteRequest, views: Sequence[RankView], ordered: Sequence[int], settings: Settings
+) -> int | None:
     """The pick: the cheapest rank on which the request would be on time."""
     for tried, rank in enumerate(ordered):
         view = views[rank]

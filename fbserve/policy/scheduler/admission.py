@@ -49,7 +49,13 @@ class Admission:
         return self.budget
 
     def choose(
-        self, overdue: Sequence[Job], on_time: Sequence[Job], spare: Sequence[Job], now: float, free: Resources, step_time: StepTime
+        self,
+        overdue: Sequence[Job],
+        on_time: Sequence[Job],
+        spare: Sequence[Job],
+        now: float,
+        free: Resources,
+        step_time: StepTime,
     ) -> set[Job]:
         """The jobs that have room, each beside all before it."""
         chosen = self._choose(overdue, on_time, spare, free, copy(self.refresh(now, free, step_time)))

@@ -70,7 +70,9 @@ class Batch:
         tokens, kernels = self._decode_cost(streams)
         tokens_left, time_left = self._left(self.limit)
         time_left -= kernels + self._curve.graphs.prefill
-        return min(tokens_left - tokens, self._curve.tokens_within(self._model, time_left, context, self.tokens + tokens))
+        return min(
+            tokens_left - tokens, self._curve.tokens_within(self._model, time_left, context, self.tokens + tokens)
+        )
 
     def prefill_rate(self, fill: float, tokens: int, context: int, delay: float = 0.0) -> float:
         """The tokens a second of a step that, after `delay`, adds as many of `tokens` as fit in `fill` seconds."""

@@ -1,6 +1,6 @@
 """The policy as an engine sees it. The real engine and the simulator make the same calls, in the same order."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from math import inf
 
 from fbserve.policy import tuning
@@ -66,6 +66,13 @@ class Driver:
         self.admission.ended(job, self._now)
         self.jobs.remove(job)
         self._resting.pop(job, None)
+
+    def restore(self, phases: Iterable[tuple[Job, Phase]], now: float) -> None:
+        """Start afresh from these jobs, each in the phase that the engine has it in."""
+        self.jobs.clear()
+        for job, phase in phases:
+            self.jobs.restore(job, phase, now)
+        self.admission.expire()
 
     def _on_shed(self, job: Job) -> None:
         if job.cause is Miss.TOO_LONG:

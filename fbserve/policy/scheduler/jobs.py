@@ -138,9 +138,8 @@ class Jobs:
     def first_token_came(self, job: Job, now: float) -> None:
         """Replace the predicted time of a first token with the true one."""
         assert job.first_token is not None
-        anchor = self._variant.first_token_time(job, now)
-        shift, job.first_token = anchor - job.first_token, anchor
-        self.expect(job, job.deadline + shift)
+        predicted, job.first_token = job.first_token, self._variant.first_token_time(job, now)
+        self.expect(job, job.deadline + job.first_token - predicted)
         if job.streamed and now > job.arrival + job.ttft:
             self.shed(job, now)
         elif job.phase is Phase.DECODE:

@@ -7,14 +7,15 @@ from typing import Any
 from vllm.v1.request import RequestStatus
 
 from fbserve.engine.core import caches, obstacles
-from fbserve.engine.core.flights import Flight
+from fbserve.engine.core.in_flight import StepInFlight
 from fbserve.engine.protocols import Output, Request, Scheduler
-from fbserve.policy.job import Job, token_ddl
-from fbserve.policy.planner import Planner
+from fbserve.policy.job import Job, Phase
+from fbserve.policy.scheduler.driver import Driver
+from fbserve.policy.targets import token_deadline
+from fbserve.policy.tuning import REST
 from fbserve.runtime.wire import PROMISED, Tag
 
 _LOOKUP_LASTS = 0.025
-_REST = 0.03
 
 
 @dataclass(slots=True, eq=False, kw_only=True)
@@ -23,47 +24,44 @@ class EngineJob(Job):
     group: "list[EngineJob] | None" = None  # the prompts and copies of one HTTP request
     serial: int = 0
     looked_up_at: float = 0.0
-    first_token: float | None = None
+    first_landed: float | None = None
     explained: bool = False  # its API server has been told why it is late
     provisional: bool = False
 
 
-class Roster:
-    def __init__(self, scheduler: Scheduler, planner: Planner, api_servers: int) -> None:
-        self.planner = planner
+class RequestTable:
+    def __init__(self, scheduler: Scheduler, policy: Driver, api_servers: int) -> None:
+        self._policy = policy
         self.jobs: dict[str, EngineJob] = {}
         self.last_serials = [0] * api_servers
         self._scheduler = scheduler
         self._groups: dict[int, list[EngineJob]] = {}
-        # Not in the planner: their price is unknown, or they are provisional.
+        # These are not in the policy: their price is unknown, or they are provisional.
         self._arriving: dict[EngineJob, None] = {}
         self._resting: dict[EngineJob, float] = {}
         self._with_media: set[EngineJob] = set()
         self._held_back: list[Any] = []  # blocked for this step
-        self._usual = Job("", 0.0, 0.0, 0.0, 0, drafts=scheduler.num_spec_tokens)  # what a new stream will be like
+        self._usual = Job("", 0.0, 0.0, 0.0, 0.0, 0, drafts=scheduler.num_spec_tokens)  # A new stream starts as this.
 
     def add(self, request: Request, tag: Tag, arrival: float, now: float) -> None:
         priority = request.priority if self._scheduler.scheduler_config.policy == "priority" else 0
-        job = EngineJob(request.request_id, arrival, tag.ttft, tag.tpot, request.num_tokens, request=request)
-        job.priority, job.committed, job.label, job.serial = priority, tag.committed, tag.label, tag.serial
-        job.tenant, job.debt = tag.tenant, tag.debt
+        job = EngineJob(request.request_id, arrival, tag.ttft, tag.tpot, tag.pause, request.num_tokens, request=request)
+        job.priority, job.committed, job.slo_class, job.serial = priority, tag.committed, tag.slo_class, tag.serial
+        job.tenant, job.debt, job.streamed = tag.tenant, tag.debt, tag.streamed
         job.group = self._groups.setdefault(tag.serial, []) if tag.serial else []
         job.group.append(job)
         server = tag.serial % len(self.last_serials)
         # Where the rest of its HTTP request has come and gone, the client may have had an answer.
         job.provisional = tag.provisional and (len(job.group) > 1 or tag.serial > self.last_serials[server])
         self.last_serials[server] = max(self.last_serials[server], tag.serial)
-        job.others_bear = arrival + tag.sent - tag.arrived + tag.others_bear
-        job.marks = caches.marks(self._scheduler, request)
+        job.prefix_hashes = caches.prefix_hashes(self._scheduler, request)
         job.adapter = request.lora_request.lora_int_id if request.lora_request else 0
         job.drafts, job.step_yield = self._usual.drafts, self._usual.step_yield
         if request.mm_features:
             self._with_media.add(job)
-        self.jobs[job.id] = job
+        self.jobs[job.id], self._arriving[job] = job, None
         if self.look_up(job, now) and not job.provisional:
-            self.planner.add(job)
-        else:
-            self._arriving[job] = None
+            self.enter(job, now)
         if request.status != RequestStatus.WAITING:
             job.blocked, self._resting[job] = True, now
 
@@ -74,14 +72,14 @@ class Roster:
             if job in self._arriving and self.look_up(job, now):
                 if job.provisional and refuses(job):
                     refused += self._refuse_group(job)
-                self.enter(job)
+                self.enter(job, now)
         return refused
 
-    def enter(self, job: EngineJob) -> None:
+    def enter(self, job: EngineJob, now: float) -> None:
         if job in self._arriving:
-            del self._arriving[job]
             job.provisional = False
-            self.planner.add(job)
+            self._policy.add(job, now)
+            del self._arriving[job]
 
     def remove(self, request_id: str) -> EngineJob | None:
         job = self.jobs.pop(request_id, None)
@@ -92,7 +90,7 @@ class Roster:
             if job.group and not any(member.id in self.jobs for member in reversed(job.group)):
                 self._groups.pop(job.serial, None)
                 job.group.clear()  # a cycle would wait for a full collection, prompt and all
-            self.planner.remove(job)
+            self._policy.remove(job)
         return job
 
     def look_up(self, job: Any, now: float) -> bool:
@@ -102,8 +100,8 @@ class Roster:
             if hit is None:
                 return False
             job.looked_up_at, job.to_load, job.loads_first = now, hit.to_load, hit.loads_first
-            job.idle_hit = hit.idle
-            self.planner.resize(job, hit.tokens, max(job.request.num_tokens - hit.tokens, 1))
+            job.evictable = hit.evictable
+            self._policy.jobs.resize(job, hit.tokens, max(job.request.num_tokens - hit.tokens, 1))
         return True
 
     def loading(self, job: EngineJob, now: float) -> None:
@@ -112,27 +110,26 @@ class Roster:
         self.look_up(job, now)
         job.blocked, self._resting[job] = True, now
 
-    def rest(self, job: EngineJob, now: float, needs_kv: int = 0) -> None:
+    def rest(self, job: EngineJob, now: float) -> None:
         """vLLM declined to start `job`, so spend no budget on it for a moment."""
-        job.blocked, job.needs_kv = not needs_kv, needs_kv
-        self._resting[job] = now + _REST
+        job.blocked, self._resting[job] = True, now + REST
 
     def wake(self, now: float) -> None:
         """Mark as blocked just the jobs that vLLM could not work on in the next step."""
         scheduler = self._scheduler
         for job in self._held_back:
-            job.blocked = job in self._resting and not job.needs_kv
+            job.blocked = job in self._resting
         for job, until in list(self._resting.items()):
             if until <= now and not obstacles.is_being_prepared(scheduler, job.request):
-                job.blocked, job.needs_kv = False, 0
+                job.blocked = False
                 del self._resting[job]
         self._held_back = [
             job
             for job in self._with_media
-            if not job.streaming and obstacles.waits_for_encoder(scheduler, job.request, job.context)
+            if job.phase is not Phase.DECODE and obstacles.waits_for_encoder(scheduler, job.request, job.context)
         ]
-        if self.planner.settings.stages > 1:
-            streams: list[Any] = self.planner.streams
+        if self._policy.settings.stages > 1:
+            streams: list[Any] = self._policy.jobs.streams
             self._held_back += (job for job in streams if obstacles.is_in_the_pipeline(scheduler, job.request))
         for job in self._held_back:
             job.blocked = True
@@ -140,10 +137,7 @@ class Roster:
             for request in scheduler.running:
                 if resident := self.jobs.get(request.request_id):
                     resident.pinned = not scheduler.frees_at_once(request)
-
-    def sit_out(self, jobs: list[Any]) -> None:
-        """The plan has blocked these for one step."""
-        self._held_back += jobs
+                    self._held_back.append(resident)  # The plan may block it for this step.
 
     @property
     def all_resting(self) -> bool:
@@ -151,51 +145,49 @@ class Roster:
 
     def sync_streams(self) -> None:
         """With speculation, a step takes drafts and gives any number of tokens, so counting steps won't do."""
-        streams: list[Any] = self.planner.streams
+        streams: list[Any] = self._policy.jobs.streams
         for job in streams:
             request = job.request
             job.context, job.pending = request.num_computed_tokens, 1 + len(request.spec_token_ids)
-            job.due = token_ddl(
-                job.anchor, job.tpot, request.num_output_tokens + min(request.num_output_placeholders, 1)
-            )
+            index = request.num_output_tokens + min(request.num_output_placeholders, 1)
+            self._policy.jobs.expect(job, token_deadline(job.first_token, job.tpot, index))
 
-    def decoded(self, flight: Flight, outputs: list[Output]) -> None:
+    def decoded(self, step: StepInFlight, outputs: list[Output]) -> None:
         """Learn what speculation gave each stream in a step."""
-        drafts, decodes = flight.output.scheduled_spec_decode_tokens, {job.id: job for job in flight.decodes}
+        drafts, decodes = step.output.scheduled_spec_decode_tokens, {job.id: job for job in step.decodes}
         checked = given = count = 0
         for output in outputs:
-            if (job := decodes.get(output.request_id)) and job.streaming and (tokens := len(output.new_token_ids)):
+            job, tokens = decodes.get(output.request_id), len(output.new_token_ids)
+            if job and job.phase is Phase.DECODE and tokens:
                 drafted = len(drafts.get(job.id, ()))
                 job.decoded(drafted, tokens)
-                job.due += (tokens - 1) * job.tpot
+                self._policy.jobs.expect(job, job.deadline + (tokens - 1) * job.tpot)
                 checked, given, count = checked + drafted, given + tokens, count + 1
         if count:
             self._usual.decoded(checked / count, given / count)
 
     def refusals(self, now: float) -> list[EngineJob]:
-        """Overdue jobs to refuse. The client of one that will be served after all may have its headers now."""
+        """The jobs to refuse after `max_wait`. The client of one that will be served may have its headers now."""
         refused: list[EngineJob] = []
-        while overdue := self.planner.overdue(now):
-            job = self.jobs[overdue.id]
-            if job.committed:
-                self.planner.keep(job)
-            elif group := self._refuse_group(job):
+        for late in self._policy.jobs.past_max_wait(now):
+            job = self.jobs.get(late.id)
+            if job is None or job.committed or job.first_token is not None:
+                continue
+            if group := self._refuse_group(job):
                 refused += group
             else:
-                self.planner.keep(job)
-                self._promise_with(job)
+                self._promise(job)
         return refused
 
-    def _promise_with(self, job: EngineJob) -> None:
+    def _promise(self, job: EngineJob) -> None:
         """Once one sequence of an HTTP request is sure to be served, all are."""
-        if job.committed:
-            self._scheduler.tell(job.request, PROMISED)
-            for member in job.group or ():
-                member.committed = True
+        self._scheduler.tell(job.request, PROMISED)
+        for member in job.group or ():
+            member.committed = True
 
     def _refuse_group(self, job: EngineJob) -> list[EngineJob]:
         """An HTTP request is refused whole, and only if none of it has begun or was promised."""
-        if any(member.resident or member.anchor is not None or member.committed for member in job.group or ()):
+        if any(member.resident or member.first_token is not None or member.committed for member in job.group or ()):
             return []
         group = [member for member in job.group or () if member.id in self.jobs]
         for member in group:
@@ -204,19 +196,25 @@ class Roster:
         return group
 
     def rebuild(self, now: float) -> None:
-        """Put the planner's jobs in order by vLLM's own state, after an exception left ours in doubt."""
+        """Put the policy's jobs in order by vLLM's own state, after an exception left ours in doubt."""
         self.jobs = {key: job for key, job in self.jobs.items() if not job.request.is_finished()}
-        self._arriving = {
-            job: None for job in self._arriving if job.id in self.jobs and not job.request.num_computed_tokens
-        }
+        self._arriving = {job: None for job in self._arriving if job.id in self.jobs}
         self._resting = {job: until for job, until in self._resting.items() if job.id in self.jobs}
-        self.planner.clear()
-        for job in self.jobs.values():
-            if job not in self._arriving:
-                request, job.provisional = job.request, False
-                resident = request.status == RequestStatus.RUNNING
-                computed = request.num_computed_tokens if resident else 0
-                streaming = resident and computed >= request.num_tokens - bool(request.num_output_tokens)
-                self.planner.restore(job, computed, 0 if streaming else request.num_tokens - computed, resident, now)
-                job.looked_up_at = 0.0
+        for job in [job for job in self._arriving if job.request.num_computed_tokens]:
+            self.enter(job, now)
+        phases = {job: _phase_of(job.request) for job in self.jobs.values() if job not in self._arriving}
+        for job, phase in phases.items():
+            computed = job.request.num_computed_tokens if phase in (Phase.PREFILL, Phase.DECODE) else 0
+            self._policy.jobs.resize(job, computed, max(job.request.num_tokens - computed, 1))
+            job.looked_up_at = 0.0
+            if job.phase is not Phase.DECODE:
+                job.billed = computed
+        self._policy.restore(phases.items(), now)
         self.sync_streams()
+
+
+def _phase_of(request: Request) -> Phase:
+    if request.status != RequestStatus.RUNNING:
+        return Phase.PREEMPTED if request.num_preemptions else Phase.WAITING
+    prefill_ends = request.num_tokens - 1 if request.num_output_tokens else request.num_tokens
+    return Phase.DECODE if request.num_computed_tokens >= prefill_ends else Phase.PREFILL

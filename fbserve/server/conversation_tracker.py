@@ -18,20 +18,20 @@ _BLOCK = np.dtype([("hash", "i8"), ("used", "f8"), ("conversation", "i8"), ("pro
 _ANSWER = np.dtype([("conversation", "i8"), ("ended", "f8")])
 
 
-class Kin(NamedTuple):
+class Continuation(NamedTuple):
     conversation: int  # drawn at random, so it tells nothing of the text
     shared: int  # leading tokens
     pause: float  # since the answer before it in its conversation; NaN if there is none
 
 
-class Lineage:
+class ConversationTracker:
     """Make it before forking. API servers share it without a lock: a race costs one line its conversation."""
 
     def __init__(self) -> None:
         self._blocks = np.frombuffer(mmap.mmap(-1, _SLOTS * _BLOCK.itemsize), _BLOCK)
         self._answers = np.frombuffer(mmap.mmap(-1, _OPEN * _ANSWER.itemsize), _ANSWER)
 
-    def trace(self, prompt: Prompt, now: float) -> Kin:
+    def trace(self, prompt: Prompt, now: float) -> Continuation:
         """A turn holds nearly all of the prompt before it, and adds to it. A retry is as long."""
         blocks, hashes = self._blocks, np.array(prompt.blocks, np.int64)
         slots = hashes % len(blocks)
@@ -50,7 +50,7 @@ class Lineage:
         found["conversation"][~known], found["prompt"][~known] = conversation, 0
         found["prompt"][depth:] = prompt.tokens
         blocks[slots] = found
-        return Kin(conversation, min(depth * BLOCK, prompt.tokens - 1), pause)
+        return Continuation(conversation, min(depth * BLOCK, prompt.tokens - 1), pause)
 
     def answered(self, conversation: int, now: float) -> None:
         self._answers[conversation % _OPEN] = conversation, now

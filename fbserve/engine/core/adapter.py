@@ -1,4 +1,4 @@
-"""Runs the policy inside an engine: before each step it grants tokens, and afterwards it learns what happened."""
+"""Translates between vLLM's scheduler and the policy: grants before each step, and what happened after it."""
 
 from collections.abc import Container
 from math import inf
@@ -6,18 +6,20 @@ from operator import attrgetter
 from typing import Any
 
 from fbserve.engine.core.caches import chunk_block, kv_layout
-from fbserve.engine.core.flights import Flight, Flights
-from fbserve.engine.core.roster import EngineJob, Roster
+from fbserve.engine.core.in_flight import StepInFlight, StepsInFlight
+from fbserve.engine.core.request_table import EngineJob, RequestTable
 from fbserve.engine.protocols import Output, Request, Scheduler, Step
-from fbserve.policy.router.rank_view import RankView
-from fbserve.runtime.collection import Lull
-from fbserve.policy.predict.estimator import Estimator
-from fbserve.policy.planner import Planner
-from fbserve.policy.scheduler.report import Report
-from fbserve.policy.resources import Resources
-from fbserve.policy.settings import DEFAULT_CLASS, Settings
+from fbserve.policy.job import Phase
+from fbserve.policy.predict.curve import StepTime
 from fbserve.policy.predict.step_time import Shape, attention_pairs
+from fbserve.policy.resources import Resources
+from fbserve.policy.router.rank_view import RankView
+from fbserve.policy.scheduler.driver import Driver
+from fbserve.policy.scheduler.report import Report
+from fbserve.policy.settings import DEFAULT_CLASS
 from fbserve.policy.targets import token_deadline
+from fbserve.policy.tuning import FIRST_MARGIN
+from fbserve.runtime.collection import GcOpportunity
 from fbserve.runtime.wire import ClockLink, Setup, Tag
 
 WHOLE = 1 << 40  # the grant of a decode: its token and all its drafts
@@ -32,17 +34,14 @@ def shape_of(scheduler: Scheduler, scheduled: list[tuple[str, int]], drafted: Co
     return Shape(sum(new for _, new, _ in sizes), sum(reached for _, _, reached in sizes), pairs)
 
 
-class Driver:
-    def __init__(self, scheduler: Scheduler, setup: Setup, flights: Flights, now: float) -> None:
-        self.estimator = Estimator(setup.model, setup.curve, setup.settings.tightest.tpot)
-        planner = Planner(setup.settings, setup.model, setup.curve, self.estimator.margin)
-        self.roster = Roster(scheduler, planner, setup.api_servers)
-        self.roster.planner.follow(self.estimator)
-        self.holds_back = False  # the last plan was empty on purpose, to keep paused conversations cached
-        self.lull = Lull()
-        self.deferrals: list[str] = []
+class Adapter:
+    def __init__(self, scheduler: Scheduler, setup: Setup, in_flight: StepsInFlight, now: float) -> None:
+        self.policy = Driver(setup.settings, StepTime(setup.model, setup.curve, FIRST_MARGIN))
+        self.table = RequestTable(scheduler, self.policy, setup.api_servers)
+        self.holds_back = False  # The last plan was empty on purpose, to keep paused conversations cached.
+        self.gc_opportunity = GcOpportunity()
         self._scheduler = scheduler
-        self._flights = flights
+        self._in_flight = in_flight
         self._clock = ClockLink()
         self._clock.local(setup.sent, setup.sent, now)
         self._layout = kv_layout(scheduler)
@@ -51,19 +50,15 @@ class Driver:
 
     @property
     def seen(self) -> tuple[int, ...]:
-        return tuple(self.roster.last_serials)
-
-    def reconfigure(self, settings: Settings) -> None:
-        self.roster.planner.reconfigure(settings)
-        self.estimator.tpot = settings.tightest.tpot
+        return tuple(self.table.last_serials)
 
     def add(self, request: Request, tag: Tag | None, now: float) -> None:
         if tag is None:
-            default = self.roster.planner.settings.default
-            tag = Tag(default.ttft, default.tpot, arrived=now, sent=now, serial=0, label=DEFAULT_CLASS, committed=True)
-            self.roster.add(request, tag, now, now)
+            slo = self.policy.settings.default
+            tag = Tag(slo.ttft, slo.tpot, slo.pause, True, now, now, serial=0, slo_class=DEFAULT_CLASS, committed=True)
+            self.table.add(request, tag, now, now)
         else:
-            self.roster.add(request, tag, self._clock.local(tag.arrived, tag.sent, now), now)
+            self.table.add(request, tag, self._clock.local(tag.arrived, tag.sent, now), now)
 
     def _room(self) -> Resources:
         scheduler = self._scheduler
@@ -79,28 +74,24 @@ class Driver:
         return room
 
     def refusals(self, now: float) -> list[EngineJob]:
-        planner = self.roster.planner
-
         def refuses(job: EngineJob) -> bool:
-            report = planner.report(now, self._flights.free_at(now), self._room())
-            return RankView(report).refuses(job, planner.settings.of(job.label), now)
+            return RankView(self.report(now)).refuses(job, self.policy.settings.of(job.slo_class), now)
 
-        return self.roster.admit(now, refuses) + self.roster.refusals(now)
+        return self.table.admit(now, refuses) + self.table.refusals(now)
 
     def grant(self, now: float) -> tuple[dict[str, int], list[Request]]:
         """Tokens by request id, and the waiting requests to offer vLLM, in order."""
-        roster, scheduler = self.roster, self._scheduler
+        table, policy, scheduler = self.table, self.policy, self._scheduler
         if scheduler.num_spec_tokens:
-            roster.sync_streams()
-        for job in roster.planner.next_to_start():
-            roster.look_up(job, now)
-        roster.wake(now)
-        batch: Any = roster.planner.plan(self._flights.free_at(now), self._room())
-        self.holds_back = not (batch or batch.loads) and roster.planner.limits.held > 0
-        self.deferrals += (job.label for job in batch.deferred)
-        for job in batch.evicted:
-            scheduler.evict(job.request, now)
-        roster.sit_out(batch.draining)
+            table.sync_streams()
+        for job in policy.next_to_start():
+            table.look_up(job, now)
+        table.wake(now)
+        batch: Any = policy.plan(self._in_flight.free_at(now), self._room())
+        budget = policy.admission.budget
+        self.holds_back = not (batch or batch.loads) and budget is not None and budget.held > 0
+        for job in batch.preempted:
+            scheduler.preempt(job.request, now)
         grants = dict.fromkeys(map(_id, batch.decodes), WHOLE)
         grants.update((job.id, tokens) for job, tokens in batch.chunks)
         # One that holds blocks while it waits is in another of vLLM's queues, which vLLM walks by itself.
@@ -110,69 +101,69 @@ class Driver:
 
     def scheduled(self, output: Step, now: float) -> None:
         """Record the step as vLLM made it, which may be less than was granted."""
-        jobs, planner = self.roster.jobs, self.roster.planner
+        jobs, policy = self.table.jobs, self.policy
         scheduled = output.num_scheduled_tokens
         for key in output.preempted_req_ids or ():
             if (job := jobs.get(key)) and job.resident:
-                planner.preempted(job, job.request.num_tokens)
+                policy.preempted(job, job.request.num_tokens)
         self._rest_declined(scheduled, now)
         if not scheduled:
             return
         decodes, others, chunks = [], [], []
         for key, tokens in scheduled.items():
             job = jobs.get(key)
-            if job is not None and job.streaming:
+            if job is not None and job.phase is Phase.DECODE:
                 decodes.append(job)
                 continue
             others.append((key, tokens))
             if job is not None:
-                self.roster.enter(job)
+                self.table.enter(job, now)
                 before = job.request.num_computed_tokens - tokens
-                planner.resize(job, before, job.request.num_tokens - before)
+                policy.jobs.resize(job, before, job.request.num_tokens - before)
                 chunks.append((job, tokens))
         prefill = shape_of(self._scheduler, others, output.scheduled_spec_decode_tokens)
         tokens = output.total_num_scheduled_tokens
         context = prefill.context + sum(map(_context, decodes)) + tokens - prefill.new_tokens
         shape = Shape(tokens, context, prefill.pairs)
-        predicted = planner.predict(shape)
-        completed = planner.commit(decodes, chunks, self._flights.end_of_next(now, predicted))
-        self._flights.add(Flight(output, now, shape, predicted, decodes, completed))
+        predicted = policy.step_time.seconds(shape)
+        completed = policy.commit(decodes, chunks, self._in_flight.end_of_next(now, predicted))
+        self._in_flight.add(StepInFlight(output, now, shape, predicted, decodes, completed))
 
     def _rest_declined(self, scheduled: dict[str, int], now: float) -> None:
         offered, self._offered = self._offered, []
         for job in offered:
             if self._scheduler.holds_blocks(job.request) and job.id not in scheduled:
-                self.roster.loading(job, now)
+                self.table.loading(job, now)
             elif job.id not in scheduled:
                 free = self._room().free_kv
-                short = free < 2 * self._layout.blocks(job.request.num_tokens)
-                self.roster.rest(job, now, needs_kv=free + 1 if short else 0)
-                return  # vLLM looked no further
+                if free < 2 * self._layout.blocks(job.request.num_tokens):
+                    self.policy.declined(job, free)
+                else:
+                    self.table.rest(job, now)
+                return  # vLLM looked no further.
 
-    def landed(self, flight: Flight, seconds: float, now: float) -> None:
+    def landed(self, step: StepInFlight, seconds: float, now: float) -> None:
         """Call before vLLM takes in the step's tokens."""
-        planner = self.roster.planner
-        self.estimator.observe(flight.shape, planner.time_to_learn(flight.shape, flight.predicted, seconds))
-        planner.follow(self.estimator)
-        for job in flight.completed:
-            if job.first_token is None:
-                job.first_token = now
-                planner.first_token_came(job, now)
+        self.policy.landed(step.shape, step.predicted, seconds)
         deadlines = self._deadlines = {}
-        for job in flight.decodes + flight.completed:
+        for job in step.decodes + step.completed:
             index = job.request.num_output_tokens
-            deadline = token_deadline(job.first_token or now, job.tpot, index) if index else job.arrival + job.ttft
-            deadlines[job.id] = deadline
+            first = job.arrival + job.ttft if job.first_landed is None or not job.streamed else job.first_landed
+            deadline = deadlines[job.id] = token_deadline(first, job.tpot, index)
             if now > deadline and not job.explained:
                 job.explained = True
-                self._scheduler.tell(job.request, job.cause_of_miss(first_token_late=not index).value)
+                self._scheduler.tell(job.request, job.cause.value)
+        for job in step.completed:
+            if job.first_landed is None:
+                job.first_landed = now
+                self.policy.jobs.first_token_came(job, now)
 
     def deadlines_of(self, outputs: list[Output]) -> list[float]:
         """Of the step that landed last."""
         return [self._deadlines.get(output.request_id, inf) for output in outputs]
 
     def report(self, now: float) -> Report:
-        report = self.roster.planner.report(now, self._flights.free_at(now), self._room())
+        report = self.policy.report(now, self._in_flight.free_at(now), self._room())
         slack = inf if report.least_slack is None else report.least_slack
-        self.lull = Lull(report.prefilling > 0, slack, report.prefilling + report.deferred)
+        self.gc_opportunity = GcOpportunity(report.prefilling > 0, slack, report.prefilling + report.deferred)
         return report

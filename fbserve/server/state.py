@@ -9,16 +9,16 @@ from typing import Any
 
 from fbserve import __version__
 from fbserve.config.schema import Config
-from fbserve.server.bundling import AT_THE_LIMIT
-from fbserve.runtime.collection import Lull
 from fbserve.policy.router.coordinator import Coordinator
 from fbserve.policy.settings import Settings
+from fbserve.runtime.collection import GcOpportunity
 from fbserve.runtime.control import Standing
-from fbserve.runtime.wire import Bulletin
+from fbserve.runtime.wire import StepReport
 from fbserve.server import peers
+from fbserve.server.bundling import AT_THE_LIMIT
 from fbserve.server.errors import Refused
 from fbserve.server.journal import Journal
-from fbserve.server.peers import Peers, StockLoad, Vitals
+from fbserve.server.peers import ApiStats, Peers, StockLoad
 from fbserve.server.tallies import DEFERRED, OUTCOMES, ClassTallies, RequestTallies, TenantTallies
 
 _NO_LOAD = StockLoad()
@@ -26,7 +26,7 @@ _NO_LOAD = StockLoad()
 
 @dataclass
 class RankState:
-    bulletin: Bulletin | None = None
+    step_report: StepReport | None = None
     progress: int = 0  # grows while the rank gets work done
     stalled: bool = False
     stock_load: StockLoad = _NO_LOAD  # where no policy reports
@@ -37,18 +37,18 @@ class RankState:
 
     @property
     def engine_gc(self) -> dict[str, float]:
-        return dict((self.bulletin and self.bulletin.gc) or {})
+        return dict((self.step_report and self.step_report.gc) or {})
 
 
 def _overload(settings: Settings) -> dict[str, Any]:
     return {"overload": settings.overload, "max_wait_s": settings.max_wait if settings.max_wait < inf else None}
 
 
-class Board:
+class ServerState:
     def __init__(self, config: Config, servers: int = 1, journal: Journal | None = None) -> None:
         self.config = config
         self.peers = Peers(self._take, journal)
-        self.servers = [Vitals(server) for server in range(servers)]
+        self.servers = [ApiStats(server) for server in range(servers)]
         self.ranks = [RankState() for _ in range(config.ranks)]
         self.unplaced = RequestTallies()
         self.classes: defaultdict[str, ClassTallies] = defaultdict(ClassTallies)
@@ -89,7 +89,7 @@ class Board:
 
     def cache_share(self, rank: int) -> float:
         """A rank's KV cache over the largest, as far as the ranks have reported theirs."""
-        reports = {index: state.bulletin and state.bulletin.report for index, state in enumerate(self.ranks)}
+        reports = {index: state.step_report and state.step_report.report for index, state in enumerate(self.ranks)}
         sizes = {index: report.kv for index, report in reports.items() if report}
         return sizes[rank] / max(sizes.values()) if rank in sizes else 1.0
 
@@ -102,20 +102,20 @@ class Board:
             return "paused"
         return "silent" if self.coordinator and self.coordinator.is_silent(rank, now) else "ok"
 
-    def hear(self, rank: int, bulletin: Bulletin, now: float) -> None:
+    def hear(self, rank: int, step_report: StepReport, now: float) -> None:
         state = self.ranks[rank]
-        state.bulletin, state.progress = bulletin, bulletin.steps
-        for label in bulletin.deferrals:
-            state.requests.note(label, DEFERRED, None, now)
-        if self.coordinator and bulletin.charges and self.config.tenants:
-            self.tenants.charge(bulletin.charges, now)
-            self.coordinator.charge(bulletin.charges, now)
-        if self.coordinator and bulletin.report:
-            self.coordinator.update(rank, bulletin.report, bulletin.number, bulletin.seen, now)
+        state.step_report, state.progress = step_report, step_report.steps
+        for slo_class in step_report.deferrals:
+            state.requests.note(slo_class, DEFERRED, None, now)
+        if self.coordinator and step_report.charges and self.config.tenants:
+            self.tenants.charge(step_report.charges, now)
+            self.coordinator.charge(step_report.charges, now)
+        if self.coordinator and step_report.report:
+            self.coordinator.update(rank, step_report.report, step_report.number, step_report.seen, now)
 
     def lose(self, rank: int, standing: Standing) -> None:
         state = self.ranks[rank]
-        state.standing, state.bulletin, state.stalled, state.stock_load = standing, None, False, _NO_LOAD
+        state.standing, state.step_report, state.stalled, state.stock_load = standing, None, False, _NO_LOAD
         if self.coordinator:
             self.coordinator.lose(rank)
 
@@ -127,7 +127,7 @@ class Board:
     def _take(self, news: peers.News) -> None:
         match news:
             case peers.Placed() if self.coordinator:
-                self.coordinator.adopt(news.placement, news.share, news.prompts)
+                self.coordinator.adopt(news.placement, news.reservation, news.prompts)
             case peers.Released() if self.coordinator:
                 self.coordinator.release(news.placement)
             case peers.NeverRan() if self.coordinator:
@@ -138,7 +138,7 @@ class Board:
                 self.paused = news.paused
             case peers.WorkersCollected():
                 self.ranks[news.rank].worker_gc = news.stats
-            case Vitals():
+            case ApiStats():
                 self.servers[news.server] = news
                 for rank, load in (news.heard or {}).items():
                     state = self.ranks[rank]
@@ -148,8 +148,8 @@ class Board:
 
     def _count(self, ended: peers.Ended, now: float) -> None:
         tallies = self.unplaced if ended.rank is None else self.ranks[ended.rank].requests
-        tallies.note(ended.label, ended.outcome, ended.cause, now, ended.counts_as)
-        self.classes[ended.label].note(ended.outcome, ended.latencies, now, ended.counts_as)
+        tallies.note(ended.slo_class, ended.outcome, ended.cause, now, ended.counts_as)
+        self.classes[ended.slo_class].note(ended.outcome, ended.latencies, now, ended.counts_as)
         self.tenants.note(ended.tenant, ended.outcome, now, ended.counts_as)
         self.tenants.served(ended.tenant, ended.tokens)
         if self.coordinator and ended.counts_as and ended.cause in (Refused.ON_ARRIVAL, Refused.QUEUE_CAP):
@@ -162,17 +162,17 @@ class Board:
                 totals[outcome] += count
         return {outcome: totals[outcome] for outcome in OUTCOMES}
 
-    def lull(self, rank: int | None = None) -> Lull:
+    def gc_opportunity(self, rank: int | None = None) -> GcOpportunity:
         """How a pause would hurt one rank, or all. In lockstep, a rank that pauses stops all the others."""
         rank = None if self.engine.get("lockstep") else rank
         if not self.coordinator:
             load = self.server_load()
-            return Lull(prefills_wait=bool(load.waiting or load.running), queued=load.waiting)
-        accounts = [self.coordinator.views[each] for each in (self.serving if rank is None else [rank])]
-        slacks = [account.report.least_slack for account in accounts if account.report.least_slack is not None]
-        waits = any(account.unseen or account.report.prefilling for account in accounts)
-        queued = sum(account.report.prefilling + account.report.deferred for account in accounts)
-        return Lull(waits, min(slacks, default=inf), queued)
+            return GcOpportunity(prefills_wait=bool(load.waiting or load.running), queued=load.waiting)
+        views = [self.coordinator.views[each] for each in (self.serving if rank is None else [rank])]
+        slacks = [view.report.least_slack for view in views if view.report.least_slack is not None]
+        waits = any(view.unseen or view.report.prefilling for view in views)
+        queued = sum(view.report.prefilling + view.report.deferred for view in views)
+        return GcOpportunity(waits, min(slacks, default=inf), queued)
 
     def status(self, now: float) -> dict[str, Any]:
         self.peers.catch_up()
@@ -224,13 +224,13 @@ class Board:
             "policy_errors": 0,
             "gc": {"engine": state.engine_gc, "workers": state.worker_gc},
         }
-        if self.coordinator and state.bulletin and state.standing is Standing.UP:
-            account, error = self.coordinator.views[rank], state.bulletin.error
-            report, ttft, most = account.report, self.config.slo.ttft, self.engine["kv_tokens"]
+        if self.coordinator and state.step_report and state.standing is Standing.UP:
+            view, error = self.coordinator.views[rank], state.step_report.error
+            report, ttft, most = view.report, self.config.slo.ttft, self.engine["kv_tokens"]
             status.update(
-                budget_tokens=min(account.budget_tokens(ttft), most),
+                budget_tokens=min(view.budget_tokens(ttft), most),
                 idle_budget_tokens=min(report.model.tokens_within(report.idle_budget), most),
-                limit=account.binding(ttft).value,
+                limit=view.binding(ttft).value,
                 prefilling=report.prefilling,
                 decoding=report.decoding,
                 deferred=report.deferred,
@@ -241,6 +241,6 @@ class Board:
                     "error": None if error is None else round(error, 4),
                     "margin": round(report.margin, 3),
                 },
-                policy_errors=state.bulletin.policy_errors,
+                policy_errors=state.step_report.policy_errors,
             )
         return status
