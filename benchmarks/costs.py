@@ -6,12 +6,9 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import product
-from math import inf
 from pathlib import Path
 from statistics import median
 from typing import Any
-
-from fbserve.policy.planner import Planner
 
 from benchmarks import stamps
 from benchmarks.cases import Spec
@@ -22,11 +19,11 @@ from fbserve.config.profile import find_profile
 from fbserve.config.schema import Config
 from fbserve.config.tenants import Tenant
 from fbserve.engine import environment
-from fbserve.policy.predict.curve import STRAIGHT
+from fbserve.policy.predict.curve import STRAIGHT, StepTime
 from fbserve.policy.resources import Resources
 from fbserve.policy.router.coordinator import Coordinator, Prompt
 from fbserve.policy.router.prefix_index import block_hashes
-from fbserve.policy.scheduler.report import Standings
+from fbserve.policy.scheduler.driver import Driver
 from fbserve.policy.settings import USUAL_CONTEXT, Settings
 from fbserve.server.gate import Gate
 from fbserve.server.middleware import Middleware
@@ -94,15 +91,14 @@ def routing(traces: Path | None, spec: Spec) -> Figures:
     """Microseconds to hash a 2,000-token prompt and place it. Every rank holds its first quarter."""
     profile, settings = find_profile(spec.device), Config(MODEL, tenants=TENANTS).settings
     figures: Figures = {}
-    report = Planner(Settings(), profile.step, STRAIGHT, 1.1).report(
+    report = Driver(Settings(), StepTime(profile.step, STRAIGHT, 1.1)).report(
         0, 0, Resources(1024, 1024, 400_000, 430_000, 8192)
     )
     reports = {"room": report._replace(decoding=50), "full": report._replace(decoding=50, budgets=((0.5, 0.01),))}
-    standings = Standings(dict.fromkeys(_NAMES[:30], 0.2), 2.0, 0.0, inf, 0.2)
-    reports |= {f"{state}, tenants": each._replace(standings=standings) for state, each in reports.items()}
+    reports |= {f"{state}, tenants": each._replace(debt_limit=2.0) for state, each in reports.items()}
     shared = random.choices(range(50_000), k=500)
     for (state, report), ranks in product(reports.items(), RANKS):
-        own = settings if report.standings else Settings()
+        own = settings if "tenants" in state else Settings()
         coordinator, times = Coordinator(own, [report] * ranks, profile.kv_tokens, 0.0), []
         for number in range(4000):
             tokens = shared + random.choices(range(50_000), k=1500)

@@ -11,6 +11,8 @@ import yaml
 
 ROOT = Path(__file__).parent.parent
 
+_SERVER_PARTS = ("bundling", "calibration", "fitting", "refusal_cache")
+
 # Each is a list of patterns from the repository's root.
 READER = ("fbserve/bench/traces/**/*.py", "fbserve/files.py")
 STOCK = (
@@ -30,12 +32,13 @@ STOCK = (
     "benchmarks/settings.py",
     "benchmarks/traffic.py",
 )
-SIMULATED = (*STOCK, "fbserve/policy/**/*.py", "fbserve/server/calibration.py", "fbserve/server/fitting.py")
+SIMULATED = (*STOCK, "fbserve/policy/**/*.py", *(f"fbserve/server/{name}.py" for name in _SERVER_PARTS))
 EMULATED = (
     *SIMULATED,
     "fbserve/engine/api/*.py",
     "fbserve/engine/core/*.py",
     "fbserve/engine/device/*.py",
+    "fbserve/engine/pipeline.py",
     "fbserve/runtime/*.py",
     "fbserve/server/*.py",
     "fbserve/bench/client.py",

@@ -56,6 +56,7 @@ class Request(Protocol):
     num_in_flight_tokens: int
     num_output_tokens: int
     num_output_placeholders: int
+    num_preemptions: int
     next_decode_eligible_step: int
 
     def is_finished(self) -> bool: ...

@@ -16,7 +16,7 @@ _TICK = 1.0
 
 
 class Collector:
-    """Times full collections. With `mode` "idle" it also takes them from Python, and runs them when no one would notice."""
+    """Times full collections. With `mode` "idle" it also takes them from Python, to run them unnoticed."""
 
     in_this_process: ClassVar["Collector | None"] = None
 

@@ -95,7 +95,7 @@ class Relay:
         if self.is_stream:
             headers.append((b"x-accel-buffering", b"no"))
         self._held, self._begun, self._sent_at = [], True, self._loop.time()
-        self._ticket.release()
+        self._ticket.commit()
         await self._send(start)
         for message in rest:
             await self._pass_on(message)

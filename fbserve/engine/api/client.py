@@ -95,7 +95,7 @@ class FairClient(PauseAwareClient):
             return self._generate(prompt, self._with_order(sampling_params, None), request_id, **kwargs)
         if ticket.rank is not None:  # a later turn of a tool loop or a beam search, whose answer is promised
             ticket.arrived = time.monotonic()
-            ticket.release()
+            ticket.commit()
         decoder_prompt = prompt.get("decoder_prompt", prompt)
         salt, lora = own_salt(decoder_prompt.get("cache_salt")), kwargs.get("lora_request")
         ticket.prompts.append(self._describe(decoder_prompt, salt, sampling_params.n, lora))
@@ -155,7 +155,7 @@ class FairClient(PauseAwareClient):
         try:
             if index:
                 await self.gate.intake.turn(ticket.tenant)
-            rank, tag = self.gate.admit(ticket, index, pinned)
+            rank, tag = self.gate.admit(ticket, index, pinned, entry.streamed)
             kwargs["data_parallel_rank"] = entry.rank = rank
             entry.targets = ticket.targets
             while True:
@@ -164,7 +164,7 @@ class FairClient(PauseAwareClient):
                     async with aclosing(self._generate(prompt, tagged, request_id, **kwargs)) as outputs:
                         async for output in outputs:
                             if not ticket.committed:
-                                ticket.release()
+                                ticket.commit()
                             _note(entry, output)
                             yield output
                     return
@@ -173,7 +173,7 @@ class FairClient(PauseAwareClient):
                         raise self.gate.refuse_late(ticket, refused.note == wire.TURNED_AWAY) from None
                 # Too late for a 429: the client has been promised an answer, as of a background response.
                 assert tag
-                tag = tag._replace(committed=True, provisional=False, sent=time.monotonic(), others_bear=0.0)
+                tag = tag._replace(committed=True, provisional=False, sent=time.monotonic())
         except HttpError as error:
             ticket.fail(error)
             if not tag:

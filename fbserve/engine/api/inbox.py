@@ -88,7 +88,7 @@ class Inbox:
             await self._rescue.fail(key, RefusedError(note))
         elif (sent := sent_of(self._states.get(key))) and sent.ticket and sent.entry:
             if note == wire.PROMISED:
-                sent.ticket.release()
+                sent.ticket.commit()
             else:
                 sent.entry.cause = sent.entry.cause or note
 

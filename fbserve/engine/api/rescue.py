@@ -132,7 +132,7 @@ class Rescue:
             }
         if ticket:
             ticket.rank = rank
-            ticket.release()
+            ticket.commit()
             ticket.moves += [Placement(rank, tag.serial)] if tag else []
 
     async def _refuse(self, key: str, sent: Sent, error: HttpError) -> None:

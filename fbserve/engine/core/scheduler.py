@@ -11,7 +11,7 @@ from vllm.v1.engine import EngineCoreOutput, EngineCoreOutputs
 from vllm.v1.request import RequestStatus
 
 from fbserve.engine import compat
-from fbserve.engine.core.adapter import WHOLE, Adapter, shape_of
+from fbserve.engine.core.bridge import WHOLE, Bridge, shape_of
 from fbserve.engine.core.in_flight import StepInFlight, StepsInFlight
 from fbserve.engine.protocols import Request, Step
 from fbserve.runtime import wire
@@ -34,7 +34,7 @@ class FairScheduler(Scheduler):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         set_up_logging()
-        self.adapter: Adapter | None = None
+        self.bridge: Bridge | None = None
         self._in_flight = StepsInFlight(self.parallel_config.pipeline_parallel_size)
         self._grants: dict[str, int] | None = None  # None leaves the step to vLLM
         self._ungoverned: dict[str, int] = {}  # probes and streaming-input sessions, with their chunk sizes
@@ -62,24 +62,24 @@ class FairScheduler(Scheduler):
         super().add_request(request)
         now = time.monotonic()
         order = wire.Order.found_in(request.sampling_params.extra_args if request.sampling_params else None)
-        if (setup := order.setup) and self.adapter:
-            self._guarded(self.adapter.policy.reconfigure, setup.settings)
+        if (setup := order.setup) and self.bridge:
+            self._guarded(self.bridge.policy.reconfigure, setup.settings)
         elif setup:
             self._api_servers = setup.api_servers
-            adapter = self.adapter = Adapter(self, setup, self._in_flight, now)
-            collector = Collector(setup.gc, lambda: adapter.gc_opportunity)
+            bridge = self.bridge = Bridge(self, setup, self._in_flight, now)
+            collector = Collector(setup.gc, lambda: bridge.gc_opportunity)
             collector.start()
             self._gc = collector.stats
-        if not self.adapter or setup or request.resumable or request.request_id in self._ungoverned:
+        if not self.bridge or setup or request.resumable or request.request_id in self._ungoverned:
             if request.request_id in self.requests:
                 self._ungoverned[request.request_id] = order.chunk or WHOLE
         elif not request.abort_immediately:  # which only tells a KV connector of a refusal
-            self._guarded(self.adapter.add, request, order.tag, now)
+            self._guarded(self.bridge.add, request, order.tag, now)
 
     def _free_request(self, request: Request, *args: Any, **kwargs: Any) -> Any:
         self._ungoverned.pop(request.request_id, None)
-        if self.adapter:
-            self._guarded(self.adapter.table.remove, request.request_id)
+        if self.bridge:
+            self._guarded(self.bridge.table.remove, request.request_id)
         return super()._free_request(request, *args, **kwargs)
 
     def tell(self, request: Request, note: str) -> None:
@@ -99,8 +99,8 @@ class FairScheduler(Scheduler):
 
     def schedule(self, *args: Any, **kwargs: Any) -> Any:
         now = time.monotonic()
-        plan = self._guarded(self._plan, self.adapter, now) if self.adapter else None
-        self._grants, offered = plan or (None if self.adapter else self._ungoverned, None)
+        plan = self._guarded(self._plan, self.bridge, now) if self.bridge else None
+        self._grants, offered = plan or (None if self.bridge else self._ungoverned, None)
         if offered is None or not self.waiting:
             output = super().schedule(*args, **kwargs)
         else:
@@ -113,10 +113,10 @@ class FairScheduler(Scheduler):
             self._merge_waiting(offered, left)
 
         scheduled = output.num_scheduled_tokens
-        excused = scheduled or self._in_flight or not self.requests or (self.adapter and self.adapter.holds_back)
+        excused = scheduled or self._in_flight or not self.requests or (self.bridge and self.bridge.holds_back)
         self._empty_steps = 0 if excused else self._empty_steps + 1
-        if self.adapter:
-            self._guarded(self.adapter.scheduled, output, now)
+        if self.bridge:
+            self._guarded(self.bridge.scheduled, output, now)
         elif scheduled and scheduled.items() <= self._answers.items():
             # A step that vLLM did not form as told goes untimed, which is how start-up finds a broken hook.
             shape = shape_of(self, list(scheduled.items()), output.scheduled_spec_decode_tokens)
@@ -125,17 +125,17 @@ class FairScheduler(Scheduler):
         self._seconds += time.monotonic() - now
         return output
 
-    def _plan(self, adapter: Adapter, now: float) -> tuple[dict[str, int], list[Request]] | None:
+    def _plan(self, bridge: Bridge, now: float) -> tuple[dict[str, int], list[Request]] | None:
         if self._in_doubt:
             self._in_doubt = False
-            adapter.table.rebuild(now)
-        for job in adapter.refusals(now):
+            bridge.table.rebuild(now)
+        for job in bridge.refusals(now):
             # As after a client's abort, so that a KV connector lets go of what it holds for the request.
             if self.finish_requests(job.id, RequestStatus.FINISHED_ABORTED):
                 self.tell(job.request, wire.TURNED_AWAY if job.provisional else wire.REFUSED)
         if self._empty_steps % _IDLE_STEPS == _IDLE_STEPS - 1:
             return None  # vLLM keeps declining what we grant, for a reason that only it knows
-        grants, offered = adapter.grant(now)
+        grants, offered = bridge.grant(now)
         for key, chunk in self._ungoverned.items():
             grants[key] = chunk
             request = self.requests[key]
@@ -169,11 +169,11 @@ class FairScheduler(Scheduler):
 
     def _cut_to_grant(self, request: Request, num_computed_tokens: int, num_new_tokens: int) -> int:
         """The hook: vLLM asks here, last of all, how many tokens each request gets."""
-        if self.adapter and self._grants is not None and num_new_tokens == 1 and request.request_id in self._grants:
+        if self.bridge and self._grants is not None and num_new_tokens == 1 and request.request_id in self._grants:
             return 1
         tokens = self._granted(request, num_computed_tokens, num_new_tokens)
         tokens = int(getattr(Scheduler, compat.CHUNK_HOOK)(self, request, num_computed_tokens, tokens)) if tokens else 0
-        if not self.adapter:
+        if not self.bridge:
             self._answers[request.request_id] = tokens
         return tokens
 
@@ -210,22 +210,22 @@ class FairScheduler(Scheduler):
     def update_from_output(self, scheduler_output: Step, *args: Any, **kwargs: Any) -> dict[int, Any]:
         now = time.monotonic()
         landed = self._in_flight.land(scheduler_output, now)
-        if landed and self.adapter:
-            self._guarded(self.adapter.landed, *landed, now)
+        if landed and self.bridge:
+            self._guarded(self.bridge.landed, *landed, now)
         elif landed and landed[1]:
             self._samples.append((*landed[0].shape, landed[1]))
-        waits = self.adapter and (self.adapter.holds_back or self.adapter.table.all_resting)  # which is no stall
+        waits = self.bridge and (self.bridge.holds_back or self.bridge.table.all_resting)  # which is no stall
         self._steps += bool(scheduler_output.num_scheduled_tokens or waits)
         self._seconds += time.monotonic() - now
 
         outputs: dict[int, Any] = super().update_from_output(scheduler_output, *args, **kwargs)
         now = time.monotonic()
-        if self.adapter and landed and self.num_spec_tokens:
-            self._guarded(self.adapter.table.decoded, landed[0], [o for own in outputs.values() for o in own.outputs])
+        if self.bridge and landed and self.num_spec_tokens:
+            self._guarded(self.bridge.table.decoded, landed[0], [o for own in outputs.values() for o in own.outputs])
         step_report = self._step_report(now)
         for server in range(self._api_servers):
             own = outputs.get(server) or outputs.setdefault(server, EngineCoreOutputs())
-            deadlines = self.adapter.deadlines_of(own.outputs) if self.adapter else ()
+            deadlines = self.bridge.deadlines_of(own.outputs) if self.bridge else ()
             delivery = wire.Delivery(deadlines, self._notes.pop(server, ()))
             # As the last output, so that vLLM's own keep their places. The API server takes it out again.
             own.outputs.append(EngineCoreOutput(wire.KEY, [], kv_transfer_params={wire.KEY: (step_report, delivery)}))
@@ -238,13 +238,13 @@ class FairScheduler(Scheduler):
         step_report = wire.StepReport(
             self._reports, steps=self._steps, scheduler_seconds=self._seconds, samples=samples
         )
-        if not (adapter := self.adapter):
+        if not (bridge := self.bridge):
             return step_report
-        policy = adapter.policy
+        policy = bridge.policy
         deferrals, policy.deferrals = policy.deferrals, []
         return step_report._replace(
-            seen=adapter.seen,
-            report=self._guarded(adapter.report, now),
+            seen=bridge.seen,
+            report=self._guarded(bridge.report, now),
             error=policy.estimator.error,
             policy_errors=self._errors,
             deferrals=deferrals,

@@ -63,8 +63,8 @@ class Budget:
         # The number of on-time requests swings with their arrivals, and a stream that has begun can't make way.
         rows = np.array([job.tier is Tier.ON_TIME for job in residents], dtype=bool)
         sizes = (np.ones(rows.sum()), (future.alive * future.blocks)[rows].max(axis=1), future.decode[rows, 0])
-        slots, blocks, decode = (tuning.SWING * sqrt(size @ size) for size in sizes)
-        self._reserve = Amount(int(slots), blocks, decode)
+        swing = Amount(*(tuning.SWING * sqrt(size @ size) for size in sizes))
+        self._reserve = swing._replace(slots=int(swing.slots))
 
     def demand(self, job: Job) -> Amount:
         """What a waiting job will add to the peak."""

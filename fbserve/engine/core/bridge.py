@@ -34,7 +34,7 @@ def shape_of(scheduler: Scheduler, scheduled: list[tuple[str, int]], drafted: Co
     return Shape(sum(new for _, new, _ in sizes), sum(reached for _, _, reached in sizes), pairs)
 
 
-class Adapter:
+class Bridge:
     def __init__(self, scheduler: Scheduler, setup: Setup, in_flight: StepsInFlight, now: float) -> None:
         self.policy = Driver(setup.settings, StepTime(setup.model, setup.curve, FIRST_MARGIN))
         self.table = RequestTable(scheduler, self.policy, setup.api_servers)
