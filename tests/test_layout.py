@@ -30,7 +30,7 @@ def test_only_the_engine_package_imports_vllm():
 def test_the_policy_imports_nothing_of_ours_and_nothing_with_a_clock_or_io():
     pure = {"bisect", "collections", "dataclasses", "enum", "functools", "heapq", "itertools", "math", "operator"}
     outside = {name.split(".")[0] for _, name in imports("fbserve/policy") if not name.startswith("fbserve.policy")}
-    assert outside <= pure | {"typing", "numpy", "scipy"}
+    assert outside <= pure | {"copy", "typing", "numpy", "scipy"}
 
 
 @pytest.mark.parametrize(

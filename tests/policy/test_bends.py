@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from fbserve.bench.sim.calibrate import calibrated
 from fbserve.config.profile import Profile, find_profile, load_profile, save_profile, shipped_names
 from fbserve.config.tables import StepTables, step_shape
-from fbserve.policy.predict.curve import KNOTS, StepCurve, line_through
+from fbserve.policy.predict.curve import KNOTS, StepCurve, StepTime, line_through
 from fbserve.policy.predict.estimator import Estimator
 from fbserve.policy.predict.graphs import Graphs
 from fbserve.policy.predict.step_time import Shape, StepModel
@@ -43,7 +43,7 @@ def test_another_line_through_the_same_curve_predicts_the_same(curve, tokens):
 def test_the_model_learns_each_measured_device(name):
     profile, draw, errors = find_profile(name), random.Random(0), []
     model, curve = starting_point(profile, 512)
-    estimator, streams = Estimator(model, curve, 0.05), 40
+    estimator, streams = Estimator(StepTime(model, curve, 1.15), 0.05), 40
     for _ in range(3000):
         streams = min(max(streams + draw.choice((-1, 0, 1)), 1), 100)
         chunks = [(draw.randint(50, 1500), draw.choice((0, 0, 2000)))] * (draw.random() < 0.3)
@@ -80,7 +80,7 @@ def test_a_straight_device_keeps_its_line_and_needs_no_tables():
 def test_many_small_chunks_do_not_make_the_model_forget_what_a_large_one_costs():
     profile, draw = find_profile("qwen3-32b-h200"), random.Random(0)
     model, curve = starting_point(profile, 512)
-    estimator = Estimator(model, curve, 0.05)
+    estimator = Estimator(StepTime(model, curve, 1.15), 0.05)
     for sizes in [(2000, 8000)] * 30 + [(5, 40)] * 4500:
         step = 1, 60_000, [(draw.randint(*sizes), draw.randint(60_000, 110_000))]
         estimator.observe(step_shape(*step), profile.timing.seconds(*step))

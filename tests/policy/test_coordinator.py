@@ -6,13 +6,14 @@ from fbserve.policy.router.coordinator import Coordinator, Placement, Prompt
 from fbserve.policy.router.prefix_index import PrefixIndex, block_hashes
 from fbserve.policy.router.routing import Refusal
 from fbserve.policy.settings import OVERLOADS, Settings
-from tests.policy.helpers import MODEL, planner, room
+from fbserve.policy.tuning import FLOOR
+from tests.policy.helpers import MODEL, policy, reporting, room
 
-IDLE = planner().report(0.0, 0.0, room())
+IDLE = policy().report(0.0, 0.0, room())
 
 
 def busy(seconds, **fields):
-    return IDLE._replace(budgets=((0.5, seconds),), decoding=5, **fields)
+    return reporting(IDLE, seconds, **fields)
 
 
 def coordinator(*reports, overload="reject"):
@@ -33,7 +34,7 @@ def test_requests_go_to_the_largest_budget_less_what_was_just_sent():
     assert isinstance(place(c, 1100), Refusal)
 
 
-def test_under_queue_requests_that_are_late_anyway_share_the_worse_half_of_the_ranks_up_to_max_wait():
+def test_under_queue_requests_that_are_late_anyway_share_the_worse_half_of_the_ranks_while_that_is_bearable():
     c = coordinator(busy(0.04), busy(0.03), busy(0.02), busy(0.01), overload="queue")
     assert [place(c, 1000).rank for _ in range(4)] == [2, 3, 2, 3]
     assert place(c, 300).rank == 0
@@ -59,7 +60,7 @@ def test_prompts_and_copies_are_admitted_whole_or_not_at_all():
     assert isinstance(c.place([Prompt(1000)] * 2, 0.5, 0.0), Placement)
 
 
-@pytest.mark.parametrize("full", [{"free_slots": 0}, {"free_kv": 99}])
+@pytest.mark.parametrize("full", [{"slots": 0}, {"kv": 99}])
 def test_slots_and_kv_blocks_cap_the_budget(full):
     c = coordinator(busy(0.4, **full))
     assert c.views[0].budget_tokens(0.5) < 100
@@ -73,7 +74,7 @@ def test_a_cached_prefix_is_free():
     assert place(c, prompt(7, 2100)).cached == 2048
 
 
-@pytest.mark.parametrize("no_room", [busy(0.01), busy(0.45, free_slots=0)])
+@pytest.mark.parametrize("no_room", [busy(0.01), busy(0.45, slots=0)])
 def test_the_one_rank_with_room_is_found_behind_many_that_hold_the_prefix(no_room):
     c = coordinator(*[IDLE] * 63, busy(0.3))
     for rank in range(63):
@@ -91,8 +92,8 @@ def test_the_retry_of_a_request_refused_late_is_not_taken_for_cached():
 
 
 def test_defer_refuses_on_arrival_only_where_the_wait_would_pass_max_wait():
-    def answer(deferred_work):
-        return place(coordinator(busy(0.0, deferred_work=deferred_work, spare_share=0.1), overload="defer"), 100)
+    def answer(late_work):
+        return place(coordinator(busy(0.0, late_work=late_work, spare_share=0.1), overload="defer"), 100)
 
     assert isinstance(answer(2.9), Placement)
     assert answer(3.5) == Refusal(0, 30.0)
@@ -100,7 +101,7 @@ def test_defer_refuses_on_arrival_only_where_the_wait_would_pass_max_wait():
 
 def test_a_moment_without_spare_time_does_not_refuse_a_short_burst():
     def answer(overbooked):
-        return place(coordinator(busy(-overbooked, spare_share=0.0), overload="defer"), 100)
+        return place(coordinator(busy(-overbooked, spare_share=FLOOR), overload="defer"), 100)
 
     assert isinstance(answer(1.4), Placement)
     assert isinstance(answer(1.6), Refusal)
@@ -127,7 +128,7 @@ actions = st.sampled_from(["send", "send", "receive", "report", "deliver", "repe
 
 
 @given(st.lists(st.tuples(actions, st.integers(0, 1), st.integers(0, 999)), min_size=20, max_size=120))
-def test_accounts_stay_true_under_delayed_repeated_and_lost_reports(script):
+def test_views_stay_true_under_delayed_repeated_and_lost_reports(script):
     c = coordinator(busy(1.0), busy(1.0), overload="queue")
     work, open_requests = {}, set()
     travelling, in_the_post = ([], []), ([], [])
@@ -157,4 +158,4 @@ def test_accounts_stay_true_under_delayed_repeated_and_lost_reports(script):
             assert c.views[index].budget(0.5) == pytest.approx(1.0 + number - owed)
     for placed in work:
         c.release(placed)
-    assert not any(account.unseen for account in c.views)
+    assert not any(view.unseen for view in c.views)

@@ -5,26 +5,26 @@ from dataclasses import replace
 from math import inf
 
 import pytest
-from fbserve.policy.batch import Batch
 from hypothesis import given
 from hypothesis import strategies as st
 
 from fbserve.bench.sim.calibrate import calibrated
 from fbserve.config.profile import find_profile
 from fbserve.config.tables import step_shape, timing_of
-from fbserve.policy.predict.curve import StepCurve
+from fbserve.policy.predict.curve import StepCurve, StepTime
 from fbserve.policy.predict.estimator import Estimator
 from fbserve.policy.predict.graphs import Graphs
 from fbserve.policy.predict.step_time import StepModel
-from tests.policy.helpers import planner, prefill, room, stream
+from fbserve.policy.scheduler.batch import Batch
+from tests.policy.helpers import policy, prefill, room, stream
 
 FAST = StepModel(0.010, 0.00001, 0.0)  # 15.12 ms for 512 tokens
 
 
 def formed(graphs, limit, prompts, streams=10, space=None):
-    batch = Batch(0.0, limit, FAST, StepCurve(graphs=graphs), 1.0, space or room())
+    batch = Batch(0.0, limit, StepTime(FAST, StepCurve(graphs=graphs), 1.0), space or room())
     batch.add_decodes([stream(1.0) for _ in range(streams)])
-    batch.add_prefills([prefill(tokens, ttft=60) for tokens in prompts], inf, in_order=True)
+    batch.add_prefills([prefill(tokens, ttft=60) for tokens in prompts], inf)
     return batch
 
 
@@ -54,7 +54,7 @@ def test_calibration_finds_the_fixed_cost_of_a_prefill(fixed):
 
 @pytest.mark.parametrize("true", [0.03, 0.06])
 def test_a_launch_time_that_has_changed_is_learned_while_serving(true):
-    estimator, draw = Estimator(FAST, StepCurve(graphs=Graphs(512, 0.045)), 0.05), random.Random(0)
+    estimator, draw = Estimator(StepTime(FAST, StepCurve(graphs=Graphs(512, 0.045)), 1.15), 0.05), random.Random(0)
     device = timing_of(FAST, None, Graphs(512, true))
     for _ in range(1000):
         step = 20, 20_000, [(draw.randint(100, 1500), 0)] * draw.randint(0, 1)
@@ -72,15 +72,15 @@ def test_a_step_stops_at_the_largest_graph_unless_the_launch_fits():
     assert formed(graphs, 0.04, [], streams=600).tokens == 512
 
 
-def test_a_chunk_is_worth_its_fixed_cost_or_ends_its_prompt():
+def test_a_chunk_pays_its_fixed_cost_and_a_step_of_its_own_does_at_least_as_much_work():
     graphs = Graphs(512, 0.0, 0.003)
-    assert [formed(graphs, 0.015, [tokens]).tokens for tokens in (9000, 100)] == [10, 110]
+    assert [formed(graphs, 0.015, [tokens]).tokens for tokens in (9000, 100)] == [200, 110]
     assert formed(graphs, 0.017, [9000]).tokens == 400
     assert formed(graphs, 0.011, [9000], streams=0).tokens == 300
 
 
 def test_in_lockstep_a_prompt_advances_beside_streams_though_its_fixed_cost_overfills_every_step():
-    rank = planner(FAST, curve=StepCurve(graphs=Graphs(8192, 0.0, 0.04)), lockstep=True)
+    rank = policy(FAST, curve=StepCurve(graphs=Graphs(8192, 0.0, 0.04)), lockstep=True)
     stream(10.0, into=rank), prefill(9000, ttft=60, into=rank)
     assert [tokens for _, tokens in rank.plan(0.0, room()).chunks] == [4000]
 

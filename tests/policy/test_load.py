@@ -1,11 +1,11 @@
 import pytest
-from fbserve.policy.tally import Totals
 from hypothesis import given
 from hypothesis import strategies as st
 
 from fbserve.policy.router.coordinator import Coordinator
 from fbserve.policy.router.load import Load, load_ratio
-from tests.policy.helpers import planner, prefill, room
+from fbserve.policy.scheduler.report import Totals
+from tests.policy.helpers import policy, prefill, room
 
 shares = st.floats(0, 1)
 
@@ -25,29 +25,29 @@ def test_refused_requests_are_demand_until_they_stop():
 
 
 def test_a_restarted_rank_counts_from_nothing():
-    rank = planner()
+    rank = policy()
     idle = rank.report(0.0, 0.0, room())
-    coordinator = Coordinator(rank.settings, [idle._replace(tally=Totals(500, 400, 0, 900.0))], 10**6, 0.0)
+    coordinator = Coordinator(rank.settings, [idle._replace(totals=Totals(500, 400, 0, 900.0))], 10**6, 0.0)
     coordinator.lose(0)
     coordinator.regain(0)
-    coordinator.update(0, idle._replace(tally=Totals(600, 0, 0, 24.0)), 1, (0,), 59.0)
+    coordinator.update(0, idle._replace(totals=Totals(600, 0, 0, 24.0)), 1, (0,), 59.0)
     assert coordinator.load.ratio(60.0) == pytest.approx(24 / 0.8 / 60)
 
 
 def test_a_prompt_too_long_for_any_rank_is_no_miss_unless_its_conversation_was_evicted():
-    rank = planner()
-    first = prefill(20_000, marks=["b", "a"], into=rank)
+    rank = policy()
+    first = prefill(20_000, prefix_hashes=["b", "a"], into=rank)
     rank.plan(0.0, room())
     rank.commit([], [(first, 20_000)], 2.0)
     rank.remove(first)
-    assert rank.report(2.0, 2.0, room()).tally[:3] == (1, 0, 1)
-    prefill(24_000, arrival=3.0, marks=["c", "b", "a"], into=rank)
+    assert rank.report(2.0, 2.0, room()).totals[:3] == (1, 0, 1)
+    prefill(24_000, arrival=3.0, prefix_hashes=["c", "b", "a"], into=rank)
     rank.plan(3.0, room())
-    assert rank.report(3.0, 3.0, room()).tally[:3] == (2, 1, 1)
+    assert rank.report(3.0, 3.0, room()).totals[:3] == (2, 1, 1)
 
 
-def test_deferred_and_background_work_is_not_waiting():
-    rank = planner()
+def test_deferred_and_best_effort_work_is_not_waiting():
+    rank = policy()
     begun = prefill(1000, into=rank)
     prefill(100, into=rank), prefill(50_000, into=rank), prefill(100, ttft=60.0, into=rank)
     rank.plan(0.0, room())

@@ -6,17 +6,18 @@ from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.router import routing
 from fbserve.policy.router.coordinator import Coordinator, Prompt
 from fbserve.policy.router.prefix_index import block_hashes
-from fbserve.policy.router.rank_view import MOST_RETRY, Limit, RankView
+from fbserve.policy.router.rank_view import Limit, RankView
 from fbserve.policy.router.routing import Refusal, RouteRequest
 from fbserve.policy.settings import Settings
-from tests.policy.helpers import planner, room
+from fbserve.policy.tuning import MOST_RETRY
+from tests.policy.helpers import policy, reporting, room
 
-IDLE = planner().report(0.0, 0.0, room())._replace(growth=0)
+IDLE = policy().report(0.0, 0.0, room())._replace(growth=0)
 DEFER, REJECT = Settings(max_wait=30), Settings(overload="reject")
 
 
 def busy(seconds=0.4, heard_at=0.0, **fields):
-    return RankView(IDLE._replace(budgets=((0.5, seconds),), decoding=5, **fields), heard_at=heard_at)
+    return RankView(reporting(IDLE, seconds, **fields), heard_at=heard_at)
 
 
 def ask(tokens=1000, cached=None, popularity=1):
@@ -29,8 +30,8 @@ def test_the_filter_drops_silent_ranks_unless_all_are():
 
 
 def test_the_score_is_the_prefill_less_the_budget_plus_a_price_on_load():
-    accounts = [busy(0.4), busy(0.3), busy(0.4, free_kv=500_000), busy(0.4, free_decode=0.0), busy(0.4)]
-    costs = routing.costs(ask(cached={4: 900}), accounts, range(5))
+    views = [busy(0.4), busy(0.3), busy(0.4, kv=500_000), busy(0.4, decode=0.0), busy(0.4)]
+    costs = routing.costs(ask(cached={4: 900}), views, range(5))
     assert [costs[rank] - costs[0] for rank in range(1, 5)] == pytest.approx([0.1, 0.125, 0.95 * 0.25, -0.09])
 
 
@@ -43,7 +44,7 @@ def test_the_cost_of_computing_a_prefix_again_is_split_among_its_users():
 
 
 @pytest.mark.parametrize(
-    "lacking", [{"seconds": 0.09}, {"free_decode": 0.001}, {"free_kv": 999}, {"free_slots": 0}, {"held_kv": 10**6}]
+    "lacking", [{"seconds": 0.09}, {"decode": 0.001}, {"kv": 999}, {"slots": 0}, {"held_kv": 10**6}]
 )
 def test_the_pick_passes_over_a_rank_that_lacks_any_one_thing(lacking):
     assert routing.first_to_admit(ask(), [busy(**lacking), busy()], [0, 1], DEFER) == 1
@@ -55,7 +56,7 @@ def test_blocks_held_for_conversations_are_open_to_their_turns():
 
 
 def test_in_overload_the_pick_is_the_cheapest_rank_with_a_bearable_wait():
-    jammed, slow = (busy(0.0, deferred_work=work, spare_share=0.1) for work in (9.0, 2.0))
+    jammed, slow = (busy(0.0, late_work=work, spare_share=0.1) for work in (9.0, 2.0))
     assert routing.in_overload(ask(), [jammed, slow, RankView(IDLE)], range(3), DEFER, False) == 1
     assert routing.in_overload(ask(), [jammed, slow, RankView(IDLE)], range(3), REJECT, False) == 2
     assert routing.in_overload(ask(), [jammed], [0], DEFER, False) == Refusal(0, MOST_RETRY)
@@ -68,16 +69,16 @@ def test_in_overload_the_pick_is_the_cheapest_rank_with_a_bearable_wait():
     ("fields", "limit", "tokens"),
     [
         ({}, Limit.PREFILL, 3960),
-        ({"free_decode": 0.05, "growth": 400}, Limit.DECODE, 2000),
-        ({"free_kv": 3000, "held_kv": 1500, "growth": 400}, Limit.KV, 1100),
-        ({"free_slots": 0}, Limit.SLOTS, 0),
+        ({"decode": 0.05, "growth": 400}, Limit.DECODE, 2000),
+        ({"kv": 3000, "held_kv": 1500, "growth": 400}, Limit.KV, 1100),
+        ({"slots": 0}, Limit.SLOTS, 0),
         ({"seconds": -1.0}, Limit.PREFILL, 0),
-        ({"seconds": -1.0, "free_kv": -5, "growth": 400}, Limit.KV, 0),
+        ({"seconds": -1.0, "kv": -5, "growth": 400}, Limit.KV, 0),
     ],
 )
 def test_the_budget_is_the_least_of_its_limits(fields, limit, tokens):
-    account = busy(model=StepModel(0.01, 1e-4, 1e-6), **fields)
-    assert (account.binding(0.5), account.budget_tokens(0.5)) == (limit, pytest.approx(tokens, abs=1))
+    view = busy(model=StepModel(0.01, 1e-4, 1e-6), **fields)
+    assert (view.binding(0.5), view.budget_tokens(0.5)) == (limit, pytest.approx(tokens, abs=1))
 
 
 def prompt(*parts):
@@ -90,7 +91,7 @@ def test_a_popular_prefix_spreads_over_all_ranks():
     for number in range(80):
         placed = c.place([prompt((1, 2048), (2 + number, 100))], 0.5, 0.0)
         counts[placed.rank] += 1
-        load = busy(0.45, free_decode=0.95 - 0.02 * counts[placed.rank]).report
+        load = busy(0.45, decode=0.95 - 0.02 * counts[placed.rank]).report
         c.update(placed.rank, load, number, (placed.serial,), 0.0)
     assert max(counts) - min(counts) <= 3
 
@@ -100,7 +101,7 @@ def test_a_conversation_waits_at_a_busy_home_unless_moving_is_quicker(context, s
     c = Coordinator(DEFER, [IDLE] * 2, 10**6, 0.0)
     for turn in range(5):
         placed = c.place([prompt((1, context + 128 * turn))], 0.5, 0.0, rank=0)
-        c.update(0, busy(0.0, free_kv=300_000).report, turn, (placed.serial,), 0.0)
+        c.update(0, busy(0.0, kv=300_000).report, turn, (placed.serial,), 0.0)
     assert (c.place([prompt((1, context + 700))], 0.5, 0.0).rank == 0) == stays
 
 
@@ -108,7 +109,7 @@ def test_a_conversation_waits_at_a_busy_home_unless_moving_is_quicker(context, s
 def test_a_hit_saves_time_but_room_only_where_a_running_request_holds_it(still_runs):
     c = Coordinator(REJECT, [IDLE], 10**6, 0.0)
     first = c.place([prompt((1, 8960))], 0.5, 0.0)
-    c.update(0, busy(free_kv=500).report, 1, (first.serial,), 0.0)
+    c.update(0, busy(kv=500).report, 1, (first.serial,), 0.0)
     if not still_runs:
         c.release(first)
     assert isinstance(c.place([prompt((1, 9000))], 0.5, 0.0), Refusal) != still_runs

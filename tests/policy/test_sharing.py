@@ -3,12 +3,9 @@
 from dataclasses import replace
 
 import pytest
-from fbserve.policy.planner import Planner
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fbserve.policy.job import Job
-from fbserve.policy.predict.curve import STRAIGHT
 from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.resources import Resources
 from fbserve.policy.router.coordinator import Coordinator, Placement, Prompt
@@ -17,11 +14,12 @@ from fbserve.policy.router.routing import Refusal
 from fbserve.policy.settings import Settings
 from fbserve.policy.targets import Targets
 from fbserve.server.bundling import LONGEST_HOLD, Shortage, hold_until
+from tests.policy.helpers import policy, prefill
 
 MODEL = StepModel(0.01, 1e-4, 1e-8)
 ROOM = Resources(256, 256, 10**6, 10**6, 8192)
 REJECT = Settings(overload="reject")
-IDLE = Planner(REJECT, MODEL, STRAIGHT, 1.1).report(0.0, 0.0, ROOM)
+IDLE = policy(MODEL, 1.1, overload="reject").report(0.0, 0.0, ROOM)
 BUSY = IDLE._replace(decoding=1)
 
 
@@ -46,9 +44,9 @@ def test_three_coordinators_that_adopt_each_others_placements_decide_as_one(requ
 def test_a_report_settles_each_servers_requests_by_its_own_serial_in_either_order():
     first, second = (Coordinator(REJECT, [BUSY], 10**6, 0.0, server, 2) for server in (0, 1))
     early, late = (first.place(prompt(text, 100), 0.5, 0.0) for text in (1, 2))
-    share, own = first.views[0].unseen[early.serial], second.place(prompt(3, 100), 0.5, 0.0)
+    reserved, own = first.views[0].unseen[early.serial], second.place(prompt(3, 100), 0.5, 0.0)
     second.update(0, BUSY, 1, (late.serial, 0), 0.0)
-    second.adopt(late, share, prompt(2, 100))
+    second.adopt(late, reserved, prompt(2, 100))
     assert own.serial < late.serial and list(second.views[0].unseen) == [own.serial]
 
 
@@ -65,26 +63,29 @@ def test_a_lost_rank_gets_nothing_even_when_the_rest_are_full_and_comes_back_wit
 
 
 def test_new_settings_leave_a_streams_deadlines_and_govern_the_next_request():
-    planner, stream = Planner(Settings(), MODEL, STRAIGHT, 1.1), Job("stream", 0.0, 0.5, 0.05, 10)
-    planner.add(stream)
-    planner.commit([], planner.plan(0.0, replace(ROOM)).chunks, 0.02)
+    p = policy(MODEL, 1.1)
+    stream = prefill(10, into=p)
+    p.commit([], p.plan(0.0, replace(ROOM)).chunks, 0.02)
     due = stream.due
-    planner.reconfigure(Settings({"default": Targets(10.0, 0.5)}, overload="queue"))
-    planner.add(new := Job("new", 0.02, 10.0, 0.5, 100_000))
-    assert (stream.due, stream.tpot, new.committed, planner.queues.on_time) == (due, 0.05, True, [new])
-    assert planner.plan(0.02, replace(ROOM)).decodes == [stream]
-    assert [ttft for ttft, _ in planner.report(0.02, 0.02, ROOM).budgets] == [10.0]
+    p.reconfigure(Settings({"default": Targets(10.0, 0.5)}, overload="queue"))
+    new = prefill(100_000, 0.02, 10.0, 0.5, into=p)
+    assert (stream.due, stream.sheddable, new.sheddable, list(p.jobs.on_time)) == (due, True, False, [new])
+    assert p.plan(0.02, replace(ROOM)).decodes == [stream]
+    assert [ttft for ttft, _ in p.report(0.02, 0.02, ROOM).budgets] == [10.0]
 
 
-@given(st.floats(0.001, 1), st.integers(0, 5000), st.floats(0, 100), st.floats(0, 0.5))
-def test_a_token_is_never_held_if_first_nor_within_two_turns_of_its_deadline(tpot, index, now, turn):
-    until = hold_until(0.0, tpot, index, now, turn)
+@given(st.floats(0.001, 1), st.integers(0, 5000), st.floats(0, 100), st.floats(0, 0.5), st.floats(-1, 1))
+def test_a_token_is_never_held_if_first_nor_within_two_turns_of_its_deadline_nor_past_its_pause(
+    tpot, index, now, turn, pause_left
+):
+    until = hold_until(0.0, tpot, index, now, turn, pause_left)
+    assert until <= now or until + turn < now + pause_left
     assert until <= now or (index > 0 and until + 2 * turn < tpot * index and until <= now + LONGEST_HOLD)
 
 
 def test_a_token_with_little_slack_is_held_only_while_streams_are_few_and_is_not_taken_for_late():
-    assert hold_until(0.0, 0.05, 5, 0.0, turn=0.005) == pytest.approx(0.065)
-    assert hold_until(0.0, 0.05, 5, 0.0, turn=0.08) == 0.0
+    assert hold_until(0.0, 0.05, 5, 0.0, turn=0.005, pause_left=1) == pytest.approx(0.065)
+    assert hold_until(0.0, 0.05, 5, 0.0, turn=0.08, pause_left=1) == 0.0
 
 
 @pytest.mark.parametrize(("tokens", "acute"), [(8000, True), (4000, True), (3000, False), (0, False)])

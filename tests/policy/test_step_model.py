@@ -7,9 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fbserve.policy.predict import fit
-from fbserve.policy.predict.curve import STRAIGHT
-from fbserve.policy.predict.estimator import MAX_MARGIN, MIN_MARGIN, Estimator, margin_for
+from fbserve.policy.predict.curve import STRAIGHT, StepTime
+from fbserve.policy.predict.estimator import Estimator, margin_for
 from fbserve.policy.predict.step_time import Shape, StepModel, attention_pairs
+from fbserve.policy.tuning import MAX_MARGIN, MIN_MARGIN
 from fbserve.runtime.collection import GcOpportunity, reason_to_collect
 
 TRUE = StepModel(0.011, 0.0002, 5e-8)
@@ -56,7 +57,7 @@ def test_the_attention_term_is_added_only_where_it_helps(d, terms):
 
 
 def test_the_refit_corrects_a_wrong_profile():
-    estimator = Estimator(StepModel(0.02, 0.0001, 2e-7), STRAIGHT, tpot=0.05)
+    estimator = Estimator(StepTime(StepModel(0.02, 0.0001, 2e-7), STRAIGHT, 1.15), tpot=0.05)
     for step in steps(TRUE, 1500):
         estimator.observe(*step)
     for shape, _ in steps(TRUE, 50, seed=1):
@@ -66,7 +67,7 @@ def test_the_refit_corrects_a_wrong_profile():
 
 
 def test_b_survives_a_compilation_and_a_long_run_of_decode_only_steps():
-    estimator = Estimator(TRUE, STRAIGHT, tpot=0.05)
+    estimator = Estimator(StepTime(TRUE, STRAIGHT, 1.15), tpot=0.05)
     for step in steps(TRUE, 300):
         estimator.observe(*step)
     estimator.observe(Shape(500, 500, 125_000), 40.0)
@@ -78,7 +79,7 @@ def test_b_survives_a_compilation_and_a_long_run_of_decode_only_steps():
 
 @pytest.mark.parametrize(("pace", "followed"), [(1.1, 1.1), (0.9, 0.9), (1.02, 1.0), (300, 1.2), (0.1, 1 / 1.2)])
 def test_a_change_of_pace_is_followed_within_a_few_steps_and_within_limits(pace, followed):
-    estimator, shapes = Estimator(TRUE, STRAIGHT, tpot=0.05), [shape for shape, _ in steps(TRUE, 30)]
+    estimator, shapes = Estimator(StepTime(TRUE, STRAIGHT, 1.15), tpot=0.05), [shape for shape, _ in steps(TRUE, 30)]
     for shape in shapes[:20]:
         estimator.observe(shape, TRUE.batch_time(shape))
     for shape in shapes[20:25]:
@@ -112,7 +113,7 @@ def test_the_fit_on_real_gpu_timings(public_data):
 
 
 @pytest.mark.parametrize(
-    ("lull", "since", "growth", "reason"),
+    ("gc_opportunity", "since", "growth", "reason"),
     [
         (GcOpportunity(), 31, 0, "idle"),
         (GcOpportunity(), 5, 0, None),
@@ -120,13 +121,15 @@ def test_the_fit_on_real_gpu_timings(public_data):
         (GcOpportunity(least_slack=0.1), 31, 0, None),
         (GcOpportunity(prefills_wait=True), 9999, 200 << 20, None),
         (GcOpportunity(prefills_wait=True), 1, 300 << 20, "forced"),
+        (GcOpportunity(least_slack=0.04), 1, 300 << 20, None),
+        (GcOpportunity(least_slack=0.04), 1, 1100 << 20, "forced"),
     ],
 )
-def test_collections_wait_for_a_lull_unless_the_heap_grows(gc_opportunity, since, growth, reason):
+def test_collections_wait_for_an_opportunity_unless_the_heap_grows(gc_opportunity, since, growth, reason):
     assert reason_to_collect(gc_opportunity, since, 0.05, (1 << 30) + growth, 1 << 30) == reason
 
 
-def test_a_long_queue_is_not_taken_for_garbage_and_a_collection_of_it_needs_a_longer_lull():
+def test_a_long_queue_is_not_taken_for_garbage_and_a_collection_of_it_needs_more_slack():
     assert reason_to_collect(GcOpportunity(least_slack=1.0), 31, 0.01, 3 << 30, 1 << 30, newly_queued=10_000) is None
     assert reason_to_collect(GcOpportunity(), 31, 0.01, 3 << 30, 1 << 30, newly_queued=10_000) == "idle"
     assert (

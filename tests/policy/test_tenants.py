@@ -2,12 +2,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fbserve.policy.debts import MOST_DEBT, Debts
+from fbserve.policy.debts import Debts
+from fbserve.policy.job import Miss, Tier
 from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.router.coordinator import Coordinator, Placement, Prompt
 from fbserve.policy.router.routing import Refusal
+from fbserve.policy.tuning import MOST_DEBT
 from fbserve.server.refusal_cache import SHUT, RefusalCache
-from tests.policy.helpers import planner, prefill, room, stream
+from tests.policy.helpers import policy, prefill, room, stream
 
 EQUAL = {"modest": 1.0, "flood": 1.0}
 OVER = {"tenant": "flood", "debt": MOST_DEBT}
@@ -52,93 +54,63 @@ def test_debts_grow_only_while_something_does_not_fit():
 
 
 def test_a_tenant_is_charged_by_the_step_model_and_a_cached_token_nearly_nothing():
-    rank = planner(StepModel(0.01, 1e-4, 1e-7), weights=EQUAL)
+    rank = policy(StepModel(0.01, 1e-4, 1e-7), weights=EQUAL)
     cold, warm = prefill(2000, tenant="flood", into=rank), prefill(10, context=1990, tenant="modest", into=rank)
     rank.commit([], [(cold, 2000), (warm, 10)], 0.3)
     rank.commit([cold], [], 1.0, steps=100)
     rank.plan(1.0, room())
-    assert rank.billing.take() == pytest.approx({"flood": 0.2002 + 100 * 3.1e-4, "modest": 0.0012})
-    assert rank.billing.take() == {}
+    assert rank.tenants.take_charges() == pytest.approx({"flood": 0.2002 + 100 * 3.1e-4, "modest": 0.0012})
+    assert rank.tenants.take_charges() == {}
 
 
 @pytest.mark.parametrize("overload", ["defer", "reject", "queue"])
 def test_a_long_prompt_goes_before_hundreds_of_short_ones_of_a_tenant_over_its_share(overload):
-    rank = planner(weights=EQUAL, overload=overload)
+    rank = policy(weights=EQUAL, overload=overload)
     for _ in range(300):
         prefill(20, into=rank, **OVER)
     job = prefill(4000, arrival=0.001, tenant="modest", into=rank)
-    assert [each for each, _ in rank.plan(0.001, room()).chunks] == [job]
+    assert rank.plan(0.001, room()).chunks[0][0] is job
 
 
 @pytest.mark.parametrize(("others", "most"), [([], 0.25), (["modest"], 0.05)])
 def test_a_tenant_over_its_share_borrows_slack_only_where_no_other_is_present(others, most):
-    rank = planner(weights=EQUAL)
-    stream(0.6, into=rank)
+    rank = policy(weights=EQUAL)
+    stream(0.5, into=rank)
     for tenant in others:
         rank.remove(prefill(1, tenant=tenant, into=rank))
     prefill(2500, into=rank, **OVER)
     assert 0.5 * most < rank.plan(0.0, room()).seconds <= most
 
 
-@pytest.mark.parametrize(("tenant", "evicted"), [("modest", 1), ("flood", 0)])
-def test_a_full_cache_gives_room_to_the_tenant_that_holds_less(tenant, evicted):
-    rank = planner(weights=EQUAL)
-    for _ in range(10):
-        stream(0.1, context=990, into=rank).tenant = "flood"
-    job = prefill(500, tenant=tenant, into=rank)
-    batch = rank.plan(0.0, room(kv=10_000, used_kv=9900, used_slots=10))
-    assert (len(batch.evicted), job in dict(batch.chunks)) == (evicted, bool(evicted))
-
-
 @pytest.mark.parametrize(("owner", "first"), [({"tenant": "modest"}, True), (OVER, False)])
 def test_overdue_work_goes_before_a_prompt_that_is_on_time_unless_its_tenant_is_over_its_share(owner, first):
-    rank = planner(weights=EQUAL)
-    rank.remove(prefill(1, tenant="modest", into=rank))
+    rank = policy(weights=EQUAL)
     late = prefill(4000, arrival=-1.0, into=rank, **owner)
     rank.plan(0.0, room())
-    rank.keep(late)
-    rank._spare.share = 0.0
-    prefill(4000, tenant="modest", into=rank)
-    assert (rank.plan(0.0, room()).chunks[0][0] is late) == first and late.overdue
+    rank.remove(prefill(1, 20.0, into=rank, **owner))
+    prefill(4000, 20.0, tenant="modest", into=rank)
+    assert (rank.plan(20.0, room()).chunks[0][0] is late) == first and late.tier is Tier.OVERDUE
 
 
-@pytest.mark.parametrize(("debt", "starts"), [(0.0, True), (MOST_DEBT, False)])
-def test_a_giant_of_a_tenant_that_owes_far_less_takes_the_blocks_of_a_floods_late_streams(debt, starts):
-    rank = planner(weights=EQUAL)
-    rank.remove(prefill(1, tenant="quiet", into=rank))
-    streams = [stream(0.1, context=9990, into=rank) for _ in range(9)]
-    for index, job in enumerate(streams):
-        job.tenant, job.late, job.billed = "flood", index < 4, job.context
-    prefill(100, into=rank, **OVER)
-    giant = prefill(20_000, tenant="modest", debt=debt, into=rank)
-    batch = rank.plan(0.0, room(kv=100_000, used_kv=90_000, used_slots=9))
-    assert (giant in dict(batch.chunks)) == starts
-    assert [job.late for job in batch.evicted if job not in streams[4:]] == [True] * 2 * starts
-
-
-@pytest.mark.parametrize("newcomer", [False, True])
-def test_a_stream_that_is_far_ahead_lends_no_blocks_to_a_flood(newcomer):
-    rank = planner(weights=EQUAL)
+def test_a_flood_is_held_back_at_its_prompts_and_none_of_its_streams_is_stopped_or_blamed_on_memory():
+    rank = policy(weights=EQUAL)
     rank.remove(prefill(1, tenant="modest", into=rank))
-    rank.remove(prefill(1, into=rank, **OVER))
-    ahead, *flood = streams = [stream(due, context=999, into=rank) for due in (60, *[0.1] * 9)]
-    for job in streams:
-        job.tenant, job.billed = "modest" if job is ahead else "flood", job.context
-    if newcomer:
-        prefill(100, into=rank, **OVER)
-    evicted = rank.plan(0.0, room(kv=10_000 + 10 * newcomer, used_kv=10_000, used_slots=10)).evicted
-    assert ahead.lends(0.0, rank.model) and set(evicted) <= set(flood) and len(evicted) == (not newcomer)
+    streams, waiting = [stream(0.04, into=rank, **OVER) for _ in range(10)], prefill(100, into=rank, **OVER)
+    prefill(4000, tenant="modest", into=rank)
+    batch = rank.plan(0.0, room(used_slots=10))
+    assert (batch.decodes, batch.preempted, waiting.tier) == (streams, [], Tier.LATE)
+    assert {job.cause for job in (*streams, waiting)} == {Miss.BURST}
 
 
 def test_a_refusal_stands_for_a_moment_and_only_for_its_own_kind():
-    door, refusal = RefusalCache(), Refusal(0, 30.0)
-    door.shut("flood", refusal, 5.0)
+    cache, refusal = RefusalCache(), Refusal(0, 30.0)
+    cache.shut("flood", refusal, 5.0)
     asked = [("flood", 5.0 + SHUT / 2), ("modest", 5.0), ("flood", 5.0 + SHUT)]
-    assert [door.refusal(*each) for each in asked] == [refusal, None, None]
+    assert [cache.refusal(*each) for each in asked] == [refusal, None, None]
 
 
 def test_under_reject_the_tenant_over_its_share_is_refused_and_the_other_is_not():
-    rank = planner(weights=EQUAL, overload="reject")
+    rank = policy(weights=EQUAL, overload="reject")
     rank.remove(prefill(1, tenant="modest", into=rank))
     for _ in range(10):
         prefill(450, into=rank, **OVER)

@@ -1,7 +1,6 @@
 """Prices and limits for models and devices that are more than one dense stack of layers."""
 
 import pytest
-from fbserve.policy.pace import GUARD
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -12,7 +11,8 @@ from fbserve.policy.router.rank_view import RankView
 from fbserve.policy.router.routing import Refusal
 from fbserve.policy.settings import OVERLOADS, Settings
 from fbserve.policy.targets import Targets
-from tests.policy.helpers import MODEL, planner, prefill, room, stream
+from fbserve.policy.tuning import GUARD
+from tests.policy.helpers import MODEL, policy, prefill, room, stream
 
 # Full attention, a window of 8 blocks, and three Mamba states.
 HYBRID = KvLayout((KvGroup(16), KvGroup(16, 1, 8), KvGroup(4096, 1, 1, copies=3)))
@@ -37,8 +37,8 @@ def test_tokens_within_is_the_longest_request_that_fits(kinds, blocks, longest):
     assert tokens == longest or layout.blocks(tokens + 1) > blocks
 
 
-def test_the_planner_and_the_coordinator_count_room_in_blocks():
-    p, busy = planner(scheduler="paper", overload="queue"), {"kv": 100, "used_kv": 88, "used_slots": 1}
+def test_the_scheduler_and_the_coordinator_count_room_in_blocks():
+    p, busy = policy(scheduler="paper", overload="queue"), {"kv": 100, "used_kv": 88, "used_slots": 1}
     stream(9.0, into=p)
     c = Coordinator(Settings(overload="reject"), [p.report(0.0, 0.0, hybrid_room(**busy))], 10**6, 0.0)
     assert c.views[0].budget_tokens(0.5) == 64
@@ -49,7 +49,7 @@ def test_the_planner_and_the_coordinator_count_room_in_blocks():
 
 
 def test_a_load_takes_room_and_no_time_and_starts_behind_a_full_step():
-    p = planner(overload="queue")
+    p = policy(overload="queue")
     first = prefill(100_000, priority=-1, into=p)
     loads = [prefill(900, context=40_000, to_load=40_000, loads_first=True, into=p) for _ in range(3)]
     batch = p.plan(0.0, room(kv=200_000))
@@ -64,7 +64,7 @@ def test_requests_that_cannot_start_take_no_budget_from_one_that_can(overload, o
         taken.adapters, taken.adapter_slots = frozenset([1]), 1
         return taken
 
-    p = planner(overload=overload)
+    p = policy(overload=overload)
     untouched = p.report(0.0, 0.0, one_slot()).budgets
     for _ in range(100):
         prefill(500, into=p, **obstacle)
@@ -74,7 +74,7 @@ def test_requests_that_cannot_start_take_no_budget_from_one_that_can(overload, o
 
 
 def test_one_step_starts_no_more_adapters_than_there_are_slots():
-    p, two = planner(), room()
+    p, two = policy(), room()
     two.adapter_slots = 2
     for adapter in (1, 2, 3, 1, 0):
         prefill(10, adapter=adapter, into=p)
@@ -83,7 +83,7 @@ def test_one_step_starts_no_more_adapters_than_there_are_slots():
 
 def test_a_decode_that_yields_several_tokens_is_needed_less_often():
     def share_left(tokens):
-        p = planner()
+        p = policy()
         for _ in range(60):
             job = stream(0.0, pending=5, into=p)
             for _ in range(99):
@@ -91,13 +91,13 @@ def test_a_decode_that_yields_several_tokens_is_needed_less_often():
         return p.report(0.0, 0.0, room(used_slots=60)).steady_share
 
     # A step of them all takes 10 + 60 · 0.5 ms.
-    assert (share_left(1), share_left(4)) == pytest.approx((1 - 40 / 50, 1 - 40 / 200), abs=1e-3)
+    assert (share_left(1), share_left(4)) == pytest.approx((1 - 30 / 50 - 10 / 42, 1 - 30 / 200 - 10 / 192), abs=1e-3)
 
 
 @given(st.sampled_from(["defer", "reject"]), st.floats(-1, 0.5), st.floats(0, 9), st.integers(1, 9000), st.booleans())
 def test_a_rank_that_judges_a_request_agrees_with_the_coordinator(overload, budget, backlog, tokens, full):
-    settings, p = Settings(overload=overload), planner()
-    fields = {"budgets": ((0.5, budget),), "decoding": 5, "deferred_work": backlog, "spare_share": 0.1}
+    settings, p = Settings(overload=overload, max_wait=30), policy()
+    fields = {"budgets": ((0.5, budget),), "decoding": 5, "backlog": ((0.0, backlog),), "spare_share": 0.1}
     report = p.report(0.0, 0.0, room(used_slots=1000 * full))._replace(**fields)
     placed = Coordinator(settings, [report], 10**6, 0.0).place([Prompt(tokens)], 0.5, 0.0, age=0.02)
     assert RankView(report).refuses(prefill(tokens, -0.02, into=p), settings, 0.0) == isinstance(placed, Refusal)
@@ -118,6 +118,6 @@ def test_a_steps_time_is_found_from_when_it_ended_however_full_the_pipeline(stag
 
 @pytest.mark.parametrize("stages", [1, 2, 4])
 def test_a_stream_with_no_slack_passes_every_stage_within_its_tpot(stages):
-    p = planner(stages=stages, targets=Targets(2.0, 0.1))
+    p = policy(stages=stages, targets=Targets(2.0, 0.1))
     stream(0.0, tpot=0.1, into=p), prefill(4000, ttft=2.0, into=p)
-    assert stages * p.plan(0.0, room()).seconds == pytest.approx(0.1 * (1 - GUARD), abs=stages * MODEL.b)
+    assert stages * p.plan(0.0, room()).seconds == pytest.approx(0.1 - GUARD, abs=stages * MODEL.b)

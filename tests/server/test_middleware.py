@@ -10,17 +10,17 @@ import pytest
 from fbserve.config.limits import RequestLimits
 from fbserve.config.schema import Config
 from fbserve.config.tenants import Tenant
-from fbserve.policy.debts import MOST_DEBT
 from fbserve.policy.router.coordinator import Coordinator, Prompt
 from fbserve.policy.settings import Overload
 from fbserve.policy.targets import Targets
+from fbserve.policy.tuning import MOST_DEBT
 from fbserve.server import relay
 from fbserve.server.errors import HttpError
 from fbserve.server.gate import Gate
 from fbserve.server.middleware import Middleware
 from fbserve.server.state import ServerState
 from fbserve.server.ticket import Ticket, current_ticket
-from tests.policy.helpers import planner, prefill, room
+from tests.policy.helpers import policy, prefill, room
 
 CLASSES = {"batch": Targets(60, 0.5), "flex": Targets(0.5, 0.05)}
 CONFIG = Config("m", api_key="top", classes=CLASSES, tenants={"a": Tenant("a"), "b": Tenant("b")})
@@ -116,7 +116,7 @@ def overloaded(debt=0.0, **changes):
         await answer(scope, receive, send)
 
     front, now = Front(route, **changes), time.monotonic()
-    rank = planner(weights=front.server_state.config.settings.weights)
+    rank = policy(weights=front.server_state.config.settings.weights)
     prefill(4000, tenant="a", into=rank), prefill(90_000, tenant="a", into=rank)
     rank.plan(0.0, room())
     front.server_state.coordinator = Coordinator(

@@ -26,7 +26,7 @@ from fbserve.server.errors import HttpError
 from fbserve.server.state import ServerState
 from fbserve.server.ticket import TARGET_NAMES, resolve_targets
 from fbserve.server.watchdog import Watchdog
-from tests.policy.helpers import planner, room
+from tests.policy.helpers import policy, room
 from tests.support import ROOT, fbserve
 
 CONFIG = Config("m", classes={"batch": Targets(60, 0.5), "fast": Targets(0.2, 0.1)}, stall_timeout=2)
@@ -60,7 +60,7 @@ def test_any_wish_gives_400_or_finite_targets_no_tighter_than_the_config(name, v
 
 @pytest.mark.parametrize(("lockstep", "absorbs"), [(False, True), (True, False)])
 def test_in_lockstep_an_idle_ranks_workers_do_not_collect_while_another_rank_prefills(lockstep, absorbs):
-    server_state, idle = ServerState(replace(CONFIG, ranks=2)), planner().report(0.0, 0.0, room())
+    server_state, idle = ServerState(replace(CONFIG, ranks=2)), policy().report(0.0, 0.0, room())
     server_state.coordinator = Coordinator(CONFIG.settings, [idle, idle._replace(prefilling=1)], 1000, 0.0)
     server_state.engine = {"lockstep": lockstep}
     assert server_state.gc_opportunity(0).absorbs(0.02) == absorbs

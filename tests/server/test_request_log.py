@@ -21,7 +21,7 @@ from fbserve.server.recorder import Recorder
 from fbserve.server.request_log import RequestLog
 from fbserve.server.state import ServerState
 from fbserve.server.ticket import Ticket
-from tests.policy.helpers import planner, room
+from tests.policy.helpers import policy, room
 from tests.support import eventually
 from tests.support.server import tokens
 
@@ -95,9 +95,7 @@ def test_a_full_disk_costs_one_warning_and_leaves_no_half_line(tmp_path):
 def logged(tmp_path):
     """Logs requests, each a prompt and what becomes of it, and returns the lines."""
     log, server_state = RequestLog(LogFile(tmp_path / "log"), ConversationTracker()), ServerState(Config("m"))
-    server_state.coordinator = Coordinator(
-        server_state.config.settings, [planner().report(0.0, 0.0, room())], 1000, 0.0
-    )
+    server_state.coordinator = Coordinator(server_state.config.settings, [policy().report(0.0, 0.0, room())], 1000, 0.0)
     recorder = Recorder(server_state, log)
 
     def run(*requests):
