@@ -1,5 +1,6 @@
 """Worked examples of Algorithm 1, and what holds for any batch."""
 
+from itertools import pairwise
 from math import inf
 
 import pytest
@@ -139,7 +140,7 @@ def test_a_stream_lends_no_more_than_its_pause_unless_no_one_watches_it(streamed
         engine.send(prefill(4000, 3.0 + 0.45 * index), 1)
     engine.finish()
     times = engine.times[ahead]
-    assert (max(later - earlier for earlier, later in zip(times, times[1:], strict=False)) > 0.25) == sits_out
+    assert (max(later - earlier for earlier, later in pairwise(times)) > 0.25) == sits_out
 
 
 def test_a_late_stream_is_found_behind_one_with_a_looser_tpot():

@@ -2,6 +2,7 @@
 
 import pytest
 
+from fbserve.policy import tuning
 from fbserve.policy.job import Miss, Tier, ttft_allowance
 from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.router.rank_view import RankView
@@ -99,11 +100,10 @@ def test_beside_a_stream_it_has_what_is_left_of_each_tpot_and_the_stream_stays_o
     assert not chat.late
 
 
-def test_in_endless_overload_overdue_work_gets_the_floor():
+def test_in_endless_overload_overdue_work_gets_the_floor(monkeypatch):
+    monkeypatch.setattr(tuning, "AGEING", 0.0)
     engine = Engine(policy())
     giant = engine.send(prefill(400_000), 1)
-    engine.step()
-    giant.tier = Tier.OVERDUE
     for index in range(1200):
         engine.send(prefill(1000, 0.02 + 0.05 * index), 1)
     assert FLOOR * 0.8 < share_of(giant, engine, 60.0) < 0.25

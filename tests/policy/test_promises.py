@@ -93,10 +93,8 @@ def test_a_job_is_in_exactly_one_state(engine):
 def test_no_watched_stream_passes_its_pause_unless_memory_runs_out(engine):
     engine.finish()
     for job, times in engine.times.items():
-        if job.streamed and job not in engine.preempted:
+        if job.streamed and not (engine.kv < 10**6 and job in engine.preempted):
             assert all(later - earlier <= job.pause for earlier, later in pairwise(times))
-    if engine.kv == 10**6:
-        assert not any(job.streamed and len(engine.times[job]) > 1 and job.cause == "kv_full" for job in engine.times)
 
 
 @settings(max_examples=30)

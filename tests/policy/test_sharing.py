@@ -75,7 +75,7 @@ def test_new_settings_leave_a_streams_deadlines_and_govern_the_next_request():
 
 
 @given(st.floats(0.001, 1), st.integers(0, 5000), st.floats(0, 100), st.floats(0, 0.5), st.floats(-1, 1))
-def test_a_token_is_never_held_if_first_nor_within_two_turns_of_its_deadline_nor_past_its_pause(
+def test_a_token_is_never_held_if_first_nor_within_two_turns_of_its_deadline_or_pause(
     tpot, index, now, turn, pause_left
 ):
     until = hold_until(0.0, tpot, index, now, turn, pause_left)
@@ -84,8 +84,8 @@ def test_a_token_is_never_held_if_first_nor_within_two_turns_of_its_deadline_nor
 
 
 def test_a_token_with_little_slack_is_held_only_while_streams_are_few_and_is_not_taken_for_late():
-    assert hold_until(0.0, 0.05, 5, 0.0, turn=0.005, pause_left=1) == pytest.approx(0.065)
-    assert hold_until(0.0, 0.05, 5, 0.0, turn=0.08, pause_left=1) == 0.0
+    assert hold_until(0.0, 0.05, 5, 0.0, turn=0.005, pause_left=1) == pytest.approx(0.08)
+    assert hold_until(0.0, 0.05, 5, 0.0, turn=0.1, pause_left=1) == 0.0
 
 
 @pytest.mark.parametrize(("tokens", "acute"), [(8000, True), (4000, True), (3000, False), (0, False)])

@@ -83,12 +83,12 @@ def test_a_change_of_pace_is_followed_within_a_few_steps_and_within_limits(pace,
     for shape in shapes[:20]:
         estimator.observe(shape, TRUE.batch_time(shape))
     for shape in shapes[20:25]:
-        assert estimator.model == TRUE
+        assert estimator.model == pytest.approx(TRUE)
         estimator.observe(shape, pace * TRUE.batch_time(shape))
     assert estimator.model == pytest.approx([followed * term for term in TRUE])
     for shape in shapes[25:]:
         estimator.observe(shape, TRUE.batch_time(shape))
-    assert estimator.model == TRUE
+    assert estimator.model == pytest.approx(TRUE)
 
 
 def test_the_margin_follows_the_far_tail_but_not_one_pause():

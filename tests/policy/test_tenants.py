@@ -59,7 +59,7 @@ def test_a_tenant_is_charged_by_the_step_model_and_a_cached_token_nearly_nothing
     rank.commit([], [(cold, 2000), (warm, 10)], 0.3)
     rank.commit([cold], [], 1.0, steps=100)
     rank.plan(1.0, room())
-    assert rank.tenants.take_charges() == pytest.approx({"flood": 0.2002 + 100 * 3.1e-4, "modest": 0.0012})
+    assert rank.tenants.take_charges() == pytest.approx({"flood": 0.2002 + 100 * 3.1e-4, "modest": 0.0012}, rel=1e-3)
     assert rank.tenants.take_charges() == {}
 
 

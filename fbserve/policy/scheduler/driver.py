@@ -54,7 +54,7 @@ class Driver:
 
     def add(self, job: Job, now: float) -> None:
         self._requests += 1
-        self.tenants.arrived(job)
+        self.tenants.arrived(job, now)
         returns = self.admission.conversations.resume(job)
         if returns:
             self.admission.expire()

@@ -50,9 +50,8 @@ def make_room(streams: Sequence[Job], prefilling: Sequence[Job], starting: Seque
             if free.free_kv + sum(map(frees, able)) >= blocks or len(able) == len(others):
                 while able and (free.free_slots < slots or free.free_kv < blocks):
                     preempt(able.pop())
-    # A pinned victim frees nothing yet. It sits this step out, so that it can be preempted for the next.
+    # A pinned victim frees nothing yet.
     for job in filter(attrgetter("pinned"), victims):
-        job.blocked = True
         free.free_slots -= 1
         free.free_kv -= frees(job)
-    return [job for job in victims if not job.pinned]
+    return victims

@@ -46,27 +46,24 @@ class Scheduler:
             batch.usual_decodes = self._last_decodes
 
         # 4. Take back the KV blocks that the step needs.
-        batch.preempted = make_room(jobs.streams, list(jobs.prefilling), _within(prefills, limit), free)
-        for job in batch.preempted:
-            jobs.preempted(job, job.tokens, start)
-        if batch.preempted:
-            self._admission.expire()
-            prefills, spare = [job for job in prefills if job not in batch.preempted], []
+        if victims := make_room(jobs.streams, list(jobs.prefilling), _within(prefills, limit), free):
+            self._preempt(victims, batch, start)
+            prefills, spare = [job for job in prefills if job not in victims], []
 
         # 5. This is the paper's Algorithm 1: urgent decodes, then prefills, then the other decodes.
         streams = list(free.runnable(jobs.streams))
         urgent = bisect_left(streams, start + budget + pace.tpot, key=attrgetter("due"))
         others: Sequence[Job] = streams[urgent:]
         self._add_urgent(batch, streams[:urgent], start, budget, pace)
-        if not batch.at_ceiling:
-            batch.limit = pace.limit(budget - tuning.GUARD)
-        if prefills and self._variant.looks_ahead and _can_wait(prefills, others, start, batch):
-            others = batch.add_decodes(others)
-        elif prefills:
-            batch.limit = limit
-            next_slack = min([least_slack + pace.tpot - tuning.GUARD, *(job.due - start for job in others[:1])])
-            if _is_faster_later(prefills, batch, pace, next_slack):
-                prefills, others, spare = [], [], []
+        if self._variant.weighs_haste:
+            if not batch.at_ceiling:
+                batch.limit = pace.limit(budget - tuning.GUARD)
+            if not prefills or _can_wait(prefills, others, start, batch):
+                others = batch.add_decodes(others)  # No prefill is in a hurry, so no stream waits.
+            else:
+                batch.limit = limit
+                if _is_faster_later(prefills, others, batch, pace, start, least_slack):
+                    prefills, others, spare = [], [], []
         batch.add_prefills(prefills, limit)
         batch.add_decodes(others)
         if not batch:
@@ -97,6 +94,15 @@ class Scheduler:
         # Others may be waiting for the very blocks that a half-done prefill holds.
         spare += [job for job in free.runnable(jobs.prefilling) if job not in prefills and job not in spare]
         return prefills, spare
+
+    def _preempt(self, victims: list[Job], batch: Batch, start: float) -> None:
+        for job in victims:
+            if job.pinned:
+                job.blocked = True  # It sits this step out, so that it can be preempted for the next.
+            else:
+                batch.preempted.append(job)
+                self._jobs.preempted(job, job.tokens, start)
+        self._admission.expire()
 
     def _add_urgent(self, batch: Batch, urgent: list[Job], start: float, budget: float, pace: Pace) -> None:
         """If they overfill the step, the highest ranks sit it out so that the rest stay on time. None freezes."""
@@ -138,10 +144,13 @@ def _can_wait(prefills: Sequence[Job], decodes: Sequence[Job], start: float, bat
     return all(count < tuning.PRESSED * rate * (job.due - start) for count, job in zip(tokens, prefills, strict=True))
 
 
-def _is_faster_later(prefills: Sequence[Job], batch: Batch, pace: Pace, next_slack: float) -> bool:
+def _is_faster_later(
+    prefills: Sequence[Job], others: Sequence[Job], batch: Batch, pace: Pace, start: float, least_slack: float
+) -> bool:
     """Whether the prefills gain if this step ends now, and the next has the slack for a larger chunk."""
     if not batch or batch.at_ceiling:
         return False
+    next_slack = min([least_slack + pace.tpot - tuning.GUARD, *(job.due - start for job in others[:1])])
     longer = pace.limit(pace.time_budget(next_slack - batch.seconds))
     tokens, context = sum(job.pending for job in prefills), prefills[0].context
     later = batch.prefill_rate(longer, tokens, context, batch.seconds)

@@ -25,9 +25,10 @@ class Tenants:
     def is_over(self, tenant: str) -> bool:
         return self._owed.get(tenant, 0.0) >= self.debt_limit
 
-    def arrived(self, job: Job) -> None:
+    def arrived(self, job: Job, now: float) -> None:
         """A job brings its tenant's debt from the coordinator, which hears from all ranks."""
         if self.debts.weights:
+            self.debts.advance(now)
             self.debts.set(job.tenant, job.debt)
             self._owed[job.tenant], self._last_seen[job.tenant] = job.debt, job.arrival
             self.debt_limit = min(self.debt_limit, _debt_limit(job.debt))

@@ -19,7 +19,7 @@ class StepSize(NamedTuple):
 
 class Fair:
     keeps_pauses = True
-    looks_ahead = True  # A request is weighed by what it will become, and not only by its prompt.
+    weighs_haste = True  # A prefill goes before decodes only when it is in a hurry, and gains by it.
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
@@ -37,7 +37,7 @@ class Paper(Fair):
     """Algorithm 1 as printed. A stream may stall for all the slack that it has, from an early first token too."""
 
     keeps_pauses = False
-    looks_ahead = False
+    weighs_haste = False
 
     def first_token_time(self, job: Job, first_token: float) -> float:
         return job.arrival + job.ttft
@@ -56,6 +56,8 @@ class TokenBudget(Fair):
 
 class FixedBatch(TokenBudget):
     """The paper's FB-FB, which gives every step the same number of tokens."""
+
+    weighs_haste = False
 
     def step_size(self, least_slack: float, pace: Pace, step_time: StepTime, streams: Sequence[Job]) -> StepSize:
         model, curve, margin = by_tokens = super().step_size(least_slack, pace, step_time, streams).step_time
