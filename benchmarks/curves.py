@@ -13,6 +13,7 @@ from fbserve.bench.sim.sustained import own_sustained
 from fbserve.bench.systems import System
 
 LOADS = (0.2, 0.4, 0.6, 0.8, 1.0, 1.4)  # shares of the rate that stock sustains
+EASY = 0.8  # Up to this load, no request should wait long.
 _PRECISION = 0.04
 _FAR_BELOW = 0.5  # Every system sustains this share of what stock does, so a lower capacity is spared that long run.
 

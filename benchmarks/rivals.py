@@ -6,11 +6,12 @@ from pathlib import Path
 
 from benchmarks import stamps, traffic
 from benchmarks.cases import REPORTED, Spec
-from benchmarks.curves import LOADS, rounded, trace_curve
+from benchmarks.curves import EASY, LOADS, figures_of, rounded, trace_curve
 from benchmarks.settings import SETTINGS, as_tuned, kept
 from benchmarks.store import Cell, Figures, measured, read_lines, write_lines
 from fbserve.bench.compare import as_installed
 from fbserve.bench.sim.case import Case
+from fbserve.bench.sim.cluster import simulate
 from fbserve.bench.sim.tuning import Tuner
 from fbserve.bench.systems import SYSTEMS, System
 
@@ -83,7 +84,16 @@ def rivals(traces: Path | None, spec: Spec) -> Figures:
     curves = {group: trace_curve(case, usual, partial(choose, group)) for group in GROUPS}
     stock = curves["stock"]
     stock["loads"] = {load: {key: point[key] for key in ("rate", "on_time")} for load, point in stock["loads"].items()}
+    for load, point in curves["best"]["loads"].items():
+        if float(load) <= EASY:
+            point["shortest_first_wait"] = _longest_wait(case, choose("best", point["rate"])[0], point["rate"])
     return traffic.outline(case, sustained) | curves
+
+
+def _longest_wait(case: Case, best: System, rate: float) -> float:
+    """Under `shortest-first` with the best rival's batch, and no cap, since a refused request waits for nothing."""
+    system = SYSTEMS["shortest-first"].set(step_tokens=best.step_tokens, threshold=best.threshold, slots=best.slots)
+    return float(figures_of(simulate(case, system, rate), case)["longest_ttft"])
 
 
 def cells(specs: list[Spec]) -> list[Cell]:

@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from benchmarks import (
+    ablation,
     agreement,
     api_servers,
     costs,
@@ -28,7 +29,7 @@ from benchmarks.store import RESULTS, Cell, Store
 from fbserve.errors import UserError
 from fbserve.files import write_text
 
-PAGES = ("README.md", "docs/results.md", "docs/paper.md", "docs/tenants.md", "docs/operations.md")
+PAGES = ("README.md", "docs/results.md", "docs/paper.md", "docs/tenants.md", "docs/operations.md", "docs/design.md")
 PLOT = "docs/on-time.svg"
 _SCRATCH = ROOT / "results"
 _QUICK_POINTS = 40
@@ -44,6 +45,7 @@ def simulated(window: int) -> dict[str, list[Cell]]:
         "cases": _cases(traffic.slowest_first(window)),
         "tenants": tenants.FLOODS + tenants.WEIGHTS + tenants.EQUALS,
         "paper": paper.CELLS,
+        "ablation": ablation.CELLS,
         "pools": pools.cells(window),
         "points": points.cells(window),
     }

@@ -16,6 +16,7 @@ TABLES = (
     tenants.weights,
     tenants.equals,
     others.paper_ablation,
+    others.rule_ablation,
     timed.emulated,
     timed.cost,
     timed.token_cost,

@@ -3,6 +3,7 @@
 from statistics import median
 
 from benchmarks.cases import Spec
+from benchmarks.curves import EASY
 from benchmarks.standings import AtLoad, Standing, at_loads, mean_ratio, standings
 from benchmarks.store import Figures, Store
 from benchmarks.tables.common import signed, table
@@ -85,13 +86,13 @@ def what_clients_feel(store: Store) -> str:
     if not (cells := at_loads(standings(store))):
         return ""
     within, beyond = [each for each in cells if each.load <= 1], [each for each in cells if each.load > 1]
-    easy = [each for each in cells if each.load <= 0.8]
+    easy = [each for each in cells if each.load <= EASY]
 
     def most(side: str, figure: str, among: list[AtLoad]) -> float:
         return float(max(getattr(each, side)[figure] for each in among))
 
-    def ratio(figure: str, among: list[AtLoad]) -> str:
-        ratios = [each.ours[figure] / each.best[figure] for each in among]
+    def ratio(figure: str, among: list[AtLoad], theirs: str = "") -> str:
+        ratios = [each.ours[figure] / each.best[theirs or figure] for each in among]
         return f"{max(ratios):.1f}×, and {median(ratios):.2f}× in the median cell"
 
     rows = [
@@ -105,8 +106,8 @@ def what_clients_feel(store: Store) -> str:
         ("Median TTFT over the rival's", ratio("median_ttft", cells)),
         ("Median time to the whole answer over the rival's", ratio("median_answer", cells)),
         (
-            "Longest wait for a first token over the rival's, up to 0.8 times the sustained rate",
-            ratio("longest_ttft", easy),
+            f"Longest wait for a first token over `shortest-first`'s, up to {EASY} times the sustained rate",
+            ratio("longest_ttft", easy, "shortest_first_wait"),
         ),
     ]
     return table("fbserve | In its worst cell", rows)

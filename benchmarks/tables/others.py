@@ -1,7 +1,7 @@
-"""Tables of the random points, the fixed pools and the paper's ablation."""
+"""Tables of the random points, the fixed pools and the ablations."""
 
-from benchmarks import paper, pools
-from benchmarks.standings import random_points
+from benchmarks import ablation, paper, pools
+from benchmarks.standings import gap, random_points
 from benchmarks.store import Store
 from benchmarks.tables.cases import WORST_SHOWN
 from benchmarks.tables.common import signed, table
@@ -56,3 +56,15 @@ def paper_ablation(store: Store) -> str:
         for name, peak in (peaks.items() if "vanilla" in peaks else ())
     ]
     return table("System | Peak goodput over `vanilla`'s | In the paper", rows)
+
+
+def rule_ablation(store: Store) -> str:
+    rows = []
+    for spec, found in store.finished(ablation.CELLS).items():
+        load, rules = ablation.CASES[spec]
+        case = f"{spec.trace}, `{spec.device}` × {spec.ranks} at {load}×" if load else f"Random point {spec.size}"
+        for rule in rules:
+            whole, without = found["whole"], found[rule.name]
+            waits = " → ".join(f"{each['longest_ttft']:,.1f}" for each in (whole, without))
+            rows.append([rule.does, f"`{rule.name.rpartition('.')[2]}`", case, signed(gap(without, whole)), waits])
+    return table("Rule | In the code | Case | Points on time without it | Longest wait, s", rows)

@@ -48,26 +48,26 @@ def poisson(count, seed, sizes, block_tokens=512):
 def check_shorts(result):
     short = [outcome for outcome in result.outcomes if outcome.request.prompt < GIANT]
     assert [outcome for outcome in short if outcome.ending is Ending.REFUSED] == []
-    assert sum(("worst" in outcome.rules) for outcome in short) >= 0.97 * len(short)
+    assert sum(("smooth" in outcome.rules) for outcome in short) >= 0.97 * len(short)
     assert any(outcome.tokens for outcome in result.outcomes if outcome.request.prompt >= GIANT)
 
 
 def fell_behind(result):
     began = [outcome for outcome in result.outcomes if outcome.tokens and outcome.ttft <= 0.5]
-    return sum("worst" not in outcome.rules for outcome in began) / len(began)
+    return sum("smooth" not in outcome.rules for outcome in began) / len(began)
 
 
 def under_way(trace, result):
     """The share on time of the turns that follow an answer in their conversation."""
     answered, turns = defaultdict(bool), []
     for request, outcome in zip(trace.requests, result.outcomes, strict=True):
-        turns += [("worst" in outcome.rules)] * answered[request.blocks[2]]
+        turns += [("smooth" in outcome.rules)] * answered[request.blocks[2]]
         answered[request.blocks[2]] = outcome.ending is Ending.SERVED
     return sum(turns) / len(turns)
 
 
 def test_hot_prefix():
-    assert run(file("hot-prefix", 400), 6, ranks=4).attainment("worst") >= 0.98
+    assert run(file("hot-prefix", 400), 6, ranks=4).attainment("smooth") >= 0.98
 
 
 @pytest.mark.parametrize(("name", "rate", "requests"), [("one-giant", 4, 400), ("three-giants", 1, 200)])
@@ -84,13 +84,13 @@ def test_a_burst_after_a_long_prompt_is_not_refused():
 
 def test_long_outputs():
     result = run(file("long-outputs", 200), 1, max_wait=30)
-    assert fell_behind(result) <= 0.02 and result.attainment("worst") > 0.4
+    assert fell_behind(result) <= 0.02 and result.attainment("smooth") > 0.4
 
 
 def test_agents_thrash():
     trace = file("agents-thrash", 300)
     result = run(trace, 0.75, ttft=2.0, max_wait=30)
-    assert under_way(trace, result) > 0.9 and result.attainment("worst") > 0.57
+    assert under_way(trace, result) > 0.9 and result.attainment("smooth") > 0.57
 
 
 @pytest.mark.parametrize(
@@ -99,8 +99,8 @@ def test_agents_thrash():
 def test_by_default_they_are_answered_in_full_and_more_are_on_time_than_with_stock(name, requests, rate, ttft):
     ours, stock = (run(file(name, requests), rate, ttft=ttft, system=system) for system in ("fbserve", "vanilla"))
     assert {outcome.ending for outcome in ours.outcomes} == {Ending.SERVED} and ours.attainment(
-        "worst"
-    ) > stock.attainment("worst")
+        "smooth"
+    ) > stock.attainment("smooth")
 
 
 @seeds
@@ -108,7 +108,7 @@ def test_any_hot_prefix_does_as_well_as_stock(seed):
     ranks, blocks, output = sizes_for(seed, (2, 6), (1, 4), (400, 1200))
     trace = poisson(150, seed, lambda draw, _: (512 * blocks + draw.randint(20, 200), output, tuple(range(blocks))))
     ours, stock = (run(trace, 1400 * ranks / output, ranks, system=name, seed=seed) for name in ("fbserve", "vanilla"))
-    assert ours.attainment("worst") >= stock.attainment("worst") - 0.02
+    assert ours.attainment("smooth") >= stock.attainment("smooth") - 0.02
 
 
 @seeds

@@ -46,8 +46,8 @@ def by_tenant(requests, weights, system="fbserve", ranks=1):
 def test_a_flood_shuts_a_modest_tenant_out_unless_there_are_shares(system, rate, lengths, seconds):
     requests = offered("modest", 3, CHAT, seconds) + offered("flood", rate, lengths, seconds, 2.0)
     without, shared = (by_tenant(requests, each, system) for each in ({}, {"modest": 1, "flood": 1}))
-    assert without["modest"]["attainment"]["worst"] < 0.8
-    assert shared["modest"]["attainment"]["worst"] >= 0.96
+    assert without["modest"]["attainment"]["smooth"] < 0.8
+    assert shared["modest"]["attainment"]["smooth"] >= 0.96
 
 
 @pytest.mark.parametrize(("system", "ranks"), [("fbserve", 2), ("fb-pab", 1), ("fb", 1)])
@@ -61,7 +61,7 @@ def test_two_floods_get_device_time_by_weight(system, ranks):
 def test_a_tenant_alone_may_use_everything_whatever_its_weight():
     requests = offered("small", 12, CHAT, 20)
     without, shared = (by_tenant(requests, each)["small"] for each in ({}, {"small": 1, "absent": 100}))
-    assert shared["attainment"]["worst"] == pytest.approx(without["attainment"]["worst"], abs=0.02)
+    assert shared["attainment"]["smooth"] == pytest.approx(without["attainment"]["smooth"], abs=0.02)
 
 
 def test_the_load_ratio_is_above_one_just_where_under_nine_in_ten_are_on_time():
@@ -69,7 +69,7 @@ def test_the_load_ratio_is_above_one_just_where_under_nine_in_ten_are_on_time():
         CASE, trace=generate("t", SOURCES["qwen"].statistics._replace(output_mean=40, output_p90=80), 500, 0)
     )
     light, below, above = (simulate(case, SYSTEMS["fbserve"], rate) for rate in (1.5, 3, 7))
-    assert below.attainment("worst") > 0.9 > above.attainment("worst")
+    assert below.attainment("smooth") > 0.9 > above.attainment("smooth")
     assert 0.15 < light.extras["load_ratio"] < below.extras["load_ratio"] < 1 < above.extras["load_ratio"]
 
 
@@ -81,7 +81,7 @@ def test_a_tenant_column_gives_results_by_tenant_and_names_stay_text(write, tmp_
     odd = next(name for name in ours if name.startswith("<b>é</b>"))
     assert {name: own["offered"] for name, own in ours.items()} == {"7": 20, "team_a": 20, odd: 10, "other": 10}
     assert sum(own["device_share"] for own in ours.values()) == pytest.approx(1, abs=0.01)
-    assert stock["team_a"]["device_share"] is None and stock["team_a"]["attainment"]["worst"] < 1
+    assert stock["team_a"]["device_share"] is None and stock["team_a"]["attainment"]["smooth"] < 1
     assert "team_a" in fbserve(*SIMULATE, trace, "--report", page).stdout
     assert "&lt;b&gt;é" in page.read_text() and "<b>" not in page.read_text()
     assert all(value.isascii() for value in Target("", "").headers_for(Request(0, 1, 1, tenant=odd)).values())
@@ -110,7 +110,7 @@ def test_by_default_a_flood_is_answered_in_full_and_the_modest_tenant_is_still_o
     run = play(case, SYSTEMS["fbserve"], Script(requests), 1.0, len(requests))
     assert (
         all(outcome.tokens for outcome in run.outcomes)
-        and run.summary()["tenants"]["modest"]["attainment"]["worst"] >= 0.96
+        and run.summary()["tenants"]["modest"]["attainment"]["smooth"] >= 0.96
     )
 
 

@@ -84,9 +84,9 @@ class Budget:
 
     def _admit(self, job: Job, left: Amount, held: int, alone: bool) -> Miss | None:
         demand = self.demand(job)
-        # A cold prompt would evict a conversation that is about to come back, unless it can't fit beside them at all.
+        # A cold prompt would evict a conversation that is about to come back.
         cold = job.first_token is None and job.context <= job.pending and job.work > tuning.WORTH_KEEPING * job.ttft
-        if held and cold and left.blocks < demand.blocks + held <= self._free.kv:
+        if held and cold and left.blocks < demand.blocks + held:
             return Miss.KV_FULL
         if not alone and (lack := left.lacks(demand)):
             return lack

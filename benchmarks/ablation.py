@@ -1,0 +1,98 @@
+"""What each rule of the policy is worth: it is switched off in a case that needs it. All are cases for practice."""
+
+from math import inf
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest import mock
+
+from benchmarks import points, stamps, traffic
+from benchmarks.cases import DEVICES, PRACTICE, Spec
+from benchmarks.curves import figures_of
+from benchmarks.store import Cell, Figures
+from fbserve.bench.sim.cluster import simulate
+from fbserve.bench.systems import SYSTEMS
+
+_SMALL, _DENSE, _MOE = DEVICES
+
+
+class Rule(NamedTuple):
+    name: str  # Its name in `tuning.py`, or else its path in the policy.
+    off: Any
+    does: str
+
+    @property
+    def path(self) -> str:
+        return f"fbserve.policy.{self.name if '.' in self.name else 'tuning.' + self.name}"
+
+
+def _named(trace: str, device: str, ranks: int = 1) -> Spec:
+    return Spec(device, trace, PRACTICE, ranks)
+
+
+def _point(number: int) -> Spec:
+    return Spec("", "random", PRACTICE, 0, number)
+
+
+# Each case has its load, which a random point draws for itself, and the rules that are switched off in it.
+CASES: dict[Spec, tuple[float, list[Rule]]] = {
+    _named("burstgpt", _DENSE): (
+        0.8,
+        [Rule("scheduler.scheduler.keep_on_time", lambda jobs, *_: (jobs, []), "The largest prompt steps aside")],
+    ),
+    _named("qwen", _SMALL): (
+        1.4,
+        [
+            Rule("GUARD", 0.0, "Tokens are aimed early"),
+            Rule("CAUTION", 1.0, "First tokens are planned with room for error"),
+            Rule("SENDING", 0.0, "Sending a step's tokens takes time"),
+        ],
+    ),
+    _point(115): (0, [Rule("JOINING", 0.0, "Streams that join a step delay the others' tokens")]),
+    _point(44): (0, [Rule("CEILING", 100.0, "No step takes much of a TTFT")]),
+    _point(21): (0, [Rule("EFFICIENT", 0.0, "The ceiling leaves steps long enough to be efficient")]),
+    _point(10): (0, [Rule("MIN_FILL", 0.0, "A large margin never shuts prefill out")]),
+    _named("azure-2023", _MOE): (1.0, [Rule("PRESSED", 0.0, "Decodes go first while no prefill is in a hurry")]),
+    _point(75): (
+        0,
+        [
+            Rule("SAVING_GAIN", inf, "A short step saves up for a larger chunk"),
+            Rule("BANK", 0.0, "Late work leaves the streams some slack"),
+            Rule("DECODE_LIMIT", inf, "Decode time is forecast at admission"),
+            Rule("PATIENCE", 1e9, "Late requests turn overdue"),
+            Rule("FLOOR", 1e-6, "Overdue requests have a floor"),
+        ],
+    ),
+    _named("reasoning", _MOE): (0.8, [Rule("FLOOR_KV", 0.0, "The floor counts the KV that they hold")]),
+    _named("system-prompt", _DENSE, 4): (
+        1.0,
+        [
+            Rule("SWING", 0.0, "Late work leaves room for a burst"),
+            Rule("ENDLESS", 1.0, "Answers that have never ended are expected to go on"),
+        ],
+    ),
+    _named("mixed", _DENSE): (1.0, [Rule("LOOSE", 1e9, "A far deadline is best effort")]),
+    _named("agents", _DENSE): (1.4, [Rule("HOLD_FOR", 0.0, "Blocks are held between a conversation's turns")]),
+    _named("agents", _DENSE, 4): (1.0, [Rule("LOAD_PRICE", 0.0, "Routing prices a rank's load")]),
+}
+
+
+def ablation(traces: Path | None, spec: Spec) -> Figures:
+    load, rules = CASES[spec]
+    if load:
+        case, sustained = traffic.build(traces, spec)
+        rate = case.trace.nearest_rate(load * sustained, case.targets)
+    else:
+        _, case, rate = points.build(spec)
+
+    def run() -> Figures:
+        figures = figures_of(simulate(case, SYSTEMS["fbserve"], rate), case)
+        return {key: figures[key] for key in ("on_time", "longest_ttft")}
+
+    found = {"whole": run()}
+    for rule in rules:
+        with mock.patch(rule.path, rule.off):
+            found[rule.name] = run()
+    return found
+
+
+CELLS = [Cell(ablation, spec, (*stamps.SIMULATED, "benchmarks/points.py")) for spec in CASES]
