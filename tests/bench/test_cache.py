@@ -7,7 +7,7 @@ from fbserve.bench.traces.request import Request, in_stretches
 
 
 def job(prompt, **ends):
-    return SimJob("", 0, 1, 1, prompt, prompt=prompt, blocks=tuple(ends), ends=tuple(ends.values()))
+    return SimJob("", 0, 1, 1, 1, prompt, prompt=prompt, blocks=tuple(ends), ends=tuple(ends.values()))
 
 
 def prefill(cache, job, most=10**9):
@@ -61,7 +61,7 @@ def test_the_cache_never_overflows_and_is_free_once_all_have_left(turns):
     requests = [Request(0, max(10 * len(ids) + own, 1), 1, ids) for ids, own, _ in turns]
     cache, running = KvCache(150), []
     for request, (*_, chunk) in zip(in_stretches(requests, 10), turns, strict=True):
-        new = SimJob("", 0, 1, 1, request.prompt, prompt=request.prompt, blocks=request.blocks, ends=request.ends)
+        new = SimJob("", 0, 1, 1, 1, request.prompt, prompt=request.prompt, blocks=request.blocks, ends=request.ends)
         while (hit := cache.start(new)) is None:
             cache.release(gone := running.pop(0), gone.context)
         assert hit <= request.reused

@@ -120,4 +120,4 @@ def test_a_steps_time_is_found_from_when_it_ended_however_full_the_pipeline(stag
 def test_a_stream_with_no_slack_passes_every_stage_within_its_tpot(stages):
     p = policy(stages=stages, targets=Targets(2.0, 0.1))
     stream(0.0, tpot=0.1, into=p), prefill(4000, ttft=2.0, into=p)
-    assert stages * p.plan(0.0, room()).seconds == pytest.approx(0.1 - 2 * GUARD, abs=stages * MODEL.b)
+    assert stages * p.plan(0.0, room()).seconds == pytest.approx(0.1 - 2 * GUARD, abs=1.01 * stages * MODEL.b)

@@ -45,7 +45,7 @@ def test_an_invented_id_is_other_and_means_nothing_without_tenants(name):
 
 
 @pytest.mark.parametrize(
-    ("wishes", "allowed", "resolved"),
+    ("overrides", "allowed", "resolved"),
     [
         ({"x-llm-d-inference-objective": "Batch", "service_tier": "flex"}, (), ("batch", CLASSES["batch"])),
         ({"x-gateway-inference-objective": "gold", "service_tier": "flex"}, (), ("flex", CLASSES["flex"])),
@@ -60,7 +60,7 @@ def test_classes_by_a_gateways_names_and_within_a_tenants_own(overrides, allowed
     assert resolve_targets(overrides, CONFIG.settings, allowed) == resolved
 
 
-@pytest.mark.parametrize(("label", "status"), [("default", 403), ("gold", 400)])
+@pytest.mark.parametrize(("slo_class", "status"), [("default", 403), ("gold", 400)])
 def test_asking_outright_for_another_class_is_refused(slo_class, status):
     with pytest.raises(HttpError, match="batch") as caught:
         resolve_targets({"slo_class": slo_class}, CONFIG.settings, ("batch",))

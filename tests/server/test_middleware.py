@@ -80,7 +80,7 @@ def test_a_stream_is_held_while_it_may_be_refused_and_then_kept_alive_though_its
         await asyncio.sleep(0.05)
         assert sent == []
         ticket.rank = 3
-        ticket.fail(HttpError(429, "no", 1.2)) if refused else ticket.release()
+        ticket.fail(HttpError(429, "no", 1.2)) if refused else ticket.commit()
         await until(lambda: len(sent) >= (2 if refused else 4))
         await send(chunk(b"token", False))
 
@@ -95,7 +95,7 @@ def test_a_stream_is_held_while_it_may_be_refused_and_then_kept_alive_though_its
 
 def test_a_route_that_breaks_in_a_stream_ends_it_with_an_error_event():
     async def route(scope, receive, send):
-        current_ticket.get().release()
+        current_ticket.get().commit()
         await send(dict(STREAM))
         raise ZeroDivisionError
 
@@ -203,7 +203,7 @@ def test_what_was_held_keeps_its_order_though_a_middleware_is_slow_to_take_it():
     async def route(scope, receive, send):
         await send(dict(STREAM))
         await send(chunk(b"preamble"))
-        current_ticket.get().release()
+        current_ticket.get().commit()
         await asyncio.sleep(0.001)
         await send(chunk(b"token", False))
 

@@ -33,7 +33,7 @@ CONFIG = Config("m", classes={"batch": Targets(60, 0.5), "fast": Targets(0.2, 0.
 
 
 @pytest.mark.parametrize(
-    ("wishes", "resolved"),
+    ("overrides", "resolved"),
     [
         ({}, ("default", Targets(0.5, 0.05))),
         ({"x-slo-class": " Batch"}, ("batch", Targets(60, 0.5))),
