@@ -130,10 +130,13 @@ class RankView:
         wanted = self.reservation(job.tokens, job.context, shared, 1, job.ttft, job.debt, settings, now)
         if self.idle or self.admits(wanted, now - job.arrival, job.context > job.pending, settings):
             return False
-        return settings.overload == "reject" or not self.is_bearable(wanted, settings)
+        return settings.overload == "reject" or not self.is_bearable(wanted, job.debt, settings)
 
-    def is_bearable(self, wanted: Reservation, settings: Settings) -> bool:
-        return settings.max_wait == inf or self.wait(wanted.ttft, wanted.work) <= settings.max_wait
+    def is_bearable(self, wanted: Reservation, debt: float, settings: Settings) -> bool:
+        """Whether it would begin within `max_wait`. The backlog of a tenant that owes more is not in its way."""
+        if settings.max_wait == inf or debt + tuning.LEAD <= self.report.backlog_debt:
+            return True
+        return self.wait(wanted.ttft, wanted.work) <= settings.max_wait
 
     def _late_work(self, size: float) -> float:
         unseen = sum(each.work for each in self.unseen.values() if each.spare and each.work <= size)

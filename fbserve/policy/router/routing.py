@@ -82,7 +82,8 @@ def in_overload(
         view = views[rank]
         if view.idle:
             return rank
-        if settings.overload == "defer" and view.is_bearable(request.reservation_on(rank, view, settings), settings):
+        wanted = request.reservation_on(rank, view, settings)
+        if settings.overload == "defer" and view.is_bearable(wanted, request.debt, settings):
             return rank
     view = views[cheapest]
     wanted = request.reservation_on(cheapest, view, settings)

@@ -189,6 +189,7 @@ class Driver:
             backlog=jobs.backlog.cumulative(),
             spare_share=self._floor.share,
             debt_limit=self.tenants.debt_limit,
+            backlog_debt=self.tenants.most_queued_debt,
             model=step_time.model,
             margin=step_time.margin,
             shortest=pace.shortest,

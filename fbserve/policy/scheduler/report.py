@@ -27,6 +27,7 @@ class Report(NamedTuple):
     backlog: tuple[tuple[float, float], ...]  # See `Backlog.cumulative`.
     spare_share: float  # The share of time that late prefills have been getting.
     debt_limit: float  # A tenant that owes this many seconds is over its share there.
+    backlog_debt: float  # The most that a tenant with late work owes there.
 
     # What a request would cost it.
     model: StepModel

@@ -1,7 +1,7 @@
 """The tenants' layer on one rank: it bills their work, and says who is over its share."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from math import inf
 
 from fbserve.policy import tuning
@@ -13,6 +13,7 @@ class Tenants:
     def __init__(self, weights: Mapping[str, float]) -> None:
         self.debts = Debts(weights)
         self.debt_limit = inf  # A tenant that owes this many seconds is over its share.
+        self.most_queued_debt = 0.0
         self._last_seen: dict[str, float] = {}
         self._owed: dict[str, float] = {}  # As of the last settlement or arrival.
         self._unsettled: dict[str, float] = defaultdict(float)
@@ -39,13 +40,13 @@ class Tenants:
     def is_due(self, now: float) -> bool:
         return now - self._settled_at >= tuning.BILL_EVERY
 
-    def settle(self, now: float, queued: Iterable[str], contended: bool) -> None:
+    def settle(self, now: float, queued: Collection[str], contended: bool) -> None:
         """Turn the charges into debts. `contended` says that some request does not fit just now."""
         bill, self._unsettled, self._settled_at = self._unsettled, defaultdict(float), now
         for tenant, seconds in bill.items():
             self._unreported[tenant] += seconds
         if not self.debts.weights:
-            self._owed, self.debt_limit = {}, inf
+            self._owed, self.debt_limit, self.most_queued_debt = {}, inf, 0.0
             return
         self.debts.advance(now, contended)
         self.debts.charge(bill)
@@ -53,6 +54,7 @@ class Tenants:
         self._last_seen = {tenant: at for tenant, at in self._last_seen.items() if now - at < tuning.PRESENT}
         self._owed = {tenant: self.debts.of(tenant) for tenant in self._last_seen}
         self.debt_limit = _debt_limit(min(self._owed.values(), default=inf))
+        self.most_queued_debt = max(map(self._owed.__getitem__, queued), default=0.0)
 
     def take_charges(self) -> dict[str, float]:
         """The seconds by tenant that the coordinators have not heard of yet."""
