@@ -48,6 +48,7 @@ CASES: dict[Spec, tuple[float, list[Rule]]] = {
         ],
     ),
     _point(115): (0, [Rule("JOINING", 0.0, "Streams that join a step delay the others' tokens")]),
+    _point(3): (0, [Rule("SPARE_FILL", 1.0, "Streams gain slack beside late work too")]),
     _point(44): (0, [Rule("CEILING", 100.0, "No step takes much of a TTFT")]),
     _point(21): (0, [Rule("EFFICIENT", 0.0, "The ceiling leaves steps long enough to be efficient")]),
     _point(10): (0, [Rule("MIN_FILL", 0.0, "A large margin never shuts prefill out")]),

@@ -18,6 +18,7 @@ MIN_FILL = 0.35  # The least share of a TPOT that is filled, however large the m
 PRESSED = 0.7  # The share of its time from which a prefill goes before decodes that could wait. @pressed
 SAVING_GAIN = 1.1  # The factor in prefill speed for which a step is left short, so that the next is long. @saving
 BANK = 1.0  # The slack, in tightest TTFTs, that streams never lend to late work. @bank
+SPARE_FILL = 0.7  # Until they have that, the share of a TPOT's spare time that late work gets. @spare_fill
 
 # Who is on time.
 CAUTION = 1.15  # The factor by which the steps before a first token may outlast their prediction. @caution
@@ -58,7 +59,8 @@ MOST_CONVERSATIONS = 256
 # Tenants. A debt is in seconds of the whole server.
 MOST_DEBT = 4.0  # More lets a tenant burst further beside a flood, and a new flood shut an old one out.
 HARMLESS_DEBT = 1.5  # Below this, no tenant is over its share.
-LEAD = 1.0  # The debt over the least at which a tenant is over its share. @lead
+LEAD = 1.0  # The debt over the least at which a tenant is over its share.
+DEBT_PRICE = 2.5  # Wherever the largest gives way, each second of debt multiplies a size by e to this power.
 FLOODING_DEBT = 2.5  # From this debt on, a tenant's refusals are repeated unread.
 CONTENTION_LINGERS = 2.0  # Seconds after the last request that did not fit, before debts fade.
 PRESENT = 30.0  # Seconds for which a tenant counts after its last request.

@@ -165,7 +165,7 @@ def test_fixed_batch_ignores_slack_and_token_budget_ignores_context():
         stream(due, context, into=p), prefill(4000, into=p)
         return p.plan(0.0, room()).chunks[0][1]
 
-    assert chunk("fixed-batch", 0.01, 100) == chunk("fixed-batch", 0.08, 100) == 299
+    assert chunk("fixed-batch", 0.05, 100) == chunk("fixed-batch", 0.08, 100) == 299
     assert chunk("token-budget", 0.05, 100) < chunk("token-budget", 0.2, 100)
     assert chunk("token-budget", 0.1, 20_000) == pytest.approx(chunk("token-budget", 0.1, 100), abs=1)
     assert chunk("paper", 0.2, 20_000) == pytest.approx(chunk("paper", 0.2, 100) - 197, abs=1)

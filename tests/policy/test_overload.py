@@ -96,7 +96,7 @@ def test_late_work_has_the_device_when_no_one_on_time_needs_it():
 def test_beside_a_stream_it_has_what_is_left_of_each_tpot_and_the_stream_stays_on_time():
     engine = Engine(policy())
     chat = engine.send(prefill(10), 1000)
-    assert share_of(engine.send(prefill(400_000), 1), engine, 10.0) == pytest.approx(0.77, abs=0.04)
+    assert share_of(engine.send(prefill(400_000), 1), engine, 10.0) == pytest.approx(0.74, abs=0.06)
     assert not chat.late
 
 

@@ -245,7 +245,7 @@ class Jobs:
         if not job.late and job.sheddable and now < self._near_at(job):
             job.tier = Tier.BEST_EFFORT
             self._timers.add(job, self._near_at(job))
-            self.spare.setdefault(job.tenant, Queue()).add(job, *rank(job, job.due))
+            self.spare.setdefault(job.tenant, Queue()).add(job, job.tier, job.priority, job.due)
         elif not job.late and (now > lost_at or over_share):
             self.shed(job, now)
         elif not job.late:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from heapq import heappop, heappush
 from itertools import accumulate
-from math import inf
+from math import exp, inf
 from operator import attrgetter
 
 from fbserve.policy import tuning
@@ -12,8 +12,8 @@ from fbserve.policy.scheduler.capacity import Capacity
 
 
 def rank(job: Job, size: float) -> tuple[float, float, float]:
-    """The highest gives way first. `size` is what the job takes of the resource that is short."""
-    return job.tier, job.priority, size
+    """The highest gives way first. `size` is what the job takes of the resource that is short, priced by debt."""
+    return job.tier, job.priority, size * exp(tuning.DEBT_PRICE * job.debt)
 
 
 def smallest_first(jobs: Sequence[Job], size: Callable[[Job], float]) -> list[Job]:

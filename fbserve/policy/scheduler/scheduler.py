@@ -71,7 +71,7 @@ class Scheduler:
 
         # 6. Late and best-effort prefills fill what is left.
         if spare:
-            batch.add_prefills(spare, self._spare_fill(start, pace))
+            batch.add_prefills(spare, self._spare_fill(start, pace, batch))
         self._last_decodes = len(batch.decodes)
         return batch
 
@@ -121,11 +121,13 @@ class Scheduler:
             for job in left_out:
                 self._jobs.held_back(job, Miss.CROWDED)
 
-    def _spare_fill(self, start: float, pace: Pace) -> float:
+    def _spare_fill(self, start: float, pace: Pace, batch: Batch) -> float:
         """How long spare work may make a step. The streams keep a bank of slack for the next on-time prompt."""
         slack = min([job.deadline for job in self._jobs.streams if job.paced], default=inf) - start
         lent = slack - tuning.BANK * self._jobs.settings.tightest.ttft
-        return pace.limit(pace.time_budget(lent)) if lent > pace.tpot else pace.short_step
+        if lent > pace.tpot:
+            return pace.limit(pace.time_budget(lent))
+        return batch.seconds + tuning.SPARE_FILL * (pace.short_step - batch.seconds)
 
 
 def _within(prefills: list[Job], seconds: float) -> list[Job]:
