@@ -58,10 +58,9 @@ MOST_CONVERSATIONS = 256
 
 # Tenants. A debt is in seconds of the whole server.
 MOST_DEBT = 4.0  # More lets a tenant burst further beside a flood, and a new flood shut an old one out.
-HARMLESS_DEBT = 1.5  # Below this, no tenant is over its share.
-LEAD = 1.0  # The debt over the least at which a tenant is over its share.
+LEAD = 2.5  # The debt over the least at which a tenant is over its share. With less, equals hold each other back.
 DEBT_PRICE = 2.5  # Wherever the largest gives way, each second of debt multiplies a size by e to this power.
-FLOODING_DEBT = 2.5  # From this debt on, a tenant's refusals are repeated unread.
+DEBT_NOISE = 0.3  # A rank's and a coordinator's figures for one debt may differ by so much.
 CONTENTION_LINGERS = 2.0  # Seconds after the last request that did not fit, before debts fade.
 PRESENT = 30.0  # Seconds for which a tenant counts after its last request.
 BILL_EVERY = 0.1  # Seconds.

@@ -88,7 +88,7 @@ class Gate:
             if isinstance(placed, Refusal):
                 ticket.refusal = placed
                 if not self.server_state.engine.get("kv_connector"):
-                    if coordinator.floods(tenant, placed.rank):
+                    if coordinator.floods(tenant):
                         self._refusal_cache.shut(ticket.kind, placed, now)
                     raise self._refuse(ticket, placed)
                 placed = place(placed.rank, True)  # only its engine can tell how much of the prompt needs no prefill

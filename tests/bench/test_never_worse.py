@@ -139,3 +139,15 @@ def test_any_conversations_that_outgrow_the_cache_stay_warm(seed):
     trace = Trace("t", sorted(requests), 512)
     result = run(trace, (len(requests) - 1) / trace.requests[-1].time, ranks, 2.0, seed=seed, max_wait=30)
     assert under_way(trace, result) > 0.8
+
+
+@seeds
+def test_bursts_of_short_answers_under_a_tight_ttft_do_as_well_as_stock(seed):
+    draw = random.Random(seed)
+    times = accumulate((draw.gammavariate(1 / 9, 1) + 1e-6 for _ in range(599)), initial=0.0)
+    trace = Trace("t", [Request(time, round(430 * draw.lognormvariate(-0.18, 0.6)), 3) for time in times])
+    case = Case.on(find_profile("qwen3-30b-a3b-h100"), trace, Targets(0.155, 0.119), seed=seed)
+    rivals = [SYSTEMS["vanilla"], SYSTEMS["shortest-first"].set(step_tokens=4096)]
+    ours, *theirs = (simulate(case, system, 51).attainment_of_possible() for system in (SYSTEMS["fbserve"], *rivals))
+    print(ours, theirs)
+    assert ours >= max(theirs) - 0.02

@@ -119,6 +119,18 @@ def test_under_reject_the_tenant_over_its_share_is_refused_and_the_other_is_not(
     for _ in range(2):  # each rank's bill
         coordinator.charge({"flood": MOST_DEBT}, 0.0)
     assert coordinator.debts.of("flood") == MOST_DEBT
-    assert coordinator.floods("flood", 0) and not coordinator.floods("modest", 0)
+    assert coordinator.floods("flood") and not coordinator.floods("modest")
     assert isinstance(coordinator.place([Prompt(1000)], 0.5, 0.0, tenant="flood"), Refusal)
     assert isinstance(coordinator.place([Prompt(1000)], 0.5, 0.0, tenant="modest"), Placement)
+
+
+def test_the_backlog_of_a_flood_gets_no_other_tenant_refused_on_arrival():
+    rank = policy(weights=EQUAL, max_wait=5.0)
+    rank.remove(prefill(1, tenant="modest", into=rank))
+    for _ in range(200):
+        prefill(1000, into=rank, **OVER)
+    rank.plan(0.0, room())
+    coordinator = Coordinator(rank.settings, [rank.report(0.0, 0.0, room())], 10**6, 0.0)
+    coordinator.charge({"flood": MOST_DEBT}, 0.0)
+    placed = [coordinator.place([Prompt(9000)], 0.5, 0.0, tenant=tenant) for tenant in ("flood", "modest")]
+    assert list(map(type, placed)) == [Refusal, Placement]

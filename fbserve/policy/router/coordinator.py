@@ -95,9 +95,9 @@ class Coordinator:
     def is_silent(self, rank: int, now: float) -> bool:
         return self.views[rank].silent_for(now) > self._silence
 
-    def floods(self, tenant: str, rank: int) -> bool:
-        """Whether it is over its share there, or would be as soon as another tenant came."""
-        return self.debts.of(tenant) >= min(self.views[rank].report.debt_limit, tuning.FLOODING_DEBT)
+    def floods(self, tenant: str) -> bool:
+        """Whether it is over its share, or would be beside a tenant that owed nothing."""
+        return self.debts.of(tenant) >= tuning.LEAD
 
     def place(
         self,

@@ -134,7 +134,7 @@ class RankView:
 
     def is_bearable(self, wanted: Reservation, debt: float, settings: Settings) -> bool:
         """Whether it would begin within `max_wait`. The backlog of a tenant that owes more is not in its way."""
-        if settings.max_wait == inf or debt + tuning.LEAD <= self.report.backlog_debt:
+        if settings.max_wait == inf or debt + tuning.DEBT_NOISE < self.report.backlog_debt:
             return True
         return self.wait(wanted.ttft, wanted.work) <= settings.max_wait
 

@@ -32,7 +32,7 @@ class Tenants:
             self.debts.advance(now)
             self.debts.set(job.tenant, job.debt)
             self._owed[job.tenant], self._last_seen[job.tenant] = job.debt, job.arrival
-            self.debt_limit = min(self.debt_limit, _debt_limit(job.debt))
+            self.debt_limit = min(self.debt_limit, job.debt + tuning.LEAD)
 
     def charge(self, job: Job, seconds: float) -> None:
         self._unsettled[job.tenant] += seconds
@@ -53,14 +53,10 @@ class Tenants:
         self._last_seen |= dict.fromkeys(queued, now)
         self._last_seen = {tenant: at for tenant, at in self._last_seen.items() if now - at < tuning.PRESENT}
         self._owed = {tenant: self.debts.of(tenant) for tenant in self._last_seen}
-        self.debt_limit = _debt_limit(min(self._owed.values(), default=inf))
+        self.debt_limit = min(self._owed.values(), default=inf) + tuning.LEAD
         self.most_queued_debt = max(map(self._owed.__getitem__, queued), default=0.0)
 
     def take_charges(self) -> dict[str, float]:
         """The seconds by tenant that the coordinators have not heard of yet."""
         charges, self._unreported = self._unreported, defaultdict(float)
         return dict(charges)
-
-
-def _debt_limit(least_debt: float) -> float:
-    return max(tuning.HARMLESS_DEBT, least_debt + tuning.LEAD)
