@@ -149,5 +149,4 @@ def test_bursts_of_short_answers_under_a_tight_ttft_do_as_well_as_stock(seed):
     case = Case.on(find_profile("qwen3-30b-a3b-h100"), trace, Targets(0.155, 0.119), seed=seed)
     rivals = [SYSTEMS["vanilla"], SYSTEMS["shortest-first"].set(step_tokens=4096)]
     ours, *theirs = (simulate(case, system, 51).attainment_of_possible() for system in (SYSTEMS["fbserve"], *rivals))
-    print(ours, theirs)
     assert ours >= max(theirs) - 0.02

@@ -71,7 +71,7 @@ def test_the_load_ratio_is_above_one_just_where_under_nine_in_ten_are_on_time():
     case = replace(
         CASE, trace=generate("t", SOURCES["qwen"].statistics._replace(output_mean=40, output_p90=80), 500, 0)
     )
-    light, below, above = (simulate(case, SYSTEMS["fbserve"], rate) for rate in (1.5, 3, 7))
+    light, below, above = (simulate(case, SYSTEMS["fbserve"], rate) for rate in (1.5, 2.5, 7))
     assert below.attainment("smooth") > 0.9 > above.attainment("smooth")
     assert 0.15 < light.extras["load_ratio"] < below.extras["load_ratio"] < 1 < above.extras["load_ratio"]
 

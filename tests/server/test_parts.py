@@ -105,16 +105,16 @@ def test_cpu_ranks_get_different_cores():
 def test_full_collections_leave_the_hot_path_and_are_counted():
     code = """if True:
         import json, time
-        from fbserve.runtime.collection import Lull
+        from fbserve.runtime.collection import GcOpportunity
         from fbserve.runtime import collector as module
         module._TICK = 3600  # or its own thread would race with the calls below
-        collector = module.Collector(MODE, lambda: Lull(prefills_wait=True))
+        collector = module.Collector(MODE, lambda: GcOpportunity(prefills_wait=True))
         collector.start()
         kept = [[] for _ in range(500_000)]
         if MODE == "idle":
-            collector.consider(Lull(), time.monotonic() + 60)
+            collector.consider(GcOpportunity(), time.monotonic() + 60)
             kept.append(b"x" * (400 << 20))
-            collector.consider(Lull(prefills_wait=True), time.monotonic() + 61)
+            collector.consider(GcOpportunity(prefills_wait=True), time.monotonic() + 61)
         print(json.dumps(collector.stats))"""
     idle, python = (
         json.loads(subprocess.check_output([sys.executable, "-c", f"MODE = {mode!r}\n{code}"]))

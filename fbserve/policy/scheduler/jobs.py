@@ -228,7 +228,13 @@ class Jobs:
             self._file(job, now)
 
     def past_max_wait(self, now: float) -> list[Job]:
-        return self._max_waits.pop_until(now)
+        """Those that have not begun can be refused. One that has stops giving way, unless it is too long for that."""
+        late = self._max_waits.pop_until(now)
+        for job in late:
+            if job.phase is Phase.PREFILL and job.work <= job.max_wait:
+                job.sheddable = False
+                self._file(job, now)
+        return late
 
     def _near_at(self, job: Job) -> float:
         """From when a job's deadline is near enough to compete with those of the tightest class."""
