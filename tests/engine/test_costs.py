@@ -33,7 +33,7 @@ def watched(rig):
 
 def job_of(rig, request):
     assert rig.scheduler._errors == 0
-    return rig.scheduler.driver.table.jobs[request.request_id]
+    return rig.scheduler.bridge.table.jobs[request.request_id]
 
 
 @pytest.mark.parametrize("length", [1, 3])
@@ -57,9 +57,9 @@ def test_in_a_pipeline_a_stream_is_charged_only_to_the_steps_that_can_take_it(ma
     rig = make_rig(vllm={"pipeline_parallel_size": 2, **mode}, overload="queue", slo=Targets(0.05, 0.02))
     stream = rig.add(20, 40)
     rig.add(60_000, 1)
-    steps, planner = watched(rig), rig.scheduler.driver.table.planner
-    planned, plan = [], planner.plan
-    planner.plan = lambda *args: planned.append(plan(*args)) or planned[-1]
+    steps, policy = watched(rig), rig.scheduler.bridge.policy
+    planned, plan = [], policy.plan
+    policy.plan = lambda *args: planned.append(plan(*args)) or planned[-1]
     for _ in range(30):
         rig.step()
     taken = [stream.request_id in step for step in steps[1:]]
@@ -81,7 +81,7 @@ def test_a_request_with_no_adapter_slot_takes_no_budget_from_one_that_has_it(rig
     steps = watched(rig)
     rig.step(), rig.step()
     assert steps[0].get(able.request_id) == 30
-    assert rig.scheduler.driver.report(0.0).budget(3600) > 0
+    assert rig.scheduler.bridge.report(0.0).budget(3600) > 0
     rig.core.abort_requests([request.request_id for request in stuck[1:]])
     rig.finish()
     assert (holder.num_output_tokens, stuck[0].num_output_tokens, rig.scheduler._errors) == (200, 1, 0)
@@ -133,11 +133,12 @@ def test_kv_room_is_counted_in_the_blocks_that_vllm_takes(make_rig, kinds):
             emulate=replace(QUICK, kv_tokens=50_000),
         )
     assert len(rig.scheduler.kv_cache_config.kv_cache_groups) == len(kinds)
-    empty = rig.scheduler.driver.report(0.0)
+    empty = rig.scheduler.bridge.report(0.0)
     for prompt in (1, 16, 17, 100, 3000):
         request = rig.add(prompt, 1)
         taken = rig.scheduler._request_remaining_blocks(request)
-        assert empty.free_kv - rig.scheduler.driver.report(0.0).free_kv == empty.layout.blocks(prompt) == taken
+        assert empty.layout.blocks(prompt) == taken
+        assert empty.free.blocks - rig.scheduler.bridge.report(0.0).free.blocks == taken
         rig.finish()
     assert empty.layout.blocks(1) == len(kinds)
 

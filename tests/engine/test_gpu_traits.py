@@ -71,10 +71,10 @@ def test_a_grant_under_a_models_chunk_alignment_still_runs(make_rig):
 @pytest.mark.parametrize("block", [544, 1056])
 def test_a_hybrids_chunks_are_planned_as_vllm_cuts_them_and_the_rest_of_the_step_is_used(rig_for, block):
     rig = rig_for({"block_size": block}, overload="queue", slo=Targets(0.03, 0.005))
-    scheduler, driver = rig.scheduler, rig.scheduler.driver
+    scheduler, bridge = rig.scheduler, rig.scheduler.bridge
     scheduler.need_mamba_block_aligned_split = True
-    planned, grant = [], driver.grant
-    driver.grant = lambda now: planned.append(grant(now)) or planned[-1]
+    planned, grant = [], bridge.grant
+    bridge.grant = lambda now: planned.append(grant(now)) or planned[-1]
     requests, steps = [rig.add(8000, 1, LOOSE), rig.add(8000, 1, LOOSE)], watched(rig)
     rig.finish()
     assert ([request.num_output_tokens for request in requests], scheduler._errors) == ([1, 1], 0)

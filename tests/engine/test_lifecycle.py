@@ -19,9 +19,9 @@ from tests.support.server import EMULATED, MODEL, Server, assert_no_quicker, las
 pytestmark = pytest.mark.engine
 IN_THE_SERVER = 'import pathlib, sys\nif "fbserve.engine.main" in sys.orig_argv:\n'
 BREAK_THE_POLICY = f"""{IN_THE_SERVER}
-    from fbserve.policy.planner import Planner
-    plan, flag = Planner.plan, pathlib.Path(__file__).with_name("broken")
-    Planner.plan = lambda *args: 1 / 0 if flag.exists() else plan(*args)
+    from fbserve.policy.scheduler.driver import Driver
+    plan, flag = Driver.plan, pathlib.Path(__file__).with_name("broken")
+    Driver.plan = lambda *args: 1 / 0 if flag.exists() else plan(*args)
 """
 # What a vLLM that no longer calls the hook amounts to.
 DROP_THE_HOOK = f"""{IN_THE_SERVER}

@@ -3,11 +3,12 @@
 from unittest import mock
 
 import pytest
-from fbserve.policy.planner import Planner
 
-from fbserve.policy.predict import conversations
+from fbserve.policy import tuning
+from fbserve.policy.scheduler.driver import Driver
 from fbserve.policy.targets import Targets
 from fbserve.runtime import wire
+from tests.policy.helpers import room
 from tests.support.server import tokens
 
 pytestmark = pytest.mark.engine
@@ -22,7 +23,7 @@ def policy_errors(rig):
 def test_the_engine_carries_out_exactly_the_policys_batch(rig_for, scheduler, monkeypatch):
     rig = rig_for(scheduler=scheduler, overload="queue")
     planned, compared = [], []
-    plan, schedule = Planner.plan, rig.scheduler.schedule
+    plan, schedule = Driver.plan, rig.scheduler.schedule
 
     def recording_plan(*args):
         planned.append(plan(*args))
@@ -39,7 +40,7 @@ def test_the_engine_carries_out_exactly_the_policys_batch(rig_for, scheduler, mo
         compared.append(len(batch.chunks))
         return output
 
-    monkeypatch.setattr(Planner, "plan", recording_plan)
+    monkeypatch.setattr(Driver, "plan", recording_plan)
     rig.scheduler.schedule = checked_schedule
     requests = [rig.add(prompt, 40) for prompt in (30, 3000, 7000, 500, 4000)]
     rig.finish()
@@ -80,15 +81,16 @@ def test_a_deferred_prefill_gives_its_slot_to_an_on_time_request(rig_for):
 
 
 @pytest.mark.parametrize("full", [{"max_num_seqs": 1}, {"num_gpu_blocks_override": 60, "max_model_len": 900}])
-def test_a_batch_stream_is_preempted_for_an_interactive_request_and_finishes_later(rig_for, full):
-    rig = rig_for(full)
-    batch = rig.add(700, 60, LOOSE)
+@pytest.mark.parametrize("streamed", [False, True])
+def test_a_loose_answer_is_preempted_for_an_interactive_request_unless_it_is_watched(rig_for, full, streamed):
+    rig = rig_for(full, slo=Targets(30.0, 0.005))
+    batch = rig.add(700, 60, LOOSE, streamed=streamed)
     while batch.num_output_tokens < 5:
         rig.step()
     urgent = rig.add(500, 3, Targets(30.0, 0.005))
     ended = [output.request_id for output in rig.finish() if output.finished]
-    assert ended == [urgent.request_id, batch.request_id]
-    assert (batch.num_preemptions, batch.num_output_tokens, policy_errors(rig)) == (1, 60, 0)
+    assert ended[0] == (batch if streamed else urgent).request_id
+    assert (batch.num_preemptions, batch.num_output_tokens, policy_errors(rig)) == (0 if streamed else 1, 60, 0)
 
 
 def test_a_hit_takes_room_unless_a_running_request_holds_it(rig_for):
@@ -97,13 +99,13 @@ def test_a_hit_takes_room_unless_a_running_request_holds_it(rig_for):
     rig.finish()
     rig.add(prompt[:1600], 1000)
     rig.step()
-    job = rig.scheduler.driver.table.jobs[rig.add(prompt + tokens(100), 1).request_id]
-    assert (job.context, job.idle_hit) == (3200, pytest.approx(1600, abs=16))
+    job = rig.scheduler.bridge.table.jobs[rig.add(prompt + tokens(100), 1).request_id]
+    assert (job.context, job.evictable) == (3200, pytest.approx(1600, abs=16))
 
 
 def test_a_new_conversation_waits_for_paused_ones_and_that_is_no_stall(rig_for, monkeypatch):
-    monkeypatch.setattr(conversations, "AFFORD", 0.0)
-    monkeypatch.setattr(conversations, "PATIENCE", 1e9)
+    monkeypatch.setattr(tuning, "RECOMPUTE_WITHIN", 0.0)
+    monkeypatch.setattr(tuning, "HOLD_FOR", 1e9)
     rig, prompts = rig_for({"num_gpu_blocks_override": 1000, "max_model_len": 8000}), [tokens(4000) for _ in range(3)]
     for more in range(3):
         for prompt in prompts:
@@ -114,8 +116,8 @@ def test_a_new_conversation_waits_for_paused_ones_and_that_is_no_stall(rig_for, 
         rig.step()
     assert (new.num_computed_tokens, rig.scheduler._steps > progress) == (0, True)
     turn = rig.add(prompts[0] + [7] * 300, 2)
-    assert rig.scheduler.driver.table.jobs[turn.request_id].warm
-    monkeypatch.setattr(conversations, "PATIENCE", 0.0)
+    assert rig.scheduler.bridge.table.jobs[turn.request_id].context >= 4000
+    monkeypatch.setattr(tuning, "HOLD_FOR", 0.0)
     rig.finish(most_steps=10**6)
     assert (turn.num_output_tokens, new.num_output_tokens, policy_errors(rig)) == (2, 2, 0)
 
@@ -143,8 +145,8 @@ def test_aborts_at_every_stage_leave_nothing_behind(rig_for):
         rig.step()
     rig.core.abort_requests([request.request_id for request in requests])
     rig.finish()
-    table = rig.scheduler.driver.table
-    assert (table.jobs, table.planner.streams, len(table.planner.queues), table.planner.partial) == ({}, [], 0, {})
+    table, jobs = rig.scheduler.bridge.table, rig.scheduler.bridge.policy.jobs
+    assert (table.jobs, list(jobs), len(jobs.backlog), jobs.prefilling) == ({}, [], 0, {})
     assert (rig.scheduler.kv_cache_manager.usage, policy_errors(rig)) == (0, 0)
 
 
@@ -153,7 +155,7 @@ def test_after_an_exception_anywhere_in_the_policy_every_request_ends_and_the_po
     rig = rig_for()
     requests = [rig.add(20, 60), rig.add(20, 6), rig.add(9000, 30)]
     rig.step(), rig.step()
-    with mock.patch.object(Planner, method, side_effect=ZeroDivisionError):
+    with mock.patch.object(Driver, method, side_effect=ZeroDivisionError):
         requests.append(rig.add(700, 30))
         for _ in range(12):
             rig.step()
@@ -162,26 +164,25 @@ def test_after_an_exception_anywhere_in_the_policy_every_request_ends_and_the_po
     rig.finish()
     assert [request.num_output_tokens for request in requests] == [60, 6, 30, 30, 3]
     assert policy_errors(rig) == errors > 0
-    assert rig.scheduler.driver.table.planner.streams == []
+    assert list(rig.scheduler.bridge.policy.jobs) == []
 
 
 def test_an_exception_in_the_policy_changes_no_streams_standing_bill_or_deadline(rig_for):
     rig = rig_for()
-    table, targets = rig.scheduler.driver.table, Targets(0.5, 0.05)
+    table, policy, targets = rig.scheduler.bridge.table, rig.scheduler.bridge.policy, Targets(0.5, 0.05)
     rig.add(10, 40)
     rig.finish()
     running, paused = rig.add(20_000, 10**4, targets), rig.add(100, 10**4, targets)
     while paused.num_output_tokens < 200 or running.num_output_tokens < 200:
         rig.step()
     jobs = [table.jobs[request.request_id] for request in (running, paused)]
-    rig.scheduler.evict(paused, 0.0)
-    table.planner.preempted(jobs[1], paused.num_tokens)
+    rig.scheduler.preempt(paused, 0.0)
+    policy.preempted(jobs[1], paused.num_tokens)
 
     def facts():
-        planner = table.planner
-        standing = [(job.too_long, job.overdue, job.late, job.streaming, job.billed, round(job.due, 1)) for job in jobs]
-        return standing, planner.billing.foreground, planner.tally.totals(0), planner.limits.outlook
+        standing = [(job.phase, job.tier, job.cause, job.billed, round(job.deadline, 1)) for job in jobs]
+        return standing, policy.report(0.0, 0.0, room()).totals, policy.admission.forecast
 
     before = facts()
     table.rebuild(jobs[0].first_token + 1)
-    assert facts() == before and table.planner.streams == jobs[:1] and list(table.planner.queues) == jobs[1:]
+    assert facts() == before and policy.jobs.streams == jobs[:1] and list(policy.jobs) == jobs

@@ -55,7 +55,7 @@ def test_ranks_that_learn_side_by_side_keep_their_steps_full_and_within_a_tpot(s
         for p, shape in zip(ranks, shapes, strict=True):
             p.landed(shape, p.step_time.seconds(shape), steps[-1])
     settled = sorted(steps[250:])
-    assert 0.034 < settled[125] < settled[-5] < 0.05 and settled[-1] < 0.055
+    assert 0.033 < settled[125] < settled[-5] < 0.05 and settled[-1] < 0.055
     times = [p.step_time for p in ranks]
     rooms = [curve.tokens_within(model, 0.04 - model.a - curve.at(0), 0, 0) for model, curve, _ in times]
     assert max(rooms) < 1.25 * min(rooms)

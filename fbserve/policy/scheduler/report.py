@@ -1,5 +1,6 @@
 """What a rank tells the coordinator. It holds durations, never times, so that hosts' clocks don't matter."""
 
+from math import inf
 from typing import NamedTuple
 
 from fbserve.policy.predict.curve import ALL_STEPS
@@ -60,6 +61,8 @@ class Report(NamedTuple):
 
     def late_work(self, size: float) -> float:
         """The seconds of late prefill that would go before a new late prompt of `size` seconds."""
+        if self.backlog and not self.backlog[0][0]:
+            size = inf  # Some are overdue, so by the time they are done, the rest will be served in turn too.
         return max((seconds for up_to, seconds in self.backlog if up_to <= size), default=0.0)
 
     def budget(self, ttft: float) -> float:
