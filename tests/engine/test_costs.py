@@ -167,7 +167,7 @@ def test_loads_from_a_prefill_node_start_together_and_cost_no_step_time(rig_for)
     rig = rig_for(connector("NixlConnector"), overload="queue")
     plain = rig.add(50_000, 1)
     loads = [rig.add(20_000, 2, extra_args=remote_prefill(number)) for number in range(4)]
-    assert not any(job_of(rig, request).too_long for request in loads)
+    assert not any(job_of(rig, request).cause == "too_long" for request in loads)
     steps = watched(rig)
     rig.step()
     assert [request.status.name for request in loads] == ["WAITING_FOR_REMOTE_KVS"] * 4
@@ -200,4 +200,4 @@ def test_a_request_is_not_priced_until_its_connector_has_answered(rig_for):
             rig.step()
     job = job_of(rig, request)
     rig.finish()
-    assert (job.too_long, request.num_output_tokens, rig.scheduler._errors) == (False, 1, 0)
+    assert (job.cause == "too_long", request.num_output_tokens, rig.scheduler._errors) == (False, 1, 0)

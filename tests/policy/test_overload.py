@@ -167,6 +167,21 @@ def test_a_preempted_stream_goes_before_every_late_prompt_and_is_not_counted_as_
     assert (p.plan(0.0, room()).chunks[0], job.cause, len(p.deferrals)) == ((job, 701), Miss.KV_FULL, 1)
 
 
+def test_a_preempted_stream_comes_back_at_once_however_far_ahead_it_was():
+    p = policy()
+    prefill(50_000, into=p)
+    job = stream(60.0, context=700, into=p)
+    p.preempted(job, 701)
+    assert p.plan(0.0, room()).chunks[0] == (job, 701)
+
+
+def test_a_request_that_has_begun_by_its_max_wait_stops_giving_way():
+    p = policy(max_wait=2.0)
+    begun, giant = prefill(9000, into=p), prefill(90_000, into=p)
+    p.commit([], [(begun, 10), (giant, 10)], 0.1)
+    assert (p.jobs.past_max_wait(2.0), list(p.jobs.on_time)) == ([begun, giant], [begun])
+
+
 def test_a_loose_class_has_whole_steps_alone_and_spare_time_beside_interactive_traffic():
     p = policy()
     prefill(50_000, ttft=60.0, tpot=0.5, into=p)

@@ -207,7 +207,7 @@ class RequestTable:
             computed = job.request.num_computed_tokens if phase in (Phase.PREFILL, Phase.DECODE) else 0
             self._policy.jobs.resize(job, computed, max(job.request.num_tokens - computed, 1))
             job.looked_up_at = 0.0
-            if job.phase is not Phase.DECODE:
+            if phase is Phase.DECODE and job.phase is not phase:
                 job.billed = computed
         self._policy.restore(phases.items(), now)
         self.sync_streams()

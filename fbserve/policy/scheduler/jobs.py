@@ -248,7 +248,7 @@ class Jobs:
             self.prefilling[job] = None
         over_share = self._tenants.is_over(job.tenant)
         lost_at = job.deadline - self.model.a - job.work
-        if not job.late and job.sheddable and now < self._near_at(job):
+        if not (job.late or job.watched) and job.sheddable and now < self._near_at(job):
             job.tier = Tier.BEST_EFFORT
             self._timers.add(job, self._near_at(job))
             self.spare.setdefault(job.tenant, Queue()).add(job, job.tier, job.priority, job.due)
