@@ -12,6 +12,10 @@ class Pipeline:
         """When the last step leaves the last stage."""
         return self._free[-1]
 
+    def overlap(self, now: float) -> float:
+        """For how long the next step shares the pipeline with those before it."""
+        return max(self._free[-1], now) - max(self._free[0], now)
+
     def copy(self) -> "Pipeline":
         other = Pipeline()
         other._free = self._free[:]

@@ -51,6 +51,7 @@ class Resources:
     adapters: frozenset[int] = frozenset()  # Those of the resident requests.
     adapter_slots: float = inf
     chunk_block: int = 1  # The engine ends a chunk on a multiple of this, if it would pass one.
+    overlap: float = 0.0  # Seconds by which the step enters a pipeline before the last one in flight has left it.
 
     @property
     def empty(self) -> bool:

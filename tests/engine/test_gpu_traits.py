@@ -98,7 +98,7 @@ def test_a_victim_is_preempted_only_once_that_frees_its_blocks(make_rig):
     scheduler, preempt, freed = rig.scheduler, rig.scheduler.preempt, []
     scheduler.defer_block_free = True
     scheduler.preempt = lambda request, now: (freed.append(scheduler.frees_at_once(request)), preempt(request, now))
-    batch = rig.add(700, 60, LOOSE)
+    batch = rig.add(700, 60, LOOSE, streamed=False)
     while batch.num_output_tokens < 5:
         rig.step()
     urgent = rig.add(500, 3, Targets(30.0, 0.005))

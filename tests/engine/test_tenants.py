@@ -43,7 +43,7 @@ SABOTAGE = f"""{LIST_ROUTES}
             def logging(request):
                 if tag := getattr((request.sampling_params.extra_args or {{}}).get("fbserve"), "tag", None):
                     with pathlib.Path(__file__).with_name("sent").open("a") as file:
-                        print(json.dumps([tag.tenant, tag.label, tag.ttft, request.priority]), file=file)
+                        print(json.dumps([tag.tenant, tag.slo_class, tag.ttft, request.priority]), file=file)
                 return add(request)
             core.add_request_async = logging
         return listing(self, scope, *rest)

@@ -87,7 +87,9 @@ class Bridge:
         for job in policy.next_to_start():
             table.look_up(job, now)
         table.wake(now)
-        batch: Any = policy.plan(self._in_flight.free_at(now), self._room())
+        room = self._room()
+        room.overlap = self._in_flight.overlap(now)
+        batch: Any = policy.plan(self._in_flight.free_at(now), room)
         budget = policy.admission.budget
         self.holds_back = not (batch or batch.loads) and budget is not None and budget.held > 0
         for job in batch.preempted:

@@ -46,6 +46,9 @@ class StepsInFlight:
         """When the steps in flight will have ended."""
         return max(self._ahead().free_at, now)
 
+    def overlap(self, now: float) -> float:
+        return self._ahead().overlap(now)
+
     def end_of_next(self, now: float, seconds: float) -> float:
         return self._ahead().run(now, seconds)
 

@@ -30,7 +30,11 @@ class Pace(NamedTuple):
         if settings.lockstep and tightest.tpot > least:
             # Any other rank may have a stream with no slack to lend.
             ceiling = min(ceiling, tightest.tpot - tuning.GUARD)
-        return cls(tpot if tpot > least else 2 * least, ceiling, step_time.shortest, step_time.margin, settings.stages)
+        tpot = tpot if tpot > least else 2 * least
+        if settings.stages > 1 and streams:
+            # A pipeline moves at the speed of its longest step, so a long one after short ones gains nothing.
+            ceiling = min(ceiling, tpot)
+        return cls(tpot, ceiling, step_time.shortest, step_time.margin, settings.stages)
 
     def time_budget(self, least_slack: float) -> float:
         """The paper's budget: the least slack, but at least one TPOT."""

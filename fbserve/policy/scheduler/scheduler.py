@@ -38,7 +38,7 @@ class Scheduler:
         prefills, spare = self._choose_prefills(start, free, step_time, pace)
 
         # 3. The stream with the least slack sets the step's time budget.
-        least_slack = jobs.streams[0].due - start if jobs.streams else inf
+        least_slack = _least_slack(jobs.streams, start, free.overlap)
         budget, limit, sized_by = self._variant.step_size(least_slack, pace, step_time, jobs.streams)
         batch = Batch(start, limit, sized_by, free)
         batch.at_ceiling = budget >= pace.ceiling
@@ -128,6 +128,12 @@ class Scheduler:
         if lent > pace.tpot:
             return pace.limit(pace.time_budget(lent))
         return batch.seconds + tuning.SPARE_FILL * (pace.short_step - batch.seconds)
+
+
+def _least_slack(streams: Sequence[Job], start: float, overlap: float) -> float:
+    """In a pipeline, a stream that is not in flight sets out `overlap` before `start`. So the steps come out even."""
+    weighed = streams if overlap else streams[:1]
+    return min([job.due - start + (0.0 if job.blocked else overlap) for job in weighed], default=inf)
 
 
 def _within(prefills: list[Job], seconds: float) -> list[Job]:
