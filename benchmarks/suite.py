@@ -13,6 +13,7 @@ from benchmarks import (
     gate,
     overheads,
     paper,
+    pipeline,
     plot,
     points,
     pools,
@@ -70,6 +71,7 @@ TIMED = {
     "agreement": agreement.CELLS[:2],
     "costs": costs.COSTS + overheads.OVERHEADS,
     "more-agreement": agreement.CELLS[2:],
+    "pipeline": pipeline.CELLS,
     "api-servers": api_servers.CELLS,
     "logs": reading.CELLS,
 }

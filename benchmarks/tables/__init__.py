@@ -19,6 +19,7 @@ TABLES = (
     others.rule_ablation,
     timed.emulated,
     timed.cost,
+    timed.two_stages,
     timed.token_cost,
     timed.log_reading,
     cases.what_clients_feel,

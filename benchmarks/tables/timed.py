@@ -1,6 +1,6 @@
 """Tables of what was timed: on the emulated device, and on the CPU."""
 
-from benchmarks import agreement, api_servers, costs, overheads, reading
+from benchmarks import agreement, api_servers, costs, overheads, pipeline, reading
 from benchmarks.store import Store
 from benchmarks.tables.common import table
 
@@ -50,6 +50,16 @@ def cost(store: Store) -> str:
         rows.append(("Emulated: median TTFT and TPOT when idle, over stock", "{ttft} and {tpot}".format(**ratios)))
         rows.append(("Emulated: tokens a second when saturated with loose targets, over stock", ratios["tokens"]))
     return table("What | Figure", rows)
+
+
+def two_stages(store: Store) -> str:
+    rows = [
+        [f"`{system}`", *(f"{streams:.1%} / {prompts:.1%}" for streams, prompts in shares)]
+        for figures in store.finished(pipeline.CELLS).values()
+        for system, shares in figures.items()
+    ]
+    rates = " | ".join(f"Streams / prompts on time at {rate:g} a second" for rate in pipeline.RATES)
+    return table(f"On two stages | {rates}", rows)
 
 
 def token_cost(store: Store) -> str:

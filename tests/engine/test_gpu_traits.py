@@ -17,7 +17,7 @@ from tests.support import ROOT
 from tests.support.server import MODEL
 
 pytestmark = pytest.mark.engine
-LOOSE = Targets(3600.0, 0.005)
+URGENT, LOOSE = Targets(30.0, 0.005), Targets(3600.0, 0.005)
 LIMITS = calibration.Limits(131_072, 400_000, 1024, 512)
 
 
@@ -84,24 +84,24 @@ def test_a_hybrids_chunks_are_planned_as_vllm_cuts_them_and_the_rest_of_the_step
 
 
 def test_a_prefill_node_computes_again_what_it_preempts_with_its_last_chunk_in_flight(make_rig):
-    rig = make_rig(vllm={"async_scheduling": True, "max_num_seqs": 1})
+    rig = make_rig(vllm={"async_scheduling": True, "max_num_seqs": 1}, slo=URGENT)
     rig.scheduler.requires_kv_delivery = True
     batch, steps = rig.add(100, 1, LOOSE, streamed=False), watched(rig)
     assert rig.step() == [] and batch.num_in_flight_tokens == 100
-    urgent = rig.add(100, 1, Targets(30.0, 0.005))
+    urgent = rig.add(100, 1, URGENT)
     assert [output.request_id for output in rig.finish()] == [urgent.request_id, batch.request_id]
     assert (batch.num_preemptions, sum(batch.request_id in step for step in steps), rig.scheduler._errors) == (1, 2, 0)
 
 
 def test_a_victim_is_preempted_only_once_that_frees_its_blocks(make_rig):
-    rig = make_rig(vllm={"async_scheduling": True, "num_gpu_blocks_override": 60, "max_model_len": 900})
+    rig = make_rig(vllm={"async_scheduling": True, "num_gpu_blocks_override": 60, "max_model_len": 900}, slo=URGENT)
     scheduler, preempt, freed = rig.scheduler, rig.scheduler.preempt, []
     scheduler.defer_block_free = True
     scheduler.preempt = lambda request, now: (freed.append(scheduler.frees_at_once(request)), preempt(request, now))
     batch = rig.add(700, 60, LOOSE, streamed=False)
     while batch.num_output_tokens < 5:
         rig.step()
-    urgent = rig.add(500, 3, Targets(30.0, 0.005))
+    urgent = rig.add(500, 3, URGENT)
     assert [output.request_id for output in rig.finish() if output.finished] == [urgent.request_id, batch.request_id]
     assert (freed, batch.num_output_tokens, scheduler._errors) == ([True], 60, 0)
 

@@ -121,3 +121,15 @@ def test_a_stream_with_no_slack_passes_every_stage_within_its_tpot(stages):
     p = policy(stages=stages, targets=Targets(2.0, 0.1))
     stream(0.0, tpot=0.1, into=p), prefill(4000, ttft=2.0, into=p)
     assert stages * p.plan(0.0, room()).seconds == pytest.approx(0.1 - 2 * GUARD, abs=1.01 * stages * MODEL.b)
+
+
+def test_slack_makes_no_step_of_a_pipeline_longer_since_the_other_stage_would_wait_for_it():
+    p = policy(stages=2, targets=Targets(2.0, 0.1))
+    stream(9.0, tpot=0.1, into=p), prefill(8000, ttft=2.0, into=p)
+    assert 0.04 < p.plan(0.0, room()).seconds <= 0.05
+
+
+def test_a_step_overlaps_those_in_flight_from_when_the_first_stage_is_free():
+    device = Pipeline(2)
+    device.run(0.0, 3.0)
+    assert [device.overlap(now) for now in (0.0, 3.0, 4.0, 6.0, 9.0)] == [3.0, 3.0, 2.0, 0.0, 0.0]
