@@ -19,6 +19,7 @@ TABLES = (
     others.rule_ablation,
     timed.emulated,
     timed.cost,
+    timed.judged_outside,
     timed.two_stages,
     timed.token_cost,
     timed.log_reading,

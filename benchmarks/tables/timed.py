@@ -1,6 +1,6 @@
 """Tables of what was timed: on the emulated device, and on the CPU."""
 
-from benchmarks import agreement, api_servers, costs, overheads, pipeline, reading
+from benchmarks import agreement, api_servers, costs, outside_client, overheads, pipeline, reading
 from benchmarks.store import Store
 from benchmarks.tables.common import table
 
@@ -50,6 +50,23 @@ def cost(store: Store) -> str:
         rows.append(("Emulated: median TTFT and TPOT when idle, over stock", "{ttft} and {tpot}".format(**ratios)))
         rows.append(("Emulated: tokens a second when saturated with loose targets, over stock", ratios["tokens"]))
     return table("What | Figure", rows)
+
+
+def judged_outside(store: Store) -> str:
+    rows = [
+        [
+            f"`{system}`",
+            f"{each['good']:.1%}",
+            each["failed"],
+            "{median_ttft_ms:,} / {p99_ttft_ms:,}".format(**each),
+            each["median_tpot_ms"],
+            "{p99_itl_ms:,} / {longest_gap_ms:,}".format(**each),
+        ]
+        for figures in store.finished(outside_client.CELLS).values()
+        for system, each in figures.items()
+    ]
+    header = "By `vllm bench serve` | Good | Failed | TTFT, ms: median / p99 | Median TPOT, ms | ITL, ms: p99 / longest"
+    return table(header, rows)
 
 
 def two_stages(store: Store) -> str:

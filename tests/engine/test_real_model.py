@@ -24,10 +24,10 @@ def prompts(count, shortest, longest):
     return [" ".join(draw.choices(TEXT.split(), k=draw.randint(shortest, longest))) for _ in range(count)]
 
 
-# Blocks hold 128 tokens, and there are 12. Four CHUNKED requests fit; four CROWDED ones outgrow the cache.
+# Blocks hold 128 tokens, and there are 11. Four CHUNKED requests fit, and even three CROWDED ones outgrow the cache.
 CHUNKED = [(prompt, 12) for prompt in prompts(7, 130, 230)]
 CROWDED = [(prompt, 170) for prompt in prompts(4, 235, 250)]
-SMALL = {"dtype": "float32", "max_num_seqs": 4, "num_gpu_blocks_override": 13, "block_size": 128}
+SMALL = {"dtype": "float32", "max_num_seqs": 4, "num_gpu_blocks_override": 12, "block_size": 128}
 MODES = {
     "sync": {"async_scheduling": False},
     "async": {"async_scheduling": True, "scheduling_policy": "priority"},
