@@ -13,13 +13,11 @@ def floods(store: Store) -> str:
             f"`{spec.device}`",
             _KINDS[spec.trace].capitalize(),
             each["requests"],
-            *(f"{each['alone'][rule]:.1%} / {each['beside'][rule]:.1%}" for rule in ("smooth", "worst")),
+            f"{each['alone']['smooth']:.1%} / {each['beside']['smooth']:.1%}",
         ]
         for spec, each in store.finished(tenants.FLOODS).items()
     ]
-    return table(
-        "Device | Flood | Modest requests | On time: alone / beside it | The same, with any pause allowed", rows
-    )
+    return table("Device | Flood | Modest requests | On time: alone / beside it", rows)
 
 
 def weights(store: Store) -> str:
