@@ -6,6 +6,7 @@ docs/design.md has those cases. The numerics of the step fit and of the load rat
 
 # How early a token is aimed, for the errors of prediction and the way to the client.
 GUARD = 0.008  # Seconds, for each token that a stream has had. @guard
+GUARD_SHARE = 0.25  # The most that a step gives up to the guard, of the time that decodes leave. @guard_share
 CUSHION = 0.03  # Seconds. The guard grows to no more than this.
 DELIVERY = 0.01  # Seconds, for a first token.
 SENDING = 1e-4  # Seconds by which each token of a step delays a first token behind it. @sending

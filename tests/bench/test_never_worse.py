@@ -150,3 +150,12 @@ def test_bursts_of_short_answers_under_a_tight_ttft_do_as_well_as_stock(seed):
     rivals = [SYSTEMS["vanilla"], SYSTEMS["shortest-first"].set(step_tokens=4096)]
     ours, *theirs = (simulate(case, system, 51).attainment_of_possible() for system in (SYSTEMS["fbserve"], *rivals))
     assert ours >= max(theirs) - 0.02
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_streams_whose_decodes_nearly_fill_a_tight_tpot_do_as_well_as_stock(seed):
+    trace = poisson(400, seed, lambda draw, _: (draw.randint(50, 250), draw.randint(100, 300)))
+    case = Case.on(find_profile("llama3.1-8b-h100"), trace, Targets(0.1, 0.015), seed=seed)
+    rival = SYSTEMS["sarathi"].set(step_tokens=256)
+    ours, theirs = (simulate(case, system, 60).attainment_of_possible() for system in (SYSTEMS["fbserve"], rival))
+    assert ours >= theirs - 0.02

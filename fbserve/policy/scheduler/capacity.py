@@ -37,7 +37,7 @@ class Capacity:
         self._tpot = pace.tpot
         # A stream's decode must pass every stage in time, so a pipeline takes more and shorter steps.
         least_yield = min([job.step_yield for job in streams], default=1.0)
-        self._period = pace.limit(pace.tpot * least_yield - tuning.GUARD)
+        self._period = pace.limit(pace.tpot * least_yield - pace.guard)
         self._ceiling = min([pace.ceiling, *[job.pause for job in streams[:1]]]) / pace.stages
 
     @property

@@ -17,6 +17,7 @@ class Pace(NamedTuple):
     shortest: float  # A step of one token.
     margin: float
     stages: int
+    guard: float  # How long before its TPOT a step is aimed to end.
 
     @classmethod
     def of(cls, streams: Sequence[Job], settings: Settings, step_time: StepTime) -> "Pace":
@@ -24,7 +25,8 @@ class Pace(NamedTuple):
         tpot = min(map(attrgetter("tpot"), streams), default=settings.default.tpot)
         # A new arrival waits for the steps that are already decided, so no step takes much of a TTFT.
         context = sum(map(attrgetter("context"), streams))
-        overhead = max(step_time.seconds(Shape(len(streams) + 1, context, 1.0)), step_time.curve.graphs.launch)
+        decodes = step_time.seconds(Shape(len(streams) + 1, context, 1.0))
+        overhead = max(decodes, step_time.curve.graphs.launch)
         efficient = tuning.EFFICIENT * overhead * settings.stages * step_time.margin
         ceiling = max(tuning.CEILING * tightest.ttft, efficient)
         if settings.lockstep and tightest.tpot > least:
@@ -34,11 +36,12 @@ class Pace(NamedTuple):
         if settings.stages > 1 and streams:
             # A pipeline moves at the speed of its longest step, so a long one after short ones gains nothing.
             ceiling = min(ceiling, tpot)
-        return cls(tpot, ceiling, step_time.shortest, step_time.margin, settings.stages)
+        guard = min(tuning.GUARD, tuning.GUARD_SHARE * max(tpot - decodes, 0.0))
+        return cls(tpot, ceiling, step_time.shortest, step_time.margin, settings.stages, guard)
 
     def time_budget(self, least_slack: float) -> float:
         """The paper's budget: the least slack, but at least one TPOT."""
-        return min(max(least_slack, self.tpot - tuning.GUARD), self.ceiling)
+        return min(max(least_slack, self.tpot - self.guard), self.ceiling)
 
     @property
     def short_step(self) -> float:
@@ -46,6 +49,6 @@ class Pace(NamedTuple):
 
     def limit(self, budget: float) -> float:
         """The longest step to plan, if its tokens are to pass every stage within `budget`."""
-        pace, a = min(self.tpot, budget + tuning.GUARD), self.shortest
+        pace, a = min(self.tpot, budget + self.guard), self.shortest
         guarded = budget / self.margin / self.stages
         return max(guarded, a + tuning.MIN_FILL * (pace / self.stages - a))

@@ -57,7 +57,7 @@ class Scheduler:
         self._add_urgent(batch, streams[:urgent], start, budget, pace)
         if self._variant.weighs_haste:
             if not batch.at_ceiling:
-                batch.limit = pace.limit(budget - tuning.GUARD)
+                batch.limit = pace.limit(budget - pace.guard)
             if not prefills or _can_wait(prefills, others, start, batch):
                 others = batch.add_decodes(others)  # No prefill is in a hurry, so no stream waits.
             else:
@@ -158,7 +158,7 @@ def _is_faster_later(
     """Whether the prefills gain if this step ends now, and the next has the slack for a larger chunk."""
     if not batch or batch.at_ceiling:
         return False
-    next_slack = min([least_slack + pace.tpot - tuning.GUARD, *(job.due - start for job in others[:1])])
+    next_slack = min([least_slack + pace.tpot - pace.guard, *(job.due - start for job in others[:1])])
     longer = pace.limit(pace.time_budget(next_slack - batch.seconds))
     tokens, context = sum(job.pending for job in prefills), prefills[0].context
     later = batch.prefill_rate(longer, tokens, context, batch.seconds)
