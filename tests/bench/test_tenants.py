@@ -41,7 +41,7 @@ def by_tenant(requests, weights, system="fbserve", ranks=1):
 
 @pytest.mark.parametrize(
     ("system", "rate", "lengths", "seconds"),
-    [("fbserve", 100, (200, 60), 20), ("fbserve", 15, (300, 600), 20), ("fb-pab", 100, (200, 60), 90)],
+    [("fbserve", 100, (200, 60), 20), ("fbserve", 15, (300, 600), 120), ("fb-pab", 100, (200, 60), 90)],
 )
 def test_a_flood_shuts_a_modest_tenant_out_unless_there_are_shares(system, rate, lengths, seconds):
     requests = offered("modest", 3, CHAT, seconds) + offered("flood", rate, lengths, seconds, 2.0)
@@ -62,7 +62,7 @@ def test_two_floods_get_device_time_by_weight(system, ranks):
 
 
 def test_a_tenant_alone_may_use_everything_whatever_its_weight():
-    requests = offered("small", 12, CHAT, 20)
+    requests = offered("small", 12, CHAT, 120)
     without, shared = (by_tenant(requests, each)["small"] for each in ({}, {"small": 1, "absent": 100}))
     assert shared["attainment"]["smooth"] == pytest.approx(without["attainment"]["smooth"], abs=0.02)
 

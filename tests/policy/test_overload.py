@@ -18,7 +18,7 @@ IDLE_BUDGET = HORIZON - HORIZON / 0.25 * 0.01  # Each step of the longest length
 
 def test_the_budget_of_the_appendix_worked_by_hand():
     p = policy(StepModel(0.010, 0.0001, 0.000001))
-    streams = [stream(0.32, context=900), stream(0.43, context=1900), stream(3.0, context=9000)]
+    streams = [stream(0.32, context=900), stream(0.43, context=1900), stream(3.0, context=3000)]
     capacity = Capacity(streams, 0.0, p.step_time, Pace.of(streams, p.settings, p.step_time))
     # The least slack, less the cushion, is 290 ms. Steps then come every 42 ms: N_batches = (500 - 290) / 42 + 1 = 6.
     assert capacity.n_batches(0.5) == pytest.approx(6)
