@@ -6,7 +6,7 @@ from contextlib import suppress
 from fbserve.server.errors import App, HttpError, Message, Receive, Send, send_error
 from fbserve.server.ticket import Ticket, current_ticket
 
-KEEP_ALIVE = 5.0  # Seconds. A stream that sends nothing for so long gets a comment, or a proxy may cut it.
+KEEP_ALIVE = 5.0  # Seconds. A stream that sends nothing for so long gets empty lines, or a proxy may cut it.
 
 
 def relayed(routes: App) -> App:
@@ -123,7 +123,8 @@ class Relay:
                     await self._begin()
                 elif self._begun and not self._ended and self._loop.time() >= self._sent_at + KEEP_ALIVE:
                     self._sent_at = self._loop.time()
-                    await self._send({"type": "http.response.body", "body": b": keep-alive\n\n", "more_body": True})
+                    # After an SSE comment, `vllm bench serve` would read no more of the stream.
+                    await self._send({"type": "http.response.body", "body": b"\n\n", "more_body": True})
             with suppress(TimeoutError):
                 async with asyncio.timeout_at(self._sent_at + KEEP_ALIVE if self._begun else None):
                     await ticket.changed.wait()

@@ -5,7 +5,7 @@ import random
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from itertools import product
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import pytest
@@ -244,7 +244,7 @@ def test_after_a_wait_in_which_a_stream_has_its_headers(server):
             if kind.stream:
                 response = connection.getresponse()
                 connection.getresponse = lambda response=response: response
-                assert b": keep-alive\n" in iter(response.readline, b"")
+                assert (b"\n", b"\n") in pairwise(iter(response.readline, b""))  # An event ends with just one.
     seen = read_all(sent)
     assert outcomes(seen) == {"answered"}
     books.agree_with(seen + [Seen(tenant, SLOTS // 2, "cancelled") for tenant in ("a", "other")] * 2)

@@ -222,3 +222,11 @@ def test_after_a_refit_a_late_prompt_is_not_passed_by_an_equal_one(done):
     p.jobs.model = MODEL._replace(b=0.95 * MODEL.b)
     second = prefill(50_000, 2.0, into=p)
     assert p.jobs.next_spare(2) == [first, second]
+
+
+def test_a_queue_longer_than_a_step_weighs_comes_off_the_budget_in_full():
+    p, budgets = policy(overload="queue"), []
+    for _ in range(3):
+        work = sum(prefill(100, into=p).work for _ in range(LOOKAHEAD))
+        budgets.append(p.report(0.0, 0.0, room()).budget(0.5))
+    assert [budgets[0] - budget for budget in budgets] == pytest.approx([0, work, 2 * work])

@@ -90,7 +90,7 @@ def test_a_stream_is_held_while_it_may_be_refused_and_then_kept_alive_though_its
         assert json.loads(body)["error"]["code"] == 429
     else:
         assert (status, headers[b"x-fbserve-rank"], headers[b"x-accel-buffering"]) == (200, b"3", b"no")
-        assert body.startswith(b"preamble: keep-alive\n\n: keep-alive\n\n") and body.endswith(b"\n\ntoken")
+        assert body.startswith(b"preamble\n\n\n\n") and body.split() == [b"preamble", b"token"]
 
 
 def test_a_route_that_breaks_in_a_stream_ends_it_with_an_error_event():

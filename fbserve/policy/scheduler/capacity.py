@@ -70,7 +70,8 @@ class Capacity:
         """
         available = self.r_prefill(horizon, waiting[0].work if waiting else inf)
         backlog = 0.0
-        for job in waiting[: tuning.LOOKAHEAD]:
-            backlog += job.work
+        for job in waiting:
+            if (backlog := backlog + job.work) >= horizon:
+                break
             available -= self.r_newcomer(job, horizon - backlog)
         return available - sum([job.work for job in waiting])

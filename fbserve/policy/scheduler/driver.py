@@ -1,6 +1,7 @@
 """The policy as an engine sees it. The real engine and the simulator make the same calls, in the same order."""
 
 from collections.abc import Iterable, Sequence
+from itertools import islice
 from math import inf
 
 from fbserve.policy import tuning
@@ -167,17 +168,23 @@ class Driver:
         jobs, settings, step_time = self.jobs, self.settings, self.step_time
         pace = Pace.of(jobs.streams, settings, step_time)
         capacity = Capacity(jobs.streams, start, step_time, pace)
-        waiting = list(free.runnable(jobs.on_time))
+        waiting = list(islice(free.runnable(jobs.on_time), tuning.LOOKAHEAD))
         left, held = Amount(free.free_slots, free.free_kv, 1.0), 0
         if budget := self.admission.budget:
             left, held = budget.for_on_time, budget.held
-            for job in waiting[: tuning.LOOKAHEAD]:
+            for job in waiting:
+                if left.slots < 0:
+                    break
                 if not job.resident:
                     left = left.less(budget.demand(job))
 
         def on_offer(capacity: Capacity, waiting: list[Job], deadline: float, start: float) -> float:
             ahead = [job for job in waiting if job.deadline <= deadline]
-            return capacity.admission_budget((deadline - start - tuning.CUSHION) / tuning.CAUTION, ahead)
+            offer = capacity.admission_budget((deadline - start - tuning.CUSHION) / tuning.CAUTION, ahead)
+            if len(ahead) == tuning.LOOKAHEAD:
+                # Those too far back to be weighed are taken to be like the rest.
+                offer -= (len(jobs.on_time) / len(ahead) - 1) * sum([job.work for job in ahead])
+            return offer
 
         dues = [job.due for job in (*jobs.streams, *waiting[:1])]
         return Report(

@@ -1,7 +1,7 @@
 """One step of one rank, from top to bottom."""
 
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import accumulate, islice
 from math import inf
 from operator import attrgetter
@@ -84,7 +84,8 @@ class Scheduler:
             self._admission.refresh(start, free, step_time)
             return [], []
         on_time = list(islice(free.runnable(jobs.on_time), tuning.LOOKAHEAD))
-        spare = _within(list(free.runnable(jobs.next_spare(tuning.LOOKAHEAD))), pace.ceiling)
+        slots = max(free.free_slots, 0) + len(jobs.prefilling)
+        spare = _within(islice(free.runnable(jobs.next_spare(tuning.LOOKAHEAD)), slots + 1), pace.ceiling)
         overdue = [spare.pop(0)] if spare and self._floor.is_owed_to(spare[0], start) else []
         has_room = self._admission.choose(overdue, on_time, spare, start, free, step_time).__contains__
         prefills, aside = list(filter(has_room, on_time)), list[Job]()
@@ -136,13 +137,14 @@ def _least_slack(streams: Sequence[Job], start: float, overlap: float) -> float:
     return min([job.due - start + (0.0 if job.blocked else overlap) for job in weighed], default=inf)
 
 
-def _within(prefills: list[Job], seconds: float) -> list[Job]:
+def _within(prefills: Iterable[Job], seconds: float) -> list[Job]:
     """Those that a step of so many seconds could reach."""
-    work = 0.0
-    for count, job in enumerate(prefills, 1):
+    reached, work = [], 0.0
+    for job in prefills:
+        reached.append(job)
         if (work := work + job.work) > seconds:
-            return prefills[:count]
-    return prefills
+            break
+    return reached
 
 
 def _can_wait(prefills: Sequence[Job], decodes: Sequence[Job], start: float, batch: Batch) -> bool:
