@@ -82,7 +82,7 @@ def test_a_headless_node_with_wrong_clocks_keeps_the_same_deadlines(tmp_path):
                 prefilling = eventually(
                     lambda rank=rank: (r := head.rank(rank))["prefilling"] and r["min_slack_ms"] and r
                 )
-                assert 10_000 < prefilling["min_slack_ms"] < 20_000
+                assert 12_000 < prefilling["min_slack_ms"] < 22_000  # It is not streamed, so it has a TPOT more.
                 assert json.load(answer.result())["usage"]["completion_tokens"] == 2
             assert eventually(lambda rank=rank: head.rank(rank)["totals"]) == {"on_time": 1}
         head.process.terminate(), node.process.terminate()

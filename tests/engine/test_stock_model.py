@@ -62,7 +62,7 @@ def in_the_model(system, requests):
         for request in (each for each in requests if each.time == step):
             fields = {"prompt": request.prompt, "left": request.output, "blocks": request.blocks, "ends": request.ends}
             jobs.append(
-                SimJob("", step, 1, 1, request.prompt, priority=request.prompt * bool(system.priority), **fields)
+                SimJob("", step, 1, 1, 1, request.prompt, priority=request.prompt * bool(system.priority), **fields)
             )
             rank.submit(jobs[-1], step)
         if rank.unfinished and (decided := rank.decide()):
