@@ -84,6 +84,7 @@ class Scheduler:
             self._admission.refresh(start, free, step_time)
             return [], []
         on_time = list(islice(free.runnable(jobs.on_time), tuning.LOOKAHEAD))
+        # No more can run than there are slots. One more is weighed, so that admission sees that someone waits.
         slots = max(free.free_slots, 0) + len(jobs.prefilling)
         spare = _within(islice(free.runnable(jobs.next_spare(tuning.LOOKAHEAD)), slots + 1), pace.ceiling)
         overdue = [spare.pop(0)] if spare and self._floor.is_owed_to(spare[0], start) else []
