@@ -42,8 +42,10 @@ def fitted(samples: list[fit.Sample]) -> StepModel:
 def fitted_with_curve(samples: list[fit.Sample], graph_tokens: int) -> tuple[StepModel, StepCurve]:
     """A device that a straight line describes keeps that line."""
     no_curve = StepCurve(graphs=Graphs(graph_tokens, _launch_seconds(samples, graph_tokens)))
-    line = fitted(_kernel_bound(samples, no_curve.graphs))
-    model, curve = line_through(*fit_curve(samples, *fit_curve(samples, line, no_curve)), ALL_STEPS)
+    kernel_bound = _kernel_bound(samples, no_curve.graphs)
+    line = fitted(kernel_bound)
+    # The other steps come second, or a fit that began too high would take their launches for kernels, and stay there.
+    model, curve = line_through(*fit_curve(samples, *fit_curve(kernel_bound, line, no_curve)), ALL_STEPS)
     both = fit.errors(model, samples, curve), fit.errors(line, samples, no_curve)
     bent, straight = (errors.clip(max=0.5).mean() for errors in both)
     return (model, curve) if bent < min(_CURVE_GAIN * straight, straight - _LEAST_GAIN) else (line, no_curve)

@@ -33,8 +33,7 @@ def formed(graphs, limit, prompts, streams=10, space=None):
     ("name", "launch"),
     [
         *(("llama3.1-8b-h100", launch) for launch in (0, 0.03, 0.06)),
-        ("qwen3-30b-a3b-h100", 0),
-        ("qwen3-30b-a3b-h100", 0.06),
+        *(("qwen3-30b-a3b-h100", launch) for launch in (0, 0.0432, 0.06)),
     ],
 )
 def test_calibration_finds_the_launch_time(name, launch, seed):
