@@ -5,7 +5,8 @@ import random
 import subprocess
 import sys
 from dataclasses import replace
-from math import inf
+from math import ceil, inf
+from statistics import fmean
 
 import pytest
 
@@ -34,8 +35,8 @@ def offered(tenant, rate, lengths, seconds, now=0.0):
     return requests
 
 
-def by_tenant(requests, weights, system="fbserve", ranks=1):
-    case = replace(CASE, weights=tuple(weights.items()), ranks=ranks)
+def by_tenant(requests, weights, system="fbserve", ranks=1, seed=0):
+    case = replace(CASE, weights=tuple(weights.items()), ranks=ranks, seed=seed)
     return play(case, SYSTEMS[system], Script(sorted(requests)), 1.0, len(requests)).summary()["tenants"]
 
 
@@ -50,7 +51,9 @@ def test_a_flood_shuts_a_modest_tenant_out_unless_there_are_shares(system, rate,
     assert shared["modest"]["attainment"]["smooth"] >= 0.9
     # It takes a flood some seconds to run up its debt, and the streams that it began by then are never stopped.
     settled = [request._replace(scored=request.time > 7) for request in requests]
-    assert by_tenant(settled, {"modest": 1, "flood": 1}, system)["modest"]["attainment"]["smooth"] >= 0.96
+    # One request is several points of a short run, so that is repeated.
+    runs = [by_tenant(settled, {"modest": 1, "flood": 1}, system, seed=seed) for seed in range(ceil(60 / seconds))]
+    assert fmean(run["modest"]["attainment"]["smooth"] for run in runs) >= 0.96
 
 
 @pytest.mark.parametrize(("system", "ranks"), [("fbserve", 2), ("fb-pab", 1), ("fb", 1)])

@@ -121,8 +121,6 @@ def test_every_api_server_counts_a_tenants_tokens_and_a_cached_prompt_costs_litt
     prompt, books = tokens(3200), [gated()]
     for _ in range(2):
         assert server.complete(prompt, 5, headers={ID: "gated", **on(0)}).read()
-        # A rank hands on its last charges only in a later step, so another tenant keeps it stepping.
-        assert server.complete(1, 20, headers=on(0)).read()
         server.wait_until_idle()
         books.append(eventually(lambda: (now := gated())["tokens"] != books[-1]["tokens"] and now))
     before, cold, warm = books

@@ -9,7 +9,7 @@ from fbserve.policy.router.coordinator import Coordinator, Placement, Prompt
 from fbserve.policy.router.routing import Refusal
 from fbserve.policy.tuning import MOST_DEBT
 from fbserve.server.refusal_cache import SHUT, RefusalCache
-from tests.policy.helpers import policy, prefill, room, stream
+from tests.policy.helpers import MODEL, Engine, policy, prefill, room, stream
 
 EQUAL = {"modest": 1.0, "flood": 1.0}
 OVER = {"tenant": "flood", "debt": MOST_DEBT}
@@ -61,6 +61,13 @@ def test_a_tenant_is_charged_by_the_step_model_and_a_cached_token_nearly_nothing
     rank.plan(1.0, room())
     assert rank.tenants.take_charges() == pytest.approx({"flood": 0.2002 + 100 * 3.1e-4, "modest": 0.0012}, rel=1e-3)
     assert rank.tenants.take_charges() == {}
+
+
+def test_a_rank_that_falls_idle_has_reported_all_that_it_charged():
+    engine = Engine(policy(weights=EQUAL))
+    engine.send(prefill(100, tenant="modest"), 3)
+    engine.finish()
+    assert engine.policy.tenants.take_charges() == pytest.approx({"modest": 102 * MODEL.b})
 
 
 @pytest.mark.parametrize("overload", ["defer", "reject", "queue"])

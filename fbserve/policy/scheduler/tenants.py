@@ -36,6 +36,7 @@ class Tenants:
 
     def charge(self, job: Job, seconds: float) -> None:
         self._unsettled[job.tenant] += seconds
+        self._unreported[job.tenant] += seconds
 
     def is_due(self, now: float) -> bool:
         return now - self._settled_at >= tuning.BILL_EVERY
@@ -43,8 +44,6 @@ class Tenants:
     def settle(self, now: float, queued: Collection[str], contended: bool) -> None:
         """Turn the charges into debts. `contended` says that some request does not fit just now."""
         bill, self._unsettled, self._settled_at = self._unsettled, defaultdict(float), now
-        for tenant, seconds in bill.items():
-            self._unreported[tenant] += seconds
         if not self.debts.weights:
             self._owed, self.debt_limit, self.most_queued_debt = {}, inf, 0.0
             return
