@@ -37,7 +37,7 @@ def _point(number: int) -> Spec:
 CASES: dict[Spec, tuple[float, list[Rule]]] = {
     _named("burstgpt", _DENSE): (
         0.8,
-        [Rule("scheduler.scheduler.keep_on_time", lambda jobs, *_: (jobs, []), "The largest prompt steps aside")],
+        [Rule("scheduler.scheduler.keep_on_time", lambda jobs, *_: jobs, "The largest prompt steps aside")],
     ),
     _named("qwen", _SMALL): (
         1.4,
@@ -46,10 +46,11 @@ CASES: dict[Spec, tuple[float, list[Rule]]] = {
             Rule("JOINING", 0.0, "Streams that join a step delay the others' tokens"),
         ],
     ),
-    _point(117): (0, [Rule("GUARD_SHARE", 1e9, "Aiming early never takes all that the decodes leave")]),
+    _point(117): (0, [Rule("GUARD_SHARE", 1e9, "Aiming early never takes all of the time to spare")]),
     _point(4): (0, [Rule("CAUTION", 1.0, "First tokens are planned with room for error")]),
     _point(52): (0, [Rule("SENDING", 0.0, "Sending a step's tokens takes time")]),
     _point(70): (0, [Rule("SPARE_FILL", 1.0, "Streams gain slack beside late work too")]),
+    _point(36): (0, [Rule("WORTHWHILE", 0.0, "A chunk that would be mostly overhead waits")]),
     _point(113): (0, [Rule("CEILING", 100.0, "No step takes much of a TTFT")]),
     _point(133): (0, [Rule("EFFICIENT", 0.0, "The ceiling leaves steps long enough to be efficient")]),
     _point(65): (0, [Rule("MIN_FILL", 0.0, "A large margin never shuts prefill out")]),

@@ -112,7 +112,8 @@ class Job:
 
     @property
     def answered(self) -> int:
-        return 0 if self.first_token is None else self.tokens - self.began_at
+        """The tokens of its answer so far, with any that is in flight."""
+        return 0 if self.first_token is None else self.context + self.pending - self.began_at
 
     @property
     def period(self) -> float:

@@ -6,7 +6,7 @@ docs/design.md has those cases. The numerics of the step fit and of the load rat
 
 # How early a token is aimed, for the errors of prediction and the way to the client.
 GUARD = 0.008  # Seconds, for each token that a stream has had. Costs 9.
-GUARD_SHARE = 0.25  # The most that a step gives up to the guard, of the time that decodes leave. Costs 20.
+GUARD_SHARE = 0.25  # The most that a step gives up to an early aim, of the time that it has to spare. Costs 20.
 CUSHION = 0.03  # Seconds. The guard grows to no more than this.
 DELIVERY = 0.01  # Seconds, for a first token.
 SENDING = 1e-4  # Seconds by which each token of a step delays a first token behind it. Costs 23.
@@ -17,6 +17,7 @@ CEILING = 0.5  # The longest step, in tightest TTFTs, since an arrival waits for
 EFFICIENT = 3.0  # The ceiling is at least so many steps without prefill. Costs 10.
 MIN_FILL = 0.35  # The least share of a TPOT that is filled, however large the margin. Costs 3.
 PRESSED = 0.7  # The share of its time from which a prefill goes before decodes that could wait. Costs 4.
+WORTHWHILE = 0.25  # The least work of a chunk that is cut short, as a share of the overhead that it brings. Costs 0.
 SAVING_GAIN = 1.1  # The factor in prefill speed for which a step is left short, so that the next is long. Costs 7.
 BANK = 1.0  # The slack, in tightest TTFTs, that streams never lend to late work. Costs 7.
 SPARE_FILL = 0.7  # Until they have that, the share of a TPOT's spare time that late work gets. Costs 10.

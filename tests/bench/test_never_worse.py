@@ -82,8 +82,9 @@ def test_a_burst_after_a_long_prompt_is_not_refused():
     assert all(outcome.tokens for outcome in outcomes) and max(outcome.ttft for outcome in outcomes[1:]) < 4
 
 
-def test_long_outputs():
-    result = run(file("long-outputs", 200), 1, max_wait=30)
+@seeds
+def test_long_outputs(seed):
+    result = run(file("long-outputs", 200), 1, seed=seed, max_wait=30)
     assert fell_behind(result) <= 0.02 and result.attainment("smooth") > 0.4
 
 

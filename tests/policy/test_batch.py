@@ -100,12 +100,13 @@ def test_the_margin_shrinks_the_step():
     assert seconds(1.25) == pytest.approx(seconds(1.0) / 1.25, abs=MODEL.b)
 
 
-def test_a_step_ends_in_time_for_the_first_token_that_it_carries():
+@pytest.mark.parametrize(("deadline", "ends"), [(0.08, 0.08 - DELIVERY), (0.028, 0.026)])
+def test_a_step_ends_in_time_for_its_first_token_and_others_get_most_of_what_that_has_to_spare(deadline, ends):
     p = policy(overload="queue")
-    nearly_late, _ = prefill(100, arrival=-0.47 + DELIVERY, into=p), prefill(4000, into=p)
+    nearly_late, _ = prefill(100, arrival=deadline - 0.5, into=p), prefill(4000, into=p)
     batch = p.plan(0.0, room())
     assert batch.chunks[0] == (nearly_late, 100)
-    assert batch.seconds == pytest.approx(0.03, abs=3 * MODEL.b)
+    assert batch.seconds == pytest.approx(ends, abs=3 * MODEL.b)
 
 
 def test_cached_tokens_are_free_and_drafts_are_not():

@@ -78,6 +78,11 @@ def test_a_chunk_pays_its_fixed_cost_and_a_step_of_its_own_does_at_least_as_much
     assert formed(graphs, 0.011, [9000], streams=0).tokens == 300
 
 
+def test_a_chunk_that_would_be_mostly_overhead_waits_unless_it_ends_its_prompt():
+    graphs = Graphs(512, 0.0, 0.003)
+    assert [formed(graphs, 0.0135, [tokens]).tokens for tokens in (9000, 30)] == [10, 40]
+
+
 def test_in_lockstep_a_prompt_advances_beside_streams_though_its_fixed_cost_overfills_every_step():
     rank = policy(FAST, curve=StepCurve(graphs=Graphs(8192, 0.0, 0.04)), lockstep=True)
     stream(10.0, into=rank), prefill(9000, ttft=60, into=rank)

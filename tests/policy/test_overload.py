@@ -9,6 +9,7 @@ from fbserve.policy.router.rank_view import RankView
 from fbserve.policy.scheduler.capacity import Capacity
 from fbserve.policy.scheduler.pace import Pace
 from fbserve.policy.settings import Overload
+from fbserve.policy.targets import Targets
 from fbserve.policy.tuning import AGEING, CAUTION, FLOOR, LOOKAHEAD, PATIENCE
 from tests.policy.helpers import MODEL, Engine, chunked, policy, prefill, room, stream
 
@@ -57,6 +58,14 @@ def test_the_longest_prompt_steps_aside_so_that_three_are_on_time():
 
     assert served("defer") == [800, 800, 800]
     assert served("queue") == [3500]
+
+
+def test_prompts_that_step_aside_follow_the_others_shortest_first_and_may_borrow_slack_too():
+    p = policy(targets=Targets(1.0, 0.05))
+    stream(0.4, into=p)
+    small, large, middle = (prefill(tokens, arrival=-0.7, ttft=1.0, into=p) for tokens in (1000, 2400, 2000))
+    batch = p.plan(0.0, room())
+    assert chunked(batch)[:2] == [small, middle] and batch.seconds > 0.25 and not large.late
 
 
 def test_a_lower_priority_gives_way_even_if_shorter():

@@ -124,15 +124,16 @@ class Batch:
     def _chunk_within(self, job: Job, fill: float) -> int:
         tokens_left, time_left = self._left(fill)
         fixed = 0.0 if self._has_prefill else self._curve.graphs.prefill
-        # A chunk should do as much work as its fixed cost. If it can't, it waits for the streams to gain slack, unless
-        # no later step could have more room for it.
-        if not self or (self.at_ceiling and fill >= self.limit and time_left > 0):
+        # A chunk that would be mostly overhead waits for the streams to gain slack, if a later step can have more room.
+        may_wait = bool(self) and not (self.at_ceiling and fill >= self.limit and time_left > 0)
+        if not may_wait:
             time_left = max(time_left, 2 * fixed)
         fits = self._curve.tokens_within(self._model, time_left - fixed, job.context, self.tokens)
-        tokens = min(job.pending, tokens_left, fits)
-        if not self:
-            return max(tokens, 1)  # Every step makes progress, however small its budget.
-        return max(tokens, 0)
+        tokens = max(min(job.pending, tokens_left, fits), 0 if self else 1)  # Every step makes some progress.
+        if may_wait and not self._has_prefill and 0 < tokens < job.pending:
+            overhead = fixed + self._curve_adds(tokens)
+            return 0 if tuning.WORTHWHILE * overhead > self._model.chunk_time(tokens, job.context) else tokens
+        return tokens
 
     def _add_chunk(self, job: Job, tokens: int) -> None:
         if not job.resident:
@@ -141,4 +142,6 @@ class Batch:
         self._has_prefill = self._has_prefill or tokens > 1
         self._grow(tokens, self._model.chunk_time(tokens, job.context) + self._curve_adds(tokens))
         if tokens == job.pending and job.streamed and self._start + self.seconds <= job.deadline:
-            self._first_due = min(self._first_due, job.due)
+            # An aim that is out of reach would shut all else out of the step, so it gives way as a stream's guard does.
+            to_spare = job.deadline - self._start - self.seconds * self._margin
+            self._first_due = min(self._first_due, max(job.due, job.deadline - tuning.GUARD_SHARE * to_spare))

@@ -63,10 +63,11 @@ class Capacity:
         """The time for a waiting prefill's decodes, if it streams for `horizon`."""
         return max(0.0, horizon) / job.period * job.decode_seconds(self._model)
 
-    def admission_budget(self, horizon: float, waiting: Sequence[Job]) -> float:
+    def admission_budget(self, horizon: float, waiting: Sequence[Job], copies: float = 1.0) -> float:
         """The paper's PAB, in seconds of prefill. Below zero, it is how far the rank is overbooked.
 
         `waiting` are the prefills due before `horizon`, in order. Each costs its own work, and then its decodes.
+        If they are only the head of a longer queue, its work is taken to be so many `copies` of theirs.
         """
         available = self.r_prefill(horizon, waiting[0].work if waiting else inf)
         backlog = 0.0
@@ -74,4 +75,4 @@ class Capacity:
             if (backlog := backlog + job.work) >= horizon:
                 break
             available -= self.r_newcomer(job, horizon - backlog)
-        return available - sum([job.work for job in waiting])
+        return available - copies * sum([job.work for job in waiting])

@@ -180,11 +180,8 @@ class Driver:
 
         def on_offer(capacity: Capacity, waiting: list[Job], deadline: float, start: float) -> float:
             ahead = [job for job in waiting if job.deadline <= deadline]
-            offer = capacity.admission_budget((deadline - start - tuning.CUSHION) / tuning.CAUTION, ahead)
-            if len(ahead) == tuning.LOOKAHEAD:
-                # Those too far back to be weighed are taken to be like the rest.
-                offer -= (len(jobs.on_time) / len(ahead) - 1) * sum([job.work for job in ahead])
-            return offer
+            copies = len(jobs.on_time) / len(ahead) if len(ahead) == tuning.LOOKAHEAD else 1.0
+            return capacity.admission_budget((deadline - start - tuning.CUSHION) / tuning.CAUTION, ahead, copies)
 
         dues = [job.due for job in (*jobs.streams, *waiting[:1])]
         return Report(

@@ -21,10 +21,10 @@ def smallest_first(jobs: Sequence[Job], size: Callable[[Job], float]) -> list[Jo
     return sorted(jobs, key=lambda job: rank(job, size(job)) if job.sheddable else (Tier.ON_TIME, job.priority))
 
 
-def keep_on_time(prefills: Sequence[Job], start: float, capacity: Capacity) -> tuple[list[Job], list[Job]]:
-    """Divide prefills, given in deadline order, into those to serve now and those that step aside for this step.
+def keep_on_time(prefills: Sequence[Job], start: float, capacity: Capacity) -> list[Job]:
+    """The order in which to serve prefills, given by deadline, so that the most are on time.
 
-    This is Moore and Hodgson's rule: whenever one would be late, the highest rank so far gives way.
+    This is Moore and Hodgson's rule: whenever one would be late, the highest rank so far steps aside, to the end.
     """
     aside: dict[Job, None] = {}
     kept: list[tuple[list[float], int, Job]] = []
@@ -51,5 +51,5 @@ def keep_on_time(prefills: Sequence[Job], start: float, capacity: Capacity) -> t
     by_size = smallest_first(by_deadline, attrgetter("work"))
     ends = zip(by_size, accumulate(job.work for job in by_size), strict=True)
     if aside or all(end <= capacity.r_prefill((job.due - start) / tuning.CAUTION, 0.0) for job, end in ends):
-        return by_size, list(aside)
-    return by_deadline, []
+        return by_size + smallest_first(list(aside), attrgetter("work"))
+    return by_deadline

@@ -33,7 +33,7 @@ class Scheduler:
         # 1. Time has passed, so some jobs change their tier.
         jobs.update_tiers(start)
 
-        # 2. Choose the prefills that can be on time and have room. The others get what is spare.
+        # 2. Order the prefills that are on time and have room. The others get what is spare.
         pace = Pace.of(jobs.streams, jobs.settings, step_time)
         prefills, spare = self._choose_prefills(start, free, step_time, pace)
 
@@ -89,10 +89,10 @@ class Scheduler:
         spare = _within(islice(free.runnable(jobs.next_spare(tuning.LOOKAHEAD)), slots + 1), pace.ceiling)
         overdue = [spare.pop(0)] if spare and self._floor.is_owed_to(spare[0], start) else []
         has_room = self._admission.choose(overdue, on_time, spare, start, free, step_time).__contains__
-        prefills, aside = list(filter(has_room, on_time)), list[Job]()
+        prefills = list(filter(has_room, on_time))
         if len(prefills) > 1:
-            prefills, aside = keep_on_time(prefills, start, Capacity(jobs.streams, start, step_time, pace))
-        prefills, spare = [*filter(has_room, overdue), *prefills], [*aside, *filter(has_room, spare)]
+            prefills = keep_on_time(prefills, start, Capacity(jobs.streams, start, step_time, pace))
+        prefills, spare = [*filter(has_room, overdue), *prefills], list(filter(has_room, spare))
         # Others may be waiting for the very blocks that a half-done prefill holds.
         spare += [job for job in free.runnable(jobs.prefilling) if job not in prefills and job not in spare]
         return prefills, spare
