@@ -6,39 +6,39 @@ docs/design.md has those cases. The numerics of the step fit and of the load rat
 
 # How early a token is aimed, for the errors of prediction and the way to the client.
 GUARD = 0.008  # Seconds, for each token that a stream has had. Costs 9.
-GUARD_SHARE = 0.25  # The most that a step gives up to an early aim, of the time that it has to spare. Costs 20.
+GUARD_SHARE = 0.25  # The most that a step gives up to an early aim, of the time that it has to spare. Costs 16.
 CUSHION = 0.03  # Seconds. The guard grows to no more than this.
 DELIVERY = 0.01  # Seconds, for a first token.
-SENDING = 1e-4  # Seconds by which each token of a step delays a first token behind it. Costs 23.
-JOINING = 4e-5  # Seconds by which each stream that the last step lacked delays the others' tokens. Costs 4.
+SENDING = 1e-4  # Seconds by which each token of a step delays a first token behind it. Costs 24.
+JOINING = 4e-5  # Seconds by which each stream that the last step lacked delays the others' tokens. Costs 2.
 
 # The size of a step.
-CEILING = 0.5  # The longest step, in tightest TTFTs, since an arrival waits for it. Costs 22.
-EFFICIENT = 3.0  # The ceiling is at least so many steps without prefill. Costs 10.
+CEILING = 0.5  # The longest step, in tightest TTFTs, since an arrival waits for it. Costs 27.
+EFFICIENT = 3.0  # The ceiling is at least so many steps without prefill. Costs 19.
 MIN_FILL = 0.35  # The least share of a TPOT that is filled, however large the margin. Costs 3.
 PRESSED = 0.7  # The share of its time from which a prefill goes before decodes that could wait. Costs 4.
-WORTHWHILE = 0.25  # The least work of a chunk that is cut short, as a share of the overhead that it brings. Costs 0.
-SAVING_GAIN = 1.1  # The factor in prefill speed for which a step is left short, so that the next is long. Costs 7.
-BANK = 1.0  # The slack, in tightest TTFTs, that streams never lend to late work. Costs 7.
-SPARE_FILL = 0.7  # Until they have that, the share of a TPOT's spare time that late work gets. Costs 10.
+WORTHWHILE = 0.25  # The least work of a chunk that is cut short, as a share of the overhead that it brings. Costs 10.
+SAVING_GAIN = 1.1  # The factor in prefill speed for which a step is left short, so that the next is long. Costs 16.
+BANK = 1.0  # The slack, in tightest TTFTs, that streams never lend to late work. Costs 36.
+SPARE_FILL = 0.7  # Until they have that, the share of a TPOT's spare time that late work gets. Costs 9.
 
 # Who is on time.
 CAUTION = 1.15  # The factor by which the steps before a first token may outlast their prediction. Costs 8.
 LOOKAHEAD = 512  # The prefills that a step weighs. It bounds the scheduler's CPU.
-LOOSE = 4.0  # A deadline further off than so many tightest TTFTs is best effort. Costs 3.
+LOOSE = 4.0  # A deadline further off than so many tightest TTFTs is best effort. Costs 2.
 LONG_PROMPT_STRETCH = 1.5  # The factor on its own time that a prompt too long for its TTFT is allowed.
 
 # What late work is owed. More are on time without these rules, but a late request could wait for ever.
-PATIENCE = 5.0  # Seconds for which a late request lets smaller ones pass. Costs -4.
+PATIENCE = 5.0  # Seconds for which a late request lets smaller ones pass. Costs -6.
 AGEING = 10.0  # Further seconds of that, for each second of its prefill.
-FLOOR = 0.05  # The share of the device that goes to overdue requests before on-time ones. Costs -7.
-FLOOR_KV = 2.0  # The price of the KV that they hold, in its share times their expected streaming time. Costs 18.
+FLOOR = 0.05  # The share of the device that goes to overdue requests before on-time ones. Costs -5.
+FLOOR_KV = 2.0  # The price of the KV that they hold, in its share times their expected streaming time. Costs 31.
 FLOOR_GAP = 1.0  # Seconds. What late work got for free puts the floor off by no more than this.
 SHARE_MEMORY = 5.0  # Seconds over which the share that late work gets is averaged, for `Retry-After`.
 
 # What fits.
-DECODE_LIMIT = 0.95  # The share of time that decodes may take at their forecast peak. Costs 9.
-SWING = 1.0  # Standard deviations of the on-time load that late work must leave free. Costs 2.
+DECODE_LIMIT = 0.95  # The share of time that decodes may take at their forecast peak. Costs 6.
+SWING = 1.0  # Standard deviations of the on-time load that late work must leave free. Costs 5.
 FORECAST_LASTS = 1.0  # Seconds. It bounds the scheduler's CPU.
 REST = 0.03  # Seconds before a request is tried again that the engine had no blocks for.
 
@@ -47,12 +47,12 @@ UNSEEN_HAZARD = 0.25  # The chance that an answer ends in a stage that none has 
 ANSWERS_REMEMBERED = 64  # Answers, for each stage.
 LIKELY = 0.25  # The forecast ends where a new answer's chance to go on falls below this.
 LONG_ANSWER = 1000  # Tokens.
-ENDLESS = 0.45  # The factor on the chance to end, while long answers go on and none has ended. Costs 6.
+ENDLESS = 0.45  # The factor on the chance to end, while long answers go on and none has ended. Costs 0.
 YIELD_WEIGHT = 0.1  # The weight of the latest step in the mean tokens that speculation yields.
 
 # Conversations that are between turns.
 WORTH_KEEPING = 0.25  # In TTFTs. With less prefill, a request neither holds blocks nor waits for held ones.
-HOLD_FOR = 2.0  # The usual gaps between turns for which blocks are held. Costs 16.
+HOLD_FOR = 2.0  # The usual gaps between turns for which blocks are held. Costs 14.
 RECOMPUTE_WITHIN = 1.5  # In usual gaps. If all could be computed again in that time, nothing is held.
 RETURNING = 1 / 3  # The least share of conversations that come back, for any to be held.
 TURN_WEIGHT = 0.05  # The weight of the latest turn in those means.
@@ -68,7 +68,7 @@ PRESENT = 30.0  # Seconds for which a tenant counts after its last request.
 BILL_EVERY = 0.1  # Seconds.
 
 # Routing.
-LOAD_PRICE = 1.0  # What a full rank costs, in TTFTs. More spreads streams, and moves more conversations. Costs 7.
+LOAD_PRICE = 1.0  # What a full rank costs, in TTFTs. More spreads streams, and moves more conversations. Costs 4.
 POPULAR = 3  # From so many prompts, a prefix is no conversation's own, and its cost is split among them.
 SHORTLIST = 4  # So many ranks that are short of time end the search. It bounds the API server's CPU.
 BEARABLE_QUEUE = 30.0  # Seconds of queue that `overload: queue` lets one rank build to keep another on time.
