@@ -47,6 +47,7 @@ UNSEEN_HAZARD = 0.25  # The chance that an answer ends in a stage that none has 
 ANSWERS_REMEMBERED = 64  # Answers, for each stage.
 LIKELY = 0.25  # The forecast ends where a new answer's chance to go on falls below this.
 LONG_ANSWER = 1000  # Tokens.
+# Without this, a new server begins more long answers than it can keep at their pace.
 ENDLESS = 0.45  # The factor on the chance to end, while long answers go on and none has ended. Costs 0.
 YIELD_WEIGHT = 0.1  # The weight of the latest step in the mean tokens that speculation yields.
 
