@@ -35,9 +35,9 @@ MODES = {
 }
 
 
-def generate(server, requests):
+def generate(server, requests, headers=None):
     def one(request):
-        return json.load(server.complete(*request, return_token_ids=True))["choices"][0]["token_ids"]
+        return json.load(server.complete(*request, headers, return_token_ids=True))["choices"][0]["token_ids"]
 
     with ThreadPoolExecutor(len(requests)) as pool:
         return list(pool.map(one, requests))
@@ -83,7 +83,8 @@ def test_chunked_prompts_give_stocks_tokens_from_the_cache_too(server, stock):
 
 def test_preempted_requests_give_stocks_tokens(server, stock):
     before = server.metric("vllm:num_preemptions_total")
-    assert generate(server, CROWDED) == stock["crowded"]
+    # On a slow machine the usual TPOT would admit too few at once to fill the cache.
+    assert generate(server, CROWDED, {"x-slo-tpot-ms": "2000"}) == stock["crowded"]
     assert 0 < server.metric("vllm:num_preemptions_total") - before < 20
 
 
