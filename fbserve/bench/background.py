@@ -62,6 +62,8 @@ class EndlessBatch:
 
 def with_control(run: Run, alone: Run) -> Run:
     """Adds to a run beside the batch what the same requests saw without it."""
-    control = {key: alone.summary()[key] for key in ("attainment_of_possible", "ttft_ms", "mean_tpot_ms")}
-    run.extras["background"]["without"] = control
+    control = alone.summary()
+    run.extras["background"]["without"] = {
+        key: control[key] for key in ("attainment_of_possible", "ttft_ms", "mean_tpot_ms")
+    }
     return run

@@ -9,7 +9,7 @@ from fbserve.policy import tuning
 from fbserve.policy.debts import OTHER
 from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.settings import DEFAULT_CLASS
-from fbserve.policy.targets import NO_TTFT, Missed
+from fbserve.policy.targets import Missed, is_flex
 
 
 class Phase(Enum):
@@ -94,7 +94,7 @@ class Job:
     stage: int = 0
 
     def __post_init__(self) -> None:
-        self.flex = self.ttft >= NO_TTFT
+        self.flex = is_flex(self.ttft)
 
     @property
     def resident(self) -> bool:
@@ -104,6 +104,11 @@ class Job:
     def watched(self) -> bool:
         """Whether a client would see it stop."""
         return self.streamed and self.first_token is not None
+
+    @property
+    def expendable(self) -> bool:
+        """Whether it can be preempted at any time with no client seeing it, so that its room counts as free."""
+        return self.tier is Tier.BACKGROUND and not self.streamed
 
     @property
     def late(self) -> bool:

@@ -18,6 +18,10 @@ def usual_pause(tpot: float) -> float:
     return max(_PAUSE_TPOTS * tpot, _LEAST_PAUSE)
 
 
+def is_flex(ttft: float) -> bool:
+    return ttft >= NO_TTFT
+
+
 @dataclass(frozen=True, slots=True)
 class Targets:
     ttft: float = 0.5
@@ -35,7 +39,7 @@ class Targets:
     @property
     def background(self) -> bool:
         """Whether it is owed only its pause, and no first token or pace."""
-        return self.ttft >= NO_TTFT
+        return is_flex(self.ttft)
 
     def but(self, **given: float | None) -> "Targets":
         """With the targets that are given. The pause follows a new TPOT, unless it was chosen and still suits it."""

@@ -38,6 +38,17 @@ def test_it_gets_nothing_of_a_step_while_another_prompt_waits():
     assert engine.times[chat][0] - chat.arrival <= chat.ttft
 
 
+@pytest.mark.parametrize(("tokens", "age", "rides"), [(1000, 0.0, True), (3000, 0.0, False), (1000, 0.3, False)])
+def test_in_calm_traffic_its_decodes_ride_along_with_a_prompt_that_has_ample_time(monkeypatch, tokens, age, rides):
+    monkeypatch.setattr(tuning, "CALM", 1)
+    engine, batch = busy(count=20)
+    chat = engine.send(prefill(tokens, engine.now - age), 1)
+    step = engine.step()
+    assert (chunked(step), step.decodes) == ([chat], batch if rides else [])
+    engine.finish()
+    assert engine.times[chat][0] - chat.arrival <= chat.ttft
+
+
 @pytest.mark.parametrize("overload", OVERLOADS)
 @pytest.mark.parametrize("sizes", [{"kv": 10_000}, {"slots": 4}], ids=["blocks", "slots"])
 @pytest.mark.parametrize("age", [0.0, 1.0], ids=["on time", "late"])
@@ -59,9 +70,11 @@ def test_those_with_the_least_to_lose_give_way_and_a_stream_that_is_read_goes_la
     assert engine.step().preempted == [small]
 
 
-@pytest.mark.parametrize(("ttft", "longest"), [(0.5, 0.05), (0.1, 0.0151)])
-def test_beside_other_requests_its_steps_are_a_small_part_of_the_ttft(ttft, longest):
-    engine = Engine(policy(targets=Targets(ttft, 0.2)))
+@pytest.mark.parametrize(
+    ("ttft", "tpot", "longest"), [(0.5, 0.2, 0.05), (0.1, 0.2, 0.0151), (5, 0.06, 0.06), (5, 0.02, 0.03)]
+)
+def test_beside_other_requests_its_steps_are_a_small_part_of_the_ttft_and_no_longer_than_pays(ttft, tpot, longest):
+    engine = Engine(policy(targets=Targets(ttft, tpot)))
     engine.send(prefill(10, ttft=ttft), 1), engine.send(flex(50_000), 1)
     assert max(batch.seconds for batch in engine.finish()) == pytest.approx(longest, abs=2e-4)
 

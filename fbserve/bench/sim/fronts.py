@@ -101,7 +101,7 @@ class FairFront:
                 coordinator.charge(charges, now)
                 self._used.update(charges)
             if self._has_tenants:
-                self._used.update(rank.policy.tenants.take_background_charges())
+                self._used.update(rank.policy.tenants.take_charges(background=True))
         self._ratios += [coordinator.load.ratio(now)] * (int(now / _SCRAPED) - len(self._ratios))
         prompts = [Prompt(job.prompt, self._blocks(job) if self._hashes else ())]
         placed = coordinator.place(

@@ -260,7 +260,7 @@ class FairScheduler(Scheduler):
             deferrals=deferrals,
             gc=self._gc,
             charges=policy.tenants.take_charges(),
-            background_charges=policy.tenants.take_background_charges(),
+            background_charges=policy.tenants.take_charges(background=True),
         )
 
 

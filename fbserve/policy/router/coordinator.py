@@ -12,7 +12,7 @@ from fbserve.policy.router.rank_view import RankView, Reservation
 from fbserve.policy.router.routing import Refusal, RouteRequest
 from fbserve.policy.scheduler.report import Report, Totals
 from fbserve.policy.settings import DEFAULT_CLASS, Settings
-from fbserve.policy.targets import NO_TTFT
+from fbserve.policy.targets import is_flex
 
 
 class Prompt(NamedTuple):
@@ -121,7 +121,7 @@ class Coordinator:
         )
         ranks = routing.heard(views, now, self._silence, self._lost) if rank is None else [rank]
         chosen: int | Refusal | None
-        if ttft >= NO_TTFT:
+        if is_flex(ttft):
             chosen = routing.for_background(request, views, ranks)
         else:
             if len(ranks) > 1:
@@ -150,7 +150,7 @@ class Coordinator:
             self._index(reserved.ttft).remember(rank, prompt.blocks, serial)
 
     def _index(self, ttft: float) -> PrefixIndex:
-        return self._background_prefixes if ttft >= NO_TTFT else self._prefixes
+        return self._background_prefixes if is_flex(ttft) else self._prefixes
 
     def _request(
         self, prompts: Sequence[Prompt], ttft: float, age: float, now: float, tenant: str = OTHER

@@ -11,7 +11,7 @@ from fbserve.policy.job import Job, ttft_allowance
 from fbserve.policy.scheduler.budget import Amount
 from fbserve.policy.scheduler.report import Report
 from fbserve.policy.settings import Settings
-from fbserve.policy.targets import NO_TTFT
+from fbserve.policy.targets import is_flex
 
 
 class Limit(StrEnum):
@@ -46,7 +46,7 @@ class RankView:
 
     def book(self, serial: int, reserved: Reservation) -> None:
         if not self.has_seen(serial):
-            (self.unseen_background if reserved.ttft >= NO_TTFT else self.unseen)[serial] = reserved
+            (self.unseen_background if is_flex(reserved.ttft) else self.unseen)[serial] = reserved
 
     def release(self, serial: int) -> None:
         self.unseen.pop(serial, None)

@@ -29,11 +29,11 @@ class Admission:
         self._made_at = -inf
 
     def started(self, job: Job) -> None:
-        if self.budget and (job.streamed or job.tier is not Tier.BACKGROUND):
+        if self.budget and not job.expendable:
             self.budget.take(job, self.budget.demand(job))
 
     def ended(self, job: Job, now: float) -> None:
-        if job.streamed or job.tier is not Tier.BACKGROUND:
+        if not job.expendable:
             self._freed = True
         if job.phase is Phase.DECODE:
             self.forecast.ended(job)

@@ -1,6 +1,6 @@
 """What background work may take of a step and of the cache. It is what the others leave, less room for their bursts."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from math import exp, inf
 
 from fbserve.policy import tuning
@@ -31,32 +31,42 @@ class Background:
         self._since_a_miss = 0
 
     @property
-    def bank(self) -> float:
-        """The slack that it leaves the streams. Traffic that has long had no miss has no use for a bank."""
-        return tuning.BANK if self._since_a_miss < tuning.CALM else 0.0
+    def is_calm(self) -> bool:
+        """Traffic that has long had no miss can spare its streams' slack, and some of its prompts' time."""
+        return self._since_a_miss >= tuning.CALM
 
     def next_to_start(self) -> list[Job]:
         """Those that a step weighs. The number grows for as long as steps take them all."""
         return self._jobs.next_background(2 * self._started + 2)
 
-    def fill(self, batch: Batch, seconds: float, pace: Pace, budget: Budget, free: Resources, now: float) -> None:
+    def fill(
+        self,
+        batch: Batch,
+        decodes: Sequence[Job],
+        seconds: float,
+        pace: Pace,
+        left: Budget,
+        free: Resources,
+        now: float,
+    ) -> None:
         """Fill a step up to so many seconds. Decodes go first, since an answer that ends gives its blocks back."""
-        jobs = self._jobs
         seconds = min(seconds, self._longest_step(pace, now), batch.limit)
-        left_out = batch.add_decodes(list(free.runnable(jobs.background.streams)), seconds)
+        left_out = batch.add_decodes(decodes, seconds)
         if not batch:
             batch.force_decodes(left_out[:1])
         if not left_out:
             before = len(batch.chunks)
-            batch.add_prefills(self._with_room(budget, free, now), seconds)
+            batch.add_prefills(self._with_room(left, free, now), seconds)
             self._started = len(batch.chunks) - before
 
     def _longest_step(self, pace: Pace, now: float) -> float:
         """A new request waits for the steps that are already decided."""
-        ttft = self._jobs.settings.tightest.ttft / pace.stages
-        if self.has_company(now):
-            return max(tuning.BACKGROUND_STEP * ttft, pace.shortest + tuning.BACKGROUND_ADDS * ttft)
-        return max(tuning.BACKGROUND_ALONE * ttft, tuning.EFFICIENT * pace.shortest)
+        tightest, efficient = self._jobs.settings.tightest, tuning.EFFICIENT * pace.shortest
+        ttft, tpot = tightest.ttft / pace.stages, tightest.tpot / pace.stages
+        if not self.has_company(now):
+            return max(tuning.BACKGROUND_ALONE * ttft, efficient)
+        bearable = max(tuning.BACKGROUND_STEP * ttft, pace.shortest + tuning.BACKGROUND_ADDS * ttft)
+        return min(bearable, max(tpot, efficient))  # Longer steps would gain it little.
 
     def _with_room(self, budget: Budget, free: Resources, now: float) -> Iterator[Job]:
         """The prefills that have begun, and then the next in line. Each is weighed once those before it are taken."""

@@ -128,7 +128,7 @@ class Jobs:
             job.first_token = job.deadline = self._variant.first_token_time(job, now)
             if job.late and now <= job.arrival + job.ttft:
                 job.tier, job.paced = Tier.ON_TIME, True  # It was shed, and found time after all.
-        if job.tier is Tier.BACKGROUND and not job.streamed:
+        if job.expendable:
             self.background.streams[job] = None
         else:
             self.streams.append(job)

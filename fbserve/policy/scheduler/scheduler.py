@@ -58,12 +58,15 @@ class Scheduler:
         streams = list(free.runnable(jobs.streams))
         urgent = bisect_left(streams, start + budget + pace.tpot, key=attrgetter("due"))
         others: Sequence[Job] = streams[urgent:]
+        background: Sequence[Job] = list(free.runnable(jobs.background.streams))
         self._add_urgent(batch, streams[:urgent], start, budget, pace)
         if self._variant.weighs_haste:
             if not batch.at_ceiling:
                 batch.limit = pace.limit(budget - pace.guard)
-            if not prefills or _can_wait(prefills, others, start, batch):
+            if not prefills or _can_wait(prefills, others, start, batch, tuning.PRESSED):
                 others = batch.add_decodes(others)  # No prefill is in a hurry, so no stream waits.
+                if prefills and background and self._background.is_calm and not others:
+                    background = _ride_along(background, prefills, start, batch)
             else:
                 batch.limit = limit
                 if _is_faster_later(prefills, others, batch, pace, start, least_slack):
@@ -80,8 +83,9 @@ class Scheduler:
         # 7. Background work fills what all of these leave.
         if jobs.background and sum(tokens for _, tokens in batch.chunks) >= wanted:
             left = copy(self._admission.refresh(start, free, step_time))
-            seconds = min(self._spare_fill(start, pace, batch, self._background.bank), least_slack - tuning.GUARD)
-            self._background.fill(batch, seconds, pace, left, free, start)
+            bank = 0.0 if self._background.is_calm else tuning.BANK
+            seconds = min(self._spare_fill(start, pace, batch, bank), least_slack - tuning.GUARD)
+            self._background.fill(batch, background, seconds, pace, left, free, start)
         self._last_decodes = len(batch.decodes)
         return batch
 
@@ -114,7 +118,7 @@ class Scheduler:
             else:
                 batch.preempted.append(job)
                 self._jobs.preempted(job, job.tokens, start)
-        if any(job.streamed or job.tier is not Tier.BACKGROUND for job in victims):
+        if not all(job.expendable for job in victims):
             self._admission.expire()
 
     def _add_urgent(self, batch: Batch, urgent: list[Job], start: float, budget: float, pace: Pace) -> None:
@@ -159,11 +163,16 @@ def _within(prefills: Iterable[Job], seconds: float) -> list[Job]:
     return reached
 
 
-def _can_wait(prefills: Sequence[Job], decodes: Sequence[Job], start: float, batch: Batch) -> bool:
-    """Whether the prefills would easily be on time in what all the decodes leave of each step."""
+def _can_wait(prefills: Sequence[Job], decodes: Sequence[Job], start: float, batch: Batch, share: float) -> bool:
+    """Whether the prefills need under that `share` of their time, in what all the decodes leave of each step."""
     rate = batch.prefill_tokens_beside(decodes, prefills[0].context) / batch.limit
     tokens = accumulate(job.pending for job in prefills)
-    return all(count < tuning.PRESSED * rate * (job.due - start) for count, job in zip(tokens, prefills, strict=True))
+    return all(count < share * rate * (job.due - start) for count, job in zip(tokens, prefills, strict=True))
+
+
+def _ride_along(decodes: Sequence[Job], prefills: Sequence[Job], start: float, batch: Batch) -> Sequence[Job]:
+    """Background decodes join prefills that have ample time, or their blocks would stand idle. Returns the rest."""
+    return batch.add_decodes(decodes) if _can_wait(prefills, decodes, start, batch, tuning.AT_EASE) else decodes
 
 
 def _is_faster_later(

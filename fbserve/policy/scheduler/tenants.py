@@ -64,11 +64,9 @@ class Tenants:
         self.debt_limit = min(self._owed.values(), default=inf) + tuning.LEAD
         self.most_queued_debt = max(map(self._owed.__getitem__, queued), default=0.0)
 
-    def take_charges(self) -> dict[str, float]:
+    def take_charges(self, background: bool = False) -> dict[str, float]:
         """The seconds by tenant that the coordinators have not heard of yet."""
-        charges, self._unreported = self._unreported, defaultdict(float)
-        return dict(charges)
-
-    def take_background_charges(self) -> dict[str, float]:
-        charges, self._unreported_background = self._unreported_background, defaultdict(float)
-        return dict(charges)
+        unreported = self._unreported_background if background else self._unreported
+        charges = dict(unreported)
+        unreported.clear()
+        return charges
