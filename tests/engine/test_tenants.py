@@ -3,6 +3,7 @@
 import json
 import re
 import signal
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -159,17 +160,26 @@ def test_metrics_name_the_tenants_only_to_the_operator(server):
 
 
 def test_a_flood_of_invented_ids_is_one_tenant_which_is_refused_with_llm_ds_reasons(server):
-    def flood(index):
-        response = server.complete(12_000 + 100 * (index % 40), 1, headers={ID: f"id-{index}"})
-        response.read()
-        return response.status, response.headers["x-llm-d-request-dropped-reason"]
+    def flood(client):
+        while not over.wait(0.2):
+            response = server.complete(12_000 + 100 * client, 1, headers={ID: f"id-{len(answers)}-{client}"})
+            response.read()
+            answers.append((response.status, response.headers["x-llm-d-request-dropped-reason"]))
 
+    def used():
+        return server.status()["tenants"]["other"]["device_seconds"]
+
+    answers, over, before = [], threading.Event(), used()
     with ThreadPoolExecutor(30) as pool:
-        answers = pool.map(flood, range(120))
-        eventually(lambda: server.status()["tenants"]["other"]["recent"]["refused"])
-        eventually(lambda: server.metric("fbserve_load_ratio") > 1)
-        statuses = [server.complete(12_000, 1, headers=SEARCH).status for _ in range(2)]
-        answers = list(answers)
+        clients = pool.map(flood, range(30))
+        try:
+            # In its first seconds a flood has no debt yet, so the others are not put before it.
+            eventually(lambda: used() > before + 3)
+            eventually(lambda: server.metric("fbserve_load_ratio") > 1)
+            statuses = [server.complete(12_000, 1, headers=SEARCH).status for _ in range(2)]
+        finally:
+            over.set()
+        list(clients)
     assert statuses == [200, 200]
     # Whether a wait is foreseen or sat out depends on timing. test_logprobs.py and test_reject.py force each.
     saturated, expired = (429, "rejected-saturated"), (429, "rejected-ttl-expired")
