@@ -40,12 +40,12 @@ SHARE_MEMORY = 5.0  # Seconds over which the share that late work gets is averag
 BACKGROUND_STEP = 0.1  # The longest step that it fills, in tightest TTFTs.
 CALM = 300  # After so many requests without a miss, it takes the streams' `BANK` too. Costs 1.
 AT_EASE = 0.35  # Its decodes then also go before prefills that need less than this share of their time.
-BACKGROUND_ADDS = 0.05  # Where an empty step takes about that long, what it may add, in the same unit. Costs 42.
+BACKGROUND_ADDS = 0.05  # Where an empty step takes about that long, what it may add, in the same unit. Costs 41.
 BACKGROUND_ALONE = 0.3  # The longest step where no other request has come lately, in the same unit.
-BURST_MEMORY = 10.0  # Seconds over which the room that is kept for the others' last peak fades. Costs 4.
+BURST_MEMORY = 10.0  # Seconds over which the room that is kept for the others' last peak fades. Costs 1.
 HEADROOM = 8  # Tokens that each of its streams can grow by when another starts.
 WATCHED_ROOM = 0.25  # The share of the slots and blocks that it leaves if it is streamed, and so can't give way unseen.
-WARM_FOR = 300.0  # Seconds for which the others' prefixes count as warm. Costs 64.
+WARM_FOR = 300.0  # Seconds for which the others' prefixes count as warm. Costs 22.
 LEAST_BACKGROUND = 0.05  # The share of the cache that is never kept from it while that is free.
 
 # What fits.
