@@ -40,8 +40,8 @@ SHARE_MEMORY = 5.0  # Seconds over which the share that late work gets is averag
 BACKGROUND_STEP = 0.1  # The longest step that it fills, in tightest TTFTs.
 CALM = 300  # After so many requests without a miss, it takes the streams' `BANK` too. Costs 1.
 AT_EASE = 0.35  # Its decodes then also go before prefills that need less than this share of their time.
-BACKGROUND_ADDS = 0.05  # Where an empty step takes about that long, what it may add, in the same unit. Costs 41.
-BACKGROUND_ALONE = 0.3  # The longest step where no other request has come lately, in the same unit.
+BACKGROUND_ADDS = 0.05  # What it may always add to an empty step, in tightest TTFTs. Costs 41.
+BACKGROUND_ALONE = 0.3  # The longest step where no other request has come lately, in tightest TTFTs.
 BURST_MEMORY = 10.0  # Seconds over which the room that is kept for the others' last peak fades. Costs 1.
 HEADROOM = 8  # Tokens that each of its streams can grow by when another starts.
 WATCHED_ROOM = 0.25  # The share of the slots and blocks that it leaves if it is streamed, and so can't give way unseen.
@@ -84,10 +84,8 @@ BILL_EVERY = 0.1  # Seconds.
 LOAD_PRICE = 1.0  # What a full rank costs, in TTFTs. More spreads streams, and moves more conversations. Costs 4.
 POPULAR = 3  # From so many prompts, a prefix is no conversation's own, and its cost is split among them.
 SHORTLIST = 4  # So many ranks that are short of time end the search. It bounds the API server's CPU.
-UNEVEN, UNEVEN_JOBS = (
-    0.25,
-    16,
-)  # A share and a count by which background jobs may pile up on the rank with their prefix.
+# A share and a count by which background jobs may pile up on the rank with their prefix.
+UNEVEN, UNEVEN_JOBS = 0.25, 16
 BEARABLE_QUEUE = 30.0  # Seconds of queue that `overload: queue` lets one rank build to keep another on time.
 PREFIXES_REMEMBERED = 1.5  # In caches, since waiting prompts are remembered too.
 SILENCE = 2.0  # Seconds, or TTFTs if longer, after which a rank with work and no report is avoided.
