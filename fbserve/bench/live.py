@@ -19,7 +19,6 @@ from fbserve.bench.background import EndlessBatch, clients_to_fill, with_control
 from fbserve.bench.client import Replay, replay
 from fbserve.bench.endpoint import Endpoint
 from fbserve.bench.outcome import Ending
-from fbserve.bench.progress import progress
 from fbserve.bench.result import Result, first_few, served_by
 from fbserve.bench.scoring import Run
 from fbserve.bench.sim.case import Case
@@ -32,6 +31,7 @@ from fbserve.errors import UserError
 from fbserve.policy.job import Miss
 from fbserve.policy.settings import FLEX
 from fbserve.policy.targets import Targets
+from fbserve.progress import progress
 
 LIVE_SWEEP = (0.25, 0.5, 0.75, 1.0, 1.4)
 _TOLERABLE_LAG = 0.2  # as a share of the TPOT target

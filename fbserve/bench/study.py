@@ -10,7 +10,6 @@ from fbserve.bench.background import with_control
 from fbserve.bench.capacity import bracket, next_rate, shares_of
 from fbserve.bench.deployment import Deployment
 from fbserve.bench.plan import Plan, plan
-from fbserve.bench.progress import progress
 from fbserve.bench.result import Result
 from fbserve.bench.scoring import Run
 from fbserve.bench.sim.case import Case
@@ -22,6 +21,7 @@ from fbserve.bench.systems import System
 from fbserve.bench.workers import side_by_side
 from fbserve.bench.workload import Workload, nearest_rate, sweep_of
 from fbserve.errors import UserError
+from fbserve.progress import progress
 from fbserve.server.bundling import AT_THE_LIMIT
 
 SWEEP = (0.2, 0.4, 0.6, 0.8, 1.0, 1.4)  # shares of the rate that stock sustains

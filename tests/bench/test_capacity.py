@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import pytest
 
-from fbserve.bench import progress
+from fbserve import progress
 from fbserve.bench.capacity import capacity, next_rate, sustained_in
 from fbserve.bench.outcome import RULES, Ending, Outcome
 from fbserve.bench.plan import plan
