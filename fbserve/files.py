@@ -1,40 +1,22 @@
 """Reading text as people save it, and writing files whole or not at all."""
 
-import codecs
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+import chardet
+
 from fbserve.errors import UserError
 
-WINDOWS_FALLBACK = "fbserve-cp1252"
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-
-def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-codecs.register_error(WINDOWS_FALLBACK, _as_windows_1252)
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 
 
 def encoding_of(head: bytes) -> str:
-    """The codec for a file that starts with `head`. Decode with the WINDOWS_FALLBACK error handler."""
-    for mark, name in _MARKS:
-        if head.startswith(mark):
-            return name
-    even, odd = head[0:64:2].count(0), head[1:64:2].count(0)
-    if max(even, odd) > min(len(head), 64) / 4:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return "utf-8-sig"
+    """The codec for a file that starts with `head`. What starts as ASCII most likely goes on as UTF-8."""
+    found = chardet.detect(head, include_encodings=_ENCODINGS, no_match_encoding="ascii", empty_input_encoding="ascii")
+    return (found["encoding"] or "ascii").replace("ascii", "utf-8")
 
 
 def read_text(path: Path, max_bytes: int, what: str) -> str:
@@ -45,7 +27,7 @@ def read_text(path: Path, max_bytes: int, what: str) -> str:
         raise UserError(f"{path}: can't read the {what}: {error.strerror}. Check the path.") from None
     if len(data) > max_bytes:
         raise UserError(f"{path}: a {what} may be at most {max_bytes // 10**6} MB. Check that this is the right file.")
-    return data.decode(encoding_of(data), WINDOWS_FALLBACK).replace("\r\n", "\n").replace("\r", "\n")
+    return data.decode(encoding_of(data), "replace").replace("\r\n", "\n").replace("\r", "\n")
 
 
 @contextmanager

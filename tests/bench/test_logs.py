@@ -59,7 +59,7 @@ def nanos(seconds):
 
 SAMPLES = {
     "agent-session.json": (3, 800, 60, 0),
-    "agent-transcript.jsonl": (3, 800, 60, 0),
+    "agent-transcript.jsonl": (3, 800, 60, 3),
     "aiperf-profile-export.jsonl": (3, 800, 60, 0),
     "cache-read-tokens.jsonl": (3, 21000, 60, 0),
     "cached-tokens-detail.jsonl": (3, 8000, 60, 0),
@@ -77,10 +77,43 @@ SAMPLES = {
 }
 
 
+# What the line that says how a file was read, or else its refusal, must hold.
+SAID = {
+    "bedrock.jsonl": "4 requests at 0.5 a second: mean prompt 2,700, mean output 100, 33.3% cached",
+    "byte-lengths.jsonl": "no token counts",
+    "helicone.csv": "skipped 1 failed. 4 requests at 0.75 a second: mean prompt 700, mean output 60",
+    "langfuse-reasoning.jsonl": "4 requests at 0.5 a second: mean prompt 800, mean output 1,000, 75.0% cached",
+    "langfuse-times.jsonl": "5 requests at 1 a second: mean prompt 700, mean output 60",
+    "otlp-stray-timestamp.json": "1 of other events. 4 requests at 0.5 a second: mean prompt 900, mean output 70",
+    "prefix-beside-input.csv": "6 turns in 2 conversations: mean prompt 5,467, mean output 100, 65.2% cached",
+    "rounds-with-events.jsonl": "4 requests at 0.1 a second: mean prompt 5,750, mean output 120, 71.7% cached",
+    "tenant-first.csv": "skipped no row. 4 requests: mean prompt 800, mean output 60",
+    "three-decimals.csv": "3 requests at 0.833 a second: mean prompt 1,000, mean output 150",
+    "usage-buckets.csv": ":2: the row is a sum of 30 requests",
+}
+
+
+def said(path, columns=None):
+    try:
+        return read(path, columns).reading
+    except UserError as error:
+        return str(error)
+
+
 @pytest.mark.parametrize("path", sorted(LOGS.iterdir()), ids=lambda path: path.name)
 def test_each_sample_gives_its_right_value(path):
+    if path.name in SAID:
+        assert SAID[path.name] in said(path)
+        return
     figures = read(path).summary()
     assert tuple(figures[key] for key in ("requests", "mean_prompt", "mean_output", "skipped")) == SAMPLES[path.name]
+
+
+def test_tracelabs_waits_are_milliseconds_after_a_round_and_its_rounds_may_be_in_any_order(write):
+    header, *rows = (LOGS / "prefix-beside-input.csv").read_text().replace("session_id", "id").splitlines()
+    second, first = read(write("\n".join([header, *rows[::-1]]))).conversations
+    assert [turn[:2] for turn in first] == [(0, 4000), (0.5, 4400), (0.8, 4700)]
+    assert [turn.pause for turn in second] == [0, 0.4, 0.9]
 
 
 @pytest.mark.parametrize(
@@ -163,6 +196,56 @@ RECORDS = {
             "gen_ai.usage.output_tokens": o,
         },
     },
+    "OpenInference": lambda t, p, o, c: {
+        "start_time": iso(t),
+        "attributes": {
+            "job.began.timestamp": iso(0),
+            "llm.token_count.prompt": p,
+            "llm.token_count.prompt_details.cache_read": c,
+            "llm.token_count.completion": o,
+        },
+    },
+    "Langfuse": lambda t, p, o, c: {
+        "created_at": iso(60),
+        "start_time": iso(t),
+        "level": "DEFAULT",
+        "cost_details": {"input": 1, "output": 2},
+        "usage_details": {
+            "input": p - c - 5,
+            "input_cache_read": c,
+            "input_audio": 5,
+            "output": o - 7,
+            "output_reasoning": 7,
+        },
+    },
+    "Helicone": lambda t, p, o, c: {
+        "response_created_at": iso(60),
+        "request_created_at": iso(t),
+        "response_status": 200,
+        "cache_reference_id": "00000000-0000-0000-0000-000000000000",
+        "prompt_tokens": p - c,
+        "prompt_cache_read_tokens": c,
+        "completion_tokens": o - 7,
+        "reasoning_tokens": 7,
+        "total_tokens": p - c + o - 7,
+    },
+    "Bedrock": lambda t, p, o, c: {
+        "timestamp": iso(t),
+        "input": {"inputTokenCount": p - c - 1, "cacheReadInputTokenCount": c, "cacheWriteInputTokenCount": 1},
+        "output": {
+            "outputTokenCount": o,
+            "outputBodyJson": {"usage": {"input_tokens": p - c - 1, "cache_read_input_tokens": c, "output_tokens": o}},
+        },
+    },
+    "TraceLab rounds": lambda t, p, o, c: {
+        "input_tokens_total": p,
+        "prefix_tokens": c,
+        "output_tokens": o,
+        "timing_events": [
+            {"event_type": kind, "timestamp": iso(t + after)}
+            for kind, after in (("tool_result", -p / 100), ("tool_result", 0), ("text", o), ("user_message", 99))
+        ],
+    },
     "Codex session": lambda t, p, o, c: {
         "timestamp": iso(t),
         "payload": {
@@ -191,7 +274,8 @@ def flat(record, prefix=""):
 def as_csv(records):
     rows, file = list(map(flat, records)), io.StringIO()
     writer = csv.DictWriter(file, list({key: 0 for row in rows for key in row}))
-    writer.writeheader(), writer.writerows(rows)
+    writer.writeheader()
+    writer.writerows({key: json.dumps(v) if isinstance(v, list) else v for key, v in row.items()} for row in rows)
     return file.getvalue()
 
 
@@ -236,7 +320,7 @@ def test_spans_as_the_collector_writes_them(write):
 
     spans = [{"startTimeUnixNano": "5", "attributes": []}, *(span(*row) for row in ROWS), span(5, 9, 9, code=2)]
     trace = read(write(lines({"resourceSpans": [{"scopeSpans": [{"spans": [each]}]}]} for each in spans)))
-    assert (plain(trace), trace.skipped) == (EXPECTED, 1)
+    assert (plain(trace), trace.skipped_why) == (EXPECTED, "1 failed, 1 of other events")
 
 
 def test_a_result_file_counts_the_requests_that_it_lists_apart(write):
@@ -330,7 +414,7 @@ def test_a_transcripts_lines_of_one_message_are_one_request(write, monkeypatch, 
             result = {"status": "failed", "usage": {"input_tokens": 9, "output_tokens": 9}}
             records.append({"type": "user", "timestamp": iso(t), "toolUseResult": result})
     trace = read(write(lines(records)))
-    assert (plain(trace), trace.skipped) == (EXPECTED, 0)
+    assert (plain(trace), trace.skipped_why) == (EXPECTED, "6 of other events, 3 that repeat a message")
 
 
 TIMES = {
@@ -366,6 +450,8 @@ def test_a_time_in_any_columns_and_unit_across_midnight(write, header):
         ({"cached": True}, "answered from a gateway's cache"),
         ({"cache": {"cache_status": "Hit"}}, "answered from a gateway's cache"),
         ({"output_tokens": None}, "without both lengths"),
+        ({"output_tokens": -1}, "without both lengths"),
+        ({"response_status": -3}, "failed"),
         ({"prompt_tokens": None, "cached_tokens": 700}, "without both lengths"),
         *(({"time": odd}, "with an impossible time") for odd in (None, 0, "0001-01-01T00:00:00Z", "9999-12-31 00:00")),
     ],
@@ -476,7 +562,11 @@ def test_parquet_with_its_own_times_and_without_the_extra(write, monkeypatch):
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=300)
-@given(st.sampled_from(sorted(SAMPLES)), st.integers(0, 400), st.sampled_from([*'"{}[],:\n-9e.\\', "null", "\0", ""]))
+@given(
+    st.sampled_from(sorted(SAMPLES | SAID)),
+    st.integers(0, 400),
+    st.sampled_from([*'"{}[],:\n-9e.\\', "null", "\0", ""]),
+)
 def test_a_damaged_log_gives_valid_requests_or_a_clear_error(write, name, position, damage):
     data = (LOGS / name).read_text()
     with contextlib.suppress(UserError):

@@ -64,6 +64,17 @@ def test_every_way_of_saving_gives_the_same_trace(write, name):
     assert load_trace(str(write(SAVED[name], "trace")), 10).requests == EXPECTED
 
 
+def test_a_last_line_that_is_still_being_written_is_skipped_and_counted(write):
+    trace = load_trace(str(write(SAVED["jsonl"] + '{"timestamp": 7')), 10)
+    assert (trace.requests, trace.skipped_why) == (EXPECTED, "1 cut short at the file's end")
+
+
+@pytest.mark.parametrize(("encoding", "before"), [("cp1252", 1), ("utf-8", 1), ("utf-8", 20_000), ("utf-16-le", 1)])
+def test_a_name_keeps_its_letters_in_each_encoding(write, encoding, before):
+    text = table(f"{HEADER},tenant", "{t},{p},{o},a", [(t, 9, 9) for t in range(before)]) + "1e5,9,9,équipe\n"
+    assert load_trace(str(write(text.encode(encoding))), 30_000).tenants == ["a", "équipe"]
+
+
 def test_failed_requests_are_skipped_and_counted(write):
     text = table(HEADER + ",status", "{t},{p},{o},200") + "3,500,0,200\n4,,,\n5,10,10,500\n"
     trace = load_trace(str(write(text)), 10)
@@ -77,7 +88,7 @@ def test_failed_requests_are_skipped_and_counted(write):
         (HEADER, ":1: no served request"),
         ("\nwhen,size\n1,2\n", ":2: unknown layout, with the fields: when, size. Name them with --columns"),
         ('{"a": 1}', ":1: unknown layout"),
-        (SAVED["jsonl"] + '{"timestamp": 7', ":5: not a JSON object"),
+        (SAVED["jsonl"] + '{"timestamp": 7\n{}', ":5: not a JSON object"),
         (table() + "70,-5,3\n", ":6: the length -5 is negative"),
         (table() + "70,many,3\n", ":6: 'many' is not a token count"),
         (table() + "70,5\n", ":6: the row has 2 fields"),
@@ -136,6 +147,7 @@ def test_memory_follows_the_window_and_row_order_does_not_matter(write, monkeypa
     monkeypatch.setattr(text_format, "PIECE", 4096)
     rows = [(i / 7, 1 + i % 911, 1 + i % 97) for i in range(30_000)]
     path = str(write(table(rows=random.Random(0).sample(rows, len(rows)))))
+    load_trace(str(write(table(), "small")), 10)  # The libraries load their tables once.
     tracemalloc.start()
     shuffled = load_trace(path, 100, window=77)
     peak = tracemalloc.get_traced_memory()[1]

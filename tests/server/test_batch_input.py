@@ -81,3 +81,8 @@ def test_lines_with_a_shared_prefix_become_neighbours(seed, system, questions):
     draw.shuffle(texts)
     ordered = sorted(texts, key=lambda each: input_file.sort_key(each[1]))
     assert len(list(groupby(n for n, _ in ordered))) == len(documents)
+
+
+def test_a_line_in_another_encoding_is_refused_and_never_guessed_at(tmp_path):
+    fault, *others = read(tmp_path, CLEAN.replace("é".encode(), "é".encode("cp1252")))
+    assert (fault.line, "Save the file as UTF-8" in fault.message, len(others)) == (1, True, 2)

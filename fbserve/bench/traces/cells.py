@@ -18,15 +18,17 @@ _LONGEST_NAME = 64
 MAX_TOKENS = 100_000_000
 _EPOCH = datetime(1970, 1, 1)
 _GAPS = re.compile(r"[\s'’_]")
-_GROUPED = re.compile(r"[1-9]\d{0,2}([,.])\d{3}(\1\d{3})*")
+AMBIGUOUS = re.compile(r"\s*([1-9]\d{0,2})([.,])(\d{3})\s*")  # Its mark may set off decimals or thousands.
 _NUMBER = re.compile(r"[-−+]?[\d.,]*\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([/.-])(\d{1,2})\2(\d{4}|\d{2})(?!\d)")
 _CLOCK = re.compile(r"(?<![\d+])(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?", re.IGNORECASE)
 _NOTHING = ("", "null", "none", "nan", "n/a", "na", "-", "#n/a", "\\n", "<na>")
 _TRUE = ("true", "t", "yes", "y", "hit", "wahr", "vrai", "verdadero")
 _FALSE = ("false", "f", "no", "n", "falsch", "faux", "falso")
-_FAILED = re.compile(r"([45]\d\d|2)(\.0)?( \D+)?|(status_code_)?error(ed)?|fail(ed|ure)?|time(d.?)?out")  # OTLP's is 2
-_CANCELLED = re.compile(r"499(\.0)?|cancell?ed|abort(ed)?")
+# OTLP's code for an error is 2, and Helicone's are negative.
+_FAILED = re.compile(r"([45]\d\d|2|-\d)(\.0+)?( \D+)?|(status_code_)?error(ed)?|fail(ed|ure)?|time(d.?)?out")
+_ID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
+_CANCELLED = re.compile(r"499(\.0+)?|cancell?ed|abort(ed)?")
 
 
 def _number(text: str) -> float:
@@ -61,11 +63,16 @@ def is_flag(value: Any) -> bool:
 
 
 def is_true(value: Any) -> bool:
-    return _word(value) in (*_TRUE, "1", "1.0")
+    return _word(value) in _TRUE or number(_word(value)) == 1
+
+
+def is_hit(value: Any) -> bool:
+    """A flag, or the id of the answer that was repeated."""
+    return is_true(value) or bool(_ID.fullmatch(_word(value)) and _word(value).strip("0-"))
 
 
 def is_false(value: Any) -> bool:
-    return _word(value) in (*_FALSE, "0", "0.0")
+    return _word(value) in _FALSE or number(_word(value)) == 0
 
 
 def is_streamed(value: Any) -> bool:
@@ -73,7 +80,7 @@ def is_streamed(value: Any) -> bool:
 
 
 def is_error(value: Any) -> bool:
-    return bool(value) and _word(value) not in (*_NOTHING, *_FALSE, "0", "0.0", "{}", "[]", "ok", "success")
+    return bool(value) and not is_false(value) and _word(value) not in (*_NOTHING, "{}", "[]", "ok", "success")
 
 
 def has_failed(status: Any) -> bool:
@@ -114,10 +121,10 @@ def _label(text: str) -> str:
 def token_count(value: Any) -> int:
     """A length, with 0 for a request that failed."""
     text = str(value).strip().lower()
-    if text in _NOTHING:
+    if text in _NOTHING or number(text) == -1:  # Gateways write -1 for a count that they don't know.
         return 0
     try:
-        count = float(re.sub("[,.]", "", text)) if _GROUPED.fullmatch(text) else _number(text)
+        count = _number(text)
     except ValueError:
         count = math.nan
     if count < 0:
@@ -129,8 +136,9 @@ def token_count(value: Any) -> int:
 
 
 def is_count(value: Any) -> bool:
+    """In any column's form."""
     with suppress(ValueError):
-        return token_count(value) >= 0
+        return bool(AMBIGUOUS.fullmatch(str(value))) or token_count(value) >= 0
     return False
 
 

@@ -39,14 +39,19 @@ def _count(value: Any) -> int:
     return ABSENT if value is None or is_nothing(value) else token_count(value)
 
 
-def counts(column: Column) -> Counts:
-    """ABSENT for an empty cell."""
+def counts(column: Column, plain: Callable[[Column], Column]) -> Counts:
+    """ABSENT for an empty cell. `plain` takes the separators of thousands out."""
     kinds = set(map(type, column))
     if kinds == {int} or kinds == {str}:
         with suppress(ValueError, OverflowError):
             values = np.fromiter(map(int, column), np.int32, len(column))
             if values.min() >= 0 and values.max() <= MAX_TOKENS:
                 return values
+    column = plain(column) if str in kinds else column
+    with suppress(TypeError, ValueError, OverflowError):
+        floats = np.fromiter(map(float, column), np.float64, len(column))
+        if bool not in kinds and ((floats >= 0) & (floats <= MAX_TOKENS) & (floats == floats.round())).all():
+            return floats.astype(np.int32)
     return np.array(each_cell(_count, column), np.int32)
 
 

@@ -1,82 +1,30 @@
-"""The known layouts of logs, as data. `matching` applies them, and docs/traces.md lists them.
-
-A spelling fits a field whose path ends in it, whatever the letter case and punctuation. The earlier one wins.
-"""
+"""The known layouts of logs, as data. `matching` applies them, and docs/traces.md lists them."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
-
-def _each(stems: str, *endings: str) -> str:
-    return " ".join(f"{stem}_{ending}" for ending in endings for stem in stems.split())
-
-
-_UNITS = ("", "s", "sec", "seconds", "ms", "us", "ns", "utc", "unix_nano")
-_TIMES = """timestamp time arrival arrival_time arrived_at ts datetime date created created_at start start_time
-    request_time started_at request_start request_start_time create_time"""
-_COUNTS = ("tokens", "length", "len", "token_count", "toks", "token", "sequence_length")
-_PROMPTS, _OUTPUTS = "prompt input context request num_prefill num_prompt", "output completion generated response"
-
-# Each role with its usual spellings. A layout has these wherever it names no others, and those of a time always.
-ROLES = {
-    "time": " ".join(_each(stem, *_UNITS) for stem in _TIMES.split()),
-    "prompt": f"{_each(_PROMPTS, *_COUNTS)} usage_prompt_tokens usage_input_tokens num_input_tokens "
-    f"number_input_tokens tokens_in in_tokens tokens_input tokens_prompt token_count.prompt isl {_PROMPTS} in",
-    "output": f"{_each(f'{_OUTPUTS} num_decode', *_COUNTS)} usage_completion_tokens usage_output_tokens "
-    "num_output_tokens number_output_tokens tokens_out out_tokens tokens_output tokens_completion "
-    f"token_count.completion osl {_OUTPUTS} out",
-    "cached": """cached_tokens cache_read_input_tokens cache_read_tokens cached_input_tokens cached_prompt_tokens
-        input_cached_tokens prompt_cached_tokens prompt_cache_hit_tokens cache_hit_tokens num_cached_tokens
-        cached_content_token_count cache_read_input_token_count input_tokens.cached tokens_cached
-        prompt_tokens_details_cached_tokens usage_prompt_tokens_details_cached_tokens usage_cached_tokens
-        usage_cache_read_input_tokens cache_read any_cache_read cached""",
-    "written": """cache_creation_input_tokens cache_write_input_tokens cache_creation_tokens cache_write_tokens
-        cache_write_input_token_count usage_cache_creation_input_tokens cache_write any_cache_write""",
-    "uncounted": "",  # prompt tokens that the prompt's own field leaves out
-    "thoughts": "",  # likewise of the output
-    "total": "total_tokens total_token_count tokens_total total",  # of the request, which shows what its prompt counts
-    "blocks": "hash_ids block_hash_ids",
-    "session": "session session_id conversation conversation_id",
-    "pause": _each("pause think_time", "", "s", "sec", "seconds"),
-    "system": "system_tokens",
-    "tenant": "tenant tenant_id tenant_name fairness_id",
-    "class": "slo_class class",
-    "stream": "stream streamed streaming is_stream is_streaming",
-    "status": "status status_code http_status response_code http_status_code outcome",
-    "error": "error error_message error_type error_code",
-    "success": "success successful ok",
-    "cancelled": "was_cancelled cancelled canceled aborted",
-    "cache_hit": "cache_hit cache_status cached",  # the gateway answered by itself
-    "message": "",  # rows that repeat it are one request
-}
-# Any other name of the cache's counts has the words of one of these, singular or plural, and otherwise only fillers.
-CACHE_WORDS = {
-    "any_cache_write": ("cache write", "cached write", "cache creation"),
-    "any_cache_read": ("cache read", "cached read", "cached token", "cached len", "cache hit token", "cache hit len"),
-}
-CACHE_FILLERS = "kv prefix token prompt input native usage num number of count"
-# The parts of a time that is spread over several columns, with the seconds in each.
-DATE_PARTS = ("year", "month", "day")
-CLOCK_PARTS = {"hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9}
-CLOCK_PARTS |= {"msec": 1e-3, "usec": 1e-6, "nsec": 1e-9, "nano": 1e-9}
-# In a result file: the lists of failed requests that stand beside a list of served ones.
-FAILED_BESIDE = {"successful": ("errored", "incomplete")}
-# Columns of a table that may hold a JSON object with the counts.
-JSON_COLUMNS = ("usage", "metadata", "attributes", "metrics", "details")
+from fbserve.bench.traces.spellings import ROLES
 
 
 class Layout(NamedTuple):
     name: str
     known_by: str  # the file has all of these, besides the two lengths
     roles: Mapping[str, str] = {}
-    events: bool = False  # most rows are no requests, so one without lengths is not counted as skipped
+    events: bool = False  # most rows are no requests, so one without lengths is another event
     unit: float | None = None  # of its times, in seconds
     refusals: bool = False  # a refused request is demand, and is replayed
+    closed_loop: bool = False  # its turns wait for each other, whatever times it has
+    generic: bool = False  # many programs write these names, and don't all mean the same
 
 
 _APART = {
     "prompt": f"input_tokens {ROLES['prompt']}",
-    "uncounted": "cache_read_input_tokens cache_creation_input_tokens cache_write_input_tokens",
+    "beside_prompt": "cache_read_input_tokens cache_creation_input_tokens cache_write_input_tokens",
+}
+_BEDROCK = {
+    "prompt": "input_token_count",
+    "output": "output_token_count",
+    "beside_prompt": "cache_read_input_token_count cache_write_input_token_count",
 }
 
 # The first that fits a file is its layout. Above each is where its fields are defined.
@@ -126,6 +74,55 @@ LAYOUTS = (
         "",
         {"prompt": "genai_tokens_input", "output": "genai_tokens_output"},
     ),
+    # Observations in Langfuse's API and exports. Its types of usage don't overlap, and each has "input" or "output".
+    Layout(
+        "Langfuse",
+        "",
+        {
+            "time": "start_time",
+            "prompt": "usage_details.input",
+            "output": "usage_details.output",
+            "beside_prompt": "usage_details.*input*",
+            "beside_output": "usage_details.*output*",
+            "status": "level",
+        },
+        events=True,
+    ),
+    # HeliconeRequest in its API. It takes the parts out of a provider's counts, and its total adds up what is left.
+    Layout(
+        "Helicone",
+        "request_created_at response_created_at",
+        {
+            "time": "request_created_at",
+            "prompt": "^prompt_tokens",
+            "output": "^completion_tokens",
+            "beside_prompt": "^prompt_cache_read_tokens ^prompt_cache_write_tokens ^prompt_audio_tokens",
+            "beside_output": "^reasoning_tokens ^completion_audio_tokens",
+            "total": "",
+            "status": "response_status status",
+            "cache_hit": "cache_reference_id",
+        },
+    ),
+    # Amazon Bedrock's ModelInvocationLog, whole or flattened. As in its TokenUsage, the cache is counted apart.
+    Layout("Bedrock", "input.input_token_count", _BEDROCK),
+    Layout("Bedrock", "cache_read_input_token_count", _BEDROCK),
+    # replay/README.md and the round trace of uw-syfi/TraceLab
+    Layout(
+        "TraceLab replay",
+        "prefix_len tool_wait_after_ms",
+        {
+            "prompt": "input_len",
+            "beside_prompt": "prefix_len",
+            "session": "session_id id",
+            "pause": "tool_wait_after_ms",
+        },
+        closed_loop=True,
+    ),
+    Layout(
+        "TraceLab rounds",
+        "prefix_tokens",
+        {"prompt": "input_tokens_total", "cached": "prefix_tokens", "written": "", "thoughts": ""},
+    ),
     # OpenTelemetry's conventions for generative AI, and the older names in vllm/tracing/utils.py
     Layout(
         "OpenTelemetry gen_ai",
@@ -138,6 +135,18 @@ LAYOUTS = (
         },
         events=True,
     ),
+    # OpenInference's conventions for the spans of an LLM
+    Layout(
+        "OpenInference",
+        "",
+        {
+            "time": "start_time start_time_unix_nano",
+            "prompt": "llm.token_count.prompt",
+            "output": "llm.token_count.completion",
+            "status": f"status.code {ROLES['status']}",
+        },
+        events=True,
+    ),
     # Claude Code writes a line for each block of a message, with the usage so far.
     Layout(
         "agent transcript",
@@ -146,7 +155,7 @@ LAYOUTS = (
             "prompt": "message.usage.input_tokens",
             "output": "message.usage.output_tokens",
             "cached": "message.usage.cache_read_input_tokens",
-            "uncounted": "message.usage.cache_read_input_tokens message.usage.cache_creation_input_tokens",
+            "beside_prompt": "message.usage.cache_read_input_tokens message.usage.cache_creation_input_tokens",
             "message": "message.id",
             "error": "is_api_error_message",
             **dict.fromkeys(("status", "success", "cancelled", "cache_hit"), ""),  # those are its tools' results
@@ -169,20 +178,20 @@ LAYOUTS = (
     # The files of callanjfox/kv-cache-tester
     Layout("kv-cache-tester", "t in out", {"time": "t"}, events=True, unit=1),
     # Usage in the anthropic package: the whole prompt is the sum of three counts. So it is in Bedrock's TokenUsage.
-    Layout("Anthropic usage", "input_tokens cache_read_input_tokens", _APART),
-    Layout("Anthropic usage", "input_tokens cache_creation_input_tokens", _APART),
+    Layout("Anthropic usage", "input_tokens cache_read_input_tokens", _APART, generic=True),
+    Layout("Anthropic usage", "input_tokens cache_creation_input_tokens", _APART, generic=True),
     # GenerateContentResponseUsageMetadata in the google-genai package
-    Layout("Gemini usage", "", {"output": "candidates_token_count", "thoughts": "thoughts_token_count"}),
+    Layout("Gemini usage", "", {"output": "candidates_token_count", "beside_output": "thoughts_token_count"}),
     # BaseGenerateResponse in the ollama package
     Layout("Ollama", "", {"prompt": "prompt_eval_count", "output": "eval_count"}),
     # CompletionUsage and ResponseUsage in the openai package
-    Layout("OpenAI usage", "usage.prompt_tokens"),
-    Layout("OpenAI usage", "usage.input_tokens"),
+    Layout("OpenAI usage", "usage.prompt_tokens", generic=True),
+    Layout("OpenAI usage", "usage.input_tokens", generic=True),
     # The public traces of docs/traces.md. Qwen's has Mooncake's names, but counts seconds.
     Layout("Qwen", "chat_id hash_ids", unit=1),
     Layout("Mooncake", "timestamp input_length hash_ids"),
     Layout("BurstGPT", "request_tokens response_tokens", {"session": ""}, unit=1),
     Layout("Azure", "context_tokens generated_tokens"),
     Layout("Vidur", "num_prefill_tokens", unit=1),
-    Layout("common names", ""),
+    Layout("common names", "", generic=True),
 )

@@ -7,23 +7,21 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from fbserve.bench.traces import formats
+from fbserve.bench.traces import formats, questions
 from fbserve.bench.traces.cells import shown
 from fbserve.bench.traces.columns import CellError
-from fbserve.bench.traces.formats.batch import Batch, NoLayoutError
+from fbserve.bench.traces.findings import Findings
+from fbserve.bench.traces.formats.batch import Batch, Columns, NoLayoutError
 from fbserve.bench.traces.matching import Match, Matcher, Named, fit_for
-from fbserve.bench.traces.rows import FAILED, NO_LENGTHS, RowFilter, Rows, without_repeats
+from fbserve.bench.traces.rows import NO_LENGTHS, NO_REQUEST, RowFilter, Rows, without_repeats
 from fbserve.bench.traces.times import Clock
 from fbserve.errors import UserError, nearest
 
 _SAMPLE_ROWS, _SAMPLE_BATCHES = 500, 20  # before the time's fields are chosen
-_MOST_SHOWN = 40
-_LAYOUT = "Name them with --columns, as in time=A,prompt=B,output=C. Conversations need a session and a pause."
 
 
-def listed(fields: list[str]) -> str:
-    leaves = [field for field in fields if not any(other.startswith(f"{field}.") for other in fields[:500])]
-    return ", ".join(map(shown, leaves[:_MOST_SHOWN])) + ", …" * (len(leaves) > _MOST_SHOWN)
+class ReadAgain(Exception):
+    """The file's end has shown that its start was misread. The next reading knows better."""
 
 
 class TraceFile:
@@ -37,7 +35,7 @@ class TraceFile:
         self.fields: list[str] = []  # that the first rows have
         self.clock: Clock | None = None
         self._named = columns or {}
-        self._cache_apart = False
+        self._findings: Findings | None = None
         self._by_line = True
 
     @property
@@ -52,26 +50,37 @@ class TraceFile:
         self.skips.clear()
         matcher, batches = Matcher(self._named), self._batches()
         head = self._sample(matcher, batches)
-        if times := self.match.fields["time"]:
-            self.clock = Clock(times, matcher.examples, self.match.layout.unit, self._whole)
-        yield from without_repeats(self._requests(matcher, chain(_emptying(head), batches)))
+        roles = self.match.fields
+        if self.match.doubted_times:
+            raise UserError(f"{self.path}: {questions.which_time(self.match.doubted_times)}")
+        if roles["time"]:
+            self.clock = Clock(roles["time"], matcher.examples, self.match.layout.unit, self._whole)
+        kinds = {"prompt": True, "output": True, "time": False, "pause": False}
+        numeric = {field: is_count for role, is_count in kinds.items() for field in roles[role]}
+        findings = self._findings = self._findings or Findings(self._whole, numeric)
+        yield from without_repeats(self._requests(matcher, findings, chain(_emptying(head), batches)), self.skips)
+        if findings.changes_its_mind():
+            raise ReadAgain
+        if doubt := findings.doubt(self.match, self.fields):
+            raise UserError(f"{self.path}: {doubt}")
 
     def _batches(self) -> Iterator[Batch]:
         try:
             yield from formats.batches(self.path, partial(fit_for, self._named))
         except NoLayoutError as error:
-            raise self._unknown(error.line, error.fields) from None
+            raise self._unknown(error.line, error.columns) from None
 
     def _whole(self, field: str) -> Iterator[Any]:
         return chain.from_iterable(batch.columns[field]() for batch in self._batches() if field in batch.columns)
 
-    def _unknown(self, line: int, fields: list[str]) -> UserError:
-        matcher = Matcher(self._named)
-        matcher.learn(dict.fromkeys(fields, list))
+    def _unknown(self, line: int, columns: Columns) -> UserError:
+        matcher, fields = Matcher(self._named), list(columns)
+        matcher.learn(columns)
         for name in matcher.absent():
-            fix = f"Did you mean '{shown(near)}'?" if (near := nearest(name, fields)) else f"It has {listed(fields)}."
+            near = nearest(name, fields)
+            fix = f"Did you mean '{shown(near)}'?" if near else f"It has {questions.listed(fields)}."
             return self.error(line, f"--columns names '{name}', which is no field of the file. {fix}")
-        return self.error(line, f"unknown layout, with the fields: {listed(fields) or 'none'}. {_LAYOUT}")
+        return self.error(line, questions.which_lengths(matcher.examples))
 
     def _sample(self, matcher: Matcher, batches: Iterator[Batch]) -> deque[Batch]:
         """Finds the layout, and returns the batches that it took from the first request on."""
@@ -81,28 +90,29 @@ class TraceFile:
                 match = matcher.match()
             if not match:
                 before += len(batch.places)
+                self.skips.update(batch.skipped)
                 continue
             head.append(batch)
             if sum(len(each.places) for each in head) >= _SAMPLE_ROWS or len(head) >= _SAMPLE_BATCHES:
                 break
         if not match:
-            raise self._unknown(1, list(matcher.examples))
+            raise self._unknown(1, {field: partial(list, values) for field, values in matcher.examples.items()})
         self.match, self.fields = match, list(matcher.examples)
-        self.skips[NO_LENGTHS] += 0 if match.layout.events else before
+        self.skips[NO_REQUEST if match.layout.events else NO_LENGTHS] += before
         return head
 
-    def _requests(self, matcher: Matcher, batches: Iterator[Batch]) -> Iterator[Rows]:
+    def _requests(self, matcher: Matcher, findings: Findings, batches: Iterator[Batch]) -> Iterator[Rows]:
         for batch in batches:
             if matcher.learn(batch.columns, thoroughly=False) and (later := matcher.match()):
                 settled = {role: self.match.fields[role] for role in ("time", "pause")}
                 self.match = later._replace(fields={**later.fields, **settled})
-            self.skips[FAILED] += batch.failed
+            self.skips.update(batch.skipped)
             if not batch.places:
                 continue
             self._by_line, self.last_line = batch.by_line, batch.places[-1]
-            row_filter = RowFilter(batch, self.match, self.skips)
+            row_filter = RowFilter(batch, self.match, self.skips, findings)
             try:
-                rows, self._cache_apart = row_filter.requests(self.clock, self._cache_apart)
+                rows = row_filter.requests(self.clock)
             except CellError as error:
                 raise self.error(row_filter.line_of(error), str(error)) from None
             if len(rows["prompt"]):
@@ -111,12 +121,16 @@ class TraceFile:
     def describe(self) -> str:
         """The layout, the fields and the rows skipped."""
         fields = {role: list(names) for role, names in self.match.fields.items()}
-        beside = (fields["uncounted"] or fields["cached"][:1] + fields["written"][:1]) * self._cache_apart
-        added = {"prompt": beside, "output": fields["thoughts"]}
+        parts = {
+            "prompt": fields["beside_prompt"] or fields["cached"][:1] + fields["written"][:1],
+            "output": fields["beside_output"] or fields["thoughts"][:1],
+        }
+        was_added = dict(zip(parts, self._findings.was_added if self._findings else (), strict=False))
 
         def named(role: str) -> str:
-            sign = "+" if role == "time" or role in self.match.summed else " or "
-            return "+".join([sign.join(map(shown, fields[role][:7])), *map(shown, added.get(role, ()))])
+            sign = "+" if role == "time" or self.match.is_summed(role) else " or "
+            added = parts[role] if was_added.get(role) else []
+            return "+".join([sign.join(map(shown, fields[role][:7])), *map(shown, added)])
 
         roles = ["session", "pause"] if self.match.is_turns else ["time"]
         roles += ["prompt", "output", "cached", "blocks", "tenant", "class", "stream"]

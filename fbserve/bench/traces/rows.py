@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fbserve.bench.traces import cells
+from fbserve.bench.traces import cells, questions
 from fbserve.bench.traces.columns import ABSENT, CellError, Counts, Flags, counts, each_cell, flags, objects
-from fbserve.bench.traces.formats.batch import Batch, Column
+from fbserve.bench.traces.findings import Findings
+from fbserve.bench.traces.formats.batch import FAILED, Batch, Column
 from fbserve.bench.traces.matching import Match
-from fbserve.bench.traces.times import Clock
+from fbserve.bench.traces.times import Clock, unit_by_name
 
 Rows = dict[str, NDArray[Any]]  # by role. A refused request has 0 for a length that is not known
 
-FAILED, NO_LENGTHS, NO_TIME = "failed", "without both lengths", "with an impossible time"
+NO_LENGTHS, NO_TIME, NO_REQUEST = "without both lengths", "with an impossible time", "of other events"
 _KEPT = ("blocks", "session", "tenant", "class", "stream", "message")
 _SKIPS: tuple[tuple[str, str, Callable[[Any], bool]], ...] = (
     ("cancelled", "cancelled", cells.is_true),
@@ -24,7 +25,7 @@ _SKIPS: tuple[tuple[str, str, Callable[[Any], bool]], ...] = (
     (FAILED, "status", cells.has_failed),
     (FAILED, "error", cells.is_error),
     (FAILED, "success", cells.is_false),
-    ("answered from a gateway's cache", "cache_hit", cells.is_true),
+    ("answered from a gateway's cache", "cache_hit", cells.is_hit),
 )
 
 
@@ -35,102 +36,112 @@ def only(rows: Rows, kept: Flags) -> Rows:
 class RowFilter:
     """One batch. Each step sees only the rows that the steps before have kept, so a failed row may hold anything."""
 
-    def __init__(self, batch: Batch, match: Match, skips: Counter[str]) -> None:
-        self._batch, self._match, self._skips = batch, match, skips
+    def __init__(self, batch: Batch, match: Match, skips: Counter[str], findings: Findings) -> None:
+        self._batch, self._match, self._skips, self._findings = batch, match, skips, findings
         self._kept = np.ones(len(batch.places), bool)
         self._rows: Rows = {"line": np.asarray(batch.places)}
 
     def line_of(self, error: CellError) -> int:
         return int(self._rows["line"][error.row])
 
-    def requests(self, clock: Clock | None, cache_apart: bool) -> tuple[Rows, bool]:
-        """Also whether the prompt's count leaves the cache's tokens out, as far as the file has shown."""
+    def requests(self, clock: Clock | None) -> Rows:
         match = self._match
         for reason, role, test in _SKIPS:
-            for column in self._columns(role):
+            for column in self._columns(role).values():
                 self._skip(reason, flags(test, column))
         self._rows["refused"] = flags(cells.is_refused, self._cells("status"))
         if match.is_turns or not match.layout.refusals:
             self._skip(FAILED, self._rows["refused"])
         self._rows |= {role: self._count(role) for role in ("prompt", "output")}
         if match.layout.events:
-            self._skip(None, (self._rows["prompt"] == ABSENT) & (self._rows["output"] == ABSENT))
-        cache_apart = self._complete_lengths(cache_apart)
+            self._skip(NO_REQUEST, (self._rows["prompt"] == ABSENT) & (self._rows["output"] == ABSENT))
+        self._complete_lengths()
         served = (self._rows["prompt"] > 0) & (self._rows["output"] > 0)
         self._skip(NO_LENGTHS, ~(served | self._rows.pop("refused")))
+        if len(sums := np.flatnonzero((requests := self._hint("requests")) > 1)):
+            raise CellError(sums[0], questions.is_it_a_sum(match.fields["requests"][0], int(requests[sums[0]])))
         if clock:
             self._rows["time"] = clock(self._batch.columns, self._keep, len(self._rows["line"]))
             self._skip(NO_TIME, np.isnan(self._rows["time"]))
+            self._findings.note_times(self._rows["time"], self._rows["output"])
         if match.is_turns:
-            self._rows["pause"] = np.array(each_cell(cells.seconds, self._cells("pause")))
-            self._rows["system"] = self._count("system").clip(0)
+            self._add_turns()
         else:
             del self._rows["line"]
-        return self._rows | {role: objects(column) for role in _KEPT for column in self._columns(role)}, cache_apart
+        return self._rows | {role: objects(column) for role in _KEPT for column in self._columns(role).values()}
+
+    def _add_turns(self) -> None:
+        field = self._match.fields["pause"][0]
+        pauses = each_cell(cells.seconds, self._findings.plain(field, self._cells("pause"), is_count=False))
+        self._rows["pause"] = np.array(pauses) * (unit_by_name(field) or 1.0)
+        self._rows["system"], self._rows["turn"] = self._count("system").clip(0), self._hint("turn")
 
     def _keep(self, column: Column) -> Column:
         return column if self._kept.all() else list(compress(column, self._kept.tolist()))
 
-    def _columns(self, role: str) -> list[Column]:
+    def _columns(self, role: str) -> dict[str, Column]:
         columns = self._batch.columns
-        return [self._keep(columns[field]()) for field in self._match.fields[role] if field in columns]
+        return {field: self._keep(columns[field]()) for field in self._match.fields[role] if field in columns}
 
     def _cells(self, role: str) -> Column:
-        return next(iter(self._columns(role)), [None] * len(self._rows["line"]))
+        return next(iter(self._columns(role).values()), [None] * len(self._rows["line"]))
 
-    def _skip(self, reason: str | None, which: Flags) -> None:
+    def _skip(self, reason: str, which: Flags) -> None:
         if which.any():
             self._kept[np.flatnonzero(self._kept)[which]] = False
             self._rows = only(self._rows, ~which)
-            self._skips.update({reason: int(which.sum())} if reason else {})
+            self._skips[reason] += int(which.sum())
 
     def _count(self, role: str) -> Counts:
-        total = np.full(len(self._rows["line"]), ABSENT, np.int32)
-        for more in map(counts, self._columns(role)):
-            if role in self._match.tied and len(clash := np.flatnonzero((total > 0) & (more > 0) & (total != more))):
-                first, second = map(cells.shown, self._match.fields[role][:2])
-                raise CellError(clash[0], f"the {role} could be {first} or {second}. Name one with --columns {role}=.")
-            total = np.where(total == ABSENT, more, total + more.clip(0) * (role in self._match.summed))
+        total, match = np.full(len(self._rows["line"]), ABSENT, np.int32), self._match
+        for field, column in self._columns(role).items():
+            more = counts(column, lambda cells: self._findings.plain(field, cells, is_count=True))  # noqa: B023
+            if field in match.rivals and len(clash := np.flatnonzero((total > 0) & (more > 0) & (total != more))):
+                raise CellError(clash[0], questions.which_of_two(role, match.fields[role][0], field))
+            total = np.where(total == ABSENT, more, total + more.clip(0) * match.is_summed(role))
         return total
 
-    def _complete_lengths(self, cache_apart: bool) -> bool:
-        """Some logs count the cache's tokens in the prompt, and some beside it. The numbers outweigh the layout."""
+    def _hint(self, role: str) -> Counts:
+        """A count that is no reason to refuse a file."""
+        try:
+            return self._count(role)
+        except CellError:
+            return np.full(len(self._rows["line"]), ABSENT, np.int32)
+
+    def _complete_lengths(self) -> None:
+        """Add the cache's tokens to a prompt, and the reasoning to an output, where the log counts them apart."""
         fields, rows = self._match.fields, self._rows
-        known = rows["prompt"] != ABSENT
-        prompt = rows["prompt"] = rows["prompt"].clip(0)
-        rows["output"] = rows["output"].clip(0) + self._count("thoughts").clip(0)
+        known = (rows["prompt"] != ABSENT) & (rows["output"] != ABSENT)
+        prompt, output = rows["prompt"].clip(0), rows["output"].clip(0)
         if fields["cached"] or fields["written"]:
             rows["cached"] = self._count("cached").clip(0)
-        if fields["uncounted"]:
-            cache = self._count("uncounted").clip(0) * known
-            told = self._prompts_by_total() != prompt
-        elif "cached" in rows and not self._match.is_turns:
-            cache = (rows["cached"] + self._count("written").clip(0)) * known
-            told = self._prompts_by_total() == prompt + cache
+        if fields["beside_prompt"]:
+            cache = self._count("beside_prompt").clip(0)
         else:
-            return cache_apart
-        beside = (cache > prompt) | (told & (cache > 0))
-        cache_apart |= bool(beside.sum() > np.count_nonzero(cache) / 10)
-        rows["prompt"] = prompt + cache * (beside | cache_apart)
-        return cache_apart
-
-    def _prompts_by_total(self) -> NDArray[Any] | int:
-        """Negative where there is no total."""
-        try:
-            return self._count("total") - self._rows["output"]
-        except CellError:  # it is only a hint, and no reason to refuse a file
-            return ABSENT
+            cache = self._count("written").clip(0) + rows.get("cached", 0)
+        thoughts = (self._count("beside_output") if fields["beside_output"] else self._hint("thoughts")).clip(0)
+        # Gemini gives no count of an answer that is all reasoning.
+        known |= (rows["prompt"] != ABSENT) & (thoughts > 0)
+        total = self._hint("total")
+        gap = np.where(known & (total > 0), total - prompt - output, np.nan)
+        more = self._findings.added(self._match, (prompt, output), (cache * known, thoughts * known), gap)
+        rows["prompt"], rows["output"] = prompt + more[0], output + more[1]
 
 
-def without_repeats(batches: Iterable[Rows]) -> Iterator[Rows]:
+def without_repeats(batches: Iterable[Rows], skips: Counter[str]) -> Iterator[Rows]:
     """Of the rows of one message, the last has the whole count."""
     held: Rows = {}
+
+    def kept(rows: Rows, which: Flags) -> Rows:
+        skips["that repeat a message"] += int((~which).sum())
+        return only(rows, which)
+
     for rows in batches:
         if "message" in rows:
             places = {str(key) if key else index: index for index, key in enumerate(rows["message"])}
-            rows = only(rows, np.isin(np.arange(len(rows["message"])), list(places.values())))
+            rows = kept(rows, np.isin(np.arange(len(rows["message"])), list(places.values())))
             if "message" in held:
-                held = only(held, np.array([not key or str(key) not in places for key in held["message"]]))
+                held = kept(held, np.array([not key or str(key) not in places for key in held["message"]], bool))
         if held and len(held["prompt"]):
             yield held
         held = rows

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from enum import Enum
@@ -16,12 +16,13 @@ import numpy as np
 from fbserve.bench.traces.cells import TimeReader, is_nothing, number
 from fbserve.bench.traces.columns import Floats, each_cell
 from fbserve.bench.traces.formats.batch import Column, Columns
-from fbserve.bench.traces.layouts import CLOCK_PARTS, DATE_PARTS
+from fbserve.bench.traces.numbers import NumberForm
+from fbserve.bench.traces.spellings import CLOCK_PARTS, DATE_PARTS
 
 _CLOCK = r"\d{1,2}:\d\d"
 _DATE = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d{4}|\d\d)|[a-z]{3}.*\d{4}|\d\d?[- ][a-z]{3,9}[- ]\d\d"
 _UNITS = {"ms|millis?": 1e-3, "us|micros?": 1e-6, "ns|nanos?": 1e-9, "s|secs?|seconds": 1.0}
-_EPOCH_SECONDS = (9e8, 1e11)  # 1998 to 5138, so no unit can be taken for another
+EARLIEST, _LATEST = 9e8, 1e11  # Seconds since 1970: 1998 to 5138, so no unit can be taken for another
 _SPREADSHEET_DAYS = (43_831, 54_789)  # 2020 to 2050
 _NO_TIME = re.compile(r"0+(\.0*)?|0000-00-00.*")
 
@@ -36,7 +37,7 @@ class Kind(Enum):
 def _kind(value: Any) -> Kind:
     text = str(value).strip().lower()
     if (count := number(text)) is not None:
-        return Kind.MOMENT if count > _EPOCH_SECONDS[0] else Kind.OTHER
+        return Kind.MOMENT if count > EARLIEST else Kind.OTHER
     if re.search(_DATE, text):
         return Kind.MOMENT if re.search(_CLOCK, text) else Kind.DATE
     return Kind.CLOCK if re.match(_CLOCK, text) else Kind.OTHER
@@ -52,6 +53,10 @@ def _word(field: str) -> str:
     return words[-1].lower() if words else ""
 
 
+def unit_by_name(field: str) -> float | None:
+    return next((unit for words, unit in _UNITS.items() if re.fullmatch(words, _word(field))), None)
+
+
 def _are_days(counts: list[float]) -> bool:
     """As a spreadsheet keeps a date. Seconds of that size would not all be so close together."""
     ordered = sorted(set(counts))
@@ -64,22 +69,22 @@ def _unit(field: str, examples: Sequence[Any], otherwise: float | None, is_part:
     counts = [count for value in examples if (count := number(str(value)))]
     if not counts and examples:
         return 1.0
-    if counts and (usual := median(counts)) > _EPOCH_SECONDS[0]:
-        named = next((unit for words, unit in _UNITS.items() if re.fullmatch(words, _word(field))), None)
-        by_size = 1e-3 ** max(0, math.ceil(math.log(usual / _EPOCH_SECONDS[1], 1000)))
-        return named or otherwise or by_size
+    if counts and (usual := median(counts)) > EARLIEST:
+        by_size = 1e-3 ** max(0, math.ceil(math.log(usual / _LATEST, 1000)))
+        return unit_by_name(field) or otherwise or by_size
     if not otherwise and _are_days(counts):
         return 86400.0
     if is_part and (part := _word(field).removesuffix("s")) in CLOCK_PARTS:
         return CLOCK_PARTS[part]
-    return next((unit for words, unit in _UNITS.items() if re.fullmatch(words, _word(field))), otherwise)
+    return unit_by_name(field) or otherwise
 
 
 class _Field:
-    def __init__(self, examples: Sequence[Any], whole: Callable[[], Iterable[Any]]) -> None:
+    def __init__(self, field: str, examples: Sequence[Any], whole: Callable[[str], Iterable[Any]]) -> None:
         self._is_text = bool(examples) and 2 * sum(number(str(each)) is None for each in examples) > len(examples)
         self._is_clock = kind_of(examples) is Kind.CLOCK
-        self._read = TimeReader(whole, numeric=not self._is_text)
+        self._read = TimeReader(partial(whole, field), numeric=not self._is_text)
+        self._form = NumberForm(field, whole, is_count=False, others={})
 
     def _cell(self, value: Any) -> float:
         if (is_nothing(value) and value != "nan") or (self._is_text and _NO_TIME.fullmatch(str(value))):
@@ -88,6 +93,7 @@ class _Field:
 
     def __call__(self, column: Column) -> Floats:
         """NaN for a row that has none."""
+        column = column if self._is_text else self._form.plain(column)
         with suppress(TypeError, ValueError, OverflowError):
             if self._is_text:
                 texts = ["1970-01-01 " + cell for cell in column] if self._is_clock else column
@@ -115,7 +121,7 @@ class Clock:
     def __init__(
         self,
         fields: Sequence[str],
-        examples: dict[str, Sequence[Any]],
+        examples: Mapping[str, Sequence[Any]],
         unit: float | None,
         whole: Callable[[str], Iterable[Any]],
     ) -> None:
@@ -123,7 +129,7 @@ class Clock:
         rest = fields[len(self._date) :]
         units = {field: _unit(field, examples[field], unit, len(fields) > 1) for field in rest}
         self.knows_unit = None not in units.values()
-        self._parts = [(f, units[f] or 1.0, _Field(examples[f], partial(whole, f))) for f in rest]
+        self._parts = [(f, units[f] or 1.0, _Field(f, examples[f], whole)) for f in rest]
 
     def __call__(self, columns: Columns, keep: Callable[[Column], Column], count: int) -> Floats:
         def cells(field: str) -> Column:

@@ -4,11 +4,12 @@ import json
 from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from itertools import accumulate, repeat, takewhile
-from operator import eq
+from operator import eq, itemgetter
 from pathlib import Path
 
 from fbserve.bench.traces.cells import is_streamed, label, session_name, token_count
 from fbserve.bench.traces.conversations import Conversation, Conversations, Turn, consistent
+from fbserve.bench.traces.names import has_any
 from fbserve.bench.traces.reader import TraceFile
 from fbserve.bench.traces.rows import Rows
 from fbserve.errors import UserError
@@ -27,9 +28,9 @@ def window_of(name: str, conversations: Sequence[Conversation], size: int, windo
     return trace.holding([*conversations[first:], *conversations[:first]], size)
 
 
-def read_conversations(file: TraceFile, batches: Iterable[Rows]) -> list[Conversation]:
-    """In the order of their first rows."""
-    sessions: dict[str, list[Turn]] = {}
+def read_conversations(file: TraceFile, batches: Iterable[Rows]) -> list[list[Turn]]:
+    """As the file has them, in the order of their first rows."""
+    numbered: dict[str, list[tuple[int, Turn]]] = {}
     count = 0
     for rows in batches:
         lines = rows["line"].tolist()
@@ -40,14 +41,23 @@ def read_conversations(file: TraceFile, batches: Iterable[Rows]) -> list[Convers
         numbers = (rows[role].tolist() if role in rows else repeat(0) for role in roles)
         tenants, classes, streams = (rows.get(role, repeat(None)) for role in ("tenant", "class", "stream"))
         turns = map(Turn, *numbers, map(label, tenants), map(label, classes), map(is_streamed, streams))
-        for line, key, turn in zip(lines, map(session_name, rows.get("session", repeat(None))), turns, strict=False):
+        keys = map(session_name, rows.get("session", repeat(None)))
+        for line, key, number, turn in zip(lines, keys, rows["turn"].tolist(), turns, strict=False):
             if not key:
                 raise file.error(line, "the turn has no session. Give each row the name of its conversation.")
-            sessions.setdefault(key, []).append(turn)
+            numbered.setdefault(key, []).append((number, turn))
+    sessions = [[turn for _, turn in sorted(turns, key=itemgetter(0))] for turns in numbered.values()]
+    if has_any(file.match.fields["pause"][0], "after"):
+        sessions = list(map(_with_pauses_before, sessions))
     if not file.match.fields["system"] and file.match.layout.refusals:
         # In our own log, what a first turn shares with earlier prompts is a system prompt.
-        sessions = {key: [turns[0]._replace(system=turns[0].cached), *turns[1:]] for key, turns in sessions.items()}
-    return [consistent(turns) for turns in sessions.values()]
+        sessions = [[turns[0]._replace(system=turns[0].cached), *turns[1:]] for turns in sessions]
+    return sessions
+
+
+def _with_pauses_before(turns: Sequence[Turn]) -> list[Turn]:
+    pauses = [0.0, *(turn.pause for turn in turns)]
+    return [turn._replace(pause=pause) for turn, pause in zip(turns, pauses, strict=False)]
 
 
 def read_agent_session(path: Path) -> Conversation:

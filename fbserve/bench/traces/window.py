@@ -4,7 +4,7 @@ import heapq
 import random
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from datetime import timedelta
 from itertools import chain, repeat
@@ -15,8 +15,10 @@ import numpy as np
 
 from fbserve.bench.traces import sharing
 from fbserve.bench.traces.cells import is_streamed, label, session_name
+from fbserve.bench.traces.conversations import consistent
 from fbserve.bench.traces.matching import Named
-from fbserve.bench.traces.reader import TraceFile, listed
+from fbserve.bench.traces.questions import listed
+from fbserve.bench.traces.reader import ReadAgain, TraceFile
 from fbserve.bench.traces.request import Request, asker
 from fbserve.bench.traces.rows import NO_TIME, Rows
 from fbserve.bench.traces.spool import Spool
@@ -51,18 +53,33 @@ def read_window(
 ) -> Trace:
     """`size` consecutive requests of a file: its `window`th run of that many, or the most typical."""
     file = TraceFile(path, columns)
+    while True:
+        with suppress(ReadAgain):
+            return _window(file, size, window, name or path.name, seed, close_gaps)
+
+
+def _window(file: TraceFile, size: int, window: int | None, name: str, seed: int, close_gaps: bool) -> Trace:
     batches = file.read()
     if not (first := next(batches, None)):
         what = "turn" if file.match.is_turns else "request"
         raise file.error(file.last_line, f"no served {what}, read as {file.describe()}. Add rows with both lengths.")
     batches = chain([first], batches)
     if file.match.is_turns:
-        trace: Trace = window_of(name or path.name, read_conversations(file, batches), size, window)
+        logged = read_conversations(file, batches)
+        trace: Trace = window_of(name, list(map(consistent, logged)), size, window)
+        turns = list(chain.from_iterable(logged))
+        which = f"{len(turns):,} turns in {len(logged):,} conversations"
+        lengths = [(turn.prompt, turn.output, min(max(turn.cached, turn.system), turn.prompt)) for turn in turns]
     else:
         choice = _choose(file, batches if file.clock else _arriving_at_random(batches, seed), size, window)
         trace = _open_loop(file, choice, size, seed, close_gaps)
-    trace = replace(trace, name=name or path.name, skipped=file.skipped, skipped_why=file.skipped_why)
-    return replace(trace, reading=f"Read {trace.name} as {file.describe()}. {_averages(trace)}")
+        rate = f" at {trace.logged_rate:.3g} a second" if trace.logged_rate else ""
+        which = f"{len(trace.requests):,} requests{rate}"
+        lengths = [(each.prompt, each.output, each.reused) for each in trace.replayed[-len(trace.requests) :]]
+    prompt, output, cached = np.mean(lengths, axis=0)
+    averages = f"{which}: mean prompt {prompt:,.0f}, mean output {output:,.0f}, {cached / prompt:.1%} cached."
+    reading = f"Read {name} as {file.describe()}. {averages}"
+    return replace(trace, name=name, skipped=file.skipped, skipped_why=file.skipped_why, reading=reading)
 
 
 def _arriving_at_random(batches: Iterable[Rows], seed: int) -> Iterator[Rows]:
@@ -71,14 +88,6 @@ def _arriving_at_random(batches: Iterable[Rows], seed: int) -> Iterator[Rows]:
         times = now + np.cumsum(draw.exponential(size=len(rows["prompt"])) + 1e-5)
         now = times[-1]
         yield rows | {"time": times}
-
-
-def _averages(trace: Trace) -> str:
-    figures = trace.summary()
-    rate = f" at {trace.logged_rate:.3g} a second" if trace.logged_rate else ""
-    which = f"{figures['requests']:,} {'turns' if trace.closed_loop else 'requests'}{rate}"
-    lengths = f"mean prompt {figures['mean_prompt']:,.0f}, mean output {figures['mean_output']:,.0f}"
-    return f"{which}: {lengths}, {figures['cached_share']:.1%} cached."
 
 
 def _each_row(batches: Iterable[Rows]) -> Iterator[_Row]:

@@ -1,6 +1,7 @@
 """Reading a batch's input file, one line at a time."""
 
 import io
+import json
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,7 +9,6 @@ from typing import Annotated, Literal, NamedTuple
 
 import msgspec
 
-from fbserve.files import WINDOWS_FALLBACK, encoding_of
 from fbserve.units import format_size
 
 MOST_LINES, MOST_BYTES = 50_000, 200 << 20
@@ -69,6 +69,8 @@ def _parse(number: int, text: str) -> Line | Fault:
     except msgspec.ValidationError as error:
         fix = "Each line is an object with a custom_id, the method POST, a url, and an object as its body."
         return Fault("invalid_request", f"{str(error)[:200]}. {fix}", number)
+    except UnicodeError:  # A guess at another encoding could change a prompt.
+        return Fault("invalid_json_line", "This line is not in UTF-8. Save the file as UTF-8.", number)
     except (ValueError, RecursionError):
         return Fault("invalid_json_line", "This line is not valid JSON. Write one whole object on each line.", number)
     return Line(number, request.custom_id, request.url, sort_key(b"".join(parts)), bytes(request.body))
@@ -76,7 +78,7 @@ def _parse(number: int, text: str) -> Line | Fault:
 
 def read(path: Path, longest: int = MOST_BYTES) -> Iterator[Line | Fault]:
     """Blank lines are left out, but count in the numbers. A line may have `longest` characters."""
-    with path.open("rb") as raw, io.TextIOWrapper(raw, encoding_of(raw.peek(64)), WINDOWS_FALLBACK) as file:
+    with path.open("rb") as raw, io.TextIOWrapper(raw, json.detect_encoding(raw.peek(4)), "surrogateescape") as file:
         count = 0
         for number, text in enumerate(iter(lambda: file.readline(longest + 1), ""), 1):
             if len(text) > longest:

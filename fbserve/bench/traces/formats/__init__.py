@@ -25,7 +25,7 @@ def batches(path: Path, fit: Fit) -> Iterator[Batch]:
         return tables.batches(text, header)
     if start is None:
         text.check_line(*head[0])
-        raise NoLayoutError(head[0][0], tables.likely_header(head))
+        raise NoLayoutError(head[0][0], tables.likely_columns(head))
     # A whole document on one line may have totals that look like a request.
     score = lines.fit_of(text, start, fit)
     if score == TIMED and head[-1][0] > start:

@@ -1,26 +1,28 @@
 """Some rows of a file, by column. A nested field is named by its path, with dots."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import msgspec
-
-from fbserve.bench.traces.layouts import JSON_COLUMNS
 
 Column = Sequence[Any]
 Columns = Mapping[str, Callable[[], Column]]  # few of them are ever wanted
 
 DEEPEST_FIELD = 8
+FAILED = "failed"
+_PAIRED = {"key", "event_type"}  # A list of objects with one of these stands for one object.
+_JSON_COLUMNS = ("usage", "metadata", "attributes", "metrics", "details", "events")  # Their cells may hold JSON.
 
 
 class Batch(NamedTuple):
     places: Sequence[int]  # each row's line, or else its number
     columns: Columns
     by_line: bool = True
-    failed: int = 0  # requests that the file keeps apart from its rows
+    skipped: Mapping[str, int] = {}  # the rows that its format has left out, by reason
 
 
 Fit = Callable[[Columns], int]  # 0 for no known layout, 1 for lengths alone, and 2 with times or pauses
@@ -28,13 +30,22 @@ TIMED = 2
 
 
 class NoLayoutError(Exception):
-    def __init__(self, line: int, fields: Iterable[str]) -> None:
-        self.line, self.fields = line, list(fields)
+    def __init__(self, line: int, columns: Columns) -> None:
+        self.line, self.columns = line, columns
+
+
+def _round_start(events: list[Any]) -> Any:
+    """In TraceLab's list of a round's events, the request is sent after the last input that precedes any output."""
+    before = takewhile(lambda event: event["event_type"] not in ("reasoning", "text", "tool_call"), events)
+    inputs = [event for event in before if event["event_type"] in ("user_message", "tool_result")]
+    return (inputs or events[:1])[-1]["timestamp"]
 
 
 def _as_mapping(pairs: list[Any]) -> Any:
     """OTLP and Jaeger write attributes as a list of keys and values, and OTLP wraps each value in its type."""
     with suppress(KeyError, TypeError):
+        if "event_type" in pairs[0]:
+            return {"arrival": _round_start(pairs)}
         values = {str(pair["key"]): pair["value"] for pair in pairs}
         return {k: next(iter(v.values()), None) if type(v) is dict else v for k, v in values.items()}
     return pairs
@@ -61,7 +72,7 @@ def of_records(records: Sequence[dict[str, Any]]) -> Columns:
             for key, value in each.items():
                 if type(value) is dict:
                     inner[key].append((index, value))
-                elif type(value) is list and value and type(value[0]) is dict and "key" in value[0]:
+                elif type(value) is list and value and type(value[0]) is dict and value[0].keys() & _PAIRED:
                     inner[key] += [(index, pairs)] if (pairs := _as_mapping(value)) is not value else []
         for key, found in inner.items():
             if found:
@@ -75,7 +86,7 @@ def of_records(records: Sequence[dict[str, Any]]) -> Columns:
 
 def _object(cell: Any) -> Any:
     with suppress(ValueError, RecursionError):
-        return msgspec.json.decode(cell) if isinstance(cell, str) and cell.startswith("{") else cell
+        return msgspec.json.decode(cell) if isinstance(cell, str) and cell.startswith(("{", "[")) else cell
     return None
 
 
@@ -83,6 +94,6 @@ def with_objects(columns: Columns) -> Columns:
     """A table's columns, and the fields of any objects in them."""
     inner: dict[str, Callable[[], Column]] = {}
     for name in columns:
-        if name.strip().lower().endswith(JSON_COLUMNS):
+        if name.strip().lower().endswith(_JSON_COLUMNS):
             inner |= of_records([{name: _object(cell)} for cell in columns[name]()])
     return {**inner, **columns} if inner else columns

@@ -3,7 +3,7 @@
 import re
 import string
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache, partial
 from itertools import chain, islice
@@ -11,10 +11,9 @@ from typing import Any, NamedTuple, TextIO
 
 import ijson
 
-from fbserve.bench.traces.formats.batch import TIMED, Batch, Column, Columns, Fit, NoLayoutError, of_records
+from fbserve.bench.traces.formats.batch import FAILED, TIMED, Batch, Column, Columns, Fit, NoLayoutError, of_records
 from fbserve.bench.traces.formats.nesting import Nesting
 from fbserve.bench.traces.formats.text import MAX_DEPTH, MAX_FILE, MAX_RECORD, PIECE, TOO_DEEP, TOO_LARGE, Text
-from fbserve.bench.traces.layouts import FAILED_BESIDE
 
 _SEARCHED = 16_000_000  # bytes, within which the requests must begin
 _ENOUGH = 200  # objects of an array, to take it for the requests without looking further
@@ -22,6 +21,8 @@ _MOST_FIELDS = 5000
 _ROWS = 512
 _NO_NUMBER = re.compile(rb"-?Infinity|NaN")  # Python writes them, and JSON has none
 _INSIDE_A_WORD = string.ascii_letters + "-\\"
+# In a result file, these lists of failed requests stand beside the list of served ones.
+FAILED_BESIDE = {"successful": ("errored", "incomplete")}
 _SCALARS = ("string", "number", "boolean", "null")
 
 
@@ -118,7 +119,7 @@ class _Survey:
     def best(self, fit: Fit) -> tuple[int, Array]:
         failed = tuple(f"{name}.item" for names in FAILED_BESIDE.values() for name in names)
         scores = {
-            array: (fit({name: partial(list, values) for name, values in fields.items()}), self.objects[array.path])
+            array: (fit(_columns(fields)), self.objects[array.path])
             for array, fields in self.examples.items()
             if not array.path.endswith(failed)
         }
@@ -130,9 +131,18 @@ class _Survey:
         ((rows, _),) = Counter(lengths.values()).most_common(1)
         return score, Array(best.path, tuple(lengths), rows)
 
-    def fields(self) -> Iterable[str]:
-        """Of the array that most likely holds the requests."""
-        return max(self.examples.items(), key=lambda each: self.objects[each[0].path], default=((), ()))[1]
+    def likely(self) -> Columns:
+        """Of the outermost array with several objects, since an inner one is a part of each request."""
+
+        def likelihood(array: Array) -> tuple[bool, int, int]:
+            count = self.objects[array.path]
+            return count > 1 and len(self.examples[array]) > 1, -array.path.split(".").count("item"), count
+
+        return _columns(self.examples[max(self.examples, key=likelihood)]) if self.examples else {}
+
+
+def _columns(examples: dict[str, list[Any]]) -> Columns:
+    return {name: partial(list, values) for name, values in examples.items()}
 
 
 def find(text: Text, start: int, fit: Fit) -> Array:
@@ -155,17 +165,18 @@ def find(text: Text, start: int, fit: Fit) -> Array:
                 next_look = MAX_FILE  # its other arrays may come anywhere
     score, array = survey.best(fit)
     if not score:
-        raise NoLayoutError(start, survey.fields())
+        raise NoLayoutError(start, survey.likely())
     return array
 
 
-def _by_record(text: Text, start: int, array: Array) -> Iterator[tuple[Columns, int]]:
+def _by_record(text: Text, start: int, array: Array) -> Iterator[tuple[Columns, int, int]]:
+    """Also how many items are records, and how many are not."""
     for items in _items(text, start, array.path):
         records = [item for item in items if type(item) is dict]
-        yield of_records(records), len(records)
+        yield of_records(records), len(records), len(items) - len(records)
 
 
-def _by_field(text: Text, start: int, array: Array) -> Iterator[tuple[Columns, int]]:
+def _by_field(text: Text, start: int, array: Array) -> Iterator[tuple[Columns, int, int]]:
     """Each array that is wanted is read by a parser of its own, so that none is held whole."""
     parsers: dict[str, Iterator[Any]] = {}
     positions: Counter[str] = Counter()
@@ -180,14 +191,14 @@ def _by_field(text: Text, start: int, array: Array) -> Iterator[tuple[Columns, i
 
     for first in range(0, array.rows, _ROWS):
         count = min(_ROWS, array.rows - first)
-        yield {name: cache(partial(cells, name, first, count)) for name in array.columns}, count
+        yield {name: cache(partial(cells, name, first, count)) for name in array.columns}, count, 0
 
 
 def batches(text: Text, start: int, array: Array) -> Iterator[Batch]:
     count = 1
-    for columns, rows in (_by_field if array.columns else _by_record)(text, start, array):
-        yield Batch(range(count, count + rows), columns, by_line=False)
+    for columns, rows, others in (_by_field if array.columns else _by_record)(text, start, array):
+        yield Batch(range(count, count + rows), columns, False, {"that are no objects": others})
         count += rows
     owner, dot, name = array.path.removesuffix(".item").rpartition(".")
     for other in FAILED_BESIDE.get(name, ()):
-        yield Batch((), {}, False, failed=sum(map(len, _items(text, start, f"{owner}{dot}{other}.item"))))
+        yield Batch((), {}, False, {FAILED: sum(map(len, _items(text, start, f"{owner}{dot}{other}.item")))})

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import chain, pairwise
 from typing import Any
 
 import msgspec
@@ -22,7 +23,7 @@ def fit_of(text: Text, start: int, fit: Fit) -> int:
         return 0
     size = 0
     for number, lines in text.pieces(start, MAX_RECORD):
-        if score := fit(_batch(text, number, lines).columns):
+        if score := fit(_batch(text, number, lines, is_last=True).columns):
             return score
         if (size := size + sum(map(len, lines))) > _SAMPLE:
             break
@@ -39,18 +40,23 @@ def _record(text: Text, number: int, line: str) -> dict[str, Any] | None:
     return None
 
 
-def _batch(text: Text, first: int, lines: list[str]) -> Batch:
+def _batch(text: Text, first: int, lines: list[str], is_last: bool) -> Batch:
     if max(map(len, lines)) < 2 * MAX_DEPTH:
         with suppress(ValueError):
             return Batch(range(first, first + len(lines)), of_records(list(map(_decode, lines))))
-    records = {}
+    records, skipped = {}, {}
     for number, line in enumerate(lines, first):
         if line.strip(BLANK):
-            if (record := _record(text, number, line)) is None:
+            if (record := _record(text, number, line)) is not None:
+                records[number] = record
+            elif is_last and number == first + len(lines) - 1 and line.startswith("{"):
+                skipped["cut short at the file's end"] = 1  # The log is still being written.
+            else:
                 raise text.error(number, "not a JSON object. Write one whole object on each line.")
-            records[number] = record
-    return Batch(list(records), of_records(list(records.values())))
+    return Batch(list(records), of_records(list(records.values())), skipped=skipped)
 
 
 def batches(text: Text, start: int) -> Iterator[Batch]:
-    return (_batch(text, first, lines) for first, lines in text.pieces(start, MAX_RECORD))
+    for piece, after in pairwise(chain(text.pieces(start, MAX_RECORD), [None])):
+        assert piece
+        yield _batch(text, *piece, is_last=not after)

@@ -31,7 +31,9 @@ def batches(path: Path, fit: Fit) -> Iterator[Batch]:
             table = table.flatten()
         columns = dict(with_objects({name: partial(cells, table[i]) for i, name in enumerate(table.column_names)}))
         for name, array in zip(table.column_names, table.columns, strict=True):
-            if pa.types.is_map(array.type):
+            if pa.types.is_list(array.type) and pa.types.is_struct(array.type.value_type):
+                columns |= of_records([{name: items} for items in array.to_pylist()])
+            elif pa.types.is_map(array.type):
                 columns |= of_records([{name: {str(k): v for k, v in pairs or ()}} for pairs in array.to_pylist()])
         return columns
 

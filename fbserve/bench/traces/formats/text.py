@@ -5,17 +5,19 @@ import io
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from fbserve.errors import UserError
-from fbserve.files import WINDOWS_FALLBACK, encoding_of
+from fbserve.files import encoding_of
 
 MAX_FILE = 20 * 10**9
 MAX_LINE = 4_000_000  # of a table
 MAX_RECORD = 64_000_000  # of JSON, which may hold a prompt's images
 MAX_DEPTH = 200
 PIECE = 1 << 15
+_ENCODING_BY = 1 << 17  # bytes
 _MOST_BLANK = 100_000
 BLANK = " \t\n\x1a\xa0"
 TOO_DEEP = f"the JSON is nested over {MAX_DEPTH} deep. Check that this is the right file."
@@ -45,10 +47,19 @@ class Text:
             raise UserError(f"{self.path}: can't read the trace: {reason}. Check the file.") from None
 
     @contextmanager
-    def open(self, line: int = 1) -> Iterator[io.TextIOWrapper]:
+    def _unpacked(self) -> Iterator[Any]:
         with self._errors(), self.path.open("rb") as raw:
-            binary: Any = gzip.GzipFile(fileobj=raw) if self.magic[:2] == b"\x1f\x8b" else raw
-            file = io.TextIOWrapper(binary, encoding_of(binary.peek(64)[:64]), WINDOWS_FALLBACK)
+            yield gzip.GzipFile(fileobj=raw) if self.magic[:2] == b"\x1f\x8b" else raw
+
+    @cached_property
+    def _encoding(self) -> str:
+        with self._unpacked() as binary:
+            return encoding_of(binary.read(_ENCODING_BY))
+
+    @contextmanager
+    def open(self, line: int = 1) -> Iterator[io.TextIOWrapper]:
+        with self._unpacked() as binary:
+            file = io.TextIOWrapper(binary, self._encoding, "replace")
             for _ in range(line - 1):
                 file.readline(MAX_LINE)
             yield file
