@@ -33,7 +33,12 @@ class Meter:
 
 @contextmanager
 def metering(
-    title: str, total: int, columns: list[ProgressColumn], line: Callable[[Task], str], every: float, **options: Any
+    title: str,
+    total: int | None,
+    columns: list[ProgressColumn],
+    line: Callable[[Task], str],
+    every: float,
+    **options: Any,
 ) -> Iterator[Meter]:
     """`options` are those of rich's `Progress`."""
     console = Console(stderr=True, markup=False, highlight=False, emoji=False)
@@ -43,11 +48,12 @@ def metering(
 
 
 @contextmanager
-def progress(title: str, total: int, unit: str) -> Iterator[Callable[[int], None]]:
+def progress(title: str, total: int | None, unit: str) -> Iterator[Callable[[int], None]]:
     """Call the value with how many more are done, and with 0 now and then while none is."""
 
     def line(task: Task) -> str:
-        return f"{title}: {task.completed:,.0f} of {total:,} {unit}, {task.elapsed:.0f}s"
+        done = f"{task.completed:,.0f}" + (f" of {total:,}" if total else "")
+        return f"{title}: {done} {unit}, {task.elapsed:.0f}s"
 
     columns = [TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()]
     with metering(title, total, columns, line, LINE_EVERY, refresh_per_second=2) as meter:

@@ -40,6 +40,16 @@ def format_duration(seconds: float) -> str:
     return f"{seconds * 1e3:.6g}ms" if seconds < 1 else f"{seconds:.6g}s"
 
 
+def round_durations() -> list[float]:
+    """Those that people would write, from a millisecond to an hour or so, each about a quarter above the last."""
+    return [digits * 10**power / 10_000 for power in range(7) for digits in (10, 12, 15, 20, 25, 30, 40, 50, 60, 80)]
+
+
+def round_duration(seconds: float) -> float:
+    """Upward."""
+    return next((each for each in round_durations() if each >= seconds), round_durations()[-1])
+
+
 def describe_targets(targets: Targets) -> str:
     ttft, tpot, pause = map(format_duration, (targets.ttft, targets.tpot, targets.pause))
     if targets.ttft_per_1k_tokens:

@@ -12,9 +12,9 @@ from typing import Any
 
 from fbserve.bench.compare import starting
 from fbserve.bench.endpoint import Endpoint
-from fbserve.config.env import is_secret
 from fbserve.config.profile import Profile
 from fbserve.config.schema import Config
+from fbserve.config.secrets import is_secret
 from fbserve.files import replacing
 
 _LOG_TAIL = 100_000  # characters of each server's log

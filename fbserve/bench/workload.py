@@ -35,6 +35,7 @@ class Workload:
     report: Path | None = None
     columns: Named | None = None
     background: str | None = None
+    quiet: bool = False  # It has been said how the file is read.
 
     @property
     def loads(self) -> list[float] | None:
@@ -44,7 +45,7 @@ class Workload:
         if self.report:
             check_writable(self.report)
         trace = load_trace(self.trace, self.requests, self.window, self.seed, self.columns)
-        if trace.reading:  # now, so that a wrong reading costs no run
+        if trace.reading and not self.quiet:  # now, so that a wrong reading costs no run
             print(trace.reading, file=sys.stderr)
         if self.no_stream:
             trace = trace.changing(lambda _: {"stream": False})

@@ -58,6 +58,12 @@ config_argument = click.argument("path", metavar="CONFIG", type=click.Path(path_
 url_option = click.option(
     "--url", default="http://127.0.0.1:8000", show_default=True, help="The server's root. Its key is FBSERVE_API_KEY."
 )
+columns_option = click.option(
+    "--columns",
+    type=_columns,
+    metavar="ROLE=FIELD[,…]",
+    help="For a file of an unknown layout, such as time=when,prompt=n.asked,output=n.made.",
+)
 timeout_option = duration("--timeout", "Give up on a request that sends nothing for this long.", "120s")
 systems_option = click.option(
     "--systems",
@@ -78,12 +84,7 @@ def workload_options(requests: int) -> Callable[[Callable[..., None]], Callable[
             required=True,
             help="A log, or burstgpt, qwen, azure, azure-2023, mooncake, reasoning or agents.",
         ),
-        click.option(
-            "--columns",
-            type=_columns,
-            metavar="ROLE=FIELD[,…]",
-            help="For a file of an unknown layout, such as time=when,prompt=n.asked,output=n.made.",
-        ),
+        columns_option,
         click.option("--rate", "rates", type=_rates, metavar="R[,R…]", help="Requests a second. By default, a sweep."),
         click.option(
             "--concurrency",
@@ -128,7 +129,10 @@ def workload_options(requests: int) -> Callable[[Callable[..., None]], Callable[
             if given["rates"] and given["pools"]:
                 raise click.UsageError("A pool of clients sets its own rate. Give --rate or --concurrency, not both.")
             given["requests"] = given["requests"] or max(requests, _ROUNDS * max(given["pools"] or [0]))
-            function(Workload(**{field.name: given.pop(field.name) for field in fields(Workload)}), **given)
+            function(
+                Workload(**{field.name: given.pop(field.name) for field in fields(Workload) if field.name in given}),
+                **given,
+            )
 
         decorated: Callable[..., None] = command
         for option in reversed(options):

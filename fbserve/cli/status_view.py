@@ -8,10 +8,11 @@ from rich.text import Text
 
 from fbserve.errors import UserError
 from fbserve.policy.targets import Targets
-from fbserve.units import describe_targets, format_size
+from fbserve.units import describe_targets, format_duration, format_size
 
 _BAR = 8
 _MOST_TENANTS = 12
+_WORTH_SAYING = 0.005  # A share of the requests.
 _HEALTHY = {"ok": "green", "paused": "yellow"}
 _COLUMNS = "rank state budget · limit prefill decode defer slack KV on_time refused"
 
@@ -47,6 +48,19 @@ def _classes(classes: dict[str, Any]) -> RenderableType:
         figures = f"{recent['requests']:,}", _shown(recent["attainment"], "{:.0%}"), f"{recent['refused']:,}"
         table.add_row(Text(name), describe_targets(Targets.from_ms(own)), *figures)
     return Group(Text(), table)
+
+
+def _too_long(classes: dict[str, Any]) -> list[Text]:
+    return [
+        Text(
+            f"\n{long['requests'] / max(own['recent']['requests'], 1):.0%} of class '{name}' can't be on time on any "
+            f"schedule: their prompts take longer than its TTFT, as any of over {long['over_tokens']:,} tokens does. "
+            f"Set 'ttft_per_1k_tokens: {format_duration(long['set_ttft_per_1k_tokens_ms'] / 1e3)}' for it.",
+            "yellow",
+        )
+        for name, own in classes.items()
+        if (long := own.get("too_long")) and long["requests"] >= _WORTH_SAYING * own["recent"]["requests"]
+    ]
 
 
 def _devices(ranks: list[dict[str, Any]]) -> RenderableType:
@@ -95,7 +109,7 @@ def _render(status: dict[str, Any]) -> RenderableType:
     for name in _COLUMNS.split():
         load.add_column(name.replace("_", " ").strip("·"), justify="left" if name in ("state", "limit") else "right")
     models = Table("rank", "step ms: a, b, c", "error", "margin", "GC pauses", box=None, pad_edge=False)
-    notes = []
+    notes = _too_long(status["classes"])
     for rank in status["ranks"]:
         load.add_row(
             str(rank["rank"]),

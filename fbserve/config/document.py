@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import yaml
 
-from fbserve.config.names import normal, spelled
+from fbserve.config.names import is_name, normal, spelled
 from fbserve.config.values import expand, left_as_text
 from fbserve.errors import UserError, suggest
 from fbserve.files import read_text
@@ -87,7 +87,7 @@ class Section:
                 raise self.error(name, f"unknown key. {suggest(name, names)}")
 
     def check_name(self, name: str, what: str) -> None:
-        if not re.fullmatch(r"[a-z0-9_.]{1,64}", name):
+        if not is_name(name):
             raise self.error(name, f"a {what} name travels in a header. Use letters, digits, '-', '_' and '.'.")
 
     def expand(self, skip: Container[str] = ()) -> None:

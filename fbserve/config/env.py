@@ -5,6 +5,7 @@ from typing import Any
 
 from fbserve.config import values
 from fbserve.config.document import Refusal, Section
+from fbserve.config.secrets import is_secret
 
 RUST_FRONT_END = "VLLM_USE_RUST_FRONTEND"
 REFUSED = {
@@ -13,13 +14,7 @@ REFUSED = {
     "PROMETHEUS_MULTIPROC_DIR": Refusal("is set by fbserve, for its API servers"),
 }
 _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
-_SECRET = re.compile(r"(^|_)(TOKEN|(API)?KEY|SECRET|PASS(WORD|WD)?|CREDENTIALS?|AUTH|HEADERS|DSN)(_|$)", re.IGNORECASE)
-_LOGIN = re.compile(r"://[^/\s]*@")
 _MOST_BYTES = 100_000  # Linux starts no program with a variable of over 128 KB
-
-
-def is_secret(name: str, value: str) -> bool:
-    return bool(_SECRET.search(name) or _LOGIN.search(value))
 
 
 def is_harmless(name: str, value: str) -> bool:
@@ -40,6 +35,6 @@ def read_env(section: Section, unset_secret_ok: bool) -> dict[str, str]:
             raise section.error(name, "is no variable's name. Write NAME: value, with letters, digits and '_'.")
         if name in REFUSED and not is_harmless(name, str(value)):
             raise section.error(name, str(REFUSED[name]))
-        if not (unset_secret_ok and is_secret(name, "") and values.names_unset(value)):
+        if not (unset_secret_ok and is_secret(name) and values.names_unset(value)):
             env[name] = section.get(name, _text, "")
     return env

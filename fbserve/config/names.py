@@ -1,5 +1,7 @@
 """How the keys of a config may be spelled."""
 
+import re
+
 # vLLM's other spellings of its options. A test holds them to the installed vLLM.
 _ALIASES = {
     "ac": "attention_config",
@@ -33,6 +35,11 @@ _ALIASES = {
 def normal(key: object) -> str:
     """Keys match in any letter case, with dashes or underscores."""
     return str(key).strip().lower().lstrip("-").replace("-", "_")
+
+
+def is_name(name: str) -> bool:
+    """Of a class or a tenant, which travels in a header."""
+    return bool(re.fullmatch(r"[a-z0-9_.]{1,64}", name))
 
 
 def spelled(section: tuple[str, ...], key: object) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 
 from fbserve.config import values
 from fbserve.config.document import Refusal, Section
+from fbserve.config.secrets import is_secret
 
 # vLLM's option -> our key for the same thing
 OURS = {
@@ -68,7 +69,6 @@ _PATHS_OR_NAMES = (
     "allowed_local_media_path",
     "log_config_file",
 )
-_SECRET_WORDS = ("token", "key", "secret", "password")
 
 
 def local_path(value: str, base: Path) -> str:
@@ -167,4 +167,4 @@ def redacted(value: Any, name: str = "") -> Any:
     if isinstance(value, str) and value.lstrip().startswith("{"):
         with suppress(ValueError, RecursionError):
             return value if (hidden := redacted(parsed := json.loads(value))) == parsed else hidden
-    return "(hidden)" if value and value is not True and name.lower().endswith(_SECRET_WORDS) else value
+    return "(hidden)" if value and value is not True and is_secret(name, str(value)) else value

@@ -72,6 +72,10 @@ def shipped_names() -> list[str]:
     return sorted(path.stem for path in SHIPPED.glob("*.yaml"))
 
 
+def shipped_profiles() -> list[Profile]:
+    return list(map(find_profile, shipped_names()))
+
+
 def find_profile(reference: str, base: Path = Path()) -> Profile:
     """Load a shipped profile by name, or a file relative to `base`."""
     if reference.lower() in shipped_names():

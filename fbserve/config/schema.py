@@ -9,7 +9,7 @@ from fbserve.config import passthrough, values
 from fbserve.config.batches import BatchSettings, read_batches
 from fbserve.config.classes import max_wait, read_classes, read_targets
 from fbserve.config.document import Origin, Section, load_document
-from fbserve.config.env import is_secret, read_env
+from fbserve.config.env import read_env
 from fbserve.config.limits import RequestLimits, read_limits
 from fbserve.config.profile import Profile, find_profile
 from fbserve.config.tenants import Tenant, read_tenants
@@ -109,8 +109,7 @@ class Config:
         shown["batches"] = self.batches.resolved() if self.batches else "off"
         shown |= {key: shown[key] or "auto" for key in ("profile", "api_servers")}
         shown["request_log"] = self.request_log and str(self.request_log)
-        env = {name: "(hidden)" if is_secret(name, value) else value for name, value in self.env.items()}
-        return dict(passthrough.redacted(shown)) | {"env": env}
+        return dict(passthrough.redacted(shown))
 
 
 KEYS = [entry.name for entry in fields(Config) if entry.name not in ("overloads", "origin")]

@@ -72,7 +72,6 @@ def read_options(words: list[str]) -> tuple[dict[str, Any], list[str]]:
     top = _Recorder(add_help=False)
     serve = compat.make_arg_parser(top.add_subparsers().add_parser("serve", add_help=False))
     top._option_string_actions = serve._option_string_actions  # for `false` in vLLM's YAML
-    words = [part for word in words for part in (word.split("=", 1) if word.startswith("--config=") else [word])]
     try:
         args = top.parse_args(["serve", *words])
     except UserError:

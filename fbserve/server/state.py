@@ -9,17 +9,19 @@ from typing import Any
 
 from fbserve import __version__
 from fbserve.config.schema import Config
+from fbserve.policy.job import Miss
 from fbserve.policy.router.coordinator import Coordinator
 from fbserve.policy.settings import FLEX, Settings
+from fbserve.policy.targets import Targets
 from fbserve.runtime.collection import GcOpportunity
 from fbserve.runtime.control import Standing
 from fbserve.runtime.wire import StepReport
-from fbserve.server import peers
+from fbserve.server import long_prompts, peers
 from fbserve.server.bundling import AT_THE_LIMIT
 from fbserve.server.errors import Refused
 from fbserve.server.journal import Journal
 from fbserve.server.peers import ApiStats, Peers, StockLoad
-from fbserve.server.tallies import DEFERRED, OUTCOMES, ClassTallies, DeviceTallies, RequestTallies, TenantTallies
+from fbserve.server.tallies import DEFERRED, LATE, OUTCOMES, ClassTallies, DeviceTallies, RequestTallies, TenantTallies
 
 _NO_LOAD = StockLoad()
 
@@ -158,6 +160,8 @@ class ServerState:
         scored_at = None if ended.background else now
         tallies.note(ended.slo_class, ended.outcome, ended.cause, scored_at, ended.counts_as)
         self.classes[ended.slo_class].note(ended.outcome, ended.latencies, now, ended.counts_as)
+        if ended.outcome == LATE and ended.cause == Miss.TOO_LONG.value:
+            self.classes[ended.slo_class].note_too_long(ended.tokens[0], now, ended.counts_as)
         self.tenants.note(ended.tenant, ended.outcome, scored_at, ended.counts_as)
         self.tenants.served(ended.tenant, ended.tokens)
         is_demand = ended.counts_as and not ended.background
@@ -197,7 +201,7 @@ class ServerState:
             "routing": config.routing,
             "targets": config.slo.in_ms(),
             "classes": {
-                name: targets.in_ms() | _overload(settings.of(name)) | self.classes[name].status(now)
+                name: targets.in_ms() | _overload(settings.of(name)) | self._class_status(name, targets, now)
                 for name, targets in settings.classes.items()
             },
             "flex": self.classes[FLEX].status(now),
@@ -213,6 +217,17 @@ class ServerState:
             "tenants": self.tenants.status(self.weights, now),
             "ranks": [self._rank_status(rank, now) for rank in range(config.ranks)],
         }
+
+    def _class_status(self, name: str, targets: Targets, now: float) -> dict[str, Any]:
+        tallies, too_long = self.classes[name], None
+        if self.coordinator and (count := tallies.too_long(now)):
+            model, tokens = self.coordinator.views[0].report.model, tallies.longest_too_long
+            too_long = {
+                "requests": count,
+                "over_tokens": long_prompts.longest_on_time(targets, model, tokens),
+                "set_ttft_per_1k_tokens_ms": 1e3 * long_prompts.per_1k_tokens_for(tokens, targets, model),
+            }
+        return tallies.status(now) | {"too_long": too_long}
 
     def _rank_status(self, rank: int, now: float) -> dict[str, Any]:
         state = self.ranks[rank]

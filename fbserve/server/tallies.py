@@ -7,6 +7,7 @@ from itertools import accumulate
 from math import inf, isnan
 from typing import Any, Generic, TypeVar
 
+from fbserve.policy.job import Miss
 from fbserve.policy.scheduler.usage import DeviceTime
 from fbserve.policy.targets import Latencies
 from fbserve.server.errors import Refused
@@ -115,6 +116,15 @@ class ClassTallies:
         self.ttft, self.longest_pause = Histogram(), Histogram()
         self._totals: Counter[str] = Counter()
         self._recent: LastMinute[str] = LastMinute()
+        self.longest_too_long = 0  # Tokens.
+
+    def note_too_long(self, tokens: int, now: float, count: int) -> None:
+        self._recent.add(Miss.TOO_LONG.value, now, count)
+        self.longest_too_long = max(self.longest_too_long, tokens)
+
+    def too_long(self, now: float) -> int:
+        """In the last minute."""
+        return self._recent.counts(now)[Miss.TOO_LONG.value]
 
     def note(self, outcome: str, seen: Latencies, now: float, count: int) -> None:
         """A stream that its client left counts in the histograms too, since a freeze may be why it did."""

@@ -88,6 +88,7 @@ def test_a_log_whose_seconds_a_spreadsheet_dropped_is_no_sum(write):
         lambda t: {"finished_at": iso(2 * t), "enqueued": iso(t)},
         lambda t: {"timestamp": iso(t), "session_started_at": iso(t / 2), "user": {"created_at": iso(t / 3)}},
         lambda t: {"timestamp": iso(t), "created": START + int(t)},
+        lambda t: {"run": "trace_0001", "version": "2024-06-01", "enqueued": iso(t)},
         lambda t: {"time": 0.3, "arrival_time": t},
     ],
 )

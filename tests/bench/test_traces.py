@@ -145,9 +145,9 @@ def test_the_default_window_is_typical_and_another_can_be_chosen(write):
 def test_memory_follows_the_window_and_row_order_does_not_matter(write, monkeypatch):
     monkeypatch.setattr(timeline, "MAX_BINS", 512)
     monkeypatch.setattr(text_format, "PIECE", 4096)
+    monkeypatch.setattr(text_format, "encoding_of", lambda _: "utf-8")  # Its tables take as much, for any file.
     rows = [(i / 7, 1 + i % 911, 1 + i % 97) for i in range(30_000)]
     path = str(write(table(rows=random.Random(0).sample(rows, len(rows)))))
-    load_trace(str(write(table(), "small")), 10)  # The libraries load their tables once.
     tracemalloc.start()
     shuffled = load_trace(path, 100, window=77)
     peak = tracemalloc.get_traced_memory()[1]

@@ -10,10 +10,11 @@ import sys
 import pytest
 import yaml
 
-from fbserve.config.conversion import convert, split_line
 from fbserve.config.passthrough import OURS, refusal
 from fbserve.config.schema import load_config
 from fbserve.errors import UserError
+from fbserve.init.conversion import convert, with_config_outside
+from fbserve.init.line import split_line
 from tests.support import ROOT
 from tests.support.server import DEVICE, MODEL
 
@@ -216,8 +217,8 @@ def init(parser, write, monkeypatch):
 
     def init(*words):
         line = split_line(words)
-        options, dropped = read_options(line.words)
-        text, _ = convert(options, line._replace(notes=[*line.notes, *dropped]))
+        options, dropped = read_options(with_config_outside(line))
+        text = convert(options, line._replace(notes=[*line.notes, *dropped])).text()
         return text, write(text, "elsewhere/config.yaml")
 
     return init
@@ -239,9 +240,49 @@ def test_init_moves_our_options_explains_what_it_drops_and_writes_no_secret(init
         "--uds: it contradicts 'host' and 'port', where fbserve listens.\n",
         "--swap-space: the installed vLLM has no",
         "--no-enable-chunked-prefill: it can't",
-        "what follows '>'",
+        "where its output went",
     ):
         assert f"# Dropped {note}" in text
+
+
+INPUTS = {
+    "docker-loopback.txt": {
+        "model": "/srv/weights/chat",
+        "port": 8421,
+        "env": {"CUDA_VISIBLE_DEVICES": "2,3"},
+        "vllm": {"tensor_parallel_size": 2, "served_model_name": ["/models/chat"]},
+    },
+    "unit.service": {
+        "port": 8423,
+        "env": {"CUDA_VISIBLE_DEVICES": "2", "HF_HOME": "/srv/hf"},
+        "vllm": {"served_model_name": ["chat"]},
+    },
+    "script-after.txt": {"port": 8424, "vllm": {"served_model_name": ["chat"]}},
+    "script-variables.txt": {
+        "port": 8422,
+        "env": {"LD_LIBRARY_PATH": "/opt/cuda/lib64:${LD_LIBRARY_PATH:-}"},
+        "vllm": {"max_model_len": 512},
+    },
+}
+
+
+@pytest.mark.parametrize(
+    "saved", [str, lambda text: "\ufeff" + text.replace("\n", "\r\n")], ids=["plain", "on Windows"]
+)
+@pytest.mark.parametrize("path", sorted((ROOT / "tests/inputs/init").iterdir()), ids=lambda path: path.name)
+def test_init_gives_each_sample_its_right_config(init, path, saved):
+    text, written = init(saved(path.read_text()))
+    usual = {"model": "distilbert/distilgpt2", "host": "127.0.0.1", "slo": {"ttft": "500ms", "tpot": "50ms"}}
+    assert yaml.safe_load(text) == usual | INPUTS[path.name]
+    assert load_config(written).port == INPUTS[path.name]["port"]
+
+
+def test_init_reads_vllms_own_yaml_from_a_containers_volume(init, write):
+    theirs = write("model: /m/chat\nport: 9000\n", "etc/vllm.yaml")
+    _, path = init(
+        f"docker run -v {theirs.parent}:/etc/x -v /srv:/m -p 81:9000 vllm/vllm-openai --config=/etc/x/vllm.yaml"
+    )
+    assert (load_config(path).model, load_config(path).port) == ("/srv/chat", 81)
 
 
 WORDS = [

@@ -6,7 +6,6 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
-from fbserve.bench.traces.cells import number
 from fbserve.bench.traces.columns import CellError, Floats
 from fbserve.bench.traces.formats.batch import Columns
 from fbserve.bench.traces.names import fitting, has_any
@@ -15,7 +14,8 @@ from fbserve.bench.traces.times import Clock, Kind, kind_of
 
 Examples = Mapping[str, Sequence[Any]]
 
-_SOME_TIME = re.compile(r"time|date|day|stamp|clock|when|bucket|window|period|interval|(^|[^a-z])(at|ts)$")
+_SOME_TIME = re.compile(r"time|date|day|stamp|clock|when|bucket|window|period|interval|week|month|(^|[^a-z])(at|ts)$")
+_MOMENT = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:")
 _LONGEST_WAIT = 3600.0  # Seconds. What is earlier than that is not this request's time.
 
 
@@ -25,8 +25,8 @@ class TimeFields(NamedTuple):
 
 
 def _may_be_a_time(field: str, examples: Sequence[Any]) -> bool:
-    """A large number is a time only by its name."""
-    return bool(_SOME_TIME.search(field.lower())) or not any(number(str(each)) for each in examples)
+    """By its name, unless its values can be nothing else."""
+    return bool(_SOME_TIME.search(field.lower())) or all(_MOMENT.match(str(each)) for each in examples)
 
 
 def is_no_arrival(field: str) -> bool:

@@ -19,7 +19,7 @@ from fbserve.runtime import wire
 from fbserve.runtime.control import ENGINE_DIED
 from fbserve.runtime.logs import log
 from fbserve.runtime.notify import notify
-from fbserve.server import calibration, fitting
+from fbserve.server import calibration, fitting, long_prompts
 from fbserve.server.banner import describe_model, target_warnings
 
 
@@ -76,6 +76,8 @@ async def prepare(client: FairClient, config: Config) -> tuple[wire.Setup | None
     model, curve = fitting.starting_point(profile, limits.graph_tokens)
     for warning in target_warnings(config, model):
         log.warning(warning)
+    for advice in long_prompts.at_start(dict(config.settings.classes), model, limits.context):
+        log.info(advice)
     stages = client.vllm_config.parallel_config.pipeline_parallel_size
     settings = replace(config.settings, lockstep=facts.in_lockstep(client.vllm_config), stages=stages)
     setup = wire.Setup(settings, model, curve, config.gc, time.monotonic(), config.api_servers or 1)

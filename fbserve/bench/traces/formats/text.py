@@ -17,7 +17,6 @@ MAX_LINE = 4_000_000  # of a table
 MAX_RECORD = 64_000_000  # of JSON, which may hold a prompt's images
 MAX_DEPTH = 200
 PIECE = 1 << 15
-_ENCODING_BY = 1 << 17  # bytes
 _MOST_BLANK = 100_000
 BLANK = " \t\n\x1a\xa0"
 TOO_DEEP = f"the JSON is nested over {MAX_DEPTH} deep. Check that this is the right file."
@@ -54,7 +53,7 @@ class Text:
     @cached_property
     def _encoding(self) -> str:
         with self._unpacked() as binary:
-            return encoding_of(binary.read(_ENCODING_BY))
+            return encoding_of(binary.read(PIECE))
 
     @contextmanager
     def open(self, line: int = 1) -> Iterator[io.TextIOWrapper]:

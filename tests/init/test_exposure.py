@@ -3,13 +3,14 @@
 import pytest
 import yaml
 
-from fbserve.config.conversion import convert, split_line
+from fbserve.init.conversion import convert
+from fbserve.init.line import split_line
 
 IMAGE = "vllm/vllm-openai:latest"
 
 
 def converted(before, **options):
-    return yaml.safe_load(convert({"model": "m", **options}, split_line([f"{before} --model m"]))[0])
+    return yaml.safe_load(convert({"model": "m", **options}, split_line([f"{before} --model m"])).text())
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,158 @@
+"""`init --trace`: a draft config with targets, classes and ranks that suit a log, and the reasons for them."""
+
+import shlex
+from collections import Counter
+from dataclasses import replace
+from math import ceil
+from typing import Any
+
+import numpy as np
+
+from fbserve.bench.capacity import PROMISED
+from fbserve.bench.deployment import Deployment
+from fbserve.bench.sim.case import Case
+from fbserve.bench.sim.sustained import sustained_rate
+from fbserve.bench.systems import SYSTEMS
+from fbserve.bench.workload import Workload
+from fbserve.config import values
+from fbserve.config.names import is_name
+from fbserve.config.profile import Profile, load_profile, shipped_profiles
+from fbserve.config.schema import MAX_RANKS, Config
+from fbserve.config.tenants import Tenant
+from fbserve.errors import UserError
+from fbserve.files import cache_dir
+from fbserve.init.advice import Proposal, Search, Trial, by_class, idle_ttft, with_targets
+from fbserve.init.conversion import Draft
+from fbserve.policy.debts import OTHER
+from fbserve.policy.settings import DEFAULT_CLASS, FLEX
+from fbserve.policy.targets import Targets
+from fbserve.progress import progress
+from fbserve.units import format_duration, plural
+
+USUAL_REQUESTS, MOST_REQUESTS = 700, 3000
+_MOST_CLASSES = 4
+_LEAST_OF_A_CLASS = 20  # requests
+_APART = 3.0  # A tenant whose prompts take so many times as long as another's needs a class of its own.
+_BUSIEST = 0.9  # The most of what the ranks sustain that the traffic may take.
+_SIZES = ("max_model_len", "max_num_batched_tokens", "max_num_seqs")
+
+
+def profile_for(model: str) -> Profile:
+    """The one that this machine measured last for the model, or else the only one that is shipped."""
+    measured = sorted((cache_dir() / "profiles").glob("*.yaml"), key=lambda path: -path.stat().st_mtime)
+    own = [each for each in map(load_profile, measured) if each.describes(model) and "emulated" not in each.device]
+    shipped = [each for each in shipped_profiles() if each.describes(model)]
+    if own or len(shipped) == 1:
+        return (own or shipped)[0]
+    names = ", ".join(each.name for each in shipped or shipped_profiles())
+    raise UserError(f"Name the device with --profile: a file from 'fbserve calibrate', or one of {names}.")
+
+
+def _config(draft: dict[str, Any]) -> Config:
+    """As much of the draft as a simulation reads."""
+    sizes = {name: values.size(value) for name, value in draft.get("vllm", {}).items() if name in _SIZES}
+    counts = {key: draft[key] for key in ("ranks", "api_servers") if isinstance(draft.get(key), int)}
+    return Config(draft["model"], vllm=sizes, **counts)
+
+
+def _largest(names: Counter[str]) -> list[str]:
+    usable = (name for name, size in names.most_common() if size >= _LEAST_OF_A_CLASS and is_name(name))
+    return [name for name in usable if name not in (DEFAULT_CLASS, FLEX, OTHER)][:_MOST_CLASSES]
+
+
+def _with_classes(config: Config, case: Case) -> Config:
+    """The log's own classes. Failing those, one for each tenant whose prompts are far longer than the others'."""
+    requests = case.trace.replayed
+    if names := _largest(Counter(request.slo_class for request in requests)):
+        return replace(config, classes=dict.fromkeys(names, Targets()))
+    tenants = _largest(Counter(request.tenant for request in requests))
+    times = {t: np.quantile([idle_ttft(case, r) for r in requests if r.tenant == t], PROMISED) for t in tenants}
+    slow = [tenant for tenant in tenants if times[tenant] > _APART * min(times.values())]
+    return replace(config, classes=dict.fromkeys(slow, Targets()), tenants={t: Tenant(classes=(t,)) for t in slow})
+
+
+def _rate(case: Case, given: float | None) -> float:
+    """A log that does not tell gets half of what the ranks sustain."""
+    return float(f"{given or case.trace.logged_rate or sustained_rate(case) / 2:.3g}")
+
+
+def propose(draft: Draft, workload: Workload, profile: Profile) -> Draft:
+    config, given = _config(draft.config), workload.rates[0] if workload.rates else None
+    whole = Deployment(profile, config).case(workload)
+    if not by_class(whole):
+        raise UserError(f"{whole.trace.name} has only flex requests, which need no targets. Give a log of the others.")
+    config, rate = _with_classes(config, whole), _rate(whole, given)
+    ranks = config.ranks
+    if not whole.trace.closed_loop:
+        ranks = max(ranks, ceil(rate * ranks / sustained_rate(whole) / _BUSIEST))
+    # What `simulate` replays by default is tried too, and first, since it is quick.
+    sizes = sorted({min(USUAL_REQUESTS, len(whole.trace.requests)), len(whole.trace.requests)})
+    with progress("Trying targets", None, "runs") as advance:
+        while ranks <= MAX_RANKS // 4:
+            deployment = Deployment(profile, replace(config, ranks=ranks))
+            cases = [deployment.case(replace(workload, requests=size, quiet=True)) for size in sizes]
+            trials = [Trial(case, given or (_rate(case, None) if case.trace.logged_rate else rate)) for case in cases]
+            if proposal := Search(trials, SYSTEMS["fbserve"], lambda: advance(1)).tightest():
+                return _written(draft, deployment, trials, proposal, workload)
+            ranks = ceil(1.5 * ranks)
+    raise UserError(
+        f"No {MAX_RANKS // 4} ranks of {profile.name} carry {rate:g} requests a second. Give a lower --rate."
+    )
+
+
+def _in_words(targets: Targets) -> dict[str, str]:
+    kinds = ("ttft", "ttft_per_1k_tokens", "tpot")
+    return {kind: format_duration(value) for kind in kinds if (value := getattr(targets, kind))}
+
+
+def _written(
+    draft: Draft, deployment: Deployment, trials: list[Trial], proposal: Proposal, workload: Workload
+) -> Draft:
+    assert deployment.config
+    case, profile = with_targets(trials[-1].case, proposal), deployment.profile
+    changes: dict[str, Any] = {"slo": _in_words(case.targets)}
+    # A class inherits what it does not set.
+    inherited = {"ttft_per_1k_tokens": "0ms"} if case.targets.ttft_per_1k_tokens else {}
+    if case.classes:
+        changes["classes"] = {name: inherited | _in_words(targets) for name, targets in case.classes.items()}
+    if tenants := deployment.config.tenants:
+        changes["tenants"] = {name: {"classes": [name]} for name in tenants}
+    notes = [*draft.notes, *_reasons(case, trials[-1].rate, profile, workload)]
+    if case.ranks > _config(draft.config).ranks:
+        changes["ranks"] = case.ranks
+        notes.append(f"'ranks' is raised to {case.ranks}, since fewer can't keep up. Check that you have the GPUs.")
+    if tenants:
+        notes.append("Each tenant here has prompts far longer than the others'. Give it a key, or send its name.")
+    elif case.classes:
+        notes.append("The classes are the log's own. A request names its class in the header x-slo-class.")
+    notes += [*case.trace.notes, *replace(deployment, config=None).warnings(case.ranks > 1)]
+    if not profile.describes(draft.config["model"]):
+        notes.append(f"The profile is of {profile.model}, so the targets may not suit {draft.config['model']}.")
+    options = f"--trace {shlex.quote(workload.trace)} --profile {shlex.quote(profile.name)} --rate {trials[0].rate:g}"
+    notes.append(f"To try other rates: fbserve simulate --config FILE {options}")
+    return Draft(draft.config | changes, notes)
+
+
+def _reasons(case: Case, rate: float, profile: Profile, workload: Workload) -> list[str]:
+    trace = case.trace
+    source = "as given" if workload.rates else "the log's own" if trace.logged_rate else "half of what it sustains"
+    reasons = [
+        f"These are the tightest round targets that {PROMISED:.0%} of {len(trace.requests):,} typical requests of "
+        f"{trace.label} keep at {rate:g} a second ({source}), simulated on {plural(case.ranks, 'rank')} of "
+        f"{profile.name}. They leave no room for a busier hour or a slower device, so promise a little more."
+    ]
+    for name, requests in by_class(case).items():
+        targets = case.classes.get(name, case.targets)
+        usual, long = np.quantile([idle_ttft(case, request) for request in requests], (0.5, PROMISED))
+        step = case.timing.seconds(1, int(np.median([request.prompt for request in requests])))
+        reasons.append(
+            f"{'slo' if name == DEFAULT_CLASS else name}: on an idle rank the median prompt takes {_short(usual)}, "
+            f"the longest {1 - PROMISED:.0%} take {_short(long)} or more, and a token takes {_short(step)}. The rest "
+            "is for bursts."
+            + (" The TTFT grows with the prompt, so that short ones get less." if targets.ttft_per_1k_tokens else "")
+        )
+    return reasons
+
+
+def _short(seconds: float) -> str:
+    return format_duration(float(f"{seconds:.2g}"))
