@@ -33,7 +33,7 @@ from benchmarks.store import RESULTS, Cell, Store
 from fbserve.errors import UserError
 from fbserve.files import write_text
 
-PAGES = ("README.md", "docs/results.md", "docs/paper.md", "docs/tenants.md", "docs/operations.md", "docs/design.md")
+PAGES = ("README.md", "docs/results.md", "docs/internals/paper.md", "docs/internals/design.md")
 PLOT = "docs/on-time.svg"
 _SCRATCH = ROOT / "results"
 _QUICK_POINTS = 40

@@ -1,4 +1,4 @@
-# Prometheus rules for a scrape job named fbserve. docs/operations.md gives the remedy for each.
+# Prometheus rules for a scrape job named fbserve. docs/monitoring.md gives the remedy for each.
 groups:
   - name: fbserve
     rules:

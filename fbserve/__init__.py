@@ -1,3 +1,3 @@
 """Run vLLM against latency targets."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"

@@ -70,7 +70,7 @@ def test_the_extras_ask_for_the_range_that_start_up_checks():
 
 
 def test_links_in_the_docs_lead_somewhere():
-    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    pages = [ROOT / "README.md", ROOT / "benchmarks/README.md", *(ROOT / "docs").rglob("*.md")]
     links = [
         (page.parent / path if path else page, anchor)
         for page in pages

@@ -13,6 +13,7 @@ TABLES = (
     cases.mixed_classes,
     cases.load_ratio,
     background.beside_a_batch,
+    background.in_a_sentence,
     background.a_batch_alone,
     background.emulated_beside_a_batch,
     tenants.floods,

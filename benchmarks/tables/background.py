@@ -1,7 +1,10 @@
 """Tables of chat beside a batch, and of a batch alone."""
 
+from statistics import median
+
 from benchmarks import background, background_agreement
 from benchmarks.cases import DEVICES
+from benchmarks.standings import standings
 from benchmarks.store import Figures, Store
 from benchmarks.tables.common import signed, table
 
@@ -42,6 +45,21 @@ def beside_a_batch(store: Store) -> str:
     ]
     chat = "Chat | Device and ranks | Load | Points on time | Median TTFT, ms | Median TPOT, ms"
     return table(f"{chat} | Use of the device | Batch requests a second: fbserve / rival", rows)
+
+
+def in_a_sentence(store: Store) -> str:
+    """The README's headline."""
+    if not ((found := standings(store)) and (cells := _cells(store))):
+        return ""
+    ratios, uses = sorted(each.ratio("best") for each in found), sorted(cell["use"] for cell in cells)
+    alone, points = median(cell["chat_use"] for cell in cells), min(cell["points"] for cell in cells)
+    return (
+        f"- **{median(ratios):.2f}× the traffic** with 99% on time, over the best-tuned stock vLLM. That is the median "
+        f"of {len(ratios)} simulated cases, and the worst is {ratios[0]:.2f}×.\n"
+        f"- **{median(uses):.0%} of the GPU in use** with a batch beside chat, up from {alone:.0%}. That is the median "
+        f"of {len(cells)} simulated cases, and the worst is {uses[0]:.0%}. Chat gets slower, and its share on time "
+        f"falls by {-points:.1f} points at most."
+    )
 
 
 def a_batch_alone(store: Store) -> str:

@@ -1,7 +1,7 @@
 """Every constant that shapes a schedule, each with its unit.
 
 "Costs" is the points of requests on time that are lost without the rule, in the simulated case that needs it most.
-docs/design.md has those cases. The numerics of the step fit and of the load ratio stay beside their formulas.
+docs/internals/design.md has those cases. The numerics of the step fit and the load ratio stay beside their formulas.
 """
 
 # How early a token is aimed, for the errors of prediction and the way to the client.

@@ -1,4 +1,4 @@
-"""One line for each request, with no text and no key. docs/operations.md lists the fields."""
+"""One line for each request, with no text and no key. docs/monitoring.md lists the fields."""
 
 import time
 from datetime import UTC, datetime

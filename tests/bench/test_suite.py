@@ -21,7 +21,7 @@ def test_no_published_figure_is_older_than_the_code_behind_it(part):
 def test_the_pages_give_those_figures_and_no_others():
     store, published = Store(), [cell for cells in suite.published().values() for cell in cells]
     assert sorted(store.entries) == sorted(cell.key for cell in published)
-    for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for path in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
         page = path.read_text()
         assert tables.fill(page, store) == page, "run scripts/suite"
         assert all(table.strip() for _, table in tables.MARKED.findall(page))

@@ -244,7 +244,7 @@ def test_prometheus_scrapes_us_and_every_query_in_the_examples_names_a_metric_th
     panels = json.loads((ROOT / "examples/grafana-dashboard.json").read_text())["panels"]
     queries = [entry["expr"] for entry in rules + [target for panel in panels for target in panel["targets"]]]
     named = {name for query in queries for name in re.findall(r"(?:fbserve_|vllm:)\w+", query)}
-    manual = (ROOT / "docs/operations.md").read_text()
+    manual = (ROOT / "docs/monitoring.md").read_text()
     assert [rule["alert"] for rule in rules if rule["alert"] not in manual] == []
 
     port = free_port()
