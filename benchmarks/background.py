@@ -18,7 +18,7 @@ from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.cluster import batch_alone, play, simulate
 from fbserve.bench.sim.knobs import grids, tokens_in_a_tpot
 from fbserve.bench.sim.sustained import sustained_rate
-from fbserve.bench.sim.throttling import TOLERANCE, most_beside
+from fbserve.bench.sim.throttling import control, most_beside
 from fbserve.bench.systems import SYSTEMS, System
 from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.script import Pool
@@ -117,9 +117,8 @@ def _rival(case: Case, rate: float) -> Figures:
         for size in sizes
         for threshold in (0, size // 2)
     ]
-    alone = max(simulate(replace(case, background=None), each, rate).attainment_of_possible() for each in settings)
-    found = (most_beside(case, each, rate, alone - TOLERANCE) for each in settings)
-    batch_rate, best = max(found, key=lambda each: each[0])
+    alone = max(control(case, each, rate).attainment_of_possible() for each in settings)
+    batch_rate, best = most_beside(case, settings, rate, alone)
     return {"alone": rounded(alone), "batch_rate": batch_rate, "clients": best.batch_clients, "tuning": best.tuning()}
 
 

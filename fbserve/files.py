@@ -53,10 +53,15 @@ def write_text(path: Path, text: str) -> None:
         raise UserError(f"{path}: can't write it: {error.strerror}. Choose a folder that you can write to.") from None
 
 
+def is_writable_folder(folder: Path) -> bool:
+    """Or can be made as one."""
+    there = next(filter(os.path.exists, (folder, *folder.absolute().parents)))
+    return os.path.isdir(there) and os.access(there, os.W_OK)
+
+
 def check_writable(path: Path) -> None:
     """Find out before a long run that its result could not be saved."""
-    folder = next(parent for parent in path.absolute().parents if parent.exists())
-    if path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+    if os.path.isdir(path) or not is_writable_folder(path.parent):
         raise UserError(f"{path}: can't write there. Name a file in a folder that you can write to.")
 
 

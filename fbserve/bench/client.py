@@ -17,7 +17,7 @@ from fbserve.bench.prompts import Prompts
 from fbserve.bench.stream import REFUSALS, StreamReader
 from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.script import LEAST_RETRY, Pool, Script
-from fbserve.policy.settings import FLEX
+from fbserve.policy.settings import FLEX, targets_of
 from fbserve.policy.targets import Targets
 
 _LEAD = 0.05
@@ -94,7 +94,7 @@ async def send(
     session: aiohttp.ClientSession, target: Target, body: bytes, request: Request, origin: float, targets: Targets
 ) -> Outcome:
     """`origin` is the zero of the request's time, on `time.perf_counter`."""
-    targets = target.classes.get(request.slo_class, targets.in_background() if request.slo_class == FLEX else targets)
+    targets = targets_of(request.slo_class, targets, target.classes)
     reader = StreamReader()
     # An answer that is not streamed is silent for as long as it may take.
     silence = target.timeout + (0.0 if request.stream else targets.answer_for(request.prompt, request.output))

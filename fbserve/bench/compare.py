@@ -19,7 +19,7 @@ from fbserve.bench.result import Result, served_by
 from fbserve.bench.router import PROGRAM, find_program, free_port, routing, sticky_words
 from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.sustained import sustained_rate
-from fbserve.bench.sim.throttling import throttled
+from fbserve.bench.sim.throttling import control, throttled
 from fbserve.bench.sim.tuning import Tuner
 from fbserve.bench.systems import SYSTEMS, System, proxy_priority
 from fbserve.bench.traces.trace import Trace
@@ -188,7 +188,8 @@ class Comparison:
         self.result.note(
             "Beside stock vLLM the batch has the last priority, and as many clients as the simulator allows."
         )
-        return EndlessBatch(self._batch, throttled(case, system, load, ()).batch_clients or 0, ordered=False)
+        clients = throttled(case, system, control(case, system, load), ()).batch_clients
+        return EndlessBatch(self._batch, clients or 0, ordered=False)
 
     def _simulate_sustained(self, result: Result, system: System) -> None:
         if self._known:

@@ -15,7 +15,7 @@ from fbserve.bench.scoring import Run
 from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.cluster import simulate
 from fbserve.bench.sim.sustained import own_sustained, sustained_rate
-from fbserve.bench.sim.throttling import throttled
+from fbserve.bench.sim.throttling import control, throttled
 from fbserve.bench.sim.tuning import Tuner
 from fbserve.bench.systems import System
 from fbserve.bench.workers import side_by_side
@@ -36,8 +36,8 @@ class _Sustained(NamedTuple):
 def _run(case: Case, system: System, load: float, knobs: list[str]) -> Run:
     if not case.background:
         return simulate(case, system, load)
-    beside = throttled(case, system, load, knobs) if system.stock else system
-    return with_control(simulate(case, beside, load), simulate(replace(case, background=None), system, load))
+    alone = control(case, system, load)
+    return with_control(simulate(case, throttled(case, system, alone, knobs) if system.stock else system, load), alone)
 
 
 def _swept(case: Case, systems: list[System], loads: list[float], usual: float | None) -> Iterator[Run | _Sustained]:

@@ -23,7 +23,7 @@ Key = tuple[str, ...]
 T = TypeVar("T")
 
 
-class Refusal(NamedTuple):
+class Objection(NamedTuple):
     """Why a setting can't be had. `cause` follows its name, and `instead` is a sentence."""
 
     cause: str

@@ -4,14 +4,14 @@ import re
 from typing import Any
 
 from fbserve.config import values
-from fbserve.config.document import Refusal, Section
+from fbserve.config.document import Objection, Section
 from fbserve.config.secrets import is_secret
 
 RUST_FRONT_END = "VLLM_USE_RUST_FRONTEND"
 REFUSED = {
-    "VLLM_API_KEY": Refusal("would put a second check behind ours", "Set the key 'api_key' instead."),
-    RUST_FRONT_END: Refusal("chooses a front end that would bypass fbserve"),
-    "PROMETHEUS_MULTIPROC_DIR": Refusal("is set by fbserve, for its API servers"),
+    "VLLM_API_KEY": Objection("would put a second check behind ours", "Set the key 'api_key' instead."),
+    RUST_FRONT_END: Objection("chooses a front end that would bypass fbserve"),
+    "PROMETHEUS_MULTIPROC_DIR": Objection("is set by fbserve, for its API servers"),
 }
 _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 _MOST_BYTES = 100_000  # Linux starts no program with a variable of over 128 KB

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fbserve.config import values
-from fbserve.config.document import Refusal, Section
+from fbserve.config.document import Objection, Section
 from fbserve.config.secrets import is_secret
 
 # vLLM's option -> our key for the same thing
@@ -19,22 +19,22 @@ OURS = {
     "data_parallel_size": "ranks",
     "api_server_count": "api_servers",
 }
-_ONE_FRONT = Refusal("would split what fbserve admits and routes as one: all ranks, on one HTTP port")
-_BY_MACHINE = Refusal("differs by machine", "Start that node with 'fbserve up --headless'.")
+_ONE_FRONT = Objection("would split what fbserve admits and routes as one: all ranks, on one HTTP port")
+_BY_MACHINE = Objection("differs by machine", "Start that node with 'fbserve up --headless'.")
 _UNSUPPORTED = {
-    "env": Refusal("is no option of vLLM", "Its variables go under the top-level key 'env'."),
-    "config": Refusal("would hide options from these checks", "Move them into this section."),
+    "env": Objection("is no option of vLLM", "Its variables go under the top-level key 'env'."),
+    "config": Objection("would hide options from these checks", "Move them into this section."),
     "headless": _BY_MACHINE,
     "data_parallel_start_rank": _BY_MACHINE,
-    "shutdown_timeout": Refusal("contradicts 'drain_timeout'", "Set that key instead."),
-    "uds": Refusal("contradicts 'host' and 'port', where fbserve listens"),
+    "shutdown_timeout": Objection("contradicts 'drain_timeout'", "Set that key instead."),
+    "uds": Objection("contradicts 'host' and 'port', where fbserve listens"),
     "grpc": _ONE_FRONT,
     "grpc_port": _ONE_FRONT,
     "data_parallel_rank": _ONE_FRONT,
     "data_parallel_external_lb": _ONE_FRONT,
     "data_parallel_hybrid_lb": _ONE_FRONT,
     "data_parallel_multi_port_external_lb": _ONE_FRONT,
-    "enable_elastic_ep": Refusal("changes the number of ranks while serving, which 'ranks' fixes"),
+    "enable_elastic_ep": Objection("changes the number of ranks while serving, which 'ranks' fixes"),
 }
 _STOCK_ONLY = (
     "scheduler_cls",
@@ -96,7 +96,7 @@ def read_options(section: Section, ours: dict[str, Any], base: Path) -> dict[str
         elif name in OURS:
             if str(value) != str(ours[OURS[name]]):
                 raise section.error(name, f"contradicts our key '{OURS[name]}'. Set that key, and remove this one.")
-        elif reason := refusal(name, value, ours["scheduler"], ours["emulate"]):
+        elif reason := objection(name, value, ours["scheduler"], ours["emulate"]):
             raise section.error(written, str(reason))
         else:
             options[name] = with_local_paths(name, _as_we_read_it(name, value), base)
@@ -130,15 +130,15 @@ def with_local_paths(key: str, value: Any, base: Path) -> Any:
     return adapter + equals + path if exists(path) else value
 
 
-def refusal(name: str, value: Any, scheduler: str = "fair", emulate: object = None) -> Refusal | None:
+def objection(name: str, value: Any, scheduler: str = "fair", emulate: object = None) -> Objection | None:
     if name in _UNSUPPORTED and value is not False:
         return _UNSUPPORTED[name]
     replaces_ours = (name in _STOCK_ONLY and value) or (name == "enable_chunked_prefill" and value is False)
     if replaces_ours and scheduler != "vllm":
         cause = f"can't work with 'scheduler: {scheduler}', which decides that itself"
-        return Refusal(cause, "Do without it, or use 'vllm' there.")
+        return Objection(cause, "Do without it, or use 'vllm' there.")
     if emulate and name.startswith(_NEED_A_DEVICE) and value != 1:
-        return Refusal("contradicts 'emulate', whose profile stands for a whole rank", "Remove one of the two.")
+        return Objection("contradicts 'emulate', whose profile stands for a whole rank", "Remove one of the two.")
     return None
 
 

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from vllm.utils.argparse_utils import FlexibleArgumentParser
 
 from fbserve.config.names import normal
-from fbserve.config.passthrough import as_arguments, refusal
+from fbserve.config.passthrough import as_arguments, objection
 from fbserve.config.schema import Config
 from fbserve.engine import compat
 from fbserve.errors import nearest
@@ -75,7 +75,7 @@ def settled(config: Config, actions: Actions) -> Config:
         if action and action.nargs == 0 and isinstance(value, bool) and name != action.dest:
             name, value = action.dest, _switched(action, name, value)
             config.origin.alias(("vllm", name), ("vllm", written))
-        if (name, value) != (written, given) and (reason := refusal(name, value, config.scheduler, config.emulate)):
+        if (name, value) != (written, given) and (reason := objection(name, value, config.scheduler, config.emulate)):
             raise config.origin.error(("vllm", written), str(reason))
         options[name] = value
     return replace(config, vllm=options)

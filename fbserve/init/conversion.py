@@ -110,7 +110,7 @@ def convert(options: Mapping[str, Any], line: Line) -> Draft:
     variables = _without_secrets(variables, "env", notes)
     vllm = {}
     for name, value in rest.items():
-        if reason := passthrough.refusal(name, value):
+        if reason := passthrough.objection(name, value):
             notes.append(reason.dropped(f"--{'no-' if value is False else ''}{name.replace('_', '-')}"))
         else:
             local = passthrough.with_local_paths(name, _outside(line, value, name), Path.cwd() / line.folder)

@@ -1,5 +1,6 @@
 """What the operator chose, as the policy needs it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import inf
@@ -15,6 +16,10 @@ ROUTINGS = ("pab", "vllm")
 # vLLM's defaults on an H100, which hold for a profile that gives none of its own.
 GPU_STEP_TOKENS, GPU_SLOTS, GPU_GRAPH_TOKENS = 8192, 1024, 512
 USUAL_CONTEXT = 131_072
+
+
+def targets_of(slo_class: str, default: Targets, classes: Mapping[str, Targets]) -> Targets:
+    return classes.get(slo_class) or (default.in_background() if slo_class == FLEX else default)
 
 
 class Overload(NamedTuple):
@@ -63,7 +68,7 @@ class Settings:
     @cached_property
     def all_classes(self) -> dict[str, Targets]:
         """The config's, and the built-in one."""
-        return self.classes | {FLEX: self.classes.get(FLEX, self.default.in_background())}
+        return self.classes | {FLEX: targets_of(FLEX, self.default, self.classes)}
 
     @cached_property
     def never_refusing(self) -> "Settings":

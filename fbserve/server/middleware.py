@@ -49,7 +49,7 @@ class Middleware:
         ticket.generates = method == "POST" and bool(_GENERATES(path))
         with suppress(KeyError, ValueError):  # As in vLLM, though only some of its routes read this.
             ticket.pinned = int(headers[b"x-data-parallel-rank"])
-        holds_a_drain = not (path in OPEN_PATHS or given)
+        holds_a_drain = not (path in OPEN_PATHS or ticket.of_batch)
         self.gate.open_requests += holds_a_drain
         reset = current_ticket.set(None if method == "WEBSOCKET" else ticket)
         try:

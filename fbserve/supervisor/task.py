@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fbserve.config.schema import Config
+from fbserve.files import is_writable_folder
 
 
 @dataclass(frozen=True)
@@ -33,12 +34,8 @@ def headless_task(config: Config, first_rank: int, local_ranks: int | None) -> T
 
 
 def check_writable_paths(config: Config) -> None:
-    if folder := config.batches and config.batches.dir:
-        there = next(each for each in (folder, *folder.parents) if os.path.exists(each))
-        if not (os.path.isdir(there) and os.access(there, os.W_OK)):
-            raise config.origin.error(
-                ("batches", "dir"), f"can't use {folder}. Name a folder that this user can write to."
-            )
+    if (folder := config.batches and config.batches.dir) and not is_writable_folder(folder):
+        raise config.origin.error(("batches", "dir"), f"can't use {folder}. Name a folder that this user can write to.")
     path = config.request_log
     if path and (os.path.isdir(path) or not os.access(path if os.path.exists(path) else path.parent, os.W_OK)):
         problem = f"can't write {path}. Name a file in a folder that exists, and that this user can write to."

@@ -67,6 +67,8 @@ def test_every_way_of_saving_gives_the_same_trace(write, name):
 def test_a_last_line_that_is_still_being_written_is_skipped_and_counted(write):
     trace = load_trace(str(write(SAVED["jsonl"] + '{"timestamp": 7')), 10)
     assert (trace.requests, trace.skipped_why) == (EXPECTED, "1 cut short at the file's end")
+    with pytest.raises(UserError, match="not a JSON object"):
+        load_trace(str(write(SAVED["jsonl"] + '{"timestamp": 7,}\n')), 10)
 
 
 @pytest.mark.parametrize(("encoding", "before"), [("cp1252", 1), ("utf-8", 1), ("utf-8", 20_000), ("utf-16-le", 1)])

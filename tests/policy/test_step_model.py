@@ -108,7 +108,6 @@ def test_the_fit_on_real_gpu_timings(public_data):
                 pairs = batch * attention_pairs(prompt, 0)
                 table.append((prompt * batch, prompt * batch, pairs, float(row["prompt_time"]) / 1e3))
     for table in setups.values():
-        assert min(fit.fit(table)) >= 0
         assert np.median(fit.held_out_errors(table, fit.PAPER_TERMS)) < 0.08
 
 

@@ -15,7 +15,7 @@ from fbserve.config.schema import Config
 from fbserve.config.tables import StepTables, Timing, timing_of
 from fbserve.policy.predict.graphs import Graphs
 from fbserve.policy.predict.step_time import StepModel
-from fbserve.policy.settings import FLEX, GPU_SLOTS, GPU_STEP_TOKENS, Overload
+from fbserve.policy.settings import GPU_SLOTS, GPU_STEP_TOKENS, Overload, targets_of
 from fbserve.policy.targets import Targets
 
 
@@ -60,8 +60,7 @@ class Case:
         )
 
     def targets_of(self, request: Request) -> Targets:
-        otherwise = self.targets.in_background() if request.slo_class == FLEX else self.targets
-        return self.classes.get(request.slo_class, otherwise)
+        return targets_of(request.slo_class, self.targets, self.classes)
 
     @cached_property
     def batch_clients(self) -> int:

@@ -61,14 +61,16 @@ class Service:
         client.link.listen(self._obey)
         client._run_output_handler()
         await client.reset_mm_cache()
+        self._offered = await client.get_supported_tasks()
         if self._is_first:
             setup, profile = await warmup.prepare(client, server_state.config)
             # Offline, vLLM's own config names the model by its folder in the cache, which its routes don't take.
             name = (self._args.served_model_name or [server_state.config.model])[0]
-            offered, folder = await client.get_supported_tasks(), self._store.folder if self._store else None
-            client.link.send(control.Calibrated(setup, banner(server_state.config, name, profile, offered, folder)))
+            folder = self._store.folder if self._store else None
+            text = banner(server_state.config, name, profile, self._offered, folder)
+            client.link.send(control.Calibrated(setup, text))
         await self._ranks.set_up((await self._calibrated.get()).setup)
-        client.serving, self._offered = True, await client.get_supported_tasks()
+        client.serving = True
         self._ensure_chat_template()
         client.gate.metrics_app = metrics.publish(server_state)
         client.gate.intake.watch(listener)

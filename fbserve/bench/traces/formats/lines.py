@@ -49,7 +49,7 @@ def _batch(text: Text, first: int, lines: list[str], is_last: bool) -> Batch:
         if line.strip(BLANK):
             if (record := _record(text, number, line)) is not None:
                 records[number] = record
-            elif is_last and number == first + len(lines) - 1 and line.startswith("{"):
+            elif is_last and number == first + len(lines) - 1 and line.count("{") > line.count("}"):
                 skipped["cut short at the file's end"] = 1  # The log is still being written.
             else:
                 raise text.error(number, "not a JSON object. Write one whole object on each line.")
