@@ -45,6 +45,7 @@ def test_the_policy_imports_nothing_of_ours_and_nothing_with_a_clock_or_io():
         ("engine/device", r"server|supervisor|engine\.(api|launcher|core)"),
         ("engine/api", r"engine\.(core|launcher)"),
         ("bench", "cli"),
+        ("init", "cli"),
     ],
 )
 def test_imports_point_toward_the_policy_and_stay_in_their_process(package, forbidden):

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from fbserve.cli.options import columns_option
+from fbserve.cli.options import SIMULATED_REQUESTS, columns_option
 
 _USAGE = "Give your line, as in: fbserve init -- vllm serve MODEL --max-model-len 32768"
 
@@ -35,10 +35,10 @@ def command(
         draft = _converted(words, path)
     if trace:
         from fbserve.bench.workload import Workload
-        from fbserve.init.proposal import MOST_REQUESTS, profile_for, propose
+        from fbserve.init.proposal import profile_for, propose
 
-        workload = Workload(trace, MOST_REQUESTS, [rate] if rate else None, columns=columns)
-        draft = propose(draft, workload, device or profile_for(draft.config["model"]))
+        workload = Workload(trace, SIMULATED_REQUESTS, [rate] if rate else None, columns=columns)
+        draft = propose(draft, workload, profile or profile_for(draft.config["model"]))
     else:
         draft.notes.append("Set 'slo' to the targets that you have promised, or let --trace LOG propose them.")
     click.echo(draft.text(), nl=False)

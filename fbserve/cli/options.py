@@ -13,6 +13,7 @@ from fbserve.units import parse_duration, parse_duration_or_zero
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+SIMULATED_REQUESTS = 700
 MAX_REQUESTS = 1_000_000
 MAX_RATES = 64
 MAX_CLIENTS = 20_000

@@ -3,7 +3,7 @@ from typing import Any
 
 import click
 
-from fbserve.cli.options import systems_option, workload_options
+from fbserve.cli.options import SIMULATED_REQUESTS, systems_option, workload_options
 
 
 def _weights(text: str) -> dict[str, float]:
@@ -17,7 +17,7 @@ def _weights(text: str) -> dict[str, float]:
 
 
 @click.command("simulate")
-@workload_options(requests=700)
+@workload_options(requests=SIMULATED_REQUESTS)
 @click.option(
     "--config",
     "path",

@@ -19,14 +19,16 @@ from fbserve.init.line import Line
 
 _NO_PATHS = ("served_model_name", "root_path", "api_key", "hf_token", "uds")
 
+_COMMENT = textwrap.TextWrapper(110, "# ", "#   ", break_long_words=False, break_on_hyphens=False)
+
 
 class Draft(NamedTuple):
     config: dict[str, Any]
     notes: list[str]
 
     def text(self) -> str:
-        """The notes stand at its top."""
-        comments = [textwrap.fill(note, 110, initial_indent="# ", subsequent_indent="#   ") for note in self.shown]
+        """The notes stand at its top. A command stays on one line, so that it can be copied."""
+        comments = [f"#   {note}" if note.startswith("fbserve ") else _COMMENT.fill(note) for note in self.shown]
         return "\n".join([*comments, yaml.safe_dump(self.config, sort_keys=False, width=110)])
 
     @property

@@ -12,24 +12,24 @@ from fbserve.bench.capacity import PROMISED
 from fbserve.bench.deployment import Deployment
 from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.sustained import sustained_rate
-from fbserve.bench.systems import SYSTEMS
 from fbserve.bench.workload import Workload
 from fbserve.config import values
 from fbserve.config.names import is_name
-from fbserve.config.profile import Profile, load_profile, shipped_profiles
+from fbserve.config.profile import Profile, find_profile, shipped_profiles
 from fbserve.config.schema import MAX_RANKS, Config
 from fbserve.config.tenants import Tenant
 from fbserve.errors import UserError
 from fbserve.files import cache_dir
-from fbserve.init.advice import Proposal, Search, Trial, by_class, idle_ttft, with_targets
+from fbserve.init.advice import KINDS, Proposal, Trial, by_class, idle_ttft, tightest, with_targets
 from fbserve.init.conversion import Draft
 from fbserve.policy.debts import OTHER
 from fbserve.policy.settings import DEFAULT_CLASS, FLEX
 from fbserve.policy.targets import Targets
 from fbserve.progress import progress
+from fbserve.server.calibration import load_cached
 from fbserve.units import format_duration, plural
 
-USUAL_REQUESTS, MOST_REQUESTS = 700, 3000
+_MOST_REQUESTS = 3000
 _MOST_CLASSES = 4
 _LEAST_OF_A_CLASS = 20  # requests
 _APART = 3.0  # A tenant whose prompts take so many times as long as another's needs a class of its own.
@@ -37,13 +37,14 @@ _BUSIEST = 0.9  # The most of what the ranks sustain that the traffic may take.
 _SIZES = ("max_model_len", "max_num_batched_tokens", "max_num_seqs")
 
 
-def profile_for(model: str) -> Profile:
-    """The one that this machine measured last for the model, or else the only one that is shipped."""
-    measured = sorted((cache_dir() / "profiles").glob("*.yaml"), key=lambda path: -path.stat().st_mtime)
-    own = [each for each in map(load_profile, measured) if each.describes(model) and "emulated" not in each.device]
+def profile_for(model: str) -> str:
+    """The file that this machine measured last for the model, or else the name of the only one that is shipped."""
+    for path in sorted((cache_dir() / "profiles").glob("*.yaml"), key=lambda path: -path.stat().st_mtime):
+        if (own := load_cached(path)) and own.describes(model) and "emulated" not in own.device:
+            return str(path)
     shipped = [each for each in shipped_profiles() if each.describes(model)]
-    if own or len(shipped) == 1:
-        return (own or shipped)[0]
+    if len(shipped) == 1:
+        return shipped[0].name
     names = ", ".join(each.name for each in shipped or shipped_profiles())
     raise UserError(f"Name the device with --profile: a file from 'fbserve calibrate', or one of {names}.")
 
@@ -76,40 +77,46 @@ def _rate(case: Case, given: float | None) -> float:
     return float(f"{given or case.trace.logged_rate or sustained_rate(case) / 2:.3g}")
 
 
-def propose(draft: Draft, workload: Workload, profile: Profile) -> Draft:
-    config, given = _config(draft.config), workload.rates[0] if workload.rates else None
-    whole = Deployment(profile, config).case(workload)
+def propose(draft: Draft, workload: Workload, device: str) -> Draft:
+    """The targets hold for the requests of `workload`, and for a longer run of the same log."""
+    profile, config, given = find_profile(device), _config(draft.config), workload.rates[0] if workload.rates else None
+    whole = Deployment(profile, config).case(replace(workload, requests=_MOST_REQUESTS))
     if not by_class(whole):
         raise UserError(f"{whole.trace.name} has only flex requests, which need no targets. Give a log of the others.")
     config, rate = _with_classes(config, whole), _rate(whole, given)
     ranks = config.ranks
     if not whole.trace.closed_loop:
         ranks = max(ranks, ceil(rate * ranks / sustained_rate(whole) / _BUSIEST))
-    # What `simulate` replays by default is tried too, and first, since it is quick.
-    sizes = sorted({min(USUAL_REQUESTS, len(whole.trace.requests)), len(whole.trace.requests)})
-    with progress("Trying targets", None, "runs") as advance:
+    sizes = sorted({min(workload.requests, len(whole.trace.requests)), len(whole.trace.requests)})
+    with progress("Trying targets", None, "searches") as advance:
         while ranks <= MAX_RANKS // 4:
             deployment = Deployment(profile, replace(config, ranks=ranks))
             cases = [deployment.case(replace(workload, requests=size, quiet=True)) for size in sizes]
             trials = [Trial(case, given or (_rate(case, None) if case.trace.logged_rate else rate)) for case in cases]
-            if proposal := Search(trials, SYSTEMS["fbserve"], lambda: advance(1)).tightest():
-                return _written(draft, deployment, trials, proposal, workload)
+            if proposal := tightest(trials, advance):
+                written = _written(draft, deployment, trials[-1], proposal, workload)
+                written.notes.extend(["To try this file, or other rates:", _command(workload, device, trials[0].rate)])
+                return written
             ranks = ceil(1.5 * ranks)
     raise UserError(
         f"No {MAX_RANKS // 4} ranks of {profile.name} carry {rate:g} requests a second. Give a lower --rate."
     )
 
 
+def _command(workload: Workload, device: str, rate: float) -> str:
+    words = ["--trace", workload.trace, "--profile", device, "--rate", f"{rate:g}"]
+    if workload.columns:
+        words += ["--columns", ",".join(f"{role}={'+'.join(fields)}" for role, fields in workload.columns.items())]
+    return f"fbserve simulate --config FILE {shlex.join(words)}"
+
+
 def _in_words(targets: Targets) -> dict[str, str]:
-    kinds = ("ttft", "ttft_per_1k_tokens", "tpot")
-    return {kind: format_duration(value) for kind in kinds if (value := getattr(targets, kind))}
+    return {kind: format_duration(value) for kind in KINDS if (value := getattr(targets, kind))}
 
 
-def _written(
-    draft: Draft, deployment: Deployment, trials: list[Trial], proposal: Proposal, workload: Workload
-) -> Draft:
+def _written(draft: Draft, deployment: Deployment, trial: Trial, proposal: Proposal, workload: Workload) -> Draft:
     assert deployment.config
-    case, profile = with_targets(trials[-1].case, proposal), deployment.profile
+    case, profile = with_targets(trial.case, proposal), deployment.profile
     changes: dict[str, Any] = {"slo": _in_words(case.targets)}
     # A class inherits what it does not set.
     inherited = {"ttft_per_1k_tokens": "0ms"} if case.targets.ttft_per_1k_tokens else {}
@@ -117,7 +124,7 @@ def _written(
         changes["classes"] = {name: inherited | _in_words(targets) for name, targets in case.classes.items()}
     if tenants := deployment.config.tenants:
         changes["tenants"] = {name: {"classes": [name]} for name in tenants}
-    notes = [*draft.notes, *_reasons(case, trials[-1].rate, profile, workload)]
+    notes = [*draft.notes, *_reasons(case, trial.rate, profile, workload)]
     if case.ranks > _config(draft.config).ranks:
         changes["ranks"] = case.ranks
         notes.append(f"'ranks' is raised to {case.ranks}, since fewer can't keep up. Check that you have the GPUs.")
@@ -128,8 +135,6 @@ def _written(
     notes += [*case.trace.notes, *replace(deployment, config=None).warnings(case.ranks > 1)]
     if not profile.describes(draft.config["model"]):
         notes.append(f"The profile is of {profile.model}, so the targets may not suit {draft.config['model']}.")
-    options = f"--trace {shlex.quote(workload.trace)} --profile {shlex.quote(profile.name)} --rate {trials[0].rate:g}"
-    notes.append(f"To try other rates: fbserve simulate --config FILE {options}")
     return Draft(draft.config | changes, notes)
 
 

@@ -16,6 +16,7 @@ import yaml
 from fbserve.bench.outcome import Ending
 from fbserve.bench.router import free_port
 from fbserve.bench.traces.request import Request
+from fbserve.config.profile import find_profile
 from fbserve.server.middleware import OPEN_PATHS
 from tests.support import ROOT, eventually, fbserve, fbserve_json
 from tests.support.server import DEVICE, EMULATED, MODEL, Server, assert_no_quicker, events, tokens
@@ -76,6 +77,12 @@ def test_an_idle_server_serves_a_prompt_far_too_long_for_its_ttft(server):
     server.wait_until_idle()
     assert json.load(server.complete(33_000, 2))["usage"]["prompt_tokens"] == 33_000
     assert eventually(lambda: server.metric("fbserve_requests_late_total", cause="too_long")) == 1
+
+    advice = server.status()["classes"]["default"]["too_long"]
+    longest = int(re.search(r"class 'default' .* of over ([\d,]+) tokens", server.log)[1].replace(",", ""))
+    assert advice["requests"] == 1 and advice["over_tokens"] == pytest.approx(longest, rel=0.5)
+    per_1k = advice["set_ttft_per_1k_tokens_ms"]
+    assert 500 + 33 * per_1k > 1e3 * find_profile(DEVICE).step.chunk_time(33_000)
 
 
 def test_every_route_needs_the_key_except_the_probes(server):
