@@ -2,11 +2,17 @@
 
 import json
 import re
+import shutil
+import sqlite3
+import time
+from contextlib import closing
 
+import openai
 import pytest
 import yaml
 from rich.console import Console
 
+from fbserve.bench.traces.catalog import load_trace
 from fbserve.cli import main
 from fbserve.cli.status_view import is_healthy, render
 from fbserve.config.profile import load_profile, save_profile, shipped_names
@@ -14,6 +20,7 @@ from fbserve.config.schema import load_config
 from fbserve.errors import UserError
 from fbserve.server.calibration import load_cached
 from tests.support import ROOT, eventually, fbserve_json, logged
+from tests.support.batches import parsed
 from tests.support.server import EMULATED, Server
 
 RELEASED = ROOT / "tests/released"
@@ -39,6 +46,24 @@ def missing(old, new, path=""):
     return [] if old is None or type(old) is type(new) else [path]
 
 
+def only(new, old):
+    """`new` without the keys that `old` lacks."""
+    return {key: only(new[key], old[key]) for key in old} if isinstance(old, dict) else new
+
+
+def store_as_of_now(release, folder):
+    """A copy whose times are moved up, so that nothing in it has expired. It gives the batches and files in it."""
+    shown = (release / "batches.json").read_text()
+    later = int(time.time()) - max(map(int, re.findall(r'"created_at": (\d+)', shown)))
+    with closing(sqlite3.connect(shutil.copytree(release / "store", folder) / "batches.db")) as db, db:
+        for table in ("batches", "files"):
+            for (name,) in db.execute(
+                "SELECT name FROM pragma_table_info(?) WHERE name GLOB '*_at'", [table]
+            ).fetchall():
+                db.execute(f"UPDATE {table} SET {name} = {name} + ?", [later])
+    return json.loads(re.sub(r'(?<=_at": )\d+', lambda found: str(int(found[0]) + later), shown))
+
+
 @each("release", RELEASES)
 def test_every_command_keeps_its_flags(release):
     commands = {"fbserve": main, **main.commands}
@@ -52,8 +77,7 @@ def test_a_config_opens_whole(path, monkeypatch):
     written = yaml.safe_load(
         path.read_text().replace("${HEAD_ADDRESS}", "10.0.0.1").replace("${FBSERVE_API_KEY}", "(hidden)")
     )
-    settings = load_config(path).resolved()
-    assert {key: settings[key] for key in written} == written
+    assert only(load_config(path).resolved(), written) == written
 
 
 @each("path", sorted([*RELEASED.glob("*/profile.yaml"), *RELEASED.glob("*/profiles/*")]))
@@ -91,11 +115,24 @@ def test_a_request_log_is_replayed_whole():
     assert result["runs"][0]["tenants"]["search"]["offered"] == 5
 
 
-def test_status_shows_the_last_release_and_names_one_that_it_cannot():
-    status = stored(RELEASED / "0.2.0", "status.json")
-    with (console := Console(width=150)).capture() as shown:
-        console.print(render(status))
-    assert is_healthy(status) and "15,515" in shown.get()
+def test_a_request_log_with_a_batch_in_it_is_replayed_whole():
+    trace = load_trace(str(RELEASED / "0.3.0/requests.jsonl"), 10)
+    requests = [(each.prompt, each.output, each.slo_class, each.stream) for each in trace.requests]
+    assert requests == [
+        (8, 4, "default", False),
+        (8, 100, "default", False),
+        (1, 3, "flex", False),
+        (1, 2, "flex", False),
+    ]
+    assert trace.skipped_why == "1 failed"
+
+
+def test_status_shows_the_last_releases_and_names_one_that_it_cannot():
+    for release in RELEASES[1:]:
+        status = stored(release, "status.json")
+        with (console := Console(width=150)).capture() as shown:
+            console.print(render(status))
+        assert is_healthy(status) and f"{status['ranks'][0]['budget_tokens']:,}" in shown.get()
     with pytest.raises(UserError, match=r"runs fbserve 0\.1\.0.*--json"):
         render(stored(RELEASED / "0.1.0", "status.json"))
 
@@ -119,3 +156,18 @@ def test_a_server_keeps_every_field_of_its_status_and_its_log_and_every_metric(t
             assert {name: ",".join(metrics.get(name, ["gone"])) for name in released} == released
         assert missing(logged(LOG)[0], logged(log)[0]) == []
         assert not re.search("custom scheduler|Enforce eager|Triton|INFO:", server.log), "start-up stays quiet"
+
+
+@pytest.mark.engine
+def test_a_batch_store_opens_whole_and_its_unfinished_batch_is_finished(tmp_path):
+    old = store_as_of_now(release := RELEASED / "0.3.0", tmp_path / "store")
+    with Server(tmp_path, {**EMULATED, "batches": {"dir": "store"}}) as server:
+        client = openai.OpenAI(base_url=f"{server.wait_for().url}/v1", api_key="none", max_retries=0)
+        unfinished, finished = old["batches"]
+        assert only(client.batches.retrieve(finished["id"]).to_dict(), finished) == finished
+        for file in old["files"]:
+            assert only(client.files.retrieve(file["id"]).to_dict(), file) == file
+            assert client.files.content(file["id"]).content == (release / "store/files" / file["id"]).read_bytes()
+        output = eventually(lambda: client.batches.retrieve(unfinished["id"]).output_file_id, 120)
+        answers = {each["custom_id"]: each["response"]["body"] for each in parsed(client.files.content(output).content)}
+        assert {name: body["usage"]["completion_tokens"] for name, body in answers.items()} == {"short": 2, "long": 300}

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from fbserve.errors import UserError
+from fbserve.files import encoding_of
 from fbserve.init.command import ASSIGNMENT, Command, container_begins, inner_script, left_open, literal, options_begin
 from fbserve.init.container import Container
 from fbserve.init.expansion import UNKNOWN
@@ -54,7 +55,8 @@ def split_line(given: Sequence[str]) -> Line:
 
 def _command(given: Sequence[str]) -> Command:
     if len(given) == 1:
-        text = given[0].encode(errors="replace").decode().lstrip("\ufeff").replace("\xa0", " ")
+        data = given[0].encode(errors="surrogateescape")  # As the file had it, which the shell does not decode.
+        text = data.decode(encoding_of(data), "replace").lstrip("\ufeff").replace("\xa0", " ")
         text = re.sub(r"\r\n?", "\n", text).rstrip("\x1a")
         return read_unit(text) if IS_A_UNIT(text) else read_script(text)
     words = [literal(word) for word in given if word.strip(" \t\r\n\\")]  # The shell has had its turn.

@@ -58,6 +58,12 @@ def test_nothing_of_a_script_is_run_and_what_it_would_compute_is_left_to_export(
         assert said in " ".join(line.notes)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252"])
+def test_a_script_keeps_its_letters_in_each_encoding(encoding):
+    saved = "vllm serve /srv/modèles/m\r\n".encode(encoding)
+    assert split_line([saved.decode("ascii", "surrogateescape")]).words == ["/srv/modèles/m"]
+
+
 def test_a_unit_is_read_as_systemd_would_run_it():
     line = split_line(
         [

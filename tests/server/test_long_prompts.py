@@ -32,7 +32,7 @@ def test_the_advised_target_has_every_prompt_up_to_that_length_on_time(ttft, per
 
 def test_status_gives_the_share_and_the_remedy_once_the_share_matters():
     def shown(too_long):
-        status = json.loads((ROOT / "tests/released/0.2.0/status.json").read_text())
+        status = json.loads((ROOT / "tests/released/0.3.0/status.json").read_text())
         status["classes"]["default"] |= {
             "recent": {"seconds": 60, "requests": 1000, "attainment": 0.9, "refused": 0},
             "too_long": {"requests": too_long, "over_tokens": 5000, "set_ttft_per_1k_tokens_ms": 250.0},
