@@ -25,6 +25,8 @@ _CLOCK = re.compile(r"(?<![\d+])(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([
 _NOTHING = ("", "null", "none", "nan", "n/a", "na", "-", "#n/a", "\\n", "<na>")
 _TRUE = ("true", "t", "yes", "y", "hit", "wahr", "vrai", "verdadero")
 _FALSE = ("false", "f", "no", "n", "falsch", "faux", "falso")
+# A span of one of these kinds is no call to a model. Any tokens that it has are the sum of the calls within it.
+_PARENT_SPANS = ("chain", "agent", "workflow", "task", "tool", "retriever", "invoke_agent", "invoke_workflow")
 # OTLP's code for an error is 2, and Helicone's are negative.
 _FAILED = re.compile(r"([45]\d\d|2|-\d)(\.0+)?( \D+)?|(status_code_)?error(ed)?|fail(ed|ure)?|time(d.?)?out")
 _ID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
@@ -89,6 +91,14 @@ def has_failed(status: Any) -> bool:
 
 def is_cancelled(status: Any) -> bool:
     return bool(_CANCELLED.fullmatch(_word(status)))
+
+
+def is_a_parent_span(kind: Any) -> bool:
+    return _word(kind) in _PARENT_SPANS
+
+
+def is_another_unit(unit: Any) -> bool:
+    return _word(unit) in ("characters", "chars", "bytes", "words", "images")
 
 
 def is_refused(status: Any) -> bool:

@@ -67,7 +67,7 @@ class Findings:
                 return questions.are_they_sums(roles["time"])
         prompt, output, parts = roles["prompt"][0], roles["output"][0], [*roles["cached"][:1], *roles["written"][:1]]
         # With these words some logs count the cache apart. No log does that with a `prompt`, or with what is `cached`.
-        may_be_apart = has_any(prompt, "input") and any(has_any(part, "read write creation prefix") for part in parts)
+        may_be_apart = has_any(prompt, "input in") and any(has_any(p, "read write creation prefix") for p in parts)
         if may_be_apart and self._parts[0].is_unsettled and "prompt" not in named and not roles["beside_prompt"]:
             return questions.is_the_cache_beside(prompt, parts)
         is_short = self._short_of_it > OFTEN * self._with_a_total and has_any(roles["total"][0], "token")

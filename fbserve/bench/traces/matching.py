@@ -17,7 +17,19 @@ Named = Mapping[str, tuple[str, ...]]  # the user's fields for some roles, to be
 
 NAMEABLE: tuple[str, ...]
 NAMEABLE = ("time", "prompt", "output", "cached", "session", "pause", "system", "tenant", "status", "blocks")
-NAMEABLE += ("error", "success", "cancelled", "cache_hit", "class", "stream", "total", "requests", "turn")
+NAMEABLE += (
+    "error",
+    "success",
+    "cancelled",
+    "cache_hit",
+    "class",
+    "stream",
+    "total",
+    "requests",
+    "turn",
+    "kind",
+    "unit",
+)
 _EXAMPLES = 20
 _LENGTHS, _BESIDE = ("prompt", "output"), ("beside_prompt", "beside_output")
 _COUNTS = (*_LENGTHS, "cached", "written", "thoughts", "total", "system")
@@ -137,7 +149,7 @@ class Matcher:
             counts = [f for f in found if not examples[f] or any(map(is_count, examples[f]))]
             found = counts or [f for f in found if role != "thoughts" and has_any(f, "token length len")]
             return found[:1] + [field for field in found[1:] if "token" in field.lower()]
-        return found if role == "time" else found[:1]
+        return found if role in ("time", "kind") else found[:1]
 
     def _counts_other_things(self, field: str) -> bool:
         """As `cost.input` does, or a `prompt_length` that is just as long as the text beside it."""

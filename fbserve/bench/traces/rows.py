@@ -20,6 +20,8 @@ Rows = dict[str, NDArray[Any]]  # by role. A refused request has 0 for a length 
 NO_LENGTHS, NO_TIME, NO_REQUEST = "without both lengths", "with an impossible time", "of other events"
 _KEPT = ("blocks", "session", "tenant", "class", "stream", "message")
 _SKIPS: tuple[tuple[str, str, Callable[[Any], bool]], ...] = (
+    ("of parent spans", "kind", cells.is_a_parent_span),
+    ("not counted in tokens", "unit", cells.is_another_unit),
     ("cancelled", "cancelled", cells.is_true),
     ("cancelled", "status", cells.is_cancelled),
     (FAILED, "status", cells.has_failed),

@@ -36,7 +36,7 @@ ROLES = {
     "beside_output": "",
     "total": "total_tokens total_token_count tokens_total total",  # It shows what the other counts hold.
     "requests": f"""{_each("num n total api num_model model", "requests", "calls")} requests calls invocations
-        {_each("request requests call invocation", "count")} requests_total number_of_requests ^count""",
+        {_each("request requests call invocation observation", "count")} requests_total number_of_requests ^count""",
     "blocks": "hash_ids block_hash_ids",
     "session": "session session_id conversation conversation_id",
     "pause": _each("pause think_time", "", "s", "sec", "seconds", "ms"),
@@ -51,6 +51,8 @@ ROLES = {
     "success": "success successful ok",
     "cancelled": "was_cancelled cancelled canceled aborted",
     "cache_hit": "cache_hit cache_status cached",  # The gateway answered by itself.
+    "kind": "run_type span_kind span_type gen_ai.operation.name",  # Of a span, in a log of traces.
+    "unit": "usage.unit ^unit",  # Of the lengths.
     "message": "",  # Rows that repeat it are one request.
 }
 # Any other name of these counts has the words of one of theirs, singular or plural, and otherwise only fillers.
