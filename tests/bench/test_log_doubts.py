@@ -126,9 +126,10 @@ def test_a_total_that_the_parts_fall_short_of_is_asked_about(write):
 
 
 @pytest.mark.parametrize("name", ["cache_read_tokens", "prefix_len"])
-def test_whether_an_input_counts_the_cache_is_asked_unless_the_numbers_show_it(write, name):
-    path = log(write, lambda t, p, o: {"time": t, "input_tokens": p, name: 300, "output_tokens": o})
-    within, beside = asked(path, f"nothing tells whether input_tokens counts the tokens of {name}")
+@pytest.mark.parametrize("prompt", ["input_tokens", "tokensIn"])
+def test_whether_an_input_counts_the_cache_is_asked_unless_the_numbers_show_it(write, prompt, name):
+    path = log(write, lambda t, p, o: {"time": t, prompt: p, name: 300, "output_tokens": o})
+    within, beside = asked(path, f"nothing tells whether {prompt} counts the tokens of {name}")
     assert [read(path, columns).requests[0].prompt for columns in (within, beside)] == [800, 1100]
     varied = write(lines({"time": t, "input_tokens": 800, name: 700 + t, "output_tokens": 9} for t in range(20)))
     assert {request.prompt for request in read(varied).requests} == {800}

@@ -18,18 +18,8 @@ Named = Mapping[str, tuple[str, ...]]  # the user's fields for some roles, to be
 NAMEABLE: tuple[str, ...]
 NAMEABLE = ("time", "prompt", "output", "cached", "session", "pause", "system", "tenant", "status", "blocks")
 NAMEABLE += (
-    "error",
-    "success",
-    "cancelled",
-    "cache_hit",
-    "class",
-    "stream",
-    "total",
-    "requests",
-    "turn",
-    "kind",
-    "unit",
-)
+    "error", "success", "cancelled", "cache_hit", "class", "stream", "total", "requests", "turn", "kind", "unit",
+)  # fmt: skip
 _EXAMPLES = 20
 _LENGTHS, _BESIDE = ("prompt", "output"), ("beside_prompt", "beside_output")
 _COUNTS = (*_LENGTHS, "cached", "written", "thoughts", "total", "system")
