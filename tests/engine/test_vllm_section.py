@@ -10,7 +10,7 @@ import sys
 import pytest
 import yaml
 
-from fbserve.config.passthrough import OURS, refusal
+from fbserve.config.passthrough import OURS, objection
 from fbserve.config.schema import load_config
 from fbserve.errors import UserError
 from fbserve.init.conversion import convert, with_config_outside
@@ -93,7 +93,7 @@ def spellings(action, flag):
 def test_every_option_parses_to_the_same_value_from_our_yaml_and_from_its_command_line(parser, write):
     differences, untried = [], set()
     for flag, action in parser._option_string_actions.items():
-        if action.dest in OURS or refusal(action.dest, True, "vllm"):
+        if action.dest in OURS or objection(action.dest, True, "vllm"):
             continue
         pairs = spellings(action, flag)
         if isinstance(action, argparse.BooleanOptionalAction) and flag.startswith("--"):
