@@ -17,13 +17,13 @@ from tests.support import fbserve, fbserve_json
 DEVICE = "qwen3-14b-h20"
 
 
-def log(write, *kinds, rate=2.0, column="tenant", count=120):
+def log(write, *kinds, rate=2.0, column="tenant", count=50):
     """Each kind is a name, and the range of its prompts."""
     draw, now, lines = random.Random(1), 1.8e9, [f"timestamp,prompt_tokens,output_tokens,{column}"]
     for index in range(count):
         now += draw.expovariate(rate)
         name, *lengths = kinds[index % len(kinds)]
-        lines.append(f"{now:.3f},{draw.randint(*lengths)},{draw.randint(4, 12)},{name}")
+        lines.append(f"{now:.3f},{draw.randint(*lengths)},{draw.randint(3, 6)},{name}")
     return write("\n".join(lines), "log.csv")
 
 
@@ -80,7 +80,7 @@ def test_a_few_long_prompts_do_not_loosen_the_target_of_the_others(write):
 
 @pytest.mark.parametrize("column", ["class", "tenant"])
 def test_the_classes_of_a_log_or_else_its_unlike_tenants_get_their_own_targets(write, column):
-    trace = log(write, ("chat", 90, 100), ("rag", 1400, 1500), rate=0.3, column=column, count=40)
+    trace = log(write, ("chat", 90, 100), ("rag", 1400, 1500), rate=0.3, column=column)
     config, comments = proposed(trace, "--profile", DEVICE)
     assert config.get("tenants") == ({"rag": {"classes": ["rag"]}} if column == "tenant" else None)
     assert set(config["classes"]) == ({"rag"} if column == "tenant" else {"chat", "rag"})
