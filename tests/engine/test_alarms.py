@@ -1,6 +1,7 @@
 """What is no stall, what a drain waits for, and what counts as on time."""
 
 import json
+import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -100,7 +101,7 @@ def test_a_signal_does_not_hide_that_an_engine_died(tmp_path, signals):
         server.wait_for("an engine died")
         server.process.terminate()
         if signals == 2:
-            server.wait_for("stopping").process.terminate()
+            server.process.send_signal(signal.SIGINT)  # Two of a kind could be delivered as one.
         assert server.ends() == 1
 
 
