@@ -24,7 +24,7 @@ from benchmarks.live import MODEL
 from fbserve.bench.client import Target, open_session, replay
 from fbserve.bench.endpoint import Endpoint, connect
 from fbserve.bench.outcome import Ending, Outcome
-from fbserve.bench.router import free_port
+from fbserve.bench.ports import reserved_port
 from fbserve.bench.traces.catalog import SOURCES
 from fbserve.bench.traces.synthetic import generate
 from fbserve.policy.targets import Targets
@@ -59,8 +59,7 @@ async def _misbehave(target: Target, answers: Counter[int]) -> None:
 
 
 @contextmanager
-def _server(path: Path) -> Iterator[tuple[psutil.Popen, Endpoint]]:
-    port = free_port()
+def _server(path: Path, port: int) -> Iterator[tuple[psutil.Popen, Endpoint]]:
     path.write_text(f"model: {MODEL}\nemulate: llama3.1-8b-a800\nranks: 2\napi_servers: 2\nport: {port}\n")
     remote, command = Remote(f"http://127.0.0.1:{port}"), [sys.executable, "-m", "fbserve", "up", str(path)]
     with psutil.Popen(command, stdout=subprocess.PIPE, text=True) as up:
@@ -106,7 +105,11 @@ def main(minutes: int) -> None:
     answers: Counter[int] = Counter()
     rounds: list[list[Outcome]] = []
     memory, kills, reloads = [], 0, 0
-    with tempfile.TemporaryDirectory() as folder, _server(path := Path(folder, "soak.yaml")) as (up, endpoint):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        reserved_port() as port,
+        _server(path := Path(folder, "soak.yaml"), port) as (up, endpoint),
+    ):
         began = time.monotonic()
         # Rounds come in threes: a plain one, one that loses an engine, and one with a reload.
         while time.monotonic() - began < 60 * minutes or len(rounds) % 3:

@@ -15,8 +15,9 @@ from fbserve.bench.background import EndlessBatch
 from fbserve.bench.batch_size import climb_size
 from fbserve.bench.endpoint import Endpoint, connect
 from fbserve.bench.live import LIVE_SWEEP, simulate_sustained, sweep
+from fbserve.bench.ports import reserved_port
 from fbserve.bench.result import Result, served_by
-from fbserve.bench.router import PROGRAM, find_program, free_port, routing, sticky_words
+from fbserve.bench.router import PROGRAM, find_program, routing, sticky_words
 from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.sustained import sustained_rate
 from fbserve.bench.sim.throttling import control, throttled
@@ -54,12 +55,9 @@ def starting(config: Config, log: IO[bytes], timeout: float = 120.0) -> Iterator
     """A private server on loopback. Call the value to wait until it serves."""
     options = {name: value for name, value in config.vllm.items() if not name.startswith("ssl_")}
     tenants = {name: replace(each, api_key=None) for name, each in config.tenants.items()}
-    config = replace(
-        config, host="127.0.0.1", port=free_port(), api_key=None, vllm=options, tenants=tenants, batches=None
-    )
-    remote = Remote(config.url)
+    config = replace(config, host="127.0.0.1", api_key=None, vllm=options, tenants=tenants, batches=None)
 
-    def wait() -> Endpoint:
+    def wait(remote: Remote) -> Endpoint:
         while server.process.poll() is None:
             with suppress(UserError):
                 if remote.get("/health")[0] == 200:
@@ -72,8 +70,8 @@ def starting(config: Config, log: IO[bytes], timeout: float = 120.0) -> Iterator
             raise UserError(lines[-1][7:] if clear else "The server did not start:\n" + "\n".join(lines[-25:]))
         return connect(remote, None, timeout)
 
-    with ServerProcess(Task(config), log) as server:
-        yield wait
+    with reserved_port() as port, ServerProcess(Task(config := replace(config, port=port)), log) as server:
+        yield partial(wait, Remote(config.url))
 
 
 @contextmanager

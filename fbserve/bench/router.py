@@ -2,26 +2,20 @@
 
 import os
 import shutil
-import socket
 import subprocess
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from fbserve.bench.ports import reserved_port
 from fbserve.bench.systems import System
 from fbserve.errors import UserError
 from fbserve.remote import Remote
 
 PROGRAM = "vllm-router"
 _START_SECONDS = 60
-
-
-def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
 
 
 def find_program(name: str) -> str | None:
@@ -37,22 +31,21 @@ def sticky_words(system: System, ranks: int) -> list[str]:
 
 @contextmanager
 def routing(urls: Sequence[str], words: Sequence[str]) -> Iterator[Remote]:
-    remote = Remote(f"http://127.0.0.1:{(port := free_port())}")
-    address = f"--host 127.0.0.1 --port {port} --prometheus-host 127.0.0.1 --prometheus-port {free_port()}"
-    command = [str(find_program(PROGRAM)), *words, *address.split(), "--worker-urls", *urls]
-    # In a session of its own, so that Ctrl-C reaches only us.
-    with subprocess.Popen(
-        command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, start_new_session=True
-    ) as process:
-        try:
-            give_up_at = time.monotonic() + _START_SECONDS
-            while not _is_healthy(remote):
-                if process.poll() is not None or time.monotonic() > give_up_at:
-                    raise UserError(f"{PROGRAM} did not start. Upgrade it, or leave 'sticky' out of --systems.")
-                time.sleep(0.2)
-            yield remote
-        finally:
-            process.kill()
+    with ExitStack() as stack:
+        port, metrics = stack.enter_context(reserved_port()), stack.enter_context(reserved_port())
+        address = f"--host 127.0.0.1 --port {port} --prometheus-host 127.0.0.1 --prometheus-port {metrics}"
+        command = [str(find_program(PROGRAM)), *words, *address.split(), "--worker-urls", *urls]
+        # In a session of its own, so that Ctrl-C reaches only us.
+        process = stack.enter_context(
+            subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, start_new_session=True)
+        )
+        stack.callback(process.kill)
+        remote, give_up_at = Remote(f"http://127.0.0.1:{port}"), time.monotonic() + _START_SECONDS
+        while not _is_healthy(remote):
+            if process.poll() is not None or time.monotonic() > give_up_at:
+                raise UserError(f"{PROGRAM} did not start. Upgrade it, or leave 'sticky' out of --systems.")
+            time.sleep(0.2)
+        yield remote
 
 
 def _is_healthy(remote: Remote) -> bool:

@@ -10,12 +10,11 @@ from fbserve.bench.capacity import capacity, peak
 from fbserve.bench.client import Target, replay
 from fbserve.bench.outcome import Ending, judge
 from fbserve.bench.prompts import Prompts
-from fbserve.bench.router import free_port
 from fbserve.bench.scoring import Run
 from fbserve.bench.stream import StreamReader
 from fbserve.bench.traces.request import Request
 from fbserve.policy.targets import Targets
-from tests.support import eventually, fbserve, fbserve_json, timed_server
+from tests.support import eventually, fbserve, fbserve_json, free_port, timed_server
 from tests.support.timed_server import TPOT, TTFT, serving
 
 TRACE = "time,prompt,output\n0,20,3\n1,30,3\n2,2000,3\n3,40,3\n"

@@ -6,8 +6,8 @@ import time
 
 import pytest
 
-from fbserve.bench.router import free_port
 from tests.engine.test_batches import COMPLETIONS, answers, ended, once, sdk, slow_lines, submit
+from tests.support import free_port
 from tests.support.server import EMULATED, Server
 
 pytestmark = pytest.mark.engine

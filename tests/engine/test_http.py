@@ -14,11 +14,10 @@ import pytest
 import yaml
 
 from fbserve.bench.outcome import Ending
-from fbserve.bench.router import free_port
 from fbserve.bench.traces.request import Request
 from fbserve.config.profile import find_profile
 from fbserve.server.middleware import OPEN_PATHS
-from tests.support import ROOT, eventually, fbserve, fbserve_json
+from tests.support import ROOT, eventually, fbserve, fbserve_json, free_port
 from tests.support.server import DEVICE, EMULATED, MODEL, Server, assert_no_quicker, events, tokens
 
 pytestmark = pytest.mark.engine

@@ -8,8 +8,7 @@ from itertools import pairwise
 
 import pytest
 
-from fbserve.bench.router import free_port
-from tests.support import eventually, fbserve
+from tests.support import eventually, fbserve, free_port
 from tests.support.faults import BAD_DEVICE, POISON
 from tests.support.server import EMULATED, Server, events, last_event, on, rank_of
 

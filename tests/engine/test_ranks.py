@@ -4,9 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from fbserve.bench.outcome import Ending
-from fbserve.bench.router import free_port
 from fbserve.bench.traces.request import Request
-from tests.support import eventually
+from tests.support import eventually, free_port
 from tests.support.server import EMULATED, Server, rank_of, tokens
 
 pytestmark = pytest.mark.engine

@@ -1,12 +1,22 @@
+import atexit
 import json
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
 from click.testing import CliRunner
 
+from fbserve.bench.ports import reserved_port
 from fbserve.cli import main
 
 ROOT = Path(__file__).resolve().parents[2]
+_PORTS = ExitStack()
+atexit.register(_PORTS.close)
+
+
+def free_port():
+    """It stays reserved for the whole run, so that a server can also start there again."""
+    return _PORTS.enter_context(reserved_port())
 
 
 def fbserve(*words):

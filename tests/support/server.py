@@ -17,10 +17,9 @@ import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
 from fbserve.bench.client import Target, replay
-from fbserve.bench.router import free_port
 from fbserve.policy.targets import Targets
 from fbserve.supervisor.process import is_alive
-from tests.support import eventually
+from tests.support import eventually, free_port
 
 MODEL = "distilbert/distilgpt2"
 DEVICE = "llama3.1-8b-a800"
