@@ -102,7 +102,7 @@ def beside_a_batch(traces: Path | None, spec: Spec) -> Figures:
     return {
         load: {
             "rate": rate,
-            "alone": felt(simulate(replace(lasting(case, rate), background=None), ours, rate)),
+            "alone": felt(control(lasting(case, rate), ours, rate)),
             "beside": felt(simulate(lasting(case, rate), ours, rate)),
         }
         for load, rate in rates(case, spec).items()

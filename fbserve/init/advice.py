@@ -15,7 +15,6 @@ import numpy as np
 from fbserve.bench.capacity import PROMISED
 from fbserve.bench.sim.case import Case
 from fbserve.bench.sim.cluster import play
-from fbserve.bench.sim.noise import WAY_IN
 from fbserve.bench.systems import SYSTEMS
 from fbserve.bench.traces.request import Request
 from fbserve.bench.workers import side_by_side
@@ -42,11 +41,6 @@ class Trial(NamedTuple):
 
 def class_of(case: Case, request: Request) -> str:
     return request.slo_class if request.slo_class in (*case.classes, FLEX) else DEFAULT_CLASS
-
-
-def idle_ttft(case: Case, request: Request) -> float:
-    reused = min(request.reused, request.prompt - 1)
-    return WAY_IN + case.timing.seconds(0, 0, [(request.prompt - reused, reused)])
 
 
 def by_class(case: Case) -> dict[str, list[Request]]:
@@ -89,7 +83,7 @@ def tightest(trials: Sequence[Trial], advance: Callable[[int], object]) -> Propo
 
 def _floor(case: Case, requests: Sequence[Request], share: float) -> Targets:
     """What the promised share of them need on an idle rank."""
-    times = np.array([idle_ttft(case, request) for request in requests])
+    times = np.array([case.idle_ttft(request) for request in requests])
     prompts = np.array([request.prompt for request in requests])
     longest = times >= np.quantile(times, PROMISED, method="higher")
     per_1k = share * 1000 * float(times[longest].sum() / prompts[longest].sum())

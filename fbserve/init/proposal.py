@@ -19,14 +19,13 @@ from fbserve.config.profile import Profile, find_profile, shipped_profiles
 from fbserve.config.schema import MAX_RANKS, Config
 from fbserve.config.tenants import Tenant
 from fbserve.errors import UserError
-from fbserve.files import cache_dir
-from fbserve.init.advice import KINDS, Proposal, Trial, by_class, idle_ttft, tightest, with_targets
+from fbserve.init.advice import KINDS, Proposal, Trial, by_class, tightest, with_targets
 from fbserve.init.conversion import Draft
 from fbserve.policy.debts import OTHER
 from fbserve.policy.settings import DEFAULT_CLASS, FLEX
 from fbserve.policy.targets import Targets
 from fbserve.progress import progress
-from fbserve.server.calibration import load_cached
+from fbserve.server.calibration import cache_folder, load_cached
 from fbserve.units import format_duration, plural
 
 _MOST_REQUESTS = 3000
@@ -39,7 +38,7 @@ _SIZES = ("max_model_len", "max_num_batched_tokens", "max_num_seqs")
 
 def profile_for(model: str) -> str:
     """The file that this machine measured last for the model, or else the name of the only one that is shipped."""
-    for path in sorted((cache_dir() / "profiles").glob("*.yaml"), key=lambda path: -path.stat().st_mtime):
+    for path in sorted(cache_folder().glob("*.yaml"), key=lambda path: -path.stat().st_mtime):
         if (own := load_cached(path)) and own.describes(model) and "emulated" not in own.device:
             return str(path)
     shipped = [each for each in shipped_profiles() if each.describes(model)]
@@ -67,7 +66,7 @@ def _with_classes(config: Config, case: Case) -> Config:
     if names := _largest(Counter(request.slo_class for request in requests)):
         return replace(config, classes=dict.fromkeys(names, Targets()))
     tenants = _largest(Counter(request.tenant for request in requests))
-    times = {t: np.quantile([idle_ttft(case, r) for r in requests if r.tenant == t], PROMISED) for t in tenants}
+    times = {t: np.quantile([case.idle_ttft(r) for r in requests if r.tenant == t], PROMISED) for t in tenants}
     slow = [tenant for tenant in tenants if times[tenant] > _APART * min(times.values())]
     return replace(config, classes=dict.fromkeys(slow, Targets()), tenants={t: Tenant(classes=(t,)) for t in slow})
 
@@ -148,7 +147,7 @@ def _reasons(case: Case, rate: float, profile: Profile, workload: Workload) -> l
     ]
     for name, requests in by_class(case).items():
         targets = case.classes.get(name, case.targets)
-        usual, long = np.quantile([idle_ttft(case, request) for request in requests], (0.5, PROMISED))
+        usual, long = np.quantile([case.idle_ttft(request) for request in requests], (0.5, PROMISED))
         step = case.timing.seconds(1, int(np.median([request.prompt for request in requests])))
         reasons.append(
             f"{'slo' if name == DEFAULT_CLASS else name}: on an idle rank the median prompt takes {_short(usual)}, "

@@ -129,10 +129,14 @@ def doubt(samples: list[fit.Sample], graph_tokens: int) -> str | None:
     return f"the step model misses a typical step by {error:.0%}" if error > _POOR_FIT else None
 
 
+def cache_folder() -> Path:
+    return cache_dir() / "profiles"
+
+
 def cache_path(setup: dict[str, Any]) -> Path:
     """Where the profile of `setup` is kept. `setup` holds everything that changes a step's time."""
     digest = hashlib.sha256(json.dumps(setup, sort_keys=True, default=str).encode()).hexdigest()
-    return cache_dir() / "profiles" / f"{digest[:20]}.yaml"
+    return cache_folder() / f"{digest[:20]}.yaml"
 
 
 def load_cached(path: Path) -> Profile | None:

@@ -67,14 +67,17 @@ class Case:
         """Enough to keep every rank full."""
         return clients_to_fill(self.background, self.kv_tokens, self.slots, self.ranks) if self.background else 0
 
-    def is_too_long(self, request: Request) -> bool:
-        """Whether its prompt alone makes it late, even on an idle rank that holds all that it shares with others."""
-        targets, seconds = self.targets_of(request), self.timing.seconds
+    def idle_ttft(self, request: Request) -> float:
+        """On an idle rank that holds all that the request shares with others."""
         reused = min(request.reused, request.prompt - 1)
-        prefill = WAY_IN + seconds(0, 0, [(request.prompt - reused, reused)])
+        return WAY_IN + self.timing.seconds(0, 0, [(request.prompt - reused, reused)])
+
+    def is_too_long(self, request: Request) -> bool:
+        """Whether its prompt alone makes it late."""
+        targets, prefill = self.targets_of(request), self.idle_ttft(request)
         if prefill <= targets.ttft_for(request.prompt):
             return False
-        decodes = (request.output - 1) * seconds(1, request.prompt)
+        decodes = (request.output - 1) * self.timing.seconds(1, request.prompt)
         return request.stream or prefill + decodes > targets.answer_for(request.prompt, request.output)
 
     @cached_property

@@ -11,7 +11,7 @@ from fbserve.bench.traces import formats, questions
 from fbserve.bench.traces.cells import shown
 from fbserve.bench.traces.columns import CellError
 from fbserve.bench.traces.findings import Findings
-from fbserve.bench.traces.formats.batch import Batch, Columns, NoLayoutError
+from fbserve.bench.traces.formats.batch import Batch, Columns, NoLayoutError, of_lists
 from fbserve.bench.traces.matching import Match, Matcher, Named, fit_for
 from fbserve.bench.traces.rows import NO_LENGTHS, NO_REQUEST, RowFilter, Rows, without_repeats
 from fbserve.bench.traces.times import Clock
@@ -96,7 +96,7 @@ class TraceFile:
             if sum(len(each.places) for each in head) >= _SAMPLE_ROWS or len(head) >= _SAMPLE_BATCHES:
                 break
         if not match:
-            raise self._unknown(1, {field: partial(list, values) for field, values in matcher.examples.items()})
+            raise self._unknown(1, of_lists(matcher.examples))
         self.match, self.fields = match, list(matcher.examples)
         self.skips[NO_REQUEST if match.layout.events else NO_LENGTHS] += before
         return head

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from functools import cache
 from itertools import compress
 from typing import Any
 
@@ -41,6 +42,7 @@ class RowFilter:
     def __init__(self, batch: Batch, match: Match, skips: Counter[str], findings: Findings) -> None:
         self._batch, self._match, self._skips, self._findings = batch, match, skips, findings
         self._kept = np.ones(len(batch.places), bool)
+        self._column = cache(lambda field: batch.columns[field]())
         self._rows: Rows = {"line": np.asarray(batch.places)}
 
     def line_of(self, error: CellError) -> int:
@@ -82,8 +84,8 @@ class RowFilter:
         return column if self._kept.all() else list(compress(column, self._kept.tolist()))
 
     def _columns(self, role: str) -> dict[str, Column]:
-        columns = self._batch.columns
-        return {field: self._keep(columns[field]()) for field in self._match.fields[role] if field in columns}
+        fields = (field for field in self._match.fields[role] if field in self._batch.columns)
+        return {field: self._keep(self._column(field)) for field in fields}
 
     def _cells(self, role: str) -> Column:
         return next(iter(self._columns(role).values()), [None] * len(self._rows["line"]))

@@ -3,11 +3,10 @@
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import partial
 from typing import Any, NamedTuple
 
 from fbserve.bench.traces.columns import CellError, Floats
-from fbserve.bench.traces.formats.batch import Columns
+from fbserve.bench.traces.formats.batch import of_lists
 from fbserve.bench.traces.names import fitting, has_any
 from fbserve.bench.traces.spellings import AFTERWARDS, CLOCK_PARTS, DATE_PARTS, OTHER_THINGS
 from fbserve.bench.traces.times import Clock, Kind, kind_of
@@ -63,8 +62,7 @@ def _earliest(fields: Sequence[str], examples: Examples) -> str:
     """A request arrives before all else that happens to it."""
 
     def times(field: str) -> Floats:
-        column: Columns = {field: partial(list, examples[field])}
-        return Clock([field], examples, None, examples.__getitem__)(column, list, len(examples[field]))
+        return Clock([field], examples, None, examples.__getitem__)(of_lists(examples), list, len(examples[field]))
 
     best = fields[0]
     for other in fields[1:]:

@@ -60,6 +60,10 @@ def _cells(rows: Sequence[Any], objects: Sequence[dict[str, Any]], at: Sequence[
     return cells
 
 
+def of_lists(lists: Mapping[str, Column]) -> Columns:
+    return {name: partial(list, cells) for name, cells in lists.items()}
+
+
 def of_records(records: Sequence[dict[str, Any]]) -> Columns:
     """The work follows the size of the records, however their keys differ."""
     columns: dict[str, Callable[[], Column]] = {}

@@ -11,7 +11,17 @@ from typing import Any, NamedTuple, TextIO
 
 import ijson
 
-from fbserve.bench.traces.formats.batch import FAILED, TIMED, Batch, Column, Columns, Fit, NoLayoutError, of_records
+from fbserve.bench.traces.formats.batch import (
+    FAILED,
+    TIMED,
+    Batch,
+    Column,
+    Columns,
+    Fit,
+    NoLayoutError,
+    of_lists,
+    of_records,
+)
 from fbserve.bench.traces.formats.nesting import Nesting
 from fbserve.bench.traces.formats.text import MAX_DEPTH, MAX_FILE, MAX_RECORD, PIECE, TOO_DEEP, TOO_LARGE, Text
 
@@ -119,7 +129,7 @@ class _Survey:
     def best(self, fit: Fit) -> tuple[int, Array]:
         failed = tuple(f"{name}.item" for names in FAILED_BESIDE.values() for name in names)
         scores = {
-            array: (fit(_columns(fields)), self.objects[array.path])
+            array: (fit(of_lists(fields)), self.objects[array.path])
             for array, fields in self.examples.items()
             if not array.path.endswith(failed)
         }
@@ -138,11 +148,7 @@ class _Survey:
             count = self.objects[array.path]
             return count > 1 and len(self.examples[array]) > 1, -array.path.split(".").count("item"), count
 
-        return _columns(self.examples[max(self.examples, key=likelihood)]) if self.examples else {}
-
-
-def _columns(examples: dict[str, list[Any]]) -> Columns:
-    return {name: partial(list, values) for name, values in examples.items()}
+        return of_lists(self.examples[max(self.examples, key=likelihood)]) if self.examples else {}
 
 
 def find(text: Text, start: int, fit: Fit) -> Array:
