@@ -107,9 +107,14 @@ def test_tokens_share_chunks_only_while_cpu_is_short_and_never_the_first(server,
     eventually(lambda: server.metric("fbserve_api_bundling") == 0)
 
 
+def idle_budget_ms(rank):
+    """In tokens, it also moves with the step model, which a busy machine refits."""
+    return rank["idle_budget_tokens"] * rank["step_model"]["b_ms"] * rank["step_model"]["margin"]
+
+
 def test_a_reload_changes_targets_and_the_key_under_a_stream_and_a_bad_file_nothing(server, monkeypatch):
     stream = server.stream(400, stream_options={"include_usage": True})
-    budget = server.rank()["idle_budget_tokens"]
+    budget = idle_budget_ms(server.rank())
     server.path.write_text(yaml.safe_dump(server.config | {"slo": {"ttft": "4s"}, "max_wait": "soon"}))
     server.process.send_signal(signal.SIGUSR1)
     assert "max_wait: 'soon'" in server.wait_for("nothing was reloaded").log.splitlines()[-1]
@@ -126,7 +131,7 @@ def test_a_reload_changes_targets_and_the_key_under_a_stream_and_a_bad_file_noth
     server.key = {"Authorization": "Bearer second-key"}
     for index in (0, 1):
         assert server.through(index).complete(headers={"x-slo-class": "batch"}).status == 200
-    eventually(lambda: all(rank["idle_budget_tokens"] > 1.5 * budget for rank in server.status()["ranks"]))
+    eventually(lambda: all(idle_budget_ms(rank) > 1.5 * budget for rank in server.status()["ranks"]))
     assert server.metric("fbserve_requests_on_time_total", **{"class": "batch"}) == 2
     assert list(events(stream))[-1]["usage"]["completion_tokens"] == 400
     assert not any("variables" in name for name in os.listdir(server.path.parent))
