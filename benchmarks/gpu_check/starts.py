@@ -21,7 +21,12 @@ from fbserve.errors import UserError
 from fbserve.policy.targets import Targets
 
 _KINDS = {"dense": "llama3.1-8b", "experts": "qwen3-30b-a3b", "hybrid": "qwen3.5-27b"}
-_SHARING_A_GPU = {"kv_cache_memory_bytes": 2**31, "gpu_memory_utilization": 0.2, "max_model_len": 16384}
+_SHARING_A_GPU = {
+    "kv_cache_memory_bytes": 2**31,
+    "gpu_memory_utilization": 0.2,
+    "max_model_len": 16384,
+    "max_num_seqs": 128,  # A hybrid model won't start unless its cache holds the state of every sequence.
+}
 _PATIENT = Targets(60.0, 1.0)
 
 
