@@ -15,7 +15,7 @@ import click
 from packaging.version import Version
 
 from benchmarks.gpu_check import models
-from benchmarks.gpu_check.chat import Chat
+from benchmarks.gpu_check.chat import Chat, window_of
 from benchmarks.gpu_check.session import Session
 from benchmarks.gpu_check.starts import check_starts
 from fbserve import __version__
@@ -62,16 +62,32 @@ def _run_part(session: Session, name: str, part: Callable[[], None], seconds: fl
 @click.option("--model", type=click.Choice(list(models.SHAPES)), default="llama3.1-8b", help="The shape for chat.")
 @click.option("--only", type=click.Choice(PARTS), multiple=True, help="Run just this part. May be repeated.")
 @click.option("--minutes", type=click.FloatRange(0, 600, min_open=True), default=10.0, help="The limit on it all.")
-@click.option("--seconds", type=click.FloatRange(1, 600), default=15.0, help="How long each load lasts.")
+@click.option("--seconds", type=click.FloatRange(1, 600), default=15.0, help="How long the generated chat lasts.")
+@click.option(
+    "--replay",
+    type=(str, click.FloatRange(0.1, 2)),
+    metavar="TRACE LOAD",
+    multiple=True,
+    help="Also replay a log, at this share of the rate that stock sustains. May be repeated.",
+)
 @click.option("--emulate", metavar="PROFILE", help="Rehearse on the emulated device, with no GPU.")
 @click.option("-o", "--output", type=click.Path(path_type=Path), default="gpu-check.tar.gz")
-def main(model: str, only: tuple[str, ...], minutes: float, seconds: float, emulate: str | None, output: Path) -> None:
-    """Check fbserve on this machine's idle GPU, with random weights and generated requests. Nothing is downloaded."""
+def main(
+    model: str,
+    only: tuple[str, ...],
+    minutes: float,
+    seconds: float,
+    replay: tuple[tuple[str, float], ...],
+    emulate: str | None,
+    output: Path,
+) -> None:
+    """Check fbserve on this machine's idle GPU, with random weights and generated prompts. No model is downloaded."""
     try:
         check_writable(output)
         vllm, gpus, device = require_vllm(), _gpus(), find_profile(emulate) if emulate else None
         if not device and (vllm.cpu_build or not gpus):
             raise UserError("This needs an NVIDIA GPU and vLLM's build for it. Or add --emulate llama3.1-8b-h100.")
+        replays = [(window_of(reference), load) for reference, load in replay]
     except UserError as error:
         raise click.ClickException(str(error)) from None
     label = f"emulated {device.name}" if device else "measured on a GPU"
@@ -80,7 +96,7 @@ def main(model: str, only: tuple[str, ...], minutes: float, seconds: float, emul
     end = time.monotonic() + 60 * minutes
     with tempfile.TemporaryDirectory(prefix="fbserve-gpu-check-") as work:
         session = Session(Path(work), device, seconds)
-        chat = Chat(session, model)
+        chat = Chat(session, model, replays)
         starts = partial(check_starts, session, len(gpus))
         parts: list[Callable[[], None]] = [starts, chat.with_fbserve, chat.with_stock, chat.with_wide_graphs]
         try:

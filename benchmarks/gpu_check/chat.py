@@ -2,6 +2,7 @@
 
 import shutil
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from statistics import median
 
@@ -22,22 +23,43 @@ from fbserve.bench.sim.cluster import simulate
 from fbserve.bench.sim.sustained import sustained_rate
 from fbserve.bench.sim.tuning import Tuner
 from fbserve.bench.systems import SYSTEMS, System
+from fbserve.bench.traces.catalog import load_trace
 from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.synthetic import generate
 from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import load_profile
 from fbserve.config.schema import Config
+from fbserve.errors import UserError
 from fbserve.policy.targets import Targets
 
 _TARGETS, _BATCH = Targets(0.5, 0.05), Targets(600.0, 5.0)
 _LOAD = 0.6  # of the rate that stock sustains
 _WIDE_GRAPHS = {"compilation_config.max_prefill_cudagraph_capture_tokens": 2048}
 _OUTPUT_A_SECOND = 15  # Answers are cut to this many tokens for each second of a load, so that it ends soon.
+_REPLAYED, _REPLAYED_OUTPUT = 680, 200  # requests of a log, and the tokens that their answers are cut to
+
+
+def _cut(trace: Trace, longest: int) -> Trace:
+    requests = [each._replace(output=min(each.output, longest)) for each in trace.requests]
+    return replace(trace, requests=requests, lead=())
+
+
+def window_of(reference: str) -> Trace:
+    """The part of a log that is replayed."""
+    trace = load_trace(reference, _REPLAYED)
+    if trace.closed_loop:
+        raise UserError(f"{reference} holds conversations, which take too long here. Use 'fbserve compare' for it.")
+    return _cut(trace, _REPLAYED_OUTPUT)
 
 
 def _shares(outcomes: list[Outcome]) -> dict[str, float]:
     run = Run("", 0.0, outcomes)
     return {"on_time": round(run.attainment(WORST), 3), "and_never_frozen": round(run.attainment(), 3)}
+
+
+def _worst_waits(outcomes: list[Outcome]) -> dict[str, int]:
+    ttft, pause = np.nan_to_num([(each.ttft, each.longest_pause) for each in outcomes]).max(axis=0)
+    return {"longest_ttft_ms": round(1e3 * ttft), "longest_pause_ms": round(1e3 * pause)}
 
 
 def _client_lag_ms(replayed: Replay) -> int:
@@ -48,21 +70,23 @@ def _client_lag_ms(replayed: Replay) -> int:
 class Chat:
     """Call `with_fbserve` first, since its calibration sizes the loads."""
 
-    def __init__(self, session: Session, shape: str) -> None:
-        self._session = session
+    def __init__(self, session: Session, shape: str, replays: Sequence[tuple[Trace, float]]) -> None:
+        """Each of `replays` comes with its load, as a share of the rate that stock sustains."""
+        self._session, self._replays = session, replays
         self._config = Config(str(models.make(shape, session.work / "models")), slo=_TARGETS, classes={"batch": _BATCH})
-        self._load: tuple[Case, float] | None = None  # with its rate
+        self._loads: list[tuple[Case, float]] = []  # each with its rate, the generated chat first
 
     def with_fbserve(self) -> None:
         session, predictions = self._session, self._session.kept / "fbserve-predictions.txt"
         predictions.write_text("# seconds predicted margin tokens context attention_pairs\n")
         with session.starting("fbserve", replace(self._config, env=logging_to(predictions))) as wait:
             endpoint = wait()
-            case, rate = self._load = self._size_load(endpoint)
+            self._loads = self._size_loads(endpoint)
             batch = replace(endpoint.target, headers={"x-slo-class": "batch"})
             self._idle_and_saturated("fbserve", endpoint.target, batch)
-            self._chat(endpoint, SYSTEMS["fbserve"])
-            self._beside_a_batch(endpoint, case, rate)
+            for case, rate in self._loads:
+                self._chat(endpoint, SYSTEMS["fbserve"], case, rate)
+            self._beside_a_batch(endpoint, *self._loads[0])
             rank = endpoint.remote.status()["ranks"][0]
         errors = step_errors(predictions)
         session.say("predictions", ok=not rank["policy_errors"], margin=rank["step_model"]["margin"], **errors)
@@ -70,26 +94,25 @@ class Chat:
     def with_stock(self) -> None:
         with steps.stock_server(self._session, "stock", self._config) as endpoint:
             steps.time_steps(self._session, "stock", endpoint)
-            if not self._load:
+            if not self._loads:
                 self._session.say("chat", skipped="its load is sized by fbserve's calibration")
                 return
             steps.tune(endpoint, SYSTEMS["vanilla"])
             self._idle_and_saturated("vanilla", endpoint.target, endpoint.target)
-            case, rate = self._load
             # The cap on queued tokens is the API server's, and can't be changed while it serves.
             for system in (SYSTEMS["sarathi"], SYSTEMS["shortest-first"].set(cap=0)):
-                steps.tune(endpoint, tuned := Tuner(case, system).at(rate))
-                self._chat(endpoint, tuned)
+                for case, rate in self._loads:
+                    steps.tune(endpoint, tuned := Tuner(case, system).at(rate))
+                    self._chat(endpoint, tuned, case, rate)
 
     def with_wide_graphs(self) -> None:
         with steps.stock_server(self._session, "wide-graphs", replace(self._config, vllm=_WIDE_GRAPHS)) as endpoint:
             steps.time_steps(self._session, "wide-graphs", endpoint)
 
     def _trace(self, count: int) -> Trace:
-        trace, longest = generate("chat", CHAT, count, 0), round(_OUTPUT_A_SECOND * self._session.seconds)
-        return replace(trace, requests=[each._replace(output=min(each.output, longest)) for each in trace.requests])
+        return _cut(generate("chat", CHAT, count, 0), round(_OUTPUT_A_SECOND * self._session.seconds))
 
-    def _size_load(self, endpoint: Endpoint) -> tuple[Case, float]:
+    def _size_loads(self, endpoint: Endpoint) -> list[tuple[Case, float]]:
         session, case = self._session, endpoint.case(self._trace(300), _TARGETS)
         # Only a calibration that can be trusted is cached.
         if path := next((session.work / "fbserve/profiles").glob("*.yaml"), None):
@@ -104,13 +127,17 @@ class Chat:
         else:
             session.say("calibration", ok=False, error="it was too poor to keep; see fbserve.log")
         rate = _LOAD * sustained_rate(case)
-        return replace(case, trace=self._trace(max(round(rate * session.seconds), 10))), rate
+        loads = [(replace(case, trace=self._trace(max(round(rate * session.seconds), 10))), rate)]
+        for trace, load in self._replays:
+            replayed = replace(case, trace=endpoint.fitted(trace))
+            loads.append((replayed, load * sustained_rate(replayed)))
+        return loads
 
     def _idle_and_saturated(self, system: str, target: Target, patient: Target) -> None:
-        assert self._load
+        case, _ = self._loads[0]
         alone = [uvloop.run(replay(target, [Request(0.0, 200, 2)], _TARGETS)).outcomes[0] for _ in range(15)]
         began = time.perf_counter()
-        flood = uvloop.run(replay(patient, [each._replace(time=0.0) for each in self._load[0].trace.requests], _BATCH))
+        flood = uvloop.run(replay(patient, [each._replace(time=0.0) for each in case.trace.requests], _BATCH))
         tokens = sum(each.request.prompt + each.tokens for each in flood.outcomes if each.tokens)
         self._session.say(
             "idle and saturated",
@@ -120,17 +147,17 @@ class Chat:
             client_lag_ms=_client_lag_ms(flood),
         )
 
-    def _chat(self, endpoint: Endpoint, system: System) -> None:
-        assert self._load
-        case, rate = self._load
-        replayed = uvloop.run(replay(endpoint.target, case.trace.at_rate(rate), _TARGETS))
+    def _chat(self, endpoint: Endpoint, system: System, case: Case, rate: float) -> None:
+        replayed = uvloop.run(replay(endpoint.target, case.trace.script(rate, _TARGETS), _TARGETS))
         self._session.say(
             "chat",
+            trace=case.trace.label,
             system=system.name,
             tuning=system.tuning(),
             rate=round(rate, 1),
             requests=len(replayed.outcomes),
             **_shares(replayed.outcomes),
+            **_worst_waits(replayed.outcomes),
             simulated=_shares(simulate(case, system, rate).outcomes),
             client_lag_ms=_client_lag_ms(replayed),
         )

@@ -8,7 +8,9 @@ import tarfile
 import psutil
 import pytest
 
+from benchmarks.gpu_check.chat import window_of
 from benchmarks.gpu_check.session import Session
+from fbserve.errors import UserError
 from fbserve.supervisor.process import is_alive
 from tests.support import ROOT
 from tests.support.server import descendants_until_it_ends
@@ -41,9 +43,18 @@ def named(findings, name):
 
 @pytest.mark.engine
 def test_it_measures_steps_and_compares_the_systems(tmp_path):
-    code, findings, files = check(tmp_path, "--only", "fbserve", "--only", "stock", "--seconds", "1", "--minutes", "30")
+    log = tmp_path / "log.csv"
+    log.write_text("timestamp,prompt_tokens,output_tokens\n" + "".join(f"{second},300,4\n" for second in range(12)))
+    parts = "--only", "fbserve", "--only", "stock", "--replay", log, "0.5"
+    code, findings, files = check(tmp_path, *parts, "--seconds", "1", "--minutes", "30")
     assert code == 0, findings
-    assert [finding["system"] for finding in named(findings, "chat")] == ["fbserve", "sarathi", "shortest-first"]
+    chats = named(findings, "chat")
+    assert [(each["system"], each["trace"]) for each in chats] == [
+        (system, trace)
+        for system in ("fbserve", "sarathi", "shortest-first")
+        for trace in ("chat (synthetic)", "log.csv")
+    ]
+    assert all(each["requests"] == 12 and each["longest_ttft_ms"] > 0 for each in chats[1::2])
     assert [finding["system"] for finding in named(findings, "idle and saturated")] == ["fbserve", "vanilla"]
     assert named(findings, "chat beside a batch")[0].keys() >= {"and_never_frozen", "batch_tokens_a_second"}
     # A busy machine can only add to a step's time.
@@ -64,6 +75,16 @@ def test_each_kind_of_model_starts_and_a_killed_rank_comes_back(tmp_path):
 def test_out_of_time_it_ends_its_servers_and_still_writes_what_it_has(tmp_path):
     code, (finding,), _ = check(tmp_path, "--only", "fbserve", "--minutes", "0.05")
     assert code == 1 and "--only fbserve" in finding["error"]
+
+
+def test_a_replay_is_cut_short_and_conversations_are_refused(tmp_path):
+    log = tmp_path / "log.csv"
+    log.write_text("timestamp,prompt_tokens,output_tokens\n" + "".join(f"{n},300,{n + 1}\n" for n in range(2000)))
+    requests = window_of(str(log)).requests
+    assert (len(requests), max(each.output for each in requests)) == (680, 200)
+    log.write_text("session,pause_s,prompt_tokens,output_tokens\n" + "a,1,300,20\nb,1,300,20\n" * 5)
+    with pytest.raises(UserError, match="fbserve compare"):
+        window_of(str(log))
 
 
 def test_the_archive_holds_no_secret_and_no_path_of_the_user(tmp_path, monkeypatch):
