@@ -94,7 +94,8 @@ def propose(draft: Draft, workload: Workload, device: str) -> Draft:
             trials = [Trial(case, given or (_rate(case, None) if case.trace.logged_rate else rate)) for case in cases]
             if proposal := tightest(trials, advance):
                 written = _written(draft, deployment, trials[-1], proposal, workload)
-                written.notes.extend(["To try this file, or other rates:", _command(workload, device, trials[0].rate)])
+                command = _command(workload, device, trials[0].rate)
+                written.notes.extend(["To try this file on a shorter window, or at other rates:", command])
                 return written
             ranks = ceil(1.5 * ranks)
     raise UserError(

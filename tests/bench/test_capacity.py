@@ -121,6 +121,19 @@ def test_the_report_says_what_a_capacity_means_in_gpus():
     assert "For every 100 GPUs that sarathi needs, fbserve needs 150." in sizing(result)
 
 
+@pytest.mark.parametrize("ranks", [1, 3, 8])
+def test_rounding_never_adds_a_gpu(ranks):
+    def advice(logged, tried):
+        runs = [run_with(100, tried, "fbserve")]
+        return sizing(Result(replace(EVEN, logged_rate=logged), Targets(), "simulated", {"ranks": ranks}, runs))
+
+    draw = random.Random(0)
+    for logged in (10 ** draw.uniform(-2, 2) for _ in range(300)):
+        shown = float(f"{logged:.3g}")
+        assert f"takes about {ranks} rank" in advice(logged, shown)
+        assert f"takes about {10 * ranks} ranks" in advice(None, logged)
+
+
 def test_a_plan_keeps_99_on_time_and_sustains_the_rate():
     assert plan(CASE, SYSTEMS["vanilla"], 35.0).ranks == 4, "a minute's TTFT would hide the queue of one rank"
     draw = random.Random(0)

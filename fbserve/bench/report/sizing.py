@@ -17,8 +17,10 @@ def sizing(result: Result) -> str:
         return "No GPU count follows, since no rate tried kept 99% on time. Try a lower --rate, or looser targets."
     ranks, gpus = result.setup.get("ranks", 1), result.setup.get("GPUs in a rank")
     unit = "GPU" if gpus else "rank" if "ranks" in result.setup else "such server"
-    rate = result.trace.logged_rate or 10 * max(found.values())
-    counts = (f"{plural(ceil(ranks * rate / most) * (gpus or 1), unit)} with {name}" for name, most in found.items())
+    # Users try the log's rate as it is printed, so neither its later digits nor a float's may add a rank.
+    rate = float(f"{result.trace.logged_rate:.3g}") if result.trace.logged_rate else 10 * max(found.values())
+    needed = {name: ceil(round(ranks * rate / most, 9)) for name, most in found.items()}
+    counts = (f"{plural(count * (gpus or 1), unit)} with {name}" for name, count in needed.items())
     whose = "the log's own " if result.trace.logged_rate else ""
     sentences = [f"To keep 99% on time at {whose}{rate:.3g} requests a second takes about {', or '.join(counts)}."]
     if len(found) > 1 and (ratio := found[rivals[0]] / found[ours]) != 1:
