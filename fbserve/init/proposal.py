@@ -95,7 +95,9 @@ def propose(draft: Draft, workload: Workload, device: str) -> Draft:
             if proposal := tightest(trials, advance):
                 written = _written(draft, deployment, trials[-1], proposal, workload)
                 command = _command(workload, device, trials[0].rate)
-                written.notes.extend(["To try this file on a shorter window, or at other rates:", command])
+                written.notes.extend(
+                    ["To try this file on the window that simulate takes, or at other rates:", command]
+                )
                 return written
             ranks = ceil(1.5 * ranks)
     raise UserError(
