@@ -57,9 +57,10 @@ def _shares(outcomes: list[Outcome]) -> dict[str, float]:
     return {"on_time": round(run.attainment(WORST), 3), "and_never_frozen": round(run.attainment(), 3)}
 
 
-def _worst_waits(outcomes: list[Outcome]) -> dict[str, int]:
-    ttft, pause = np.nan_to_num([(each.ttft, each.longest_pause) for each in outcomes]).max(axis=0)
-    return {"longest_ttft_ms": round(1e3 * ttft), "longest_pause_ms": round(1e3 * pause)}
+def _waits(outcomes: list[Outcome]) -> dict[str, int]:
+    ttfts, pauses = 1e3 * np.array([(each.ttft, each.longest_pause) for each in outcomes]).T
+    waits = {"median_ttft": np.nanmedian(ttfts), "longest_ttft": np.nanmax(ttfts), "longest_pause": np.nanmax(pauses)}
+    return {f"{name}_ms": round(ms) for name, ms in waits.items() if np.isfinite(ms)}
 
 
 def _client_lag_ms(replayed: Replay) -> int:
@@ -157,7 +158,7 @@ class Chat:
             rate=round(rate, 1),
             requests=len(replayed.outcomes),
             **_shares(replayed.outcomes),
-            **_worst_waits(replayed.outcomes),
+            **_waits(replayed.outcomes),
             simulated=_shares(simulate(case, system, rate).outcomes),
             client_lag_ms=_client_lag_ms(replayed),
         )
