@@ -58,9 +58,10 @@ def _shares(outcomes: list[Outcome]) -> dict[str, float]:
 
 
 def _waits(outcomes: list[Outcome]) -> dict[str, int]:
-    ttfts, pauses = 1e3 * np.array([(each.ttft, each.longest_pause) for each in outcomes]).T
-    waits = {"median_ttft": np.nanmedian(ttfts), "longest_ttft": np.nanmax(ttfts), "longest_pause": np.nanmax(pauses)}
-    return {f"{name}_ms": round(ms) for name, ms in waits.items() if np.isfinite(ms)}
+    summary = Run("", 0.0, outcomes).summary()
+    ttft, pause = summary["ttft_ms"], summary["pause_ms"]
+    waits = {"median_ttft_ms": ttft["p50"], "longest_ttft_ms": ttft["max"], "longest_pause_ms": pause["max"]}
+    return {name: round(ms) for name, ms in waits.items() if ms is not None}
 
 
 def _client_lag_ms(replayed: Replay) -> int:
