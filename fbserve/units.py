@@ -50,6 +50,11 @@ def round_duration(seconds: float) -> float:
     return next((each for each in round_durations() if each >= seconds), round_durations()[-1])
 
 
+def round_rate(rate: float) -> float:
+    """As it is printed, so that a user who types it in gets the same run."""
+    return float(f"{rate:.3g}")
+
+
 def describe_targets(targets: Targets) -> str:
     ttft, tpot, pause = map(format_duration, (targets.ttft, targets.tpot, targets.pause))
     if targets.ttft_per_1k_tokens:

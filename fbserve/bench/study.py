@@ -23,6 +23,7 @@ from fbserve.bench.workload import Workload, nearest_rate, sweep_of
 from fbserve.errors import UserError
 from fbserve.progress import progress
 from fbserve.server.bundling import AT_THE_LIMIT
+from fbserve.units import round_rate
 
 SWEEP = (0.2, 0.4, 0.6, 0.8, 1.0, 1.4)  # shares of the rate that stock sustains
 _PRECISION = 0.1  # to which a default sweep finds each capacity
@@ -124,4 +125,4 @@ def _rate_to_plan(result: Result, workload: Workload) -> float:
         cause = f"{result.trace.name} has no times of arrival in a known unit, and so no rate of its own"
         raise UserError(f"--plan: {cause}. Give --rate, or name the unit in the column, as in time_s or time_ms.")
     result.note("The plan is for the log's own rate in this window. To size for your peak, give that as --rate.")
-    return float(f"{result.trace.logged_rate:.3g}")
+    return round_rate(result.trace.logged_rate)

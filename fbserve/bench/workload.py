@@ -14,6 +14,7 @@ from fbserve.config.schema import Config
 from fbserve.errors import UserError
 from fbserve.files import check_writable
 from fbserve.policy.targets import NAMES, Targets
+from fbserve.units import round_rate
 
 _BATCH_LINES = 3000
 
@@ -78,7 +79,7 @@ def _classified(trace: Trace, config: Config) -> Trace:
 
 
 def nearest_rate(case: Case, rate: float) -> float:
-    return float(f"{case.trace.nearest_rate(rate, case.targets):.3g}")
+    return round_rate(case.trace.nearest_rate(rate, case.targets))
 
 
 def sweep_of(case: Case, usual: float, shares: tuple[float, ...]) -> list[float]:

@@ -26,7 +26,7 @@ from fbserve.policy.settings import DEFAULT_CLASS, FLEX
 from fbserve.policy.targets import Targets
 from fbserve.progress import progress
 from fbserve.server.calibration import cache_folder, load_cached
-from fbserve.units import format_duration, plural
+from fbserve.units import format_duration, plural, round_rate
 
 _MOST_REQUESTS = 3000
 _MOST_CLASSES = 4
@@ -73,7 +73,7 @@ def _with_classes(config: Config, case: Case) -> Config:
 
 def _rate(case: Case, given: float | None) -> float:
     """A log that does not tell gets half of what the ranks sustain."""
-    return float(f"{given or case.trace.logged_rate or sustained_rate(case) / 2:.3g}")
+    return round_rate(given or case.trace.logged_rate or sustained_rate(case) / 2)
 
 
 def propose(draft: Draft, workload: Workload, device: str) -> Draft:

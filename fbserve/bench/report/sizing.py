@@ -4,7 +4,7 @@ from math import ceil
 
 from fbserve.bench.report.verdict import contenders
 from fbserve.bench.result import Result
-from fbserve.units import plural
+from fbserve.units import plural, round_rate
 
 
 def sizing(result: Result) -> str:
@@ -18,7 +18,7 @@ def sizing(result: Result) -> str:
     ranks, gpus = result.setup.get("ranks", 1), result.setup.get("GPUs in a rank")
     unit = "GPU" if gpus else "rank" if "ranks" in result.setup else "such server"
     # Users try the log's rate as it is printed, so neither its later digits nor a float's may add a rank.
-    rate = float(f"{result.trace.logged_rate:.3g}") if result.trace.logged_rate else 10 * max(found.values())
+    rate = round_rate(result.trace.logged_rate) if result.trace.logged_rate else 10 * max(found.values())
     needed = {name: ceil(round(ranks * rate / most, 9)) for name, most in found.items()}
     counts = (f"{plural(count * (gpus or 1), unit)} with {name}" for name, count in needed.items())
     whose = "the log's own " if result.trace.logged_rate else ""
