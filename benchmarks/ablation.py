@@ -127,6 +127,4 @@ def ablation(traces: Path | None, spec: Spec) -> Figures:
     return found
 
 
-CELLS = [
-    Cell(ablation, spec, (*stamps.SIMULATED, "benchmarks/points.py", "benchmarks/background.py")) for spec in CASES
-]
+CELLS = [Cell(ablation, spec, stamps.SIMULATED) for spec in CASES]

@@ -60,4 +60,4 @@ def agreement(traces: Path | None, spec: Spec) -> Figures:
     return {label: _compared(spec, case, system, rate) for label, system in systems.items()}
 
 
-CELLS = [Cell(agreement, spec, stamps.EMULATED) for spec in _LOADS]
+CELLS = [Cell(agreement, spec, stamps.TIMED) for spec in _LOADS]

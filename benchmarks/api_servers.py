@@ -74,4 +74,4 @@ def token_cost(traces: Path | None, spec: Spec) -> Figures:
     return figures
 
 
-CELLS = [Cell(token_cost, Spec(DEVICES[0], "burstgpt", REPORTED, 1, 1200), stamps.EMULATED)]
+CELLS = [Cell(token_cost, Spec(DEVICES[0], "burstgpt", REPORTED, 1, 1200), stamps.TIMED)]

@@ -37,4 +37,4 @@ def background_agreement(traces: Path | None, spec: Spec) -> Figures:
     }
 
 
-CELLS = [Cell(background_agreement, spec, (*stamps.EMULATED, "benchmarks/background.py")) for spec in _LOADS]
+CELLS = [Cell(background_agreement, spec, stamps.TIMED) for spec in _LOADS]

@@ -11,6 +11,7 @@ from fbserve.bench.traces.request import Request
 from fbserve.bench.traces.trace import Trace
 from fbserve.errors import UserError
 
+ROOT = Path(__file__).parent.parent
 DEVICES = ("llama3.1-8b-h100", "qwen3-32b-h200", "qwen3-30b-a3b-h100")
 TRACES = {"burstgpt": "burstgpt-week.csv", "qwen": "qwen-5min.csv", "azure-2023": "azure-conv-2023.csv"}
 FILES = TRACES | {"reasoning": "reasoning.csv", "agents": "agent-sessions.csv"}

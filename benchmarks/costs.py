@@ -148,4 +148,4 @@ def middleware(traces: Path | None, spec: Spec) -> Figures:
     return asyncio.run(measure(Config(MODEL, api_key="key-7"))) | {"tenants": asyncio.run(measure(shared))["request"]}
 
 
-COSTS = [Cell(measure, _SPEC, stamps.EMULATED) for measure in (scheduler_step, routing, middleware)]
+COSTS = [Cell(measure, _SPEC, stamps.TIMED) for measure in (scheduler_step, routing, middleware)]

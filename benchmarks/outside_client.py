@@ -54,4 +54,4 @@ def outside_client(traces: Path | None, spec: Spec) -> Figures:
     return figures
 
 
-CELLS = [Cell(outside_client, Spec(DEVICES[1], "qwen", REPORTED, 1, 500), stamps.EMULATED)]
+CELLS = [Cell(outside_client, Spec(DEVICES[1], "qwen", REPORTED, 1, 500), stamps.TIMED)]

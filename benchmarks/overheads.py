@@ -34,4 +34,4 @@ def idle_and_saturated(traces: Path | None, spec: Spec) -> Figures:
     return figures
 
 
-OVERHEADS = [Cell(idle_and_saturated, Spec(DEVICES[1], "qwen", REPORTED, 1, 150), stamps.EMULATED)]
+OVERHEADS = [Cell(idle_and_saturated, Spec(DEVICES[1], "qwen", REPORTED, 1, 150), stamps.TIMED)]

@@ -46,4 +46,4 @@ def pipeline(traces: Path | None, spec: Spec) -> Figures:
     return figures
 
 
-CELLS = [Cell(pipeline, Spec("llama3.1-8b-a800", "pipeline", REPORTED, 1, 120), stamps.EMULATED)]
+CELLS = [Cell(pipeline, Spec("llama3.1-8b-a800", "pipeline", REPORTED, 1, 120), stamps.TIMED)]

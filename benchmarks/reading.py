@@ -36,4 +36,4 @@ def trace_reading(traces: Path | None, spec: Spec) -> Figures:
         return in_new_process(_load, str(path)) | {"file": path.stat().st_size / 1e6}
 
 
-CELLS = [Cell(trace_reading, Spec("", layout, ranks=0), stamps.READER) for layout in logs.LAYOUTS]
+CELLS = [Cell(trace_reading, Spec("", layout, ranks=0), stamps.TIMED) for layout in logs.LAYOUTS]

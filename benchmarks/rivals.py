@@ -70,7 +70,7 @@ def tuned(traces: Path | None, spec: Spec) -> Figures:
 
 
 def tune(specs: list[Spec], traces: Path | None, jobs: int) -> None:
-    for cell, figures in measured([Cell(tuned, spec, ()) for spec in specs], traces, jobs):
+    for cell, figures in measured([Cell(tuned, spec, stamps.STOCK) for spec in specs], traces, jobs):
         write_lines(SETTINGS, read_lines(SETTINGS) | {cell.spec.name: figures})
 
 

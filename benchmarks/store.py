@@ -6,25 +6,23 @@ import time
 import zlib
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
-from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from benchmarks.cases import REPORTED, Spec
-from benchmarks.stamps import stamp
+from benchmarks.stamps import Basis, stamp
 from fbserve.files import write_text
 
 Figures = dict[str, Any]
 
-_stamp = cache(stamp)
 RESULTS = Path(__file__).with_name("results.json")
 
 
 class Cell(NamedTuple):
     measure: Callable[[Path | None, Spec], Figures]
     spec: Spec
-    sources: tuple[str, ...]  # the code that decides its figures, besides the module of `measure`
-    inputs: str = ""  # anything else that does
+    basis: Basis
+    inputs: str = ""  # Anything else that decides its figures.
 
     @property
     def key(self) -> str:
@@ -32,8 +30,7 @@ class Cell(NamedTuple):
 
     @property
     def stamp(self) -> str:
-        code = _stamp((*self.sources, self.measure.__module__.replace(".", "/") + ".py"))
-        return f"{code}-{zlib.crc32(self.inputs.encode()):08x}" if self.inputs else code
+        return stamp(self.basis) + (f"-{zlib.crc32(self.inputs.encode()):08x}" if self.inputs else "")
 
 
 def read_lines(path: Path) -> dict[str, Figures]:
@@ -64,19 +61,20 @@ def measured(cells: Sequence[Cell], traces: Path | None, jobs: int) -> Iterator[
 
 
 class Store:
-    def __init__(self, path: Path = RESULTS, window: int = REPORTED) -> None:
+    def __init__(self, path: Path = RESULTS, window: int = REPORTED, with_stale: bool = False) -> None:
         self.path, self.window, self.entries = path, window, read_lines(path)
+        self._with_stale = with_stale
 
     def is_current(self, cell: Cell) -> bool:
         return self.entries.get(cell.key, {}).get("stamp") == cell.stamp
 
     def finished(self, cells: Sequence[Cell]) -> dict[Spec, Figures]:
-        """Only those that today's code made."""
-        current = filter(self.is_current, cells)
-        return {cell.spec: {k: v for k, v in self.entries[cell.key].items() if k != "stamp"} for cell in current}
+        """Only those of today's schedules, unless the store was opened `with_stale`."""
+        kept = (cell for cell in cells if cell.key in self.entries and (self._with_stale or self.is_current(cell)))
+        return {cell.spec: {k: v for k, v in self.entries[cell.key].items() if k != "stamp"} for cell in kept}
 
     def run(self, cells: Sequence[Cell], traces: Path | None, jobs: int, again: bool = False) -> None:
-        stamps = {cell.key: cell.stamp for cell in cells}  # taken now, since the files may be edited meanwhile
+        stamps = {cell.key: cell.stamp for cell in cells}  # Taken now, since a cell's inputs may change meanwhile.
         for cell, figures in measured([cell for cell in cells if again or not self.is_current(cell)], traces, jobs):
             self.entries[cell.key] = figures | {"stamp": stamps[cell.key]}
             write_lines(self.path, self.entries)

@@ -22,14 +22,15 @@ from benchmarks import (
     pools,
     reading,
     rivals,
+    schedules,
     tables,
     tenants,
     traffic,
 )
-from benchmarks.cases import DEVICES, PRACTICE, REPORTED, Spec
-from benchmarks.stamps import ROOT
+from benchmarks.cases import DEVICES, PRACTICE, REPORTED, ROOT, Spec
+from benchmarks.settings import SETTINGS
 from benchmarks.standings import standings
-from benchmarks.store import RESULTS, Cell, Store
+from benchmarks.store import RESULTS, Cell, Store, read_lines
 from fbserve.errors import UserError
 from fbserve.files import write_text
 
@@ -37,6 +38,7 @@ PAGES = ("README.md", "docs/results.md", "docs/internals/paper.md", "docs/intern
 PLOT = "docs/on-time.svg"
 _SCRATCH = ROOT / "results"
 _QUICK_POINTS = 40
+_RIVAL_KEEPS = 0.98  # The share of its tuned capacity below which a kept rival must be tuned again.
 
 
 def _cases(specs: list[Spec]) -> list[Cell]:
@@ -88,12 +90,31 @@ def published() -> dict[str, list[Cell]]:
     return simulated(REPORTED) | {name: TIMED[name] for name in _PUBLISHED}
 
 
+def _stale_parts(store: Store) -> str:
+    return " ".join(f"--part {name}" for name, cells in published().items() if not all(map(store.is_current, cells)))
+
+
+def release_faults(store: Store) -> list[str]:
+    """What keeps the published figures from being those of this release, each with its remedy."""
+    if stale := _stale_parts(store):
+        return [f"Figures are older than the schedules or the release. Run: scripts/suite {stale} --traces FOLDER"]
+    tuned, pages = read_lines(SETTINGS), {name: (ROOT / name).read_text() for name in PAGES}
+    return [
+        f"A kept rival has lost capacity. Run: scripts/suite --tune '{each.spec.name}' --traces FOLDER"
+        for each in standings(store)
+        if each.figures["best"]["capacity"] < _RIVAL_KEEPS * tuned[each.spec.name]["capacity"]
+    ] + [
+        f"{name} differs from the kept figures. Run: scripts/suite --traces FOLDER"
+        for name, page in pages.items()
+        if tables.fill(page, store) != page
+    ]
+
+
 def write_pages(store: Store) -> None:
-    parts = published()
-    if stale := [f"--part {name}" for name, cells in parts.items() if not all(map(store.is_current, cells))]:
-        click.echo(f"The docs are left as they are, until these have run too: {' '.join(stale)}.", err=True)
+    if stale := _stale_parts(store):
+        click.echo(f"The docs are left as they are, until these have run too: {stale}.", err=True)
         return
-    store.keep_only({cell.key for cells in parts.values() for cell in cells})
+    store.keep_only({cell.key for cells in published().values() for cell in cells})
     for name in PAGES:
         write_text(ROOT / name, tables.fill((ROOT / name).read_text(), store))
     write_text(ROOT / PLOT, plot.on_time_plot(standings(store)))
@@ -102,6 +123,7 @@ def write_pages(store: Store) -> None:
 
 @click.command()
 @click.option("--quick", "is_quick", is_flag=True, help="The quick gate, on the windows and seeds for practice.")
+@click.option("--check", is_flag=True, help="Before a release: fail unless the published figures are current.")
 @click.option("--practice", is_flag=True, help="The whole gate on those, which no page reports.")
 @click.option(
     "--part",
@@ -120,6 +142,7 @@ def write_pages(store: Store) -> None:
 @click.option("--jobs", type=click.IntRange(1), default=os.cpu_count(), help="Processes for the simulated parts.")
 def main(
     is_quick: bool,
+    check: bool,
     practice: bool,
     parts: tuple[str, ...],
     tune: str | None,
@@ -127,7 +150,12 @@ def main(
     again: bool,
     jobs: int,
 ) -> None:
-    """Run the suite. A cell runs again by itself once the code behind it has changed."""
+    """Run the suite. A cell runs again by itself once a schedule has changed."""
+    if check:
+        if faults := release_faults(Store()):
+            raise click.ClickException("\n".join(faults))
+        click.echo("The published figures are those of this release.")
+        return
     window = PRACTICE if is_quick or practice else REPORTED
     is_published = window == REPORTED and set(parts) <= set(published())
     _SCRATCH.mkdir(exist_ok=True)
@@ -142,6 +170,8 @@ def main(
     except UserError as error:
         raise click.ClickException(str(error)) from None
     click.echo("\n\n".join(filter(None, (make(store) for make in tables.TABLES))))
+    if is_quick or not parts:
+        schedules.keep()
     if is_published:
         write_pages(store)
 

@@ -33,7 +33,7 @@ GIANT = 30_000  # tokens, from which a prompt is one
 _GENERATED = Targets(1.0, 0.05)
 CHAT = Statistics(892, 1776, 377, 742, 1.0)  # as in Qwen's published chat trace
 # Beside streamed chat, a fifth of the requests are agents' and a fifth are background work. Neither is streamed.
-_CLASSES = {"agent": Targets(1.0, 0.05, ttft_per_1k_tokens=0.1), "background": Targets(600.0, 1.0)}
+CLASSES = {"agent": Targets(1.0, 0.05, ttft_per_1k_tokens=0.1), "background": Targets(600.0, 1.0)}
 _OF_CLASS = {"agent": Statistics(3000, 6000, 150, 300, 1.0), "background": Statistics(1500, 2500, 300, 500, 1.0)}
 _GIANT_SHARE, _LONGEST_GIANT = 0.015, 120_000
 _SYSTEM_PROMPT = 4096
@@ -64,7 +64,7 @@ def _system_prompt(size: int, seed: int) -> Trace:
     return Trace("system-prompt", requests, _SYSTEM_PROMPT, lead=(Request(-1.0, _SYSTEM_PROMPT + 1, 1, (0,)),))
 
 
-def _giants(size: int, seed: int, context: int) -> Trace:
+def giants(size: int, seed: int, context: int) -> Trace:
     draw, trace = random.Random(seed), generate("giants", CHAT, size, seed)
     requests = trace.requests[:]
     for index in draw.sample(range(size), round(_GIANT_SHARE * size)):
@@ -73,7 +73,7 @@ def _giants(size: int, seed: int, context: int) -> Trace:
     return replace(trace, requests=requests)
 
 
-def _mixed(size: int, seed: int) -> Trace:
+def mixed(size: int, seed: int) -> Trace:
     draw, chat = random.Random(seed), generate("mixed", CHAT, size, seed)
     others = {name: generate(name, lengths, size, seed + 100).requests for name, lengths in _OF_CLASS.items()}
     requests = chat.requests[:]
@@ -88,9 +88,9 @@ def _trace(folder: Path | None, spec: Spec, size: int, context: int) -> Trace:
     if spec.trace == "system-prompt":
         return _system_prompt(size, spec.window)
     if spec.trace == "mixed":
-        return _mixed(size, spec.window)
+        return mixed(size, spec.window)
     if spec.trace == "giants":
-        return _giants(size, spec.window, context)
+        return giants(size, spec.window, context)
     trace, second = head(folder, spec.trace), spec.window == REPORTED
     if isinstance(trace, Conversations):
         half = len(trace.conversations) // 2
@@ -112,7 +112,7 @@ def build(folder: Path | None, spec: Spec) -> tuple[Case, float]:
         case = Case.on(
             profile, _trace(folder, spec, size, context).fitted_to(context), targets, spec.ranks, spec.window
         )
-        return replace(case, lockstep=spec.lockstep, classes=_CLASSES if spec.trace == "mixed" else {})
+        return replace(case, lockstep=spec.lockstep, classes=CLASSES if spec.trace == "mixed" else {})
 
     first = sized(_FEWEST)
     sustained = sustained_rate(first)

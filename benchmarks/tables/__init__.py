@@ -1,4 +1,4 @@
-"""The suite's figures as Markdown tables. A table has only the cells that today's code made."""
+"""The suite's figures as Markdown tables."""
 
 import re
 

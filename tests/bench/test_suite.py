@@ -1,75 +1,80 @@
-"""The published figures are those of today's code."""
+"""Stamps follow schedules and not source, and stale figures fail the release check alone."""
 
+import json
 import shutil
+import subprocess
+import sys
 
 import pytest
 
-from benchmarks import points, settings, stamps, suite, tables, traffic
+from benchmarks import points, schedules, stamps, suite, tables
 from benchmarks.cases import PRACTICE, REPORTED
-from benchmarks.standings import standings
-from benchmarks.store import Store, read_lines
+from benchmarks.store import Store
+from fbserve.policy import tuning
 from tests.support import ROOT
 
 
-@pytest.mark.parametrize("part", suite.published())
-def test_no_published_figure_is_older_than_the_code_behind_it(part):
-    store = Store()
-    stale = [cell.key for cell in suite.published()[part] if not store.is_current(cell)]
-    assert not stale, f"run scripts/suite --part {part} --traces FOLDER"
+def test_no_schedule_has_changed_since_the_quick_gate_last_ran():
+    assert schedules.digests() == schedules.kept(), "run scripts/suite --quick, and put its differences in the commit"
 
 
-def test_the_pages_give_those_figures_and_no_others():
-    store, published = Store(), [cell for cells in suite.published().values() for cell in cells]
-    assert sorted(store.entries) == sorted(cell.key for cell in published)
+def test_a_rename_in_the_policy_changes_no_hash(tmp_path):
+    for folder in ("fbserve", "benchmarks", "profiles"):
+        shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("__pycache__"))
+    path = tmp_path / "fbserve/policy/targets.py"
+    assert "_ROUNDING" in path.read_text()
+    path.write_text(path.read_text().replace("_ROUNDING", "_TOLERANCE"))
+    code = "from benchmarks import schedules; from fbserve.policy.targets import _TOLERANCE; "
+    code += "print(schedules.digest('chat'))"
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+    assert printed.strip() == schedules.digest("chat")
+
+
+@pytest.mark.parametrize(
+    ("constant", "simulation"),
+    [("GUARD", "chat in overload"), ("LEAD", "a flood"), ("LOOSE", "far deadlines"), ("LOAD_PRICE", "a hot prefix")],
+)
+def test_a_changed_schedule_changes_its_hash(monkeypatch, constant, simulation):
+    before = schedules.digests()[simulation]
+    monkeypatch.setattr(tuning, constant, getattr(tuning, constant) / 2)
+    assert schedules.digest(simulation) != before
+
+
+@pytest.mark.parametrize(
+    ("changed", "stale"),
+    [("chat", {stamps.SIMULATED, stamps.TIMED}), ("stock in lockstep", set(stamps.Basis)), (None, {stamps.TIMED})],
+)
+def test_the_rivals_outlast_a_change_of_our_schedules_and_timed_figures_no_release(monkeypatch, changed, stale):
+    before, digests = {basis: stamps.stamp(basis) for basis in stamps.Basis}, schedules.digests()
+    if changed:
+        monkeypatch.setattr(schedules, "digests", lambda: digests | {changed: "another"})
+    else:
+        monkeypatch.setattr(stamps, "__version__", "99.0")
+    assert {basis for basis in stamps.Basis if stamps.stamp.__wrapped__(basis) != before[basis]} == stale
+
+
+def test_the_pages_give_the_kept_figures():
+    store = Store(with_stale=True)
     for path in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
         page = path.read_text()
         assert tables.fill(page, store) == page, "run scripts/suite"
         assert all(table.strip() for _, table in tables.MARKED.findall(page))
 
 
-def test_the_kept_rivals_do_as_well_as_when_they_were_tuned():
-    tuned, found = read_lines(settings.SETTINGS), standings(Store())
-    assert len(found) == len(tuned) == len(traffic.specs(REPORTED))
-    for each in found:
-        fix = f"run scripts/suite --tune '{each.spec.name}'"
-        assert each.figures["best"]["capacity"] >= 0.98 * tuned[each.spec.name]["capacity"], fix
+def test_the_release_check_names_stale_parts_weakened_rivals_and_pages_that_differ():
+    store, parts = Store(), suite.published()
+    for cell in (cell for cells in parts.values() for cell in cells):
+        store.entries[cell.key]["stamp"] = cell.stamp
+    assert suite.release_faults(store) == []
+    rival = next(cell for cell in parts["cases"] if cell.basis is stamps.STOCK)
+    store.entries[rival.key]["best"]["capacity"] /= 10
+    faults = json.dumps(suite.release_faults(store))
+    assert f"--tune '{rival.spec.name}'" in faults and "docs/results.md differs" in faults
+    store.entries[parts["pools"][0].key]["stamp"] = "older"
+    (fault,) = suite.release_faults(store)
+    assert fault.endswith("scripts/suite --part pools --traces FOLDER")
 
 
-@pytest.mark.parametrize(
-    ("path", "old", "new", "changes"),
-    [
-        ("fbserve/policy/targets.py", "# The longest silence", "# The  longest silence", False),
-        ("fbserve/policy/targets.py", "The server and the benchmarks share it.", "", False),
-        (
-            "fbserve/policy/targets.py",
-            "return first_token + tpot * index",
-            "return (first_token +\n tpot * index)",
-            False,
-        ),
-        ("fbserve/policy/targets.py", "5, 0.25", "5, 0.26", True),
-        ("fbserve/bench/traces/trace.py", "_CLIPPED = 0.01", "_CLIPPED = 0.02", True),
-        ("profiles/qwen3-14b-h20.yaml", "\nkv_tokens:", "\n# A comment.\nkv_tokens:", False),
-        ("profiles/qwen3-14b-h20.yaml", "\nkv_tokens: ", "\nkv_tokens: 1", True),
-    ],
-)
-def test_a_stamp_changes_with_the_code_and_not_with_its_comments(tmp_path, path, old, new, changes):
-    for folder in ("fbserve", "profiles"):
-        shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("__pycache__"))
-    before, text = stamps.stamp(stamps.SIMULATED, tmp_path), (tmp_path / path).read_text()
-    assert old in text
-    (tmp_path / path).write_text(text.replace(old, new))
-    assert (stamps.stamp(stamps.SIMULATED, tmp_path) != before) is changes
-
-
-def test_every_pattern_of_a_stamp_names_some_file():
-    assert [pattern for pattern in stamps.EMULATED if not any(ROOT.glob(pattern))] == []
-
-
-def test_a_kept_random_point_comes_out_the_same_and_practice_has_others():
-    store = Store()
-    cell = min(
-        points.cells(REPORTED), key=lambda cell: store.entries[cell.key]["output"] * store.entries[cell.key]["requests"]
-    )
-    kept, again = store.entries[cell.key], points.point(None, cell.spec)
-    assert again["rate"] == kept["rate"] and again["fbserve"] == pytest.approx(kept["fbserve"], abs=0.02)
-    assert points.build(cell.spec._replace(window=PRACTICE))[0].ttft != kept["ttft"]
+def test_practice_has_other_random_points_than_those_reported():
+    spec = points.cells(REPORTED)[0].spec
+    assert points.build(spec)[0] != points.build(spec._replace(window=PRACTICE))[0]

@@ -6,6 +6,7 @@ After a failure, read vLLM's change and mend our side. Only then add the new for
 import dataclasses
 import inspect
 import pkgutil
+import re
 from pathlib import Path
 
 import msgspec
@@ -14,6 +15,7 @@ import yaml
 
 pytestmark = pytest.mark.engine
 KNOWN = yaml.safe_load(Path(__file__).with_name("contract.yaml").read_text())
+ATTRIBUTES = yaml.safe_load(Path(__file__).with_name("attributes.yaml").read_text())
 SUBCLASSES = {
     "fbserve.engine.core.scheduler.FairScheduler": "vllm.v1.core.sched.scheduler.Scheduler",
     "fbserve.engine.api.client.FairClient": "vllm.v1.engine.async_llm.AsyncLLM",
@@ -60,3 +62,11 @@ def test_vllms_schedule_calls_the_hook_for_running_and_for_waiting_requests(vllm
     from fbserve.engine import compat
 
     assert inspect.getsource(compat.Scheduler.schedule).count(f"self.{compat.CHUNK_HOOK}(") == 2
+
+
+@pytest.mark.parametrize("path", ATTRIBUTES)
+def test_vllm_still_sets_the_attributes_that_we_reach_for(vllm_environment, path):
+    """Setting one that vLLM has renamed would raise nothing, and would silently do nothing."""
+    classes = [each for each in pkgutil.resolve_name(path).__mro__ if each.__module__.startswith("vllm.")]
+    assigned = re.findall(r"self\.(\w+)(?::[^=\n]+|: \w+\[[^=]+\])? = ", "".join(map(inspect.getsource, classes)))
+    assert set(ATTRIBUTES[path].split()) - set(assigned) == set()
