@@ -18,6 +18,10 @@ class UnreachableError(UserError):
     """It may pass, as when the server restarts."""
 
 
+class NotFoundError(UserError):
+    pass
+
+
 class Api:
     def __init__(self, session: aiohttp.ClientSession, remote: Remote) -> None:
         self._session, self._remote = session, remote
@@ -42,7 +46,8 @@ class Api:
             message = (await response.json())["error"]["message"]
         except (aiohttp.ClientError, ValueError, LookupError, TypeError):
             message = "It may have no Batch API. Check --url."
-        return (UnreachableError if status in (502, 503, 504) else UserError)(f"{url} answered {status}: {message}")
+        kind = UnreachableError if status in (502, 503, 504) else NotFoundError if status == 404 else UserError
+        return kind(f"{url} answered {status}: {message}")
 
     async def call(self, method: str, path: str, **more: Any) -> dict[str, Any]:
         async with self._response(method, path, **more) as response:
@@ -62,12 +67,11 @@ class Api:
             async for chunk in response.content.iter_chunked(_CHUNK):
                 into.write(chunk)
 
-    async def listed(self, path: str) -> AsyncIterator[dict[str, Any]]:
-        """Every entry, the newest first."""
-        page: dict[str, Any] = {"has_more": True}
-        while page["has_more"]:
-            page = await self.call(
-                "GET", path, params={"limit": 100} | ({"after": page["last_id"]} if "data" in page else {})
-            )
-            for entry in page["data"]:
-                yield entry
+    async def has(self, file_id: str) -> bool:
+        with suppress(NotFoundError):
+            return bool(await self.call("GET", f"/v1/files/{file_id}"))
+        return False
+
+    async def delete(self, file_id: str) -> None:
+        with suppress(NotFoundError):
+            await self.call("DELETE", f"/v1/files/{file_id}")

@@ -18,9 +18,11 @@ from fbserve.files import check_writable, replacing
 from fbserve.remote import Remote
 from fbserve.server.batches import input_file
 from fbserve.server.batches.input_file import MOST_BYTES, Fault
+from fbserve.server.batches.records import DIGEST
 from fbserve.units import plural
 
-_DIGEST = "fbserve_sha256"  # The key in a batch's metadata by which it is found again.
+# In a batch's metadata: its answers are deleted once they are fetched, so any that are there never were.
+_FETCH_DELETES = "fbserve_fetch_deletes"
 _UNDER_WAY = ("validating", "in_progress", "finalizing")
 _FAULTS_SHOWN = 10
 _POLL = 0.5
@@ -63,23 +65,24 @@ def _files_of(batch: dict[str, Any]) -> list[str]:
 
 
 async def _earlier(api: Api, digest: str) -> dict[str, Any] | None:
-    """The last batch of this file, if it is under way or its answers are still there."""
-    async for batch in api.listed("/v1/batches"):
-        if (batch["metadata"] or {}).get(_DIGEST) == digest:
-            if batch["status"] != "completed":
-                return batch if batch["status"] in _UNDER_WAY else None
-            return batch if {file["id"] async for file in api.listed("/v1/files")} >= set(_files_of(batch)) else None
+    """The last batch of this file, if it is under way or its answers were never fetched."""
+    for batch in (await api.call("GET", "/v1/batches", params={DIGEST: digest, "limit": 100}))["data"]:
+        if (metadata := batch["metadata"] or {}).get(DIGEST) == digest:
+            if batch["status"] == "completed" and _FETCH_DELETES in metadata:
+                return batch if all([await api.has(each) for each in _files_of(batch)]) else None
+            return batch if batch["status"] in _UNDER_WAY else None
     return None
 
 
 async def _submit(api: Api, source: Path, endpoint: str, digest: str) -> dict[str, Any]:
     file_id = await api.upload(source)
-    order = {"input_file_id": file_id, "endpoint": endpoint, "completion_window": "24h", "metadata": {_DIGEST: digest}}
+    metadata = {DIGEST: digest, _FETCH_DELETES: "true"}
+    order = {"input_file_id": file_id, "endpoint": endpoint, "completion_window": "24h", "metadata": metadata}
     try:
         return await api.call("POST", "/v1/batches", json=order)
     finally:
         # The batch keeps its own copy of the requests.
-        await api.call("DELETE", f"/v1/files/{file_id}")
+        await api.delete(file_id)
 
 
 async def _follow(api: Api, batch: dict[str, Any], total: int) -> dict[str, Any]:
@@ -110,7 +113,10 @@ async def _run(remote: Remote, source: Path, output: Path, again: bool) -> int:
     endpoint, ids, digest = _survey(source)
     async with aiohttp.ClientSession(timeout=TIMEOUT) as session:
         api = Api(session, remote)
-        earlier = None if again else await _earlier(api, digest)
+        earlier = await _earlier(api, digest)
+        if again and earlier and earlier["status"] == "in_progress" and earlier["errors"]:
+            await api.call("POST", f"/v1/batches/{earlier['id']}/cancel")  # It may wait for a model that is gone.
+        earlier = None if again else earlier
         batch = earlier or await _submit(api, source, endpoint, digest)
         _say(f"{'Picked up' if earlier else 'Submitted'} {batch['id']}, with {plural(len(ids), 'request')}.")
         batch = await _follow(api, batch, len(ids))
@@ -119,6 +125,8 @@ async def _run(remote: Remote, source: Path, output: Path, again: bool) -> int:
         if not _files_of(batch):
             raise UserError(f"The batch was {batch['status']} before it began. Run the command again for a new one.")
         await _write(api, batch, ids, output)
+        for file_id in _files_of(batch):
+            await api.delete(file_id)
     counts = batch["request_counts"]
     failed = f" {counts['failed']:,} failed, and their lines say why." if counts["failed"] else ""
     _say(f"The batch is {batch['status']}. Wrote {plural(counts['completed'], 'answer')} to {output}.{failed}")

@@ -12,7 +12,7 @@ from fbserve.cli.options import url_option
     "-o", "--output", required=True, metavar="OUT.jsonl", type=click.Path(path_type=Path), help="For the answers."
 )
 @url_option
-@click.option("--again", is_flag=True, help="Start a new batch, even if the server has one for this file.")
+@click.option("--again", is_flag=True, help="Start a new batch, even if one for this file is unfinished.")
 def command(source: Path, output: Path, url: str, again: bool) -> None:
     """Run a file of requests in a server's idle time. Exits non-zero unless all are answered.
 

@@ -18,7 +18,7 @@ GENERATING = r"""
     v1/(completions|chat/completions(/batch)?|responses|messages|audio/(transcriptions|translations))
   | cohere/v2/chat | inference/v1/generate | invocations
 """
-BATCH_PATHS = r"/v1/(files|batches)(/.*)?"
+BATCH_PATHS = r"/v1/(files|batches|uploads)(/.*)?"
 # A list of what is open, so that a route added by a newer vLLM is closed.
 _TENANT_ROUTES = re.compile(
     rf"""

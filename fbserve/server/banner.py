@@ -38,11 +38,15 @@ def is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
+def is_public(config: Config) -> bool:
+    return not (config.api_key or is_loopback(config.host))
+
+
 def config_warnings(config: Config) -> list[str]:
     warnings = [*config.origin.warnings, *(() if config.stock else override_warnings(config.vllm))]
     if config.tenants and config.stock:
         warnings.append("the stock scheduler keeps the tenants' keys and routes apart, but gives no shares")
-    if not (config.api_key or is_loopback(config.host)):
+    if is_public(config):
         address = f"{config.host}:{config.port}"
         warnings.append(f"anyone who can reach {address} can use the model. Set 'api_key', or 'host: 127.0.0.1'")
     return warnings

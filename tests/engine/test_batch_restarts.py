@@ -8,7 +8,7 @@ import pytest
 
 from tests.engine.test_batches import COMPLETIONS, answers, ended, once, sdk, slow_lines, submit
 from tests.support import free_port
-from tests.support.server import EMULATED, Server
+from tests.support.server import EMULATED, MODEL, Server
 
 pytestmark = pytest.mark.engine
 LINES = 900
@@ -17,11 +17,16 @@ LINES = 900
 def test_each_request_is_answered_exactly_once(tmp_path):
     draw, batch, done = random.Random(0), None, 0
     config, state = {**EMULATED, "port": free_port(), "api_servers": 2}, {"STATE_DIRECTORY": str(tmp_path / "state")}
-    for ending in ("kill at once", "kill", "engine", "stop", None):
-        with Server(tmp_path, config, env=state) as server:
+    for ending in ("kill at once", "kill", "engine", "stop", "another model", None):
+        renamed = {"vllm": {"served_model_name": "another"}} if ending == "another model" else {}
+        with Server(tmp_path, config | renamed, env=state) as server:
             client = sdk(server.wait_for())
-            batch = batch or submit(client, slow_lines(LINES, 20), COMPLETIONS)
+            batch = batch or submit(client, slow_lines(LINES, 20, model=MODEL), COMPLETIONS)
             assert client.batches.retrieve(batch.id).request_counts.completed >= done
+            if renamed:
+                waiting = once(client, batch, lambda each: each.errors)
+                assert waiting.request_counts.failed == 0 and f"the model '{MODEL}'" in waiting.errors.data[0].message
+                continue
             if not ending:
                 batch = ended(client, batch)
                 output = answers(client, batch.output_file_id)

@@ -53,8 +53,10 @@ def answers(client, file_id):
     return parsed(client.files.content(file_id).content) if file_id else []
 
 
-def slow_lines(count, output=60):
-    return [line(f"r{n}", COMPLETIONS, prompt=tokens(600), max_tokens=output, ignore_eos=True) for n in range(count)]
+def slow_lines(count, output=60, **more):
+    return [
+        line(f"r{n}", COMPLETIONS, prompt=tokens(600), max_tokens=output, ignore_eos=True, **more) for n in range(count)
+    ]
 
 
 @pytest.mark.parametrize(
@@ -185,7 +187,7 @@ def test_any_tenant_may_ask_for_flex_and_the_response_names_it(server, stream):
     )
 
 
-def test_the_command_writes_the_answers_in_order_and_picks_its_batch_up_again(server, write, monkeypatch):
+def test_the_command_writes_the_answers_in_order_and_never_the_same_ones_twice(server, write, monkeypatch):
     monkeypatch.setenv("FBSERVE_API_KEY", "top")
     lines = [line("z"), line("bad", messages=7), *(line(f"r{n}") for n in range(30))]
     source = write(b"\xef\xbb\xbf" + jsonl(lines).replace(b"\n", b"\r\n\r\n"), "in.jsonl")
@@ -193,7 +195,8 @@ def test_the_command_writes_the_answers_in_order_and_picks_its_batch_up_again(se
     first, written, second = fbserve(*words), output.read_bytes(), fbserve(*words)
     assert (first.exit_code, "Wrote 31 answers" in first.stderr, "1 failed" in first.stderr) == (1, True, True)
     assert [each["custom_id"] for each in parsed(written)] == [json.loads(each)["custom_id"] for each in lines]
-    assert "Picked up" in second.stderr and output.read_bytes() == written
+    assert "Submitted" in second.stderr and output.read_bytes() != written
+    written = output.read_bytes()
     write(jsonl([line("a"), line("a")]), "in.jsonl")
     assert "in.jsonl:2: Line 1 has the same custom_id" in fbserve(*words).stderr and output.read_bytes() == written
     write(jsonl([line("a")]), "in.jsonl")

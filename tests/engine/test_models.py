@@ -112,6 +112,9 @@ def test_an_embedding_model_gets_the_stock_scheduler(tmp_path, scheduler):
         output = batch_answers(client, ended(client, submit(client, lines, "/v1/embeddings")).output_file_id)
         vectors = [each["response"]["body"]["data"][0]["embedding"] for each in output]
         assert vectors == [pytest.approx(cat, abs=0.01), pytest.approx(law, abs=0.01)]
+        for url, body in (("/score", {"queries": "a cat"}), ("/v2/rerank", {"query": "a cat"})):
+            batch = submit(client, [line("a", url, **body, documents=["a kitten", "tax law"])], url)
+            assert ended(client, batch).request_counts.completed == 1
 
 
 @more

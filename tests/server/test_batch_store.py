@@ -5,18 +5,17 @@ import random
 import sqlite3
 import stat
 import time
-from types import SimpleNamespace
 
 import pytest
 
 from fbserve.config.batches import BatchSettings
 from fbserve.config.schema import Config, load_config
 from fbserve.errors import UserError
-from fbserve.server.batches import answers, claims, files, records, upkeep
-from fbserve.server.batches import store as store_module
+from fbserve.server.batches import answers, claims, files, records
 from fbserve.server.batches.claims import Again, Want
 from fbserve.server.batches.service import open_store
-from fbserve.server.batches.store import Room, Store, describe
+from fbserve.server.batches.store import LEFT_FREE, Room, Store, describe
+from fbserve.server.batches.upkeep import Upkeep
 from fbserve.server.errors import HttpError
 from fbserve.units import DAY
 from tests.support.batches import CHAT, jsonl, line, parsed
@@ -27,6 +26,7 @@ USAGE = json.dumps({"usage": {"prompt_tokens": 10, "completion_tokens": 3}}, ind
 def opened(folder, **settings):
     store = Store(folder, BatchSettings(**settings))
     store.open()
+    store.upkeep = Upkeep(store)
     return store
 
 
@@ -59,12 +59,13 @@ def submit(store, lines, owner="", tend=True):
 
 
 def tended(store, batch, owner=""):
-    upkeep.tend(store, 10**6)
+    store.upkeep.tend(10**6)
     return records.find(store, owner, batch["id"])
 
 
 def claim(store, count, owner=""):
-    return claims.exchange(store, [], {owner: Want(count, 10**9)})[0]
+    own = [batch.id for batch in claims.survey(store).running.values() if batch.owner == owner]
+    return claims.exchange(store, [], dict.fromkeys(own, Want(count, 10**9))).claims
 
 
 def answer(store, claimed, status=200):
@@ -124,7 +125,8 @@ def test_each_line_is_answered_once_wherever_the_work_is_cut_off(tmp_path, seed)
     while records.find(store, "", batch["id"])["status"] != "completed":
         store.db.set_progress_handler(lambda: draw.random() < 0.004, 10)
         try:
-            upkeep.tend(store, 10**6)
+            if store.upkeep.tend(10**6):
+                raise sqlite3.OperationalError
             held += claim(store, draw.randint(1, 9))
             answer(store, draw.sample(held, min(len(held), 5)))
         except sqlite3.OperationalError:
@@ -155,7 +157,7 @@ def test_a_tenant_leaves_the_others_as_much_as_it_stores_and_its_batch_pauses_wh
         upload(store, bytes(20_000), "a")
     (first,) = claim(store, 1, "a")
     claims.exchange(store, [(first, answers.answered("0", 200, b'{"text": "%s"}' % (b"x" * 20_000), 0))], {})
-    assert (claim(store, 5, "a"), list(claims.survey(store).paused)) == ([], ["a"])
+    assert (claim(store, 5, "a"), list(claims.survey(store).paused)) == ([], [batch["id"]])
     assert submit(store, 2, "b") and len(claim(store, 5, "b")) == 2
     files.delete(store, "a", big)
     answer(store, claim(store, 5, "a"))
@@ -163,9 +165,9 @@ def test_a_tenant_leaves_the_others_as_much_as_it_stores_and_its_batch_pauses_wh
 
 
 def test_it_stops_before_the_disk_is_full(store, monkeypatch):
-    submit(store, 2)
-    monkeypatch.setattr(store_module.shutil, "disk_usage", lambda _: SimpleNamespace(free=store_module.LEFT_FREE))
-    assert claim(store, 2) == [] and "disk of the batch store is full" in claims.survey(store).paused[""]
+    batch = submit(store, 2)
+    monkeypatch.setattr(store, "disk_free", lambda: LEFT_FREE)
+    assert claim(store, 2) == [] and "disk of the batch store is full" in claims.survey(store).paused[batch["id"]]
 
 
 def test_a_full_database_takes_none_of_an_exchange_and_all_of_it_later(store):
@@ -188,7 +190,7 @@ def test_all_is_gone_after_the_time_to_keep_it(tmp_path, later):
     answer(store, claim(store, 1))
     assert tended(store, batch)["status"] == "completed"
     later(2 * DAY + 2)
-    upkeep.tend(store, 10**6)
+    store.upkeep.tend(10**6)
     assert (records.page(store, "", 9, ""), list(store.files.iterdir()), Room(store).used) == ([], [], 0)
 
 
@@ -196,7 +198,7 @@ def test_only_the_servers_user_can_read_it_and_other_files_in_its_folder_stay(tm
     (tmp_path / "files").mkdir(0o700)
     (own := tmp_path / "files/file-of-mine").touch(0o600)
     store = opened(tmp_path)
-    submit(store, 1), answer(store, claim(store, 1)), upkeep.tend(store, 10**6)
+    submit(store, 1), answer(store, claim(store, 1)), store.upkeep.tend(10**6)
     (output,) = files.page(store, "", 9, "", False, "batch_output")
     assert own.exists()
     for path in (*tmp_path.iterdir(), store.files / output["id"]):
@@ -204,11 +206,11 @@ def test_only_the_servers_user_can_read_it_and_other_files_in_its_folder_stay(tm
 
 
 def test_a_store_of_another_format_or_a_damaged_one_is_left_as_it_is(store):
-    store.db.execute("PRAGMA user_version = 2"), store.db.close()
-    with pytest.raises(UserError, match="has format 2, and this release reads format 1"):
+    store.db.execute("PRAGMA user_version = 3"), store.db.close()
+    with pytest.raises(UserError, match="has format 3, and this release reads up to format 2"):
         opened(store.folder)
     (store.folder / "batches.db").write_bytes(b"no database" * 999)
-    with pytest.raises(UserError, match="not a database"):
+    with pytest.raises(UserError, match=r"is damaged: file is not a database. Move batches.db\* aside"):
         opened(store.folder)
     assert (store.folder / "batches.db").read_bytes() == b"no database" * 999
 

@@ -16,10 +16,10 @@ class Call:
         self.dropped = asyncio.Event()  # Setting it ends the request, as a client does by leaving.
         self._unread, self._status, self._body = [claim.body], 500, list[bytes]()
 
-    @property
-    def has_begun(self) -> bool:
-        """Whether an engine has computed its prompt."""
-        return any(entry.cached is not None for entry in self._ticket.entries[:1])
+    def waited(self, now: float) -> float | None:
+        """None once an engine has computed its prompt."""
+        has_begun = any(entry.cached is not None for entry in self._ticket.entries[:1])
+        return None if has_begun else now - self._ticket.arrived
 
     async def _receive(self) -> Message:
         if self._unread:
@@ -44,6 +44,7 @@ class Call:
             "query_string": b"",
             "headers": [(b"content-type", b"application/json"), (b"content-length", b"%d" % len(claim.body))],
             GIVEN_TICKET: ticket,
+            "fbserve.batch": {"id": claim.batch, "tenant": claim.owner or None},  # For the operator's middleware.
         }
         try:
             await app(scope, self._receive, self._send)

@@ -10,6 +10,7 @@ from fbserve.server.errors import HttpError
 from fbserve.units import DAY
 
 _VISIBLE = "owner = ? AND purpose NOT NULL AND expires_at > ?"
+_UNREAD = "SELECT input_file_id FROM batches WHERE ended_at IS NULL AND status = 'validating'"
 
 
 def _shown(row: sqlite3.Row) -> dict[str, Any]:
@@ -52,8 +53,8 @@ def reserve(store: Store, owner: str, least: int, most: int) -> tuple[str, int, 
 
 def give_up(store: Store, file_id: str) -> None:
     """Let go of what `reserve` took, unless the file was added."""
-    if store.db.execute("DELETE FROM files WHERE id = ? AND purpose IS NULL", [file_id]).rowcount:
-        (store.files / file_id).unlink(missing_ok=True)
+    if store.db.execute("SELECT 1 FROM files WHERE id = ? AND purpose IS NULL", [file_id]).fetchone():
+        _remove(store, [file_id])
 
 
 def add(store: Store, owner: str, file_id: str, filename: str, purpose: str, seconds: int | None) -> dict[str, Any]:
@@ -61,22 +62,31 @@ def add(store: Store, owner: str, file_id: str, filename: str, purpose: str, sec
     now, size = int(time.time()), (store.files / file_id).stat().st_size
     expires_at = now + ceil(min(seconds or store.settings.keep, store.settings.keep))
     values = [file_id, owner, size, filename, purpose, now, expires_at]
-    store.db.execute("INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?, ?)", values)
+    with store.writing() as db:
+        db.execute("INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?, ?)", values)
     return _shown(store.db.execute("SELECT * FROM files WHERE id = ?", [file_id]).fetchone())
 
 
 def delete(store: Store, owner: str, file_id: str) -> dict[str, Any]:
-    store.db.execute("UPDATE files SET expires_at = 0 WHERE id = ?", [find(store, owner, file_id)["id"]])
-    sweep(store)
+    find(store, owner, file_id)
+    if store.db.execute(f"SELECT 1 WHERE ? IN ({_UNREAD})", [file_id]).fetchone():
+        with store.writing() as db:
+            db.execute("UPDATE files SET expires_at = 0 WHERE id = ?", [file_id])
+    else:
+        _remove(store, [file_id])
     return {"id": file_id, "object": "file", "deleted": True}
 
 
 def sweep(store: Store) -> None:
     """Remove the files that have expired, but for any that a batch has yet to read."""
-    needed = "SELECT input_file_id FROM batches WHERE ended_at IS NULL AND status = 'validating'"
-    query = f"SELECT id FROM files WHERE expires_at <= ? AND id NOT IN ({needed}) LIMIT 1000"
-    if expired := store.db.execute(query, [time.time()]).fetchall():
-        for (file_id,) in expired:
-            (store.files / file_id).unlink(missing_ok=True)
-        with store.writing() as db:
-            db.executemany("DELETE FROM files WHERE id = ?", expired)
+    query = f"SELECT id FROM files WHERE expires_at <= ? AND id NOT IN ({_UNREAD}) LIMIT 1000"
+    if expired := [file_id for (file_id,) in store.db.execute(query, [time.time()])]:
+        _remove(store, expired)
+
+
+def _remove(store: Store, ids: list[str]) -> None:
+    """The files go first, since on a full disk the database needs their room to write."""
+    for file_id in ids:
+        (store.files / file_id).unlink(missing_ok=True)
+    with store.writing() as db:
+        db.executemany("DELETE FROM files WHERE id = ?", zip(ids))

@@ -13,8 +13,10 @@ from fbserve.server.errors import HttpError
 
 WINDOW = 24 * 3600
 ENDINGS = ("completed", "failed", "expired", "cancelled")
+DIGEST = "fbserve_sha256"  # The key of the metadata under which `fbserve batch` notes its file's hash.
+_FILES = ("output_file_id", "error_file_id")  # A batch has them from when it begins to end.
 _AS_STORED = """
-    id status endpoint input_file_id output_file_id error_file_id model
+    id status endpoint input_file_id model
     created_at expires_at in_progress_at finalizing_at cancelling_at
 """.split()  # noqa: SIM905
 
@@ -43,6 +45,7 @@ def _shown(row: sqlite3.Row) -> dict[str, Any]:
         "completion_window": "24h",
         **{name: row[name] for name in _AS_STORED},
         **{f"{ending}_at": row["ended_at"] if row["status"] == ending else None for ending in ENDINGS},
+        **{name: row[name] if row["ended_at"] and row["status"] != "failed" else None for name in _FILES},
         "metadata": json.loads(row["metadata"]),
         "errors": row["errors"] and {"object": "list", "data": json.loads(row["errors"])},
         "request_counts": {name: row[name] for name in ("total", "completed", "failed")},
@@ -63,9 +66,12 @@ def find(store: Store, owner: str, batch_id: str) -> dict[str, Any]:
     return _shown(row)
 
 
-def page(store: Store, owner: str, count: int, after: str) -> list[dict[str, Any]]:
-    query = "SELECT * FROM batches WHERE owner = ? AND (? = '' OR id < ?) ORDER BY id DESC LIMIT ?"
-    return list(map(_shown, store.db.execute(query, [owner, after, after, count])))
+def page(store: Store, owner: str, count: int, after: str, digest: str = "") -> list[dict[str, Any]]:
+    query = f"""
+        SELECT * FROM batches WHERE owner = ? AND (? = '' OR id < ?) AND ? IN ('', json_extract(metadata, '$.{DIGEST}'))
+        ORDER BY id DESC LIMIT ?
+    """
+    return list(map(_shown, store.db.execute(query, [owner, after, after, digest, count])))
 
 
 def create(store: Store, owner: str, order: Order) -> dict[str, Any]:
@@ -75,6 +81,7 @@ def create(store: Store, owner: str, order: Order) -> dict[str, Any]:
             raise HttpError(400, "input_file_id names the output of a batch. Upload requests with the purpose 'batch'.")
         if room.left(owner) <= source["bytes"]:
             raise HttpError(413, room.shortage(owner))
+        serving = store.serving()
         fields = {
             "id": new_id("batch_"),
             "owner": owner,
@@ -86,6 +93,9 @@ def create(store: Store, owner: str, order: Order) -> dict[str, Any]:
             "metadata": json.dumps(order.metadata),
             "created_at": now,
             "expires_at": now + WINDOW,
+            "weights": serving.weights,
+            "names": json.dumps(list(serving.names)),
+            "of_tenant": owner in serving.tenants,
         }
         db.execute(f"INSERT INTO batches ({', '.join(fields)}) VALUES (:{', :'.join(fields)})", fields)
         return find(store, owner, fields["id"])

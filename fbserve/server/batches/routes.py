@@ -9,6 +9,7 @@ from starlette.responses import JSONResponse, Response, StreamingResponse
 from starlette.routing import Route
 
 from fbserve.server.batches import files, records, upload
+from fbserve.server.batches.input_file import endpoint_of
 from fbserve.server.batches.runner import Runner
 from fbserve.server.batches.store import FAULTS, OPERATOR, Store, describe
 from fbserve.server.errors import HttpError
@@ -16,7 +17,6 @@ from fbserve.server.ticket import current_ticket
 
 Handler = Callable[[Request, str], Awaitable[dict[str, Any] | Response]]
 
-_ENDPOINTS = {"generate": ("/v1/chat/completions", "/v1/completions", "/v1/responses"), "embed": ("/v1/embeddings",)}
 _ORDER_BYTES = 100_000
 _CHUNK = 1 << 18
 
@@ -39,11 +39,11 @@ def _route(method: str, path: str, handler: Handler) -> Route:
     return Route(path, endpoint, methods=[method])
 
 
-def closed(status: int, reason: str) -> list[Route]:
+def closed(status: int, reason: str, names: Collection[str] = ("files", "batches")) -> list[Route]:
     async def refuse(request: Request, owner: str) -> Response:
         raise HttpError(status, reason)
 
-    paths = ("/v1/files{rest:path}", "/v1/batches{rest:path}")
+    paths = (f"/v1/{name}{{rest:path}}" for name in names)
     return [_route(method, path, refuse) for path in paths for method in ("GET", "POST", "DELETE")]
 
 
@@ -67,10 +67,9 @@ def _chunks(file: BinaryIO) -> Iterator[bytes]:
 
 
 class Routes:
-    def __init__(self, store: Store, runner: Runner, tasks: Collection[str]) -> None:
-        """`tasks` are vLLM's names for what the model can do."""
-        self._store, self._runner = store, runner
-        self._endpoints = [endpoint for task in _ENDPOINTS if task in tasks for endpoint in _ENDPOINTS[task]]
+    def __init__(self, store: Store, runner: Runner, endpoints: Collection[str], is_public: Callable[[], bool]) -> None:
+        """`is_public` says whether strangers share one owner, and so must not list what it has."""
+        self._store, self._runner, self._endpoints, self._is_public = store, runner, endpoints, is_public
 
     def all(self) -> list[Route]:
         return [
@@ -88,7 +87,13 @@ class Routes:
     def _by_id(self, action: Callable[[Store, str, str], dict[str, Any]]) -> Handler:
         return lambda request, owner: self._store.run(action, owner, request.path_params["id"])
 
+    def _check_may_list(self) -> None:
+        if self._is_public():
+            problem = "This server has a public address and no key, so it lists no one's files or batches."
+            raise HttpError(403, f"{problem} Ask for yours by their ids, or set 'api_key'.")
+
     async def _list_files(self, request: Request, owner: str) -> dict[str, Any]:
+        self._check_may_list()
         limit, query = _limit(request, 10_000, 10_000), request.query_params
         if (order := query.get("order", "desc")) not in ("asc", "desc"):
             raise HttpError(400, "'order' must be asc or desc.")
@@ -110,21 +115,25 @@ class Routes:
         except (ValueError, RecursionError) as error:
             fix = "Send 'input_file_id', 'endpoint', and the 'completion_window' 24h."
             raise HttpError(400, f"{str(error)[:200]}. {fix}") from None
+        order.endpoint = endpoint_of(order.endpoint)
         if order.endpoint not in self._endpoints:
-            raise HttpError(400, f"With this model, 'endpoint' must be one of: {', '.join(self._endpoints) or 'none'}.")
+            known = ", ".join(self._endpoints) or "none"
+            raise HttpError(400, f"With this model, 'endpoint' and each line's 'url' must be one of: {known}.")
         return await self._store.run(records.create, owner, order)
 
-    def _with_pause(self, batch: dict[str, Any], owner: str) -> dict[str, Any]:
+    def _with_pause(self, batch: dict[str, Any]) -> dict[str, Any]:
         """OpenAI has no status for a pause, so the batch's errors tell of it."""
-        if batch["status"] not in records.ENDINGS and (cause := self._runner.why_paused(owner)):
+        if batch["status"] not in records.ENDINGS and (cause := self._runner.why_paused(batch["id"])):
             error = {"code": "paused", "message": f"The batch waits, and loses nothing. {cause}"}
             batch["errors"] = {"object": "list", "data": [error | {"line": None, "param": None}]}
         return batch
 
     async def _find_batch(self, request: Request, owner: str) -> dict[str, Any]:
-        return self._with_pause(await self._store.run(records.find, owner, request.path_params["id"]), owner)
+        return self._with_pause(await self._store.run(records.find, owner, request.path_params["id"]))
 
     async def _list_batches(self, request: Request, owner: str) -> dict[str, Any]:
-        limit = _limit(request, 20, 100)
-        batches = await self._store.run(records.page, owner, limit + 1, request.query_params.get("after", ""))
-        return _page([self._with_pause(batch, owner) for batch in batches], limit)
+        limit, query = _limit(request, 20, 100), request.query_params
+        if not (digest := query.get(records.DIGEST, "")):  # Only someone who has the file knows its hash.
+            self._check_may_list()
+        batches = await self._store.run(records.page, owner, limit + 1, query.get("after", ""), digest)
+        return _page(list(map(self._with_pause, batches)), limit)

@@ -2,17 +2,16 @@
 
 import asyncio
 import time
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from math import ceil, inf
 
 from fbserve.runtime.logs import log
-from fbserve.server.batches import claims, upkeep
-from fbserve.server.batches.answers import Answer
+from fbserve.server.batches import claims, supply
 from fbserve.server.batches.call import Call
-from fbserve.server.batches.claims import Again, Claim, Survey, Want
+from fbserve.server.batches.claims import Again, Result, Survey, Want
 from fbserve.server.batches.store import FAULTS, OPERATOR, Store, describe
+from fbserve.server.batches.upkeep import Upkeep
 from fbserve.server.errors import App
 from fbserve.server.gate import Gate
 from fbserve.server.ticket import Ticket
@@ -20,16 +19,16 @@ from fbserve.server.ticket import Ticket
 _ROUND, _IDLE_ROUND, _BACK_OFF = 0.05, 0.3, 1.0  # Seconds.
 _AHEAD = Want(128, 4_000_000)  # What waits at each rank. That fills any step, and keeps the heap small.
 _WITH_STOCK = 32  # The lines at each rank under the stock scheduler, which can't make them give way.
-_FEWEST = 4  # Lines that wait for each owner, so that the engines can choose among all by weight.
 
 
 class Runner:
     def __init__(self, store: Store, gate: Gate, app: App) -> None:
         self._store, self._gate, self._app = store, gate, app
         self._calls: dict[Call, asyncio.Task[None]] = {}
-        self._results: list[tuple[Claim, Answer | Again]] = []  # They wait here for as long as the disk is full.
+        self._results: list[Result] = []  # They wait here for as long as the disk is full.
         self._survey = Survey({}, {}, 0, 0)
         self._faults: dict[str, str] = {}  # Of the store, by the task that met them.
+        self._troubles: dict[str | None, str] = {}  # Those of the last upkeep.
         self._rest_until = 0.0
         self._loops: list[asyncio.Task[None]] = []
 
@@ -39,10 +38,10 @@ class Runner:
 
     @property
     def has_answers_to_store(self) -> bool:
-        return bool(self._results) and not self._faults
+        return not self._faults and any(claim.batch not in self._survey.paused for claim, _ in self._results)
 
-    def why_paused(self, owner: str) -> str | None:
-        return next(iter(self._faults.values()), None) or self._survey.paused.get(owner)
+    def why_paused(self, batch: str) -> str | None:
+        return next(iter(self._faults.values()), None) or self._troubles.get(batch) or self._survey.paused.get(batch)
 
     @contextmanager
     def _guarded(self, task: str) -> Iterator[None]:
@@ -56,10 +55,11 @@ class Runner:
             self._faults[task] = describe(fault) if isinstance(fault, FAULTS) else "The server's log says why."
 
     async def _tend(self) -> None:
+        upkeep = Upkeep(self._store)
         while True:
             with self._guarded("upkeep"):
-                await self._store.run(upkeep.tend, self._gate.bounds.body)
-            await asyncio.sleep(_BACK_OFF if self._faults else _IDLE_ROUND)
+                self._troubles = await self._store.run(lambda _: upkeep.tend(self._gate.bounds.body))
+            await asyncio.sleep(_BACK_OFF if self._faults or self._troubles else _IDLE_ROUND)
 
     async def _feed(self) -> None:
         while True:
@@ -69,17 +69,16 @@ class Runner:
                 if self._gate.server_state.draining or call.claim.batch not in self._survey.running:
                     call.dropped.set()
             self._publish()
-            await asyncio.sleep(
-                _BACK_OFF if "feed" in self._faults else _ROUND if self._survey.running else _IDLE_ROUND
-            )
+            is_busy = self._calls or self._survey.running.keys() - self._survey.paused.keys()
+            await asyncio.sleep(_BACK_OFF if "feed" in self._faults else _ROUND if is_busy else _IDLE_ROUND)
 
     async def _exchange(self) -> None:
         results, wants = self._results[:], self._wants()
         if not (results or wants):
             self._survey = await self._store.run(claims.survey)
             return
-        claimed, self._survey = await self._store.run(claims.exchange, results, wants)
-        del self._results[: len(results)]
+        claimed, self._survey, unstored = await self._store.run(claims.exchange, results, wants)
+        self._results[: len(results)] = unstored
         for claim in claimed:
             caller = self._gate.access.of_batch(None if claim.owner == OPERATOR else claim.owner)
             call = Call(claim, Ticket(time.monotonic(), {}, caller=caller, path=claim.endpoint, of_batch=True))
@@ -97,23 +96,13 @@ class Runner:
         return most, Want(lines, size)
 
     def _wants(self) -> dict[str, Want]:
-        """Enough that some lines of each owner always wait. Where not all fit, those furthest below their weight."""
-        state = self._gate.server_state
-        owners = set(self._survey.running.values()) - self._survey.paused.keys()
-        if state.state != "ok" or state.paused or not owners or time.monotonic() < self._rest_until:
+        state, survey, now = self._gate.server_state, self._survey, time.monotonic()
+        batches = [each for each in survey.running.values() if each.has_unclaimed and each.id not in survey.paused]
+        if state.state != "ok" or state.paused or not batches or now < self._rest_until:
             return {}
-        (most, all_ahead), sent = self._window(), Counter(call.claim.owner for call in self._calls)
-        free = most - len(self._calls)
-        lines, sizes = Counter[str](), Counter[str]()
-        for claim in (call.claim for call in self._calls if not call.has_begun):
-            lines[claim.owner] += 1
-            sizes[claim.owner] += len(claim.body)
-        ahead, wants = Want(*(ceil(each / len(owners)) for each in all_ahead)), {}
-        for owner in sorted(owners, key=lambda owner: sent[owner] / self._gate.settings.weights.get(owner, 1.0)):
-            want = Want(min(max(ahead.lines, _FEWEST) - lines[owner], free), ahead.size - sizes[owner])
-            if min(want) > 0:
-                wants[owner], free = want, free - want.lines
-        return wants
+        sent = [supply.Sent(c.claim.batch, c.claim.owner, len(c.claim.body), c.waited(now)) for c in self._calls]
+        most, ahead = self._window()
+        return supply.wants(batches, sent, most - len(sent), ahead, self._gate.settings.weights)
 
     async def _run(self, call: Call) -> None:
         result = await call.run(self._app)
@@ -125,13 +114,13 @@ class Runner:
     def _publish(self) -> None:
         survey, state = self._survey, self._gate.server_state
         said = state.batches and state.batches["paused"]
-        paused = next(iter([*self._faults.values(), *survey.paused.values()]), None)
+        paused = next(iter([*self._faults.values(), *self._troubles.values(), *survey.paused.values()]), None)
         if paused and paused != said:
             log.warning("batches are paused, and lose nothing. %s", paused)
         elif said and not paused:
             log.info("batches go on")
         state.batches = {
-            "running": len(survey.running),
+            "running": len(survey.running.keys() | survey.paused.keys()),
             "requests_left": survey.requests_left,
             "stored_bytes": survey.stored,
             "max_bytes": self._store.settings.max_size,
