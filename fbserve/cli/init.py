@@ -6,10 +6,19 @@ import click
 
 from fbserve.cli.options import SIMULATED_REQUESTS, columns_option
 
-_USAGE = "Give your line, as in: fbserve init -- vllm serve MODEL --max-model-len 32768"
+_USAGE = "Give --running if vLLM is running, or your line, as in: fbserve init -- vllm serve MODEL [OPTIONS]"
 
 
 @click.command("init", context_settings={"ignore_unknown_options": True, "allow_interspersed_args": False})
+@click.option(
+    "--running",
+    "pid",
+    type=click.IntRange(0, 2**31 - 1),
+    is_flag=False,
+    flag_value=0,
+    metavar="[PID]",
+    help="Read the vLLM that is running on this machine. Its id is needed only if there are several.",
+)
 @click.option("--config", "path", type=click.Path(path_type=Path), help="vLLM's own YAML file.")
 @click.option("--trace", metavar="LOG", help="Also propose the targets and classes that this traffic can meet.")
 @click.option("--profile", help="The device for --trace: a shipped profile's name, or a file. By default, the model's.")
@@ -17,22 +26,31 @@ _USAGE = "Give your line, as in: fbserve init -- vllm serve MODEL --max-model-le
 @columns_option
 @click.argument("words", nargs=-1, type=click.UNPROCESSED, metavar="[-- vllm serve MODEL [OPTIONS]]")
 def command(
-    path: Path | None, trace: str | None, profile: str | None, rate: float | None, columns: Any, words: tuple[str, ...]
+    pid: int | None,
+    path: Path | None,
+    trace: str | None,
+    profile: str | None,
+    rate: float | None,
+    columns: Any,
+    words: tuple[str, ...],
 ) -> None:
-    """Print the config for a `vllm serve` line, a script, a unit or vLLM's own YAML, with targets from a log."""
+    """Print the config for a running vLLM, or for its line, script, unit or own YAML."""
     from fbserve.config.profile import find_profile
     from fbserve.init.conversion import Draft
 
     if not trace and (profile or rate or columns):
         raise click.UsageError("--profile, --rate and --columns are for --trace. Give a log there.")
-    if not (path or words or (trace and profile)):
+    if pid is not None and (path or words):
+        raise click.UsageError("--running takes the server's own arguments. Leave the line and --config out.")
+    has_source = pid is not None or path or words
+    if not (has_source or (trace and profile)):
         raise click.UsageError(f"{_USAGE}. With --trace, --profile can stand in for it." if trace else _USAGE)
     device = find_profile(profile) if profile else None
-    if device and not (path or words):
+    if device and not has_source:
         parallel = {"vllm": {"tensor_parallel_size": device.tensor_parallel}} if device.tensor_parallel > 1 else {}
         draft = Draft({"model": device.model, "slo": {}, **parallel}, [])
     else:
-        draft = _converted(words, path)
+        draft = _converted(pid, words, path)
     if trace:
         from fbserve.bench.workload import Workload
         from fbserve.init.proposal import profile_for, propose
@@ -46,12 +64,13 @@ def command(
         click.echo(f"Note: {note}", err=True)
 
 
-def _converted(words: tuple[str, ...], path: Path | None) -> Any:
+def _converted(pid: int | None, words: tuple[str, ...], path: Path | None) -> Any:
     from fbserve.engine import environment
     from fbserve.init.conversion import convert, with_config_outside
     from fbserve.init.line import split_line
+    from fbserve.init.running import running_line
 
-    line = split_line(words)
+    line = split_line(words) if pid is None else running_line(pid)
     environment.prepare_to_parse()
     from fbserve.engine.command_line import read_options  # vLLM reads the environment as it is imported
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
+USE_RUNNING = "or start vLLM and run: fbserve init --running"
 ASSIGNMENT = re.compile(r"([A-Za-z_]\w*)=(.*)", re.DOTALL)
 ENGINES = re.compile(r"(.*/)?(docker|podman|nerdctl)")
 _PROGRAM = re.compile(r"(.*/)?vllm")
@@ -19,6 +20,8 @@ class Command:
     folder: str = ""  # Where it runs, if that was set.
     guard: str | None = None  # What may have kept clients out, unseen.
     notes: list[str] = field(default_factory=list)
+    unknown: list[str] = field(default_factory=list)  # The names of words that only running would tell.
+    doubts: list[str] = field(default_factory=list)  # What else may have changed its words.
 
 
 def literal(text: str) -> str:

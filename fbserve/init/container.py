@@ -66,7 +66,7 @@ class Container:
         source = fields.get("source") or fields.get("src") or ""
         if not target:
             source, target, *_ = [*re.split(r":(?!-)", text), ""]
-        if target and re.match(r"[/.~$\0]", source):
+        if target and re.match(r"[/.~$]", source):
             return PurePosixPath(target), source.rstrip("/")
         self.notes.append(f"Dropped the volume {(source or target)[:60]}, which is no folder of this machine.")
         return None
@@ -112,7 +112,7 @@ class Container:
         devices = [each.partition("nvidia.com/gpu=")[2] for each in self.options["device"]]
         named = ",".join(filter(None, devices)) or visible
         for text in self.options["gpus"]:
-            fields = ",".join(next(csv.reader([text.replace("\n", " ").replace("\0", "?")]), []))
+            fields = ",".join(next(csv.reader([text.replace("\n", " ")]), []))
             if found := re.search(r"device=(.*?)(,\w+=|$)", fields):
                 named = found[1]
             elif count := re.search(r"(?:^|count=)(\d{1,3})(,|$)", fields):

@@ -14,7 +14,6 @@ from fbserve.config import env, passthrough
 from fbserve.config.secrets import is_secret
 from fbserve.init import exposure
 from fbserve.init.command import left_open
-from fbserve.init.expansion import UNKNOWN
 from fbserve.init.line import Line
 
 _NO_PATHS = ("served_model_name", "root_path", "api_key", "hf_token", "uds")
@@ -40,7 +39,7 @@ def with_config_outside(line: Line) -> list[str]:
     """vLLM's words, with the file of its --config where this machine has it."""
     words = [part for word in line.words for part in (word.split("=", 1) if word.startswith("--config=") else [word])]
     return [
-        os.path.join(line.folder, _outside(line, word, "config").replace("${HOME}", "~"))
+        line.root + os.path.join(line.folder, _outside(line, word, "config").replace("${HOME}", "~"))
         if flag == "--config"
         else word
         for flag, word in pairwise(["", *words])
@@ -55,9 +54,7 @@ def _outside(line: Line, value: Any, name: str) -> Any:
         return {key: _outside(line, item, name) for key, item in value.items()}
     if not (line.container and isinstance(value, str)) or name in _NO_PATHS or "{{" in value:
         return value
-    if UNKNOWN in (path := line.container.with_outside_paths(value, f"'{name}'")):
-        line.container.notes.append(f"Export VOLUME, the part of the path in '{name}' that the script computes.")
-    return path.replace(UNKNOWN, left_open("VOLUME"))
+    return line.container.with_outside_paths(value, f"'{name}'")
 
 
 def _without_secrets(value: Any, name: str, notes: list[str]) -> Any:

@@ -10,7 +10,7 @@ UNKNOWN = "\0"  # This stands for what only running the script would tell.
 _MOST_CHARACTERS = 100_000
 _PIECE = re.compile(
     r"""\\(?P<escaped>.) | (?P<quote>") | \$(?P<name>[A-Za-z_]\w*|[\d@*#?$!])
-    | \$\{(?P<braced>\w+|[@*])(?:\[[@*]\])?(?:(?P<operator>:?[-=+?])(?P<operand>(?:[^{}]|\{[^{}]*\})*))?\}
+    | \$\{(?P<braced>\w+|[@*])(?:\[[@*]\])?(?:(?P<operator>:?[-?])(?P<operand>(?:[^{}]|\{[^{}]*\})*))?\}
     | (?P<other>\$\{(?:[^{}]|\{[^{}]*\})*\}|\$(?=')) | .""",
     re.VERBOSE | re.DOTALL,
 )
@@ -72,14 +72,6 @@ def _values(found: re.Match[str], variables: Variables) -> list[str]:
     if operator[-1:] in ("", "?"):
         return [left_open(name)] if known is None else known
     operand = joined(found["operand"], variables)
-    is_set = known is not None and (any(known) if operator.startswith(":") else bool(known))
-    if operator.endswith("+"):
-        return [UNKNOWN] if known is None else [operand] if is_set else []
     if known is None:
-        # A config's default can't hold another variable.
-        value = [operand if "{" in operand else left_open(name, operand)]
-    else:
-        value = known if is_set else [operand]
-    if operator.endswith("="):
-        variables[name] = value
-    return value
+        return [UNKNOWN if "{" in operand else left_open(name, operand)]  # A config's default can't hold a variable.
+    return known if (any(known) if operator.startswith(":") else known) else [operand]

@@ -3,6 +3,7 @@
 import re
 from typing import NamedTuple
 
+from fbserve.init.command import USE_RUNNING
 from fbserve.init.line import Line
 
 LOOPBACK, EVERYWHERE = "127.0.0.1", "0.0.0.0"
@@ -17,6 +18,16 @@ class Address(NamedTuple):
 
 def address(line: Line, host: str | None, port: object, has_socket: bool) -> Address:
     """The other arguments are what vLLM's own options say."""
+    found = _as_written(line, host, port, has_socket)
+    if not line.doubts or (found.host == LOOPBACK and not found.note):
+        return found
+    problem = (
+        f"'host' is {LOOPBACK}, since these are not known and may have kept clients out: {', '.join(line.doubts)}."
+    )
+    return Address(LOOPBACK, found.port, f"{problem} Set 'host' and 'api_key' yourself, {USE_RUNNING}")
+
+
+def _as_written(line: Line, host: str | None, port: object, has_socket: bool) -> Address:
     if has_socket:
         return Address(LOOPBACK, note=f"vLLM listened on a Unix socket, so 'host' is {LOOPBACK}.")
     if not line.is_isolated:
@@ -24,7 +35,7 @@ def address(line: Line, host: str | None, port: object, has_socket: bool) -> Add
         return Address(host) if host else Address(EVERYWHERE, note=note)
     published = line.container.options["publish"] if line.container else []
     for match in filter(None, map(_PUBLISHED.fullmatch, published)):
-        is_known = not re.search(r"[$\0]", match[0])  # A variable may hold an address too.
+        is_known = "$" not in match[0]  # A variable may hold an address too.
         if match["inner"] == str(port) and host in (None, EVERYWHERE, "::") and is_known:
             outer = int(match["outer"]) if re.fullmatch(r"\d{1,5}", match["outer"] or "") else None
             note = "'host' and 'port' are where the container's port was published."

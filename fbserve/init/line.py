@@ -6,15 +6,25 @@ from typing import NamedTuple
 
 from fbserve.errors import UserError
 from fbserve.files import encoding_of
-from fbserve.init.command import ASSIGNMENT, Command, container_begins, inner_script, left_open, literal, options_begin
+from fbserve.init.command import (
+    ASSIGNMENT,
+    USE_RUNNING,
+    Command,
+    container_begins,
+    inner_script,
+    left_open,
+    literal,
+    options_begin,
+)
 from fbserve.init.container import Container
 from fbserve.init.expansion import UNKNOWN
-from fbserve.init.script import NO_LINE, read_script
+from fbserve.init.script import read_script
 from fbserve.init.unit import IS_A_UNIT, read_unit
 
 _SHELL_SIGN = re.compile(r"\d?>>?&?\S*|&&?|\|\|?&?|;")
 _IN_A_CONTAINER = re.compile(r"(.*/)?(docker(-compose)?|podman|nerdctl|kubectl|oc)|.*vllm-openai.*")
-_JUST_START_IT = re.compile(r"env|exec|nohup|-m|-u|serve|(.*/)?(vllm|python[\d.]*)|vllm\.entrypoints\..*")
+_OPEN = re.compile(r"(?<!\$)\$\{(?!HOME\})(\w+)")
+_JUST_START_IT = re.compile(r"(?s)\w+=.*|env|exec|nohup|-m|-u|serve|(.*/)?(vllm|python[\d.]*)|vllm\.entrypoints\..*")
 
 
 class Line(NamedTuple):
@@ -25,11 +35,15 @@ class Line(NamedTuple):
     guard: str | None = None
     container: Container | None = None
     is_isolated: bool = False  # It has a network of its own.
+    doubts: Sequence[str] = ()  # What is not known, and may have held its address or its key.
+    root: str = ""  # Where this machine sees its files.
 
 
 def split_line(given: Sequence[str]) -> Line:
     """`given` is a command as the shell has split it, or else one text."""
     command, container = _command(given), None
+    _check_known(command)
+    command.doubts += _OPEN.findall(" ".join(command.words[1:]))
     is_isolated = any(map(_IN_A_CONTAINER.fullmatch, command.words[: options_begin(command.words)]))
     if (begin := container_begins(command.words)) is not None:
         _take_front(command, command.words[: begin - 2])
@@ -41,16 +55,27 @@ def split_line(given: Sequence[str]) -> Line:
     if options_begin(command.words) is None and (script := inner_script(command.words)):
         _take_front(command, command.words[: command.words.index(script)])
         inner = read_script(script.replace("$${", "${"), command.variables)
+        _check_known(inner)
+        command.doubts += inner.doubts
         command.words, command.variables, command.guard = inner.words, inner.variables, inner.guard or command.guard
         command.notes += inner.notes
         command.folder = inner.folder if inner.folder and not container else command.folder
     words = _own_words(command)
     variables = container.environment(command.variables) if container else command.variables
-    variables = {name: _knowable(value, name, command.notes) for name, value in variables.items()}
+    for name in [name for name, value in variables.items() if UNKNOWN in value]:
+        command.notes.append(f"Export {name} before you start, since its value is known only when the script runs.")
+        variables[name] = left_open(name)
     if UNKNOWN in command.folder or "${" in command.folder:
         command.notes.append("Its folder is known only when it runs, so relative paths start from this one.")
         command.folder = ""
-    return Line(words, variables, command.notes, command.folder, command.guard, container, is_isolated)
+    doubts = list(dict.fromkeys([*command.doubts, *_OPEN.findall(" ".join(words))]))
+    return Line(words, variables, command.notes, command.folder, command.guard, container, is_isolated, doubts)
+
+
+def _check_known(command: Command) -> None:
+    if UNKNOWN in "".join(command.words[1:]):
+        names = ", ".join(dict.fromkeys(command.unknown)) or "a % specifier"
+        raise UserError(f"Only running would tell the value of {names} in vLLM's command. Write it out, {USE_RUNNING}")
 
 
 def _command(given: Sequence[str]) -> Command:
@@ -70,8 +95,9 @@ def _command(given: Sequence[str]) -> Command:
 def _take_front(command: Command, front: Sequence[str]) -> None:
     """Of what stands before the program, only variables carry over."""
     command.variables |= {found[1]: found[2] for found in map(ASSIGNMENT.fullmatch, front) if found}
-    if others := [word for word in front if not (ASSIGNMENT.fullmatch(word) or _JUST_START_IT.fullmatch(word))]:
+    if others := [word.replace(UNKNOWN, "…") for word in front if not _JUST_START_IT.fullmatch(word)]:
         command.notes.append(f"Dropped '{others[0][:40]} …' in front: fbserve starts vLLM.")
+        command.doubts += [] if others == ["sudo"] else [f"what '{others[0][:40]}' does"]
     if any(re.search(r"--env-?file|dotenv", word) for word in front):
         command.guard = "The line may give vLLM a key from elsewhere"
 
@@ -79,7 +105,7 @@ def _take_front(command: Command, front: Sequence[str]) -> None:
 def _own_words(command: Command) -> list[str]:
     begin = options_begin(command.words)
     if begin is None and any(word.rpartition("/")[2] == "vllm" for word in command.words[:1]):
-        raise UserError(NO_LINE)
+        raise UserError("That is no 'vllm serve' line. Write: fbserve init -- vllm serve MODEL [OPTIONS]")
     if begin is None:
         begin = next((i + 1 for i, word in enumerate(command.words) if "vllm-openai" in word), 0)
     _take_front(command, command.words[:begin])
@@ -87,21 +113,9 @@ def _own_words(command: Command) -> list[str]:
     for word in command.words[begin + (command.words[begin : begin + 1] == ["serve"]) :]:
         before = words[-1] if words else "--model"
         is_a_value = before.startswith("-") and "=" not in before
-        if not is_a_value and re.fullmatch(r"\0|\$\{\w+(:-)?\}", word):
-            what = "words that are known only when it runs" if word == UNKNOWN else f"{word}, which may hold options"
-            command.notes.append(f"Dropped {what}. Add them under 'vllm'.")
-        elif word.startswith("-") and "=" in word:
-            flag, _, value = word.partition("=")
-            words.append(f"{flag}={_knowable(value, flag, command.notes)}")
+        if not is_a_value and re.fullmatch(r"\$\{\w+(:-)?\}", word):
+            command.notes.append(f"Dropped {word}, which may hold options. Add them under 'vllm'.")
+            command.doubts += _OPEN.findall(word)
         else:
-            words.append(_knowable(word, before, command.notes))
+            words.append(word)
     return words
-
-
-def _knowable(text: str, owner: str, notes: list[str]) -> str:
-    """A value that only running would tell becomes a variable, which is named after its `owner`."""
-    if UNKNOWN not in text:
-        return text
-    name = owner if owner.isidentifier() else re.sub(r"\W", "_", owner.lstrip("-")[:60]).upper()
-    notes.append(f"Export {name} before you start, since its value is known only when the script runs.")
-    return left_open(name)

@@ -54,3 +54,23 @@ def test_where_something_else_may_have_kept_clients_out_there_is_a_key(before, o
     monkeypatch.delenv("VLLM_API_KEY", raising=False)
     config = converted(before, **options)
     assert ("api_key" in config, "s3cret" in str(config)) == (has_key, False)
+
+
+@pytest.mark.parametrize(
+    ("script", "named"),
+    [
+        ("vllm serve m $EXTRA", "EXTRA"),
+        ("vllm serve m --trust-remote-code $EXTRA", "EXTRA"),
+        ('vllm serve m --host "${HOST:-0.0.0.0}"', "HOST"),
+        ('vllm serve m "$@"', "the script's arguments"),
+        ("A=\nsource site.conf\nvllm serve m $A", "'source'"),
+        ('if [ -n "$K" ]; then export VLLM_API_KEY=$K; fi\nvllm serve m', "'if'"),
+        ('eval "$(vault env)"\nvllm serve m', "'eval'"),
+        ("ip netns exec private vllm serve m", "'ip'"),
+        (f"docker run $OPTIONS -p 8000:8000 {IMAGE} m", "OPTIONS"),
+        ("[Service]\nEnvironmentFile=/etc/vllm\nExecStart=vllm serve m $OPTIONS", "OPTIONS"),
+    ],
+)
+def test_where_any_word_is_not_known_the_config_stays_private_and_names_it(script, named):
+    config, notes = convert({"model": "m"}, split_line([script]))
+    assert config["host"] == "127.0.0.1" and any(named in note and "--running" in note for note in notes)

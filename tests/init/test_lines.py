@@ -19,13 +19,13 @@ IMAGE = "vllm/vllm-openai:v0.35.0"
 SCRIPTS = [
     'M=a/b; N="$M-x"\nvllm serve $M --name "${N}" --port ${P2:-80}\necho --done',
     'ARGS=(\n  --a "b c"  # why\n  --d\n)\nARGS+=(--e)\nNONE=()\nvllm serve m "${ARGS[@]}" "${NONE[@]}" "$@"',
-    'EXTRA="--a  1"\nEXTRA+=" --b"\nEMPTY=\nvllm serve m $EXTRA $EMPTY --c "$EMPTY" --d ${EMPTY:-x} ${EXTRA:+--e}',
-    "export A=1 B\nB=2\nC=3\nD=4\nexport D\nunset D\nE=5 vllm serve m",
-    "set -eua\nA=1\nset +a\nB=2\ndeclare -x C=$A$B\nreadonly D=4\nvllm serve m --d $D",
+    'EXTRA="--a  1"\nEXTRA+=" --b"\nEMPTY=\nvllm serve m $EXTRA $EMPTY --c "$EMPTY" --d ${EMPTY:-x}',
+    "export A=1 B\nB=2\nC=3\nD=4\nexport D\nE=5 vllm serve m",
+    "set -eu\nA=1\nB=2\nexport C=$A$B\nD=4\nvllm serve m --d $D",
     "J='{\"a\": 1}'\nvllm serve m --j \"$J\" --k '$HOME' --l {\\\"a\\\":2} --m \"a\\\"b\\n\" --n a\\ b --o 'it'\\''s'",
     "# vllm serve old \\\nvllm serve m \\\n  --a 1 \\\n  --b 2 > /dev/null --c 3",
-    'main() {\n  local m=${1:-org/m}\n  export A=x\n  vllm serve "$m"\n}\nmain "$@"',
-    "echo 'vllm serve no' > /dev/null\ncat > /dev/null <<EOF\nvllm serve no\nEOF\ntrue && A=1 && vllm serve m --a $A",
+    'M=${1:-org/m}\nexport A=x\ncd /tmp || exit 1\nvllm serve "$M"',
+    "echo 'vllm serve no' > /dev/null\ncat > /dev/null <<EOF\nvllm serve no\nEOF\nA=1 && true && vllm serve m --a $A",
     'export A=1\nM=m\nbash -c "B=2 vllm serve $M --a \\$A"',
     'vllm serve m --template "{{ a }}\n{{ b }}" --n é',
 ]
@@ -48,14 +48,40 @@ def test_nothing_of_a_script_is_run_and_what_it_would_compute_is_left_to_export(
     made = tmp_path / "made"
     script = f"""touch {made}
         export HF_HOME=$(touch {made})/hf
-        if [ -n "$BIG" ]; then TP=8; else TP=1; fi
-        [ -d /x ] && LEN=9
-        vllm serve m -tp $TP --max-model-len=$LEN --port `touch {made}` --seed 1 $MORE"""
+        vllm serve m --seed 1 $MORE"""
     line = split_line([script])
-    assert line.words == ["m", "-tp", "${TP}", "--max-model-len=${MAX_MODEL_LEN}", "--port", "${PORT}", "--seed", "1"]
-    assert (line.variables, made.exists()) == ({"HF_HOME": "${HF_HOME}"}, False)
-    for said in ("other commands, and all they set: touch", "Export TP", "Export HF_HOME", "Dropped ${MORE}"):
+    assert (line.words, line.variables, made.exists()) == (["m", "--seed", "1"], {"HF_HOME": "${HF_HOME}"}, False)
+    for said in ("other commands, and all they set: touch", "Export HF_HOME", "Dropped ${MORE}"):
         assert said in " ".join(line.notes)
+
+
+@pytest.mark.parametrize(
+    ("script", "named"),
+    [
+        ("array-append.sh", "$OPTS"),
+        ("model-var.sh", "$WEIGHTS"),
+        ("switch-then-array.sh", "$SPLIT"),
+        ("logged-command.sh", "2 places"),
+        ("helm-values.yaml", "A compose file"),
+        ('if [ -n "$BIG" ]; then TP=8; else TP=1; fi\nvllm serve m -tp $TP', "$TP"),
+        ("LEN=1\n[ -d /x ] && LEN=9\nvllm serve m --max-model-len=$LEN", "$LEN"),
+        ('A="--host 127.0.0.1"\ncase $X in a) unset A;; esac\nvllm serve m $A', "$A"),
+        ('A=\nfor x in 1; do A+=" --api-key $x"; done\nvllm serve m $A', "$A"),
+        ('A=()\nmapfile -t A < flags\nvllm serve m "${A[@]}"', "$A"),
+        ('A=\nstart() { vllm serve m $A; }\nA="--host 127.0.0.1"\nstart', "function"),
+        ("vllm serve m ${KEY:+--api-key $KEY}", "$KEY"),
+        ("vllm serve m --api-key s3cret`cat key`", "$(…)"),
+        ('docker run -p "$(cat place)":8000 vllm/vllm-openai m', "$(…)"),
+        ("bash -c 'vllm serve m $(cat flags)'", "$(…)"),
+        ("[Service]\nExecStart=vllm serve m --host %i", "% specifier"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_a_command_with_a_word_that_only_running_would_tell_is_refused(script, named):
+    text = script if " " in script else (ROOT / "tests/inputs/init-unsure" / script).read_text()
+    with pytest.raises(UserError, match="fbserve init --running") as refusal:
+        split_line([text])
+    assert named in str(refusal.value) and "s3cret" not in str(refusal.value)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252"])
@@ -129,7 +155,7 @@ def test_a_containers_paths_are_mapped_or_named():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("vllm serve a &\nvllm serve b", "starts vLLM in 2 places"),
+        ("vllm serve a &\nvllm serve b", "in 2 places"),
         ("pip install vllm\npkill -f 'vllm serve'", "no 'vllm serve' line"),
         ("services:\n  chat:\n    command: vllm serve m\n    ports: [127.0.0.1:1:8000]", "A compose file"),
         ("[Service]\nUser=me", "0 ExecStart lines"),
