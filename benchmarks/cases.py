@@ -46,7 +46,7 @@ class Spec(NamedTuple):
 def head(folder: Path | None, name: str) -> Trace:
     """The start of a trace, from its file in `folder`, or else downloaded."""
     reference = str(folder / FILES[name]) if folder else name
-    trace = load_trace(reference, _MOST_TURNS if name == "agents" else _MOST_ROWS, window=1, close_gaps=False)
+    trace = load_trace(reference, _MOST_TURNS if name == "agents" else _MOST_ROWS, window=1, tidy_times=False)
     if trace.synthetic:
         raise UserError(f"The suite needs real traces, and {name} did not download. Give --traces FOLDER.")
     return replace(trace, name=name, notes=(), reading="")

@@ -120,7 +120,7 @@ def test_reasoning_counts_once_in_the_output(write, form, usage):
 
 def test_a_total_that_the_parts_fall_short_of_is_asked_about(write):
     path = log(write, lambda t, p, o: {"time": t, "in": p, "out": o - 9, "hidden": 9, "total_tokens": p + o})
-    parts, ignored = asked(path, "total_tokens is more than in and out")
+    parts, ignored = asked(path, "total_tokens is not the sum of in and out")
     assert plain(read(path, parts.replace("MORE", "hidden"))) == EXPECTED
     assert read(path, ignored).requests[0].output == 81
 

@@ -81,6 +81,13 @@ SAMPLES = {
 SAID = {
     "bedrock.jsonl": "4 requests at 0.5 a second: mean prompt 2,700, mean output 100, 33.3% cached",
     "byte-lengths.jsonl": "no token counts",
+    "gemini-cli-rewritten.jsonl": "4 requests at 0.1 a second: mean prompt 9,000, mean output 100",
+    "gemini-cli-thoughts.jsonl": "12 requests at 0.1 a second: mean prompt 11,300, mean output 500",
+    "langfuse-agent.jsonl": "skipped 4 of parent spans. 4 requests",
+    "new-api-cache.jsonl": "4 requests at 0.1 a second: mean prompt 9,000, mean output 100, 72.2% cached",
+    "otlp-stream-unset.json": "4 requests at 0.265 a second",
+    "otlp-two-conventions.json": "no row. 8 requests at 0.391 a second: mean prompt 1,000, mean output 200, 80.0%",
+    "pi-end-times.jsonl": "4 requests at 0.1 a second: mean prompt 9,000",
     "helicone.csv": "skipped 1 failed. 4 requests at 0.75 a second: mean prompt 700, mean output 60",
     "langfuse-reasoning.jsonl": "4 requests at 0.5 a second: mean prompt 800, mean output 1,000, 75.0% cached",
     "langfuse-times.jsonl": "5 requests at 1 a second: mean prompt 700, mean output 60",
@@ -414,7 +421,7 @@ def test_a_transcripts_lines_of_one_message_are_one_request(write, monkeypatch, 
             result = {"status": "failed", "usage": {"input_tokens": 9, "output_tokens": 9}}
             records.append({"type": "user", "timestamp": iso(t), "toolUseResult": result})
     trace = read(write(lines(records)))
-    assert (plain(trace), trace.skipped_why) == (EXPECTED, "6 of other events, 3 that repeat a message")
+    assert (plain(trace), trace.skipped_why) == (EXPECTED, "6 of other events, 3 that repeat a request")
 
 
 TIMES = {

@@ -158,7 +158,10 @@ def test_the_log_reads_back_with_its_conversations_and_its_refusals(logged, tmp_
         (SYSTEM, answer, None),
     )
     trace = load_trace(str(tmp_path / "log"), 10)
-    assert " as fbserve's request log (" in trace.reading and "2 refused request(s) are replayed" in trace.notes[-1]
+    assert (
+        " as fbserve's request log (" in trace.reading
+        and "2 refused or abandoned request(s) are replayed" in trace.notes[-1]
+    )
     assert [(round(r.time), r.output, r.reused) for r in trace.requests] == [
         (0, 7, 0),
         (10, 7, 1984),

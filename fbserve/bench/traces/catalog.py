@@ -88,21 +88,21 @@ def load_trace(
     window: int | None = None,
     seed: int = 0,
     columns: Named | None = None,
-    close_gaps: bool = True,
+    tidy_times: bool = True,
 ) -> Trace:
     """A window of the file or named trace `reference`."""
     name = reference.lower()
     if name in SOURCES and not Path(reference).is_file():
         if columns:
             raise UserError(f"--columns is for a file of your own, and {name} is a named trace. Leave it out.")
-        return _load_named(name, SOURCES[name], size, window, seed, close_gaps)
+        return _load_named(name, SOURCES[name], size, window, seed, tidy_times)
     path = Path(reference).expanduser()
     if not path.is_file():
         raise UserError(f"--trace {reference} is neither a regular file nor a known trace. {suggest(name, SOURCES)}")
-    return read_window(path, size, window, None, columns, seed, close_gaps)
+    return read_window(path, size, window, None, columns, seed, tidy_times)
 
 
-def _load_named(name: str, source: Source, size: int, window: int | None, seed: int, close_gaps: bool) -> Trace:
+def _load_named(name: str, source: Source, size: int, window: int | None, seed: int, tidy_times: bool) -> Trace:
     if not source.statistics:
         return _load_sessions(name, source.url, size, window, seed)
     lines = (2 * size * (window or 1) // _HEAD_LINES + 1) * _HEAD_LINES if source.huge else None
@@ -114,7 +114,7 @@ def _load_named(name: str, source: Source, size: int, window: int | None, seed: 
             return generate(name, source.statistics, size, seed + (window or 0)).noting(
                 _stand_in(name, error, f"save {source.url} and pass that file to --trace")
             )
-    return read_window(path, size, window, name, close_gaps=close_gaps)
+    return read_window(path, size, window, name, tidy_times=tidy_times)
 
 
 def _stand_in(name: str, error: Exception, fix: str) -> str:

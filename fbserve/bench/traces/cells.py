@@ -26,7 +26,9 @@ _NOTHING = ("", "null", "none", "nan", "n/a", "na", "-", "#n/a", "\\n", "<na>")
 _TRUE = ("true", "t", "yes", "y", "hit", "wahr", "vrai", "verdadero")
 _FALSE = ("false", "f", "no", "n", "falsch", "faux", "falso")
 # A span of one of these kinds is no call to a model. Any tokens that it has are the sum of the calls within it.
+_PARENT_SPANS: tuple[str, ...]
 _PARENT_SPANS = ("chain", "agent", "workflow", "task", "tool", "retriever", "invoke_agent", "invoke_workflow")
+_PARENT_SPANS += ("span", "guardrail", "evaluator", "execute_tool")
 # OTLP's code for an error is 2, and Helicone's are negative.
 _FAILED = re.compile(r"([45]\d\d|2|-\d)(\.0+)?( \D+)?|(status_code_)?error(ed)?|fail(ed|ure)?|time(d.?)?out")
 _ID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
@@ -77,8 +79,9 @@ def is_false(value: Any) -> bool:
     return _word(value) in _FALSE or number(_word(value)) == 0
 
 
-def is_streamed(value: Any) -> bool:
-    return not is_false(value)
+def says_streamed(value: Any) -> bool:
+    """A flag, or the name of Bedrock's operation."""
+    return not (is_false(value) or _word(value) in ("converse", "invokemodel"))
 
 
 def is_error(value: Any) -> bool:
@@ -103,6 +106,10 @@ def is_another_unit(unit: Any) -> bool:
 
 def is_refused(status: Any) -> bool:
     return _word(status) in ("refused", "rejected")
+
+
+def is_abandoned(cause: Any) -> bool:
+    return _word(cause) == "abandoned"
 
 
 def shown(name: str) -> str:

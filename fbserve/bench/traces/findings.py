@@ -26,7 +26,7 @@ class Findings:
         self._whole, self._numeric = whole, numeric
         self._forms: dict[str, NumberForm] = {}
         self._parts = Part(), Part()
-        self._with_a_total = self._short_of_it = self._timed = self._output = 0
+        self._with_a_total = self._at_odds = self._timed = self._output = 0
         self._on_minutes, self._on_days = True, True
 
     def plain(self, field: str, column: Column, is_count: bool) -> Column:
@@ -45,7 +45,9 @@ class Findings:
         ]
         self.was_added = [was or bool(each.any()) for was, each in zip(self.was_added, more, strict=True)]
         self._with_a_total += int((~np.isnan(gap)).sum())
-        self._short_of_it += int((gap > parts[0] + parts[1]).sum())
+        # A total may also leave a part out, as one that counts only what was paid in full does.
+        rest = gap - more[0] - more[1]
+        self._at_odds += int((~np.isnan(gap) & (rest != 0) & (rest != -parts[0]) & (rest != -parts[1])).sum())
         return more
 
     def note_times(self, times: Floats, outputs: Numbers) -> None:
@@ -70,7 +72,7 @@ class Findings:
         may_be_apart = has_any(prompt, "input in") and any(has_any(p, "read write creation prefix") for p in parts)
         if may_be_apart and self._parts[0].is_unsettled and "prompt" not in named and not roles["beside_prompt"]:
             return questions.is_the_cache_beside(prompt, parts)
-        is_short = self._short_of_it > OFTEN * self._with_a_total and has_any(roles["total"][0], "token")
-        if is_short and not named & {"prompt", "output"}:
+        is_at_odds = self._at_odds > OFTEN * self._with_a_total and has_any(roles["total"][0], "token")
+        if is_at_odds and not named & {"prompt", "output"}:
             return questions.what_is_missing(roles["total"][0], prompt, output)
         return None

@@ -10,6 +10,7 @@ class Layout(NamedTuple):
     name: str
     known_by: str  # the file has all of these, besides the two lengths
     roles: Mapping[str, str] = {}
+    also: Mapping[str, str] = {}  # spellings of another convention, which some of its rows may follow
     events: bool = False  # most rows are no requests, so one without lengths is another event
     unit: float | None = None  # of its times, in seconds
     refusals: bool = False  # a refused request is demand, and is replayed
@@ -25,7 +26,14 @@ _BEDROCK = {
     "prompt": "input_token_count",
     "output": "output_token_count",
     "beside_prompt": "cache_read_input_token_count cache_write_input_token_count",
+    "stream": "operation",
 }
+_SPAN = {"time": "start_time start_time_unix_nano", "status": f"status.code {ROLES['status']}"}
+_GEN_AI = {
+    "prompt": "gen_ai.usage.input_tokens gen_ai.usage.prompt_tokens",
+    "output": "gen_ai.usage.output_tokens gen_ai.usage.completion_tokens",
+}
+_OPEN_INFERENCE = {"prompt": "llm.token_count.prompt", "output": "llm.token_count.completion"}
 
 # The first that fits a file is its layout. Above each is where its fields are defined.
 LAYOUTS = (
@@ -33,7 +41,7 @@ LAYOUTS = (
     Layout(
         "fbserve's request log",
         "time outcome shared_tokens",
-        {"cached": "shared_tokens", "session": "conversation"},
+        {"cached": "shared_tokens", "session": "conversation", "cause": "^cause", "id": ""},
         refusals=True,
     ),
     # vllm/benchmarks/serve.py, with --save-detailed
@@ -85,6 +93,7 @@ LAYOUTS = (
             "beside_prompt": "usage_details.*input*",
             "beside_output": "usage_details.*output*",
             "status": "level",
+            "kind": "^type",
         },
         events=True,
     ),
@@ -115,6 +124,7 @@ LAYOUTS = (
             "beside_prompt": "prefix_len",
             "session": "session_id id",
             "pause": "tool_wait_after_ms",
+            "id": "",
         },
         closed_loop=True,
     ),
@@ -124,29 +134,9 @@ LAYOUTS = (
         {"prompt": "input_tokens_total", "cached": "prefix_tokens", "written": "", "thoughts": ""},
     ),
     # OpenTelemetry's conventions for generative AI, and the older names in vllm/tracing/utils.py
-    Layout(
-        "OpenTelemetry gen_ai",
-        "",
-        {
-            "time": "start_time start_time_unix_nano",
-            "prompt": "gen_ai.usage.input_tokens gen_ai.usage.prompt_tokens",
-            "output": "gen_ai.usage.output_tokens gen_ai.usage.completion_tokens",
-            "status": f"status.code {ROLES['status']}",
-        },
-        events=True,
-    ),
+    Layout("OpenTelemetry gen_ai", "", _SPAN | _GEN_AI, _OPEN_INFERENCE, events=True),
     # OpenInference's conventions for the spans of an LLM
-    Layout(
-        "OpenInference",
-        "",
-        {
-            "time": "start_time start_time_unix_nano",
-            "prompt": "llm.token_count.prompt",
-            "output": "llm.token_count.completion",
-            "status": f"status.code {ROLES['status']}",
-        },
-        events=True,
-    ),
+    Layout("OpenInference", "", _SPAN | _OPEN_INFERENCE, events=True),
     # Claude Code writes a line for each block of a message, with the usage so far.
     Layout(
         "agent transcript",
@@ -156,7 +146,7 @@ LAYOUTS = (
             "output": "message.usage.output_tokens",
             "cached": "message.usage.cache_read_input_tokens",
             "beside_prompt": "message.usage.cache_read_input_tokens message.usage.cache_creation_input_tokens",
-            "message": "message.id",
+            "id": "message.id",
             "error": "is_api_error_message",
             **dict.fromkeys(("status", "success", "cancelled", "cache_hit"), ""),  # those are its tools' results
         },
@@ -171,7 +161,7 @@ LAYOUTS = (
             "output": "last_token_usage.output_tokens",
             "cached": "last_token_usage.cached_input_tokens",
             "written": "",
-            "message": "total_token_usage.total_tokens",
+            "id": "total_token_usage.total_tokens",
         },
         events=True,
     ),

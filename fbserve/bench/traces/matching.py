@@ -1,12 +1,12 @@
 """Which layout a file has, and which of its fields plays each role."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from itertools import islice
 from typing import Any, NamedTuple
 
 from fbserve.bench.traces import time_fields
-from fbserve.bench.traces.cells import is_count, is_flag, is_nothing, number
+from fbserve.bench.traces.cells import is_count, is_flag, is_nothing, number, says_streamed
 from fbserve.bench.traces.formats.batch import TIMED, Columns
 from fbserve.bench.traces.layouts import LAYOUTS, Layout
 from fbserve.bench.traces.names import MOST_FIELDS, bare, endings, fitting, has_any, ranks
@@ -19,6 +19,7 @@ NAMEABLE: tuple[str, ...]
 NAMEABLE = ("time", "prompt", "output", "cached", "session", "pause", "system", "tenant", "status", "blocks")
 NAMEABLE += (
     "error", "success", "cancelled", "cache_hit", "class", "stream", "total", "requests", "turn", "kind", "unit",
+    "id", "parent",
 )  # fmt: skip
 _EXAMPLES = 20
 _LENGTHS, _BESIDE = ("prompt", "output"), ("beside_prompt", "beside_output")
@@ -56,6 +57,15 @@ class Match(NamedTuple):
     def is_turns(self) -> bool:
         return bool(self.fields["pause"] and self.fields["session"] and not self.fields["time"])
 
+    def is_streamed(self, value: Any) -> bool:
+        """Where some records say that they are streams, the APIs' default holds for the rest.
+
+        That is not so for a blank cell in a table of the user's own, nor in our log, where it stands for unknown.
+        """
+        if not is_nothing(value):
+            return says_streamed(value)
+        return self.layout.refusals or not self.fields["stream"] or (self.layout.generic and value is not None)
+
     def is_summed(self, role: str) -> bool:
         return role in self.named or role in _BESIDE
 
@@ -67,10 +77,11 @@ class Matcher:
         self.examples: dict[str, Sequence[Any]] = {}  # some values of each field
         self._characters: dict[str, list[int]] = {}  # how long the first of them are, where they are text
         self._named = named
+        self._latest: Columns = {}
 
     def learn(self, columns: Columns, thoroughly: bool = True) -> bool:
         """Returns whether there was anything new. Unless `thoroughly`, only a field that may play a role counts."""
-        is_new = False
+        is_new, self._latest = False, columns
         for field in columns:
             known = self.examples.get(field, ())
             wanted = _EXAMPLES - len(known) if thoroughly else 0 if known else _EXAMPLES
@@ -105,7 +116,8 @@ class Matcher:
         return None
 
     def _as(self, layout: Layout, fields: Sequence[str], named: dict[str, list[str]]) -> Match | None:
-        roles = {role: self._playing(role, layout.roles.get(role, usual), fields) for role, usual in ROLES.items()}
+        spellings = {role: f"{layout.roles.get(role, ROLES[role])} {layout.also.get(role, '')}" for role in ROLES}
+        roles = {role: self._playing(role, spellings[role], fields) for role in ROLES}
         roles |= named
         if not (roles["prompt"] and roles["output"]):
             return None
@@ -120,9 +132,27 @@ class Matcher:
         elif "time" not in named:
             own = roles["time"] if "time" in layout.roles else []
             spelled = own or self._playing("time", ROLES["time"], fields)
-            roles["time"], doubted = time_fields.choose(spelled, {f: self.examples[f] for f in own or self.examples})
+            examples, requests = (
+                {f: self.examples[f] for f in own or self.examples},
+                self._rows_with(roles["prompt"][0]),
+            )
+            roles["time"], doubted = time_fields.choose(spelled, examples, requests)
         rivals = [field for role in _LENGTHS if role not in named for field in _rivals(roles[role], layout)]
         return Match(layout, roles, frozenset(named), frozenset(rivals), doubted)
+
+    def _rows_with(self, wanted: str) -> Callable[[str], list[Any]]:
+        """Each field's cells in some rows that have the `wanted` one. Examples are of any rows, and don't align."""
+        columns = self._latest
+        present = (
+            row for row, cell in enumerate(columns[wanted]() if wanted in columns else ()) if not is_nothing(cell)
+        )
+        rows = list(islice(present, _EXAMPLES))
+
+        def cells(field: str) -> list[Any]:
+            column = columns[field]() if field in columns else None
+            return [column[row] for row in rows] if column else []
+
+        return cells
 
     def _playing(self, role: str, spellings: str, fields: Sequence[str]) -> list[str]:
         found, examples = fitting(spellings, fields), self.examples

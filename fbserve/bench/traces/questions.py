@@ -77,7 +77,7 @@ def is_the_cache_beside(prompt: str, parts: Sequence[str]) -> str:
 
 def what_is_missing(total: str, prompt: str, output: str) -> str:
     return (
-        f"{shown(total)} is more than {shown(prompt)} and {shown(output)}, so they leave some tokens out. "
+        f"{shown(total)} is not the sum of {shown(prompt)} and {shown(output)}, so they may leave some tokens out. "
         f"Name all the parts, as in {flag(prompt=[prompt], output=[output, 'MORE'])}, "
         f"or give {flag(total=[])} if the total means something else."
     )

@@ -13,7 +13,8 @@ from fbserve.bench.traces.columns import CellError
 from fbserve.bench.traces.findings import Findings
 from fbserve.bench.traces.formats.batch import Batch, Columns, NoLayoutError, of_lists
 from fbserve.bench.traces.matching import Match, Matcher, Named, fit_for
-from fbserve.bench.traces.rows import NO_LENGTHS, NO_REQUEST, RowFilter, Rows, without_repeats
+from fbserve.bench.traces.repeats import counted_once
+from fbserve.bench.traces.rows import NO_LENGTHS, NO_REQUEST, RowFilter, Rows
 from fbserve.bench.traces.times import Clock
 from fbserve.errors import UserError, nearest
 
@@ -58,7 +59,7 @@ class TraceFile:
         kinds = {"prompt": True, "output": True, "time": False, "pause": False}
         numeric = {field: is_count for role, is_count in kinds.items() for field in roles[role]}
         findings = self._findings = self._findings or Findings(self._whole, numeric)
-        yield from without_repeats(self._requests(matcher, findings, chain(_emptying(head), batches)), self.skips)
+        yield from counted_once(self._requests(matcher, findings, chain(_emptying(head), batches)), self.skips)
         if findings.changes_its_mind():
             raise ReadAgain
         if doubt := findings.doubt(self.match, self.fields):

@@ -1,7 +1,7 @@
 """From a batch of a file's columns to its requests, with a count of the rows that are none."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from functools import cache
 from itertools import compress
 from typing import Any
@@ -19,9 +19,10 @@ from fbserve.bench.traces.times import Clock, unit_by_name
 Rows = dict[str, NDArray[Any]]  # by role. A refused request has 0 for a length that is not known
 
 NO_LENGTHS, NO_TIME, NO_REQUEST = "without both lengths", "with an impossible time", "of other events"
-_KEPT = ("blocks", "session", "tenant", "class", "stream", "message")
+PARENT_SPAN = "of parent spans"
+_KEPT = ("blocks", "session", "tenant", "class", "stream", "id", "parent")
 _SKIPS: tuple[tuple[str, str, Callable[[Any], bool]], ...] = (
-    ("of parent spans", "kind", cells.is_a_parent_span),
+    (PARENT_SPAN, "kind", cells.is_a_parent_span),
     ("not counted in tokens", "unit", cells.is_another_unit),
     ("cancelled", "cancelled", cells.is_true),
     ("cancelled", "status", cells.is_cancelled),
@@ -54,6 +55,8 @@ class RowFilter:
             for column in self._columns(role).values():
                 self._skip(reason, flags(test, column))
         self._rows["refused"] = flags(cells.is_refused, self._cells("status"))
+        if match.fields["cause"]:  # A client that gave up waiting was demand too, though it may have had no token.
+            self._rows["refused"] |= flags(cells.is_abandoned, self._cells("cause"))
         if match.is_turns or not match.layout.refusals:
             self._skip(FAILED, self._rows["refused"])
         self._rows |= {role: self._count(role) for role in ("prompt", "output")}
@@ -130,24 +133,3 @@ class RowFilter:
         gap = np.where(known & (total > 0), total - prompt - output, np.nan)
         more = self._findings.added(self._match, (prompt, output), (cache * known, thoughts * known), gap)
         rows["prompt"], rows["output"] = prompt + more[0], output + more[1]
-
-
-def without_repeats(batches: Iterable[Rows], skips: Counter[str]) -> Iterator[Rows]:
-    """Of the rows of one message, the last has the whole count."""
-    held: Rows = {}
-
-    def kept(rows: Rows, which: Flags) -> Rows:
-        skips["that repeat a message"] += int((~which).sum())
-        return only(rows, which)
-
-    for rows in batches:
-        if "message" in rows:
-            places = {str(key) if key else index: index for index, key in enumerate(rows["message"])}
-            rows = kept(rows, np.isin(np.arange(len(rows["message"])), list(places.values())))
-            if "message" in held:
-                held = kept(held, np.array([not key or str(key) not in places for key in held["message"]], bool))
-        if held and len(held["prompt"]):
-            yield held
-        held = rows
-    if held:
-        yield held

@@ -28,10 +28,11 @@ ROLES = {
         input_cached_tokens prompt_cached_tokens prompt_cache_hit_tokens cache_hit_tokens num_cached_tokens
         cached_content_token_count cache_read_input_token_count input_tokens.cached tokens_cached
         prompt_tokens_details_cached_tokens usage_prompt_tokens_details_cached_tokens usage_cached_tokens
-        usage_cache_read_input_tokens cache_read any_cache_read prefix_tokens prefix_len prefix_length cached""",
+        usage_cache_read_input_tokens cache_read any_cache_read prefix_tokens prefix_len prefix_length
+        cache_tokens cached""",
     "written": """cache_creation_input_tokens cache_write_input_tokens cache_creation_tokens cache_write_tokens
         cache_write_input_token_count usage_cache_creation_input_tokens cache_write any_cache_write""",
-    "thoughts": "reasoning_tokens any_reasoning details.reasoning tokens.reasoning usage.reasoning",
+    "thoughts": "reasoning_tokens any_reasoning details.reasoning tokens.reasoning usage.reasoning tokens.thoughts",
     "beside_prompt": "",  # Tokens that the prompt's own field is known to leave out.
     "beside_output": "",
     "total": "total_tokens total_token_count tokens_total total",  # It shows what the other counts hold.
@@ -53,7 +54,9 @@ ROLES = {
     "cache_hit": "cache_hit cache_status cached",  # The gateway answered by itself.
     "kind": "run_type span_kind span_type gen_ai.operation.name",  # Of a span, in a log of traces.
     "unit": "usage.unit ^unit",  # Of the lengths.
-    "message": "",  # Rows that repeat it are one request.
+    "id": "^id span_id request_id response_id response.id",  # Rows that repeat it and their prompt are one request.
+    "parent": "parent_span_id parent_observation_id parent_run_id",  # The id of a span that sums this one.
+    "cause": "",  # Of a late request, in our own log.
 }
 # Any other name of these counts has the words of one of theirs, singular or plural, and otherwise only fillers.
 PART_WORDS = {

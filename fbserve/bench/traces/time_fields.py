@@ -1,7 +1,7 @@
 """Which of a log's fields say when a request came."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -32,8 +32,8 @@ def is_no_arrival(field: str) -> bool:
     return has_any(field, AFTERWARDS) or has_any(field, OTHER_THINGS)
 
 
-def choose(spelled: Sequence[str], examples: Examples) -> TimeFields:
-    """`spelled` are the fields that have a usual name for a time, the best first."""
+def choose(spelled: Sequence[str], examples: Examples, of_requests: Callable[[str], Sequence[Any]]) -> TimeFields:
+    """`spelled` are the fields that have a usual name for a time, the best first. `of_requests` gives aligned cells."""
     kinds = {field: kind_of(values) for field, values in examples.items()}
     spelled = sorted(spelled, key=lambda field: (is_no_arrival(field), field.count(".")))
     others = [f for f in kinds if kinds[f] is not Kind.OTHER and f not in spelled and _may_be_a_time(f, examples[f])]
@@ -51,7 +51,7 @@ def choose(spelled: Sequence[str], examples: Examples) -> TimeFields:
         day = first[Kind.DATE][:1] or date
         return TimeFields(day + (first[Kind.CLOCK][:1] or (clock if day or len(clock) > 1 else [])))
     arrivals = [field for field in moments if not is_no_arrival(field)]
-    best = _earliest(arrivals, examples) if arrivals else moments[0]
+    best = _earliest(arrivals, {field: of_requests(field) for field in arrivals}) if arrivals else moments[0]
     # A response's own `created` is when the server took the request.
     is_sure = best in spelled or (best in arrivals and (len(arrivals) == 1 or has_any(best, "request received")))
     fraction = [f for f in clock if f.rpartition(".")[0] == best.rpartition(".")[0] and "sec" in best]
@@ -66,7 +66,7 @@ def _earliest(fields: Sequence[str], examples: Examples) -> str:
 
     best = fields[0]
     for other in fields[1:]:
-        with suppress(CellError, ValueError):  # Its examples are of other rows, or are no times.
+        with suppress(CellError, ValueError):  # Some requests lack it, or have no time there.
             later, earlier = times(best), times(other)
             lead = later - earlier
             is_rounded = lead.max() < 1 and not (earlier % 1).any()

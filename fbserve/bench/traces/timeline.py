@@ -86,6 +86,15 @@ def most_typical(windows: Sequence[Window], first: int) -> int:
     return min(range(first, len(windows)), key=oddness)
 
 
+def spread_ties(times: Sequence[float], in_seconds: bool, seed: int) -> list[float]:
+    """Sorted times in whole seconds or minutes would replay each one's requests as a burst that never was."""
+    logged = np.array(times)
+    if (logged % 1).any():
+        return list(times)
+    step, is_tied = 60 if in_seconds and not (logged % 60).any() else 1, np.diff(logged, prepend=-np.inf) == 0
+    return list(np.sort(logged + is_tied * step * np.random.default_rng(seed).random(len(logged))).tolist())
+
+
 def without_long_gaps(times: Sequence[float], in_seconds: bool) -> tuple[list[float], list[float]]:
     """The times with each long gap cut to a usual one, and how long those were."""
     gaps = np.diff(times)

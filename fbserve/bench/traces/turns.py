@@ -7,7 +7,7 @@ from itertools import accumulate, repeat, takewhile
 from operator import eq, itemgetter
 from pathlib import Path
 
-from fbserve.bench.traces.cells import is_streamed, label, session_name, token_count
+from fbserve.bench.traces.cells import label, session_name, token_count
 from fbserve.bench.traces.conversations import Conversation, Conversations, Turn, consistent
 from fbserve.bench.traces.names import has_any
 from fbserve.bench.traces.reader import TraceFile
@@ -40,7 +40,7 @@ def read_conversations(file: TraceFile, batches: Iterable[Rows]) -> list[list[Tu
         roles = ("pause", "prompt", "output", "cached", "system")
         numbers = (rows[role].tolist() if role in rows else repeat(0) for role in roles)
         tenants, classes, streams = (rows.get(role, repeat(None)) for role in ("tenant", "class", "stream"))
-        turns = map(Turn, *numbers, map(label, tenants), map(label, classes), map(is_streamed, streams))
+        turns = map(Turn, *numbers, map(label, tenants), map(label, classes), map(file.match.is_streamed, streams))
         keys = map(session_name, rows.get("session", repeat(None)))
         for line, key, number, turn in zip(lines, keys, rows["turn"].tolist(), turns, strict=False):
             if not key:

@@ -3,7 +3,7 @@
 import heapq
 import random
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, suppress
 from dataclasses import replace
 from datetime import timedelta
@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fbserve.bench.traces import sharing
-from fbserve.bench.traces.cells import is_streamed, label, session_name
+from fbserve.bench.traces.cells import label, session_name
 from fbserve.bench.traces.conversations import consistent
 from fbserve.bench.traces.matching import Named
 from fbserve.bench.traces.questions import listed
@@ -22,7 +22,7 @@ from fbserve.bench.traces.reader import ReadAgain, TraceFile
 from fbserve.bench.traces.request import Request, asker
 from fbserve.bench.traces.rows import NO_TIME, Rows
 from fbserve.bench.traces.spool import Spool
-from fbserve.bench.traces.timeline import Histogram, most_typical, without_long_gaps
+from fbserve.bench.traces.timeline import Histogram, most_typical, spread_ties, without_long_gaps
 from fbserve.bench.traces.trace import Trace
 from fbserve.bench.traces.turns import read_conversations, window_of
 from fbserve.errors import UserError
@@ -49,16 +49,16 @@ def read_window(
     name: str | None = None,
     columns: Named | None = None,
     seed: int = 0,
-    close_gaps: bool = True,
+    tidy_times: bool = True,
 ) -> Trace:
     """`size` consecutive requests of a file: its `window`th run of that many, or the most typical."""
     file = TraceFile(path, columns)
     while True:
         with suppress(ReadAgain):
-            return _window(file, size, window, name or path.name, seed, close_gaps)
+            return _window(file, size, window, name or path.name, seed, tidy_times)
 
 
-def _window(file: TraceFile, size: int, window: int | None, name: str, seed: int, close_gaps: bool) -> Trace:
+def _window(file: TraceFile, size: int, window: int | None, name: str, seed: int, tidy_times: bool) -> Trace:
     batches = file.read()
     if not (first := next(batches, None)):
         what = "turn" if file.match.is_turns else "request"
@@ -72,7 +72,7 @@ def _window(file: TraceFile, size: int, window: int | None, name: str, seed: int
         lengths = [(turn.prompt, turn.output, min(max(turn.cached, turn.system), turn.prompt)) for turn in turns]
     else:
         choice = _choose(file, batches if file.clock else _arriving_at_random(batches, seed), size, window)
-        trace = _open_loop(file, choice, size, seed, close_gaps)
+        trace = _open_loop(file, choice, size, seed, tidy_times)
         rate = f" at {trace.logged_rate:.3g} a second" if trace.logged_rate else ""
         which = f"{len(trace.requests):,} requests{rate}"
         lengths = [(each.prompt, each.output, each.reused) for each in trace.replayed[-len(trace.requests) :]]
@@ -90,14 +90,14 @@ def _arriving_at_random(batches: Iterable[Rows], seed: int) -> Iterator[Rows]:
         yield rows | {"time": times}
 
 
-def _each_row(batches: Iterable[Rows]) -> Iterator[_Row]:
+def _each_row(batches: Iterable[Rows], is_streamed: Callable[[Any], bool]) -> Iterator[_Row]:
     def texts(rows: Rows, role: str, read: Any) -> Iterable[str]:
         return map(read, rows[role]) if role in rows else repeat("")
 
     for rows in batches:
         numbers = (rows[role].tolist() for role in ("time", "prompt", "output"))
         blocks, tenants = texts(rows, "blocks", lambda ids: str(ids or "")), texts(rows, "tenant", label)
-        streams = map(is_streamed, rows["stream"]) if "stream" in rows else repeat(True)
+        streams = map(is_streamed, rows["stream"]) if "stream" in rows else repeat(is_streamed(None))
         cached = rows["cached"].tolist() if "cached" in rows else repeat(0)
         yield from map(
             _Row,
@@ -132,7 +132,8 @@ def _choose(file: TraceFile, batches: Iterable[Rows], size: int, window: int | N
         index = most_typical(windows, first=int(shares)) if window is None else window - 1
         before = size * (shares and index > 0)
         first = windows[index - bool(before)]
-        rows = heapq.nsmallest(first.skip + before + size, _each_row(spool.between(first.start, windows[index].end)))
+        near = _each_row(spool.between(first.start, windows[index].end), file.match.is_streamed)
+        rows = heapq.nsmallest(first.skip + before + size, near)
     lead = min(before, MAX_LEAD)
     rows = rows[first.skip + before - lead :]
     if rows[lead].time == rows[-1].time:
@@ -143,19 +144,24 @@ def _choose(file: TraceFile, batches: Iterable[Rows], size: int, window: int | N
     return _Choice(rows, lead, index + 1, len(windows), histogram.rows)
 
 
-def _open_loop(file: TraceFile, choice: _Choice, size: int, seed: int, close_gaps: bool) -> Trace:
+def _open_loop(file: TraceFile, choice: _Choice, size: int, seed: int, tidy_times: bool) -> Trace:
     rows, lead, in_seconds = choice.rows, choice.lead, bool(file.clock and file.clock.knows_unit)
     notes = [f"The trace has only {choice.total:,} requests, so all are used."] if choice.total < size else []
     if not file.clock:
         notes.append(f"None of the fields is read as a time, so arrivals are Poisson. They are: {listed(file.fields)}.")
     times, gaps = [row.time for row in rows], list[float]()
-    if close_gaps:
+    if tidy_times:
+        if (spread := spread_ties(times, in_seconds, seed)) != times:
+            times = spread
+            notes.append("The times are rounded, so requests with the same one are spread at random until the next.")
         times, gaps = without_long_gaps(times, in_seconds)
     if gaps:
         longest = f", of up to {timedelta(seconds=round(min(max(gaps), 1e12)))}" * in_seconds
         notes.append(f"Closed {len(gaps):,} long gap(s) with no requests{longest}.")
     if refused := sum(not row.output for row in rows[lead:]):
-        notes.append(f"{refused:,} refused request(s) are replayed, with lengths like the others' where none is known.")
+        notes.append(
+            f"{refused:,} refused or abandoned request(s) are replayed, with usual lengths where none is known."
+        )
     rows = _with_lengths(file, rows, seed)
     requests = [
         Request(round(time - times[lead], 6), row.prompt, row.output, scored=i >= lead, **asker(row))

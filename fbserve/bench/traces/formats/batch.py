@@ -1,7 +1,7 @@
 """Some rows of a file, by column. A nested field is named by its path, with dots."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import takewhile
@@ -15,7 +15,10 @@ Columns = Mapping[str, Callable[[], Column]]  # few of them are ever wanted
 DEEPEST_FIELD = 8
 FAILED = "failed"
 _PAIRED = {"key", "event_type"}  # A list of objects with one of these stands for one object.
-_JSON_COLUMNS = ("usage", "metadata", "attributes", "metrics", "details", "events")  # Their cells may hold JSON.
+_JSON_COLUMNS = ("usage", "metadata", "attributes", "metrics", "details", "events")  # Even if their first cells don't.
+# JSON in these is what someone said, and tells nothing of the request.
+_TEXTS = {"content", "text", "prompt", "completion", "input", "output", "arguments", "result", "stdout"}
+SAMPLED = 20  # Rows of a table that show which of its columns hold JSON.
 
 
 class Batch(NamedTuple):
@@ -78,6 +81,8 @@ def of_records(records: Sequence[dict[str, Any]]) -> Columns:
                     inner[key].append((index, value))
                 elif type(value) is list and value and type(value[0]) is dict and value[0].keys() & _PAIRED:
                     inner[key] += [(index, pairs)] if (pairs := _as_mapping(value)) is not value else []
+                elif depth == 1 and type(value) is str and value[:1] == "{" and (held := held_as_text(key, value)):
+                    inner[key].append((index, held))
         for key, found in inner.items():
             if found:
                 indices, values = zip(*found, strict=True)
@@ -94,10 +99,16 @@ def _object(cell: Any) -> Any:
     return None
 
 
-def with_objects(columns: Columns) -> Columns:
-    """A table's columns, and the fields of any objects in them."""
+def held_as_text(key: str, text: str) -> dict[str, Any]:
+    """The fields of an object that a log has written as a string."""
+    return held if key not in _TEXTS and type(held := _object(text)) is dict else {}
+
+
+def with_objects(columns: Columns, sample: Callable[[str], Iterable[Any]]) -> Columns:
+    """A table's columns, and the fields of any objects in them. `sample` gives a column's first cells."""
     inner: dict[str, Callable[[], Column]] = {}
     for name in columns:
-        if name.strip().lower().endswith(_JSON_COLUMNS):
+        key = name.strip().lower()
+        if key.endswith(_JSON_COLUMNS) or (key not in _TEXTS and any(str(cell)[:1] == "{" for cell in sample(name))):
             inner |= of_records([{name: _object(cell)} for cell in columns[name]()])
     return {**inner, **columns} if inner else columns

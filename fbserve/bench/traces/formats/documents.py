@@ -19,6 +19,7 @@ from fbserve.bench.traces.formats.batch import (
     Columns,
     Fit,
     NoLayoutError,
+    held_as_text,
     of_lists,
     of_records,
 )
@@ -123,7 +124,9 @@ class _Survey:
             where = Array(owner[1:], ("",))
         else:
             where = Array((array + item)[1:-1])
-        self.examples[where][field.strip(".")] = [value]
+        self.examples[where][name := field.strip(".")] = [value]
+        if isinstance(value, str) and not where.columns and (held := held_as_text(name, value)):
+            self.examples[where] |= {inner: list(cells()) for inner, cells in of_records([{name: held}]).items()}
         return True
 
     def best(self, fit: Fit) -> tuple[int, Array]:

@@ -5,7 +5,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from fbserve.bench.traces.formats.batch import Batch, Column, Columns, Fit, NoLayoutError, of_records, with_objects
+from fbserve.bench.traces.formats.batch import (
+    SAMPLED,
+    Batch,
+    Column,
+    Columns,
+    Fit,
+    NoLayoutError,
+    of_records,
+    with_objects,
+)
 from fbserve.errors import UserError
 
 _ROWS = 2048
@@ -29,8 +38,10 @@ def batches(path: Path, fit: Fit) -> Iterator[Batch]:
         table = pa.Table.from_batches([rows])
         while any(pa.types.is_struct(kind) for kind in table.schema.types):
             table = table.flatten()
-        columns = dict(with_objects({name: partial(cells, table[i]) for i, name in enumerate(table.column_names)}))
-        for name, array in zip(table.column_names, table.columns, strict=True):
+        arrays = dict(zip(table.column_names, table.columns, strict=True))
+        plain = {name: partial(cells, array) for name, array in arrays.items()}
+        columns = dict(with_objects(plain, lambda name: cells(arrays[name][:SAMPLED])))
+        for name, array in arrays.items():
             if pa.types.is_list(array.type) and pa.types.is_struct(array.type.value_type):
                 columns |= of_records([{name: items} for items in array.to_pylist()])
             elif pa.types.is_map(array.type):

@@ -11,7 +11,7 @@ from operator import itemgetter
 from statistics import fmean
 from typing import NamedTuple
 
-from fbserve.bench.traces.formats.batch import TIMED, Batch, Column, Columns, Fit, with_objects
+from fbserve.bench.traces.formats.batch import SAMPLED, TIMED, Batch, Column, Columns, Fit, with_objects
 from fbserve.bench.traces.formats.text import BLANK, MAX_LINE, Text
 
 _DELIMITERS = ",;\t| "
@@ -42,7 +42,8 @@ def _columns(names: Sequence[str], rows: Sequence[Sequence[str]]) -> Columns:
     def column(index: int) -> Column:
         return list(map(itemgetter(index), rows))
 
-    return with_objects({name: partial(column, names.index(name)) for name in names})
+    columns = {name: partial(column, names.index(name)) for name in names}
+    return with_objects(columns, lambda name: map(itemgetter(names.index(name)), rows[:SAMPLED]))
 
 
 def _with_numbers(rows: Sequence[Sequence[str]]) -> list[int]:
