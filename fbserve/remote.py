@@ -1,6 +1,5 @@
 """Short questions to a running server."""
 
-import copy
 import http.client
 import json
 import os
@@ -13,10 +12,6 @@ from fbserve.errors import UserError
 
 KEY_VARIABLE = "FBSERVE_API_KEY"
 _MAX_ANSWER = 16_000_000
-
-
-class _WrongKeyError(UserError):
-    pass
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
@@ -52,21 +47,11 @@ class Remote:
             error.close()
             if error.code in (401, 403):
                 problem = "refused the API key" if self.headers else "needs an API key"
-                raise _WrongKeyError(f"{self.url} {problem}. Set {KEY_VARIABLE} to its key.") from None
+                raise UserError(f"{self.url} {problem}. Set {KEY_VARIABLE} to its key.") from None
             return error.code, ""
         except (OSError, ValueError, http.client.HTTPException) as error:
             reason = getattr(error, "reason", error)
             raise UserError(f"No answer from {self.url} ({reason}). Start the server, or check --url.") from None
-
-    def needs_key(self) -> bool:
-        """False where nothing answers, too."""
-        keyless = copy.copy(self)
-        keyless.headers = {}
-        try:
-            keyless.get("/fbserve/status")
-        except UserError as error:
-            return isinstance(error, _WrongKeyError)
-        return False
 
     def get_json(self, path: str) -> dict[str, Any] | None:
         try:

@@ -1,5 +1,4 @@
-import signal
-from itertools import pairwise
+import os
 from pathlib import Path
 
 import click
@@ -13,25 +12,21 @@ from fbserve.errors import UserError
 @click.option("--pid", type=click.IntRange(1, 2**31 - 1), required=True, help="Of the running 'fbserve up'.")
 @click.option("--headless", is_flag=True, help="It runs only engines, and so needs no key.")
 def command(path: Path, pid: int, headless: bool) -> None:
-    """Check CONFIG, then have a running server read it again."""
-    import psutil
-
-    from fbserve.config.reload import lost_key
+    """Have a running server read CONFIG again, with this shell's variables. Exits non-zero unless it has done so."""
+    from fbserve.config.document import MAX_BYTES
     from fbserve.config.schema import load_config
-    from fbserve.remote import Remote
-    from fbserve.supervisor.reload import hand_over_variables
+    from fbserve.config.values import variables_in
+    from fbserve.files import read_text
+    from fbserve.supervisor.reload_socket import Request, ask
 
-    config = load_config(path, unset_secret_ok=headless)
-    # The server would refuse this reload too, but only in its log.
-    if not (config.api_key or headless) and Remote(config.url).needs_key():
-        raise lost_key(config)
-    fix = "Give the id of 'fbserve up', and run this as its user."
-    try:
-        server = psutil.Process(pid)
-        # The signal would end most other programs.
-        if not any(Path(word).name == "fbserve" and after == "up" for word, after in pairwise(server.cmdline())):
-            raise UserError(f"process {pid} is not a server. {fix}")
-        hand_over_variables()
-        server.send_signal(signal.SIGUSR1)
-    except psutil.Error:
-        raise UserError(f"can't reach process {pid}. {fix}") from None
+    load_config(path, unset_secret_ok=headless)
+    # systemd gives this command all of the unit's variables, so a missing one was removed. A shell may just lack it.
+    is_the_units = os.environ.get("MAINPID") == str(pid)
+    names = variables_in(read_text(path, MAX_BYTES, "config"))
+    variables = {name: os.environ.get(name) for name in names if is_the_units or name in os.environ}
+    reply = ask(pid, Request(str(path.absolute()), variables))
+    if reply.refusal:
+        raise UserError(f"nothing was reloaded: {reply.refusal}")
+    click.echo(f"Reloaded: {', '.join(reply.applied) or 'nothing has changed'}.")
+    if reply.needs_restart:
+        click.echo(f"A restart is needed to change: {', '.join(reply.needs_restart)}.", err=True)

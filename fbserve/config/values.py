@@ -37,6 +37,10 @@ def _lookup(match: re.Match[str]) -> str:
     return os.environ[match[2]]
 
 
+def variables_in(text: str) -> set[str]:
+    return {found[2] for found in _VARIABLE.finditer(text)}
+
+
 def names_unset(value: Any) -> bool:
     try:
         expand(value)

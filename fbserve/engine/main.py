@@ -16,7 +16,7 @@ from fbserve.supervisor.task import Task
 
 
 def main() -> int:
-    supervisor = Connection(os.dup(sys.stdin.fileno()), writable=False)
+    supervisor = Connection(os.dup(sys.stdin.fileno()))
     task: Task = supervisor.recv()
     set_up_logging()
     environment.keep_titles()

@@ -3,11 +3,12 @@
 import multiprocessing
 import os
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import replace
 from math import inf
 from pathlib import Path
@@ -20,6 +21,7 @@ from fbserve.config.schema import Config
 from fbserve.engine.versions import require_vllm
 from fbserve.errors import UserError
 from fbserve.supervisor.reload import read_again
+from fbserve.supervisor.reload_socket import Listener, Reply, Request, answer
 from fbserve.supervisor.task import Task, check_port, check_writable_paths
 
 # It leads the group and waits on a pipe from us, so it acts even if we are killed outright.
@@ -38,13 +40,14 @@ class ServerProcess:
             check_writable_paths(task.config)
         self._task = task
         self._output = output
+        self._confirmed = 0
 
     def __enter__(self) -> "ServerProcess":
         self._reaper = subprocess.Popen(
             ["/bin/sh", "-c", _REAPER], stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, process_group=0
         )
         self._scratch = tempfile.TemporaryDirectory(prefix="fbserve-", ignore_cleanup_errors=True)
-        theirs, self._pipe = multiprocessing.Pipe(duplex=False)
+        theirs, self._pipe = multiprocessing.Pipe()
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-m", "fbserve.engine.main"],
             env={**os.environ, **self._task.config.env},  # from the start, for those that the loader and Python read
@@ -59,11 +62,18 @@ class ServerProcess:
 
     def _send(self, message: object) -> None:
         """By pipe, because the config holds secrets."""
-        with suppress(BrokenPipeError):
+        with suppress(ConnectionError):
             self._pipe.send(message)
 
     def reconfigure(self, config: Config) -> None:
         self._send({key: getattr(config, key) for key in RELOADABLE})
+
+    def confirmed_reloads(self) -> int:
+        """How many every API server has taken."""
+        with suppress(EOFError, OSError):
+            while self._pipe.poll():
+                self._confirmed = self._pipe.recv()
+        return self._confirmed
 
     def stop(self) -> None:
         """Ask for a drain, and wait for it."""
@@ -114,6 +124,39 @@ def _wait_until_gone(processes: list[psutil.Process], seconds: float) -> None:
         time.sleep(0.02)
 
 
+class _Reloads:
+    """Those that a signal or `fbserve reload` asks for. The command has its answer once the change is in force."""
+
+    def __init__(self, task: Task, server: ServerProcess) -> None:
+        self.signalled = False
+        self._config, self._headless, self._server = task.config, task.action == "headless", server
+        self._listener, self._sent = Listener(), 0
+        self._unanswered: dict[int, tuple[socket.socket | None, Reply]] = {}
+
+    def poll(self) -> None:
+        if self.signalled:
+            self.signalled = False
+            self._reload(Request(), None)
+        if asked := self._listener.poll():
+            self._reload(*asked)
+        confirmed = self._sent if self._headless else self._server.confirmed_reloads()
+        for number in [number for number in self._unanswered if number <= confirmed]:
+            answer(*self._unanswered.pop(number))
+
+    def close(self) -> None:
+        self._listener.close()
+
+    def _reload(self, request: Request, caller: socket.socket | None) -> None:
+        try:
+            self._config, applied, needs_restart = read_again(self._config, request, self._headless)
+        except UserError as error:
+            answer(caller, Reply(str(error)))
+            return
+        self._server.reconfigure(self._config)
+        self._sent += 1
+        self._unanswered[self._sent] = caller, Reply(None, applied, needs_restart)
+
+
 def supervise(task: Task) -> int:
     """Run `task` in the foreground and return the exit code. One signal drains the server, and a second ends it.
 
@@ -124,12 +167,13 @@ def supervise(task: Task) -> int:
     def note(*_: Any) -> None:
         signals.append(time.monotonic())
 
-    server, config, reloads = ServerProcess(task), task.config, list[int]()
-    signal.signal(signal.SIGUSR1, lambda number, _: reloads.append(number))
+    server = ServerProcess(task)
+    reloads = _Reloads(task, server)
+    signal.signal(signal.SIGUSR1, lambda *_: setattr(reloads, "signalled", True))
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, note)
-    with server:
+    with closing(reloads), server:
         forwarded, give_up_at = 0, inf
         while (code := server.process.poll()) is None and time.monotonic() < give_up_at:
             if forwarded < min(len(signals), 2):
@@ -137,10 +181,8 @@ def supervise(task: Task) -> int:
                 forwarded += 1
                 patience = task.config.drain_timeout + _STOP_GRACE if forwarded == 1 else _LAST_CHANCE
                 give_up_at = min(give_up_at, time.monotonic() + patience)
-            if reloads and task.action in ("serve", "headless"):
-                reloads.clear()
-                if changed := read_again(config, headless=task.action == "headless"):
-                    server.reconfigure(config := changed)
+            if task.action in ("serve", "headless"):
+                reloads.poll()
             time.sleep(0.05)
     # A failure stays one, whatever signal follows it. Ray's handler exits with the signal's number.
     if signals and code in (None, 0, -signal.SIGTERM, signal.SIGTERM):

@@ -1,63 +1,54 @@
-"""Reading the config again, with the variables that systemd now gives the unit."""
+"""Reading the config again, with the variables of whoever asked for it."""
 
-import json
 import os
-from contextlib import suppress
+from collections.abc import Mapping
 from pathlib import Path
 
-from fbserve.config.reload import lost_key, reloaded
+from fbserve.config.reload import Change, lost_key, reloaded
 from fbserve.config.schema import Config, load_config
 from fbserve.errors import UserError
 from fbserve.runtime.logs import log
 from fbserve.runtime.notify import notify
 from fbserve.server.banner import config_warnings
+from fbserve.supervisor.reload_socket import Request
 
 
-def _handover() -> Path | None:
-    """A file in the unit's own folder, which is in memory and closed to other users."""
-    folder = os.environ.get("RUNTIME_DIRECTORY", "").partition(":")[0]
-    return Path(folder, "fbserve-variables.json") if folder else None
+def _set_variables(variables: Mapping[str, str | None]) -> None:
+    for name, value in variables.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value
 
 
-def hand_over_variables() -> None:
-    """A running process keeps the variables of its start, but the command that systemd runs to reload has new ones."""
-    if path := _handover():
-        try:
-            with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as file:
-                json.dump(dict(os.environ), file)
-        except OSError as error:
-            raise UserError(f"can't write {path}: {error.strerror}. Run 'fbserve systemd' again.") from None
+def _wanted(running: Config, request: Request, headless: bool) -> Config:
+    path = running.origin.path
+    if request.path and Path(request.path).resolve() != path.resolve():
+        raise UserError(f"this server runs {path.absolute()}, and not {request.path}. Change and name that file.")
+    wanted = load_config(path, unset_secret_ok=headless)
+    if running.api_key and not (wanted.api_key or headless):
+        raise lost_key(wanted)
+    return wanted
 
 
-def _take_variables() -> None:
-    if path := _handover():
-        with suppress(OSError, ValueError):
-            variables = json.loads(path.read_text())
-            path.unlink()
-            for name in os.environ.keys() - variables.keys() - {"NOTIFY_SOCKET"}:
-                del os.environ[name]
-            os.environ.update(variables)
-
-
-def read_again(running: Config, headless: bool = False) -> Config | None:
-    """The config to run with from now on. None if the file is bad, or would open the server."""
-    _take_variables()
+def read_again(running: Config, request: Request, headless: bool = False) -> Change:
+    """Raises UserError, and changes nothing, if the file is bad or would open the server."""
+    before = {name: os.environ.get(name) for name in request.variables}
+    _set_variables(request.variables)  # They stay, or a later SIGUSR1 would bring an old key back.
     try:
-        wanted = load_config(running.origin.path, unset_secret_ok=headless)
-        if running.api_key and not (wanted.api_key or headless):
-            raise lost_key(wanted)
+        change = reloaded(running, _wanted(running, request, headless))
     except UserError as error:
+        _set_variables(before)
         log.error("nothing was reloaded: %s", error)
         notify("STATUS=The last reload failed and changed nothing. The log says why")
-        return None
-    change = reloaded(running, wanted)
+        raise
     if change.needs_restart:
         log.warning("a restart is needed to change: %s", ", ".join(change.needs_restart))
     if headless:
         log.info("reloaded. This node's engines take their settings from the head")
-        return change.config
+        return change
     for warning in set(config_warnings(change.config)) - set(config_warnings(running)):
         log.warning(warning)
     log.info("reloaded: %s", ", ".join(change.applied) or "nothing has changed")
     notify(f"STATUS=Serving at {running.url}")
-    return change.config
+    return change

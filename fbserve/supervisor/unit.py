@@ -85,9 +85,6 @@ User={_plain(user)}
 
 # Secrets such as FBSERVE_API_KEY and HF_TOKEN go here, readable by root alone.
 EnvironmentFile=-{ENVIRONMENT_FILE}
-# A reload hands them to the running server through this folder.
-RuntimeDirectory=%N
-RuntimeDirectoryMode=0700
 # Models, compiled kernels and the calibration are cached under this HOME.
 CacheDirectory=fbserve
 Environment=HOME=%C/fbserve

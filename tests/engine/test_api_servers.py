@@ -1,6 +1,5 @@
 """Two API servers act as one, and a reload reaches both."""
 
-import os
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -123,8 +122,8 @@ def test_a_reload_changes_targets_and_the_key_under_a_stream_and_a_bad_file_noth
     changes = {"slo": {"ttft": "4s"}, "classes": {"batch": {"ttft": "1m"}}, "overload": "defer", "ranks": 4}
     server.path.write_text(yaml.safe_dump(server.config | changes))
     monkeypatch.setenv("KEY", "second-key")
-    monkeypatch.setenv("RUNTIME_DIRECTORY", str(server.path.parent))
     assert fbserve("reload", server.path, "--pid", server.process.pid).exit_code == 0
+    assert [server.request("GET", "/v1/models").status for _ in range(4)] == [401] * 4, "it is in force at the exit"
     server.wait_for("reloaded: api_key, slo, classes, overload")
     assert "a restart is needed to change: ranks" in server.log and "second-key" not in server.log
     eventually(lambda: [server.through(index).complete().status for index in (0, 1)] == [401, 401])
@@ -134,7 +133,6 @@ def test_a_reload_changes_targets_and_the_key_under_a_stream_and_a_bad_file_noth
     eventually(lambda: all(idle_budget_ms(rank) > 1.5 * budget for rank in server.status()["ranks"]))
     assert server.metric("fbserve_requests_on_time_total", **{"class": "batch"}) == 2
     assert list(events(stream))[-1]["usage"]["completion_tokens"] == 400
-    assert not any("variables" in name for name in os.listdir(server.path.parent))
     assert server.metric("fbserve_policy_errors_total") == 0
 
 

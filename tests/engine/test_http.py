@@ -285,7 +285,9 @@ def test_the_log_holds_no_prompt_and_no_key(server):
     assert not any(KEY in " ".join(process.cmdline()) for process in server.family() if process.is_running())
 
 
-def test_the_reload_command_refuses_a_file_that_has_lost_its_key(server, write):
-    path = write(yaml.safe_dump({key: value for key, value in server.config.items() if key != "api_key"}))
-    result = fbserve("reload", path, "--pid", server.process.pid)
+def test_the_reload_command_fails_when_the_server_refuses_a_file_that_has_lost_its_key(server):
+    whole = server.path.read_text()
+    server.path.write_text(yaml.safe_dump({key: value for key, value in server.config.items() if key != "api_key"}))
+    result = fbserve("reload", server.path, "--pid", server.process.pid)
+    server.path.write_text(whole)
     assert (result.exit_code, "would open the server" in result.stderr) == (1, True)

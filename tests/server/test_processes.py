@@ -17,7 +17,6 @@ from fbserve.config.schema import Config, load_config
 from fbserve.policy.targets import Targets
 from fbserve.server import cpu
 from fbserve.server.journal import Journal
-from fbserve.supervisor import reload
 from fbserve.supervisor.restarts import PAUSES, STEADY, Restarts
 from tests.support import fbserve
 
@@ -124,30 +123,12 @@ def test_the_reload_command_refuses_a_bad_file_and_any_other_process(write):
     for text, pid, problem in (
         ("model: m\nmax_wait: soon", os.getpid(), ":2: max_wait"),
         ("model: m", os.getpid(), "is not a server"),
-        ("model: m", 2**31 - 1, "can't reach process"),
+        ("model: m", 2**31 - 1, "is not a server"),
     ):
         result = fbserve("reload", write(text), "--pid", pid)
         assert (result.exit_code, problem in result.stderr) == (1, True)
     unit = fbserve("systemd", write("model: m")).stdout.splitlines()
     assert any(line.startswith("ExecReload=") and line.endswith('config.yaml" --pid $MAINPID') for line in unit)
-
-
-@pytest.mark.parametrize("text", ["model: m", "model: m\napi_key:", "model: m\napi_key: null"])
-def test_a_reload_that_would_open_the_server_changes_nothing(write, text):
-    running = load_config(write("model: m\napi_key: s3cret"))
-    write(text + "\nslo: {ttft: 9s}")
-    assert reload.read_again(running) is None
-    write("model: m\napi_key: another")
-    assert reload.read_again(running).api_key == "another"
-
-
-def test_a_variable_that_the_unit_no_longer_has_is_gone_after_a_reload(write, tmp_path, monkeypatch):
-    monkeypatch.setattr(os, "environ", {"RUNTIME_DIRECTORY": str(tmp_path)})
-    reload.hand_over_variables()
-    os.environ |= {"TTFT": "9s", "NOTIFY_SOCKET": str(tmp_path / "absent")}
-    running = load_config(write('model: m\nslo: {ttft: "${TTFT:-1s}"}'))
-    assert (running.slo.ttft, reload.read_again(running).slo.ttft) == (9, 1)
-    assert "NOTIFY_SOCKET" in os.environ
 
 
 def test_a_reload_takes_a_classs_overload_settings_and_the_limits(write):
