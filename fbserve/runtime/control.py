@@ -58,6 +58,7 @@ class Beat(NamedTuple):
 
     unfinished: int
     draining: bool
+    reloads: int  # That it has taken.
 
 
 class Lost(NamedTuple):
@@ -68,6 +69,12 @@ class Lost(NamedTuple):
     reason: str
 
 
+class WeightsChanged(NamedTuple):
+    """A new engine would not have the weights of those that serve."""
+
+    cause: str
+
+
 class Broken(NamedTuple):
     """An API server can't go on."""
 
@@ -76,4 +83,4 @@ class Broken(NamedTuple):
 
 
 Command = Connect | Connected | Calibrated | RankNews | Reload | Drain | Stop
-Notice = Connected | Calibrated | Beat | Lost | Broken
+Notice = Connected | Calibrated | Beat | Lost | WeightsChanged | Broken

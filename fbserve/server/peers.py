@@ -44,6 +44,10 @@ class Paused(NamedTuple):
     paused: bool
 
 
+class WeightsUpdated(NamedTuple):
+    pass
+
+
 class WorkersCollected(NamedTuple):
     rank: int
     stats: dict[str, int | float]
@@ -67,7 +71,7 @@ class ApiStats(NamedTuple):
     heard: Mapping[int, StockLoad] | None = None
 
 
-News = Placed | Released | NeverRan | Ended | Paused | WorkersCollected | ApiStats
+News = Placed | Released | NeverRan | Ended | Paused | WeightsUpdated | WorkersCollected | ApiStats
 
 
 class Peers:

@@ -175,6 +175,18 @@ def test_a_rank_that_fails_at_every_start_stays_out_until_a_reload(tmp_path):
         assert server.ends() == 0
 
 
+def test_after_the_weights_were_updated_a_lost_rank_stays_out(tmp_path):
+    """The update comes while the rank is being started again."""
+    with start(tmp_path) as server:
+        lost = server.wait_for().engine(1)
+        lost.kill()
+        eventually(lambda: server.engine(1) != lost)
+        server.request("POST", "/collective_rpc", {"method": "reload_weights"})
+        server.wait_for("a rank that is lost stays out").wait_for("it has other weights than the ranks that serve")
+        eventually(lambda: server.states() == ["ok", "failed"])
+        assert {rank_of(server.through(index).complete()) for index in (0, 1, 0, 1)} == {0}
+
+
 @pytest.mark.parametrize("scheduler", ["fair", "vllm"])
 def test_one_of_two_engines_may_die_or_stall_but_with_no_rank_left_the_server_exits(tmp_path, scheduler):
     with start(tmp_path, scheduler=scheduler) as server:

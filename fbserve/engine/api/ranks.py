@@ -8,9 +8,10 @@ from functools import partial
 
 from fbserve.engine.api.client import FairClient
 from fbserve.engine.api.transport import RankLostError
+from fbserve.engine.api.weights import StoredWeights
 from fbserve.policy.router.coordinator import Coordinator
 from fbserve.runtime import wire
-from fbserve.runtime.control import TICK, Lost, RankNews, Standing
+from fbserve.runtime.control import TICK, Lost, RankNews, Standing, WeightsChanged
 from fbserve.runtime.logs import log
 from fbserve.server.state import ServerState
 
@@ -24,6 +25,7 @@ class Ranks:
         self._client, self._server_state = client, server_state
         self._setup: wire.Setup | None = None
         self._calibrated = asyncio.Event()
+        self._weights = StoredWeights(server_state.config)
         self._losses = [0] * len(server_state.ranks)
         self._joining: dict[int, asyncio.Task[None]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
@@ -91,11 +93,21 @@ class Ranks:
         except Exception as error:
             self.give_up(rank, f"rank {rank} could not be set up ({type(error).__name__})")
             return
+        if self._losses[rank] and self._has_other_weights():
+            self.give_up(rank, f"rank {rank} has other weights than the ranks that serve")
+            return
         client.transport.offer(rank)
         server_state.regain(rank)
         if client.serving:
             self._warn_of_small_cache(rank)
         client.inbox.after_the_rest(client.rescue.house_the_rest)
+
+    def _has_other_weights(self) -> bool:
+        """Of an engine that has just started."""
+        self._server_state.peers.catch_up()
+        if has_changed := self._weights.have_changed():
+            self._client.link.send(WeightsChanged("the model's files have changed since the start"))
+        return has_changed or self._server_state.weights_updated
 
     def _warn_of_small_cache(self, rank: int) -> None:
         """vLLM gives the cache what memory is free, so memory that something else holds causes no error."""

@@ -30,7 +30,8 @@ class Head:
         self._banner = ""
         self._beats: dict[int, control.Beat] = {}
         self._alive: set[int] = set()  # those that have beaten since systemd last heard
-        self._signals = 0
+        self._signals = self._confirmed = 0
+        self._weights_changed = False
         self._stop_by: float | None = None
         self._failure: str | None = None  # of an API server. The others may still drain
 
@@ -82,7 +83,7 @@ class Head:
     def _step(self, may_start: bool) -> None:
         for index, notice in self._servers.notices(_POLL):
             self._hear(index, notice)
-        before, self._ranks = self._ranks, self._engines.poll(may_start)
+        before, self._ranks = self._ranks, self._poll_engines(may_start)
         changed = [news for news, old in zip(self._ranks, before, strict=True) if news != old]
         if changed and not self._engines.failure:
             for news in changed:
@@ -104,12 +105,29 @@ class Head:
             case control.Beat():
                 self._beats[index] = notice
                 self._alive.add(index)
+                self._confirm_reloads()
+            case control.WeightsChanged() if not self._weights_changed:
+                self._weights_changed = True
+                if self._config.ranks > 1 and self._config.rank_failure == "restart":
+                    log.warning("%s, so a rank that is lost stays out until the server is restarted", notice.cause)
             case control.Lost():
                 self._engines.give_up(notice)
             case control.Broken(is_advice=True):
                 raise UserError(notice.reason)
             case control.Broken():
                 self._failure = self._failure or notice.reason
+
+    def _confirm_reloads(self) -> None:
+        taken = min(beat.reloads for beat in self._beats.values()) if len(self._beats) == self._servers.count else 0
+        if self._reloads and taken > self._confirmed:
+            self._confirmed = taken
+            self._reloads.send(taken)
+
+    def _poll_engines(self, may_start: bool) -> list[control.RankNews]:
+        if not self._weights_changed:
+            return self._engines.poll(may_start)
+        ranks = self._engines.poll(may_start=False)
+        return [news if news.standing is Standing.UP else news._replace(standing=Standing.FAILED) for news in ranks]
 
     def _status(self) -> str:
         out = [str(news.rank) for news in self._ranks if news.standing is not Standing.UP]
