@@ -31,7 +31,7 @@ groups:
           + sum by (instance, class) (rate(fbserve_requests_on_time_total[10m])))
         for: 10m
         labels: {severity: warning}
-        annotations: {summary: "Over 10% of the answers in class {{ $labels.class }} are late"}
+        annotations: {summary: "Over 10% of the requests in class {{ $labels.class }} are late or abandoned"}
       - alert: FbserveRefusing
         expr: >
           sum by (instance) (rate(fbserve_requests_refused_total[10m]))
@@ -43,7 +43,7 @@ groups:
         expr: fbserve_batches_paused == 1
         for: 5m
         labels: {severity: warning}
-        annotations: {summary: "Batches on {{ $labels.instance }} wait for room on the disk or in their store"}
+        annotations: {summary: "Batches on {{ $labels.instance }} wait for room, their model or their tenant"}
       - alert: FbserveMispredicting
         expr: fbserve_prediction_error_ratio > 0.2
         for: 15m

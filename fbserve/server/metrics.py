@@ -15,7 +15,7 @@ from fbserve.runtime.collector import REASONS
 from fbserve.runtime.control import Standing
 from fbserve.server.errors import Refused
 from fbserve.server.state import ServerState
-from fbserve.server.tallies import CANCELLED, DEFERRED, FAILED, LATE, ON_TIME, OUTCOMES, REFUSED, TOKEN_KINDS
+from fbserve.server.tallies import ABANDONED, CANCELLED, DEFERRED, FAILED, LATE, ON_TIME, OUTCOMES, REFUSED, TOKEN_KINDS
 from fbserve.server.ticket import current_ticket
 
 
@@ -68,13 +68,15 @@ class Metrics(Collector):
     def _requests(self) -> Iterator[Metric]:
         labels = ["rank", "class"]
         on_time = CounterMetricFamily("fbserve_requests_on_time", "Requests that met their targets.", labels=labels)
-        late = CounterMetricFamily("fbserve_requests_late", "Requests served late.", labels=[*labels, "cause"])
+        late = CounterMetricFamily(
+            "fbserve_requests_late", "Requests served late, or abandoned when late.", labels=[*labels, "cause"]
+        )
         deferred = CounterMetricFamily("fbserve_requests_deferred", "Requests that stepped aside.", labels=labels)
         refused = CounterMetricFamily("fbserve_requests_refused", "Requests turned away.", labels=[*labels, "when"])
         cancelled = CounterMetricFamily("fbserve_requests_cancelled", "Requests whose client left.", labels=labels)
         failed = CounterMetricFamily("fbserve_requests_failed", "Requests that ended in an error.", labels=labels)
         server_state = self._server_state
-        causes = [cause.value for cause in (Miss if server_state.coordinator else Missed)]
+        causes = [*(cause.value for cause in (Miss if server_state.coordinator else Missed)), ABANDONED]
         for slo_class in server_state.config.settings.all_classes:
             for rank, tallies in [
                 *((str(r), state.requests) for r, state in enumerate(server_state.ranks)),

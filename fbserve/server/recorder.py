@@ -11,7 +11,7 @@ from fbserve.server.errors import Refused
 from fbserve.server.peers import Ended
 from fbserve.server.request_log import RequestLog
 from fbserve.server.state import ServerState
-from fbserve.server.tallies import CANCELLED, FAILED, LATE, ON_TIME, REFUSED
+from fbserve.server.tallies import ABANDONED, CANCELLED, FAILED, LATE, ON_TIME, REFUSED
 from fbserve.server.ticket import Ticket
 
 FAULTS = ("abort", "error")  # of vLLM's reasons to finish
@@ -32,7 +32,11 @@ def outcome_of(ticket: Ticket, entry: Entry, stock: bool) -> tuple[str, str | No
         return REFUSED, ticket.error.refused.value
     if status in (429, 503) and not ticket.error:
         return REFUSED, Refused.QUEUE_CAP.value
-    return (FAILED, f"http_{status}") if status and status >= 400 else (CANCELLED, "client_left")
+    if status and status >= 400:
+        return FAILED, f"http_{status}"
+    # A client that has stopped reading holds its own tokens back.
+    was_late = not (ticket.targets.background or ticket.was_unread) and missed_target(ticket.targets, entry.at_best)
+    return (LATE, ABANDONED) if was_late else (CANCELLED, "client_left")
 
 
 class Recorder:
@@ -72,7 +76,9 @@ class Recorder:
         rank = ticket.refusal.rank if entry.rank is None and ticket.refusal else entry.rank
         tokens = (0, 0, 0) if entry.cached is None else (entry.prompt or 0, entry.cached, entry.tokens)
         count = entry.sequences
-        if outcome not in (ON_TIME, LATE):  # Its client saw one error, however many answers it had asked for.
+        if (
+            outcome not in (ON_TIME, LATE) or cause == ABANDONED
+        ):  # Its client saw one error, however many answers it had asked for.
             count, ticket.loss_counted = 0 if ticket.loss_counted else 1, True
         whose = rank, ticket.slo_class, ticket.tenant or OTHER
         news = Ended(*whose, outcome, cause, count, tokens, entry.latencies, ticket.targets.background)

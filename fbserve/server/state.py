@@ -21,7 +21,17 @@ from fbserve.server.bundling import AT_THE_LIMIT
 from fbserve.server.errors import Refused
 from fbserve.server.journal import Journal
 from fbserve.server.peers import ApiStats, Peers, StockLoad
-from fbserve.server.tallies import DEFERRED, LATE, OUTCOMES, ClassTallies, DeviceTallies, RequestTallies, TenantTallies
+from fbserve.server.tallies import (
+    ABANDONED,
+    CANCELLED,
+    DEFERRED,
+    LATE,
+    OUTCOMES,
+    ClassTallies,
+    DeviceTallies,
+    RequestTallies,
+    TenantTallies,
+)
 
 _NO_LOAD = StockLoad()
 
@@ -61,6 +71,7 @@ class ServerState:
         self.batches: dict[str, Any] | None = None  # as status shows them. None while the Batch API is closed
         self.draining = False
         self.paused = False  # or asleep, on an operator's call
+        self.weights_updated = False  # in the engines, on an operator's call
         self.failure: str | None = None
 
     @property
@@ -144,6 +155,8 @@ class ServerState:
                 self._count(news, time.monotonic())
             case peers.Paused():
                 self.paused = news.paused
+            case peers.WeightsUpdated():
+                self.weights_updated = True
             case peers.WorkersCollected():
                 self.ranks[news.rank].worker_gc = news.stats
             case ApiStats():
@@ -158,11 +171,13 @@ class ServerState:
         tallies = self.unplaced if ended.rank is None else self.ranks[ended.rank].requests
         # Background work has no deadline to miss, and would hide the misses of the others.
         scored_at = None if ended.background else now
-        tallies.note(ended.slo_class, ended.outcome, ended.cause, scored_at, ended.counts_as)
-        self.classes[ended.slo_class].note(ended.outcome, ended.latencies, now, ended.counts_as)
+        for outcome in (LATE, CANCELLED) if ended.cause == ABANDONED else (ended.outcome,):
+            tallies.note(ended.slo_class, outcome, ended.cause, scored_at, ended.counts_as)
+            self.classes[ended.slo_class].note(outcome, now, ended.counts_as)
+            self.tenants.note(ended.tenant, outcome, scored_at, ended.counts_as)
+        self.classes[ended.slo_class].observe(ended.latencies)
         if ended.outcome == LATE and ended.cause == Miss.TOO_LONG.value:
             self.classes[ended.slo_class].note_too_long(ended.tokens[0], now, ended.counts_as)
-        self.tenants.note(ended.tenant, ended.outcome, scored_at, ended.counts_as)
         self.tenants.served(ended.tenant, ended.tokens)
         is_demand = ended.counts_as and not ended.background
         if self.coordinator and is_demand and ended.cause in (Refused.ON_ARRIVAL, Refused.QUEUE_CAP):

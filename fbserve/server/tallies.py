@@ -17,6 +17,7 @@ K = TypeVar("K", bound=Hashable)
 RECENT = 60  # seconds
 OUTCOMES = ON_TIME, LATE, REFUSED, CANCELLED, FAILED = "on_time", "late", "refused", "cancelled", "failed"
 DEFERRED = "deferred"
+ABANDONED = "abandoned"  # The cause of a late request whose client gave up. It counts among the cancelled too.
 TOKEN_KINDS = ("prompt", "cached", "output")
 _MICROSECONDS = "microseconds"  # whole ones, so that the minute's sum returns to zero
 _BOUNDS = (0.01, 0.025, 0.05, 0.075, 0.1, 0.15, 0.25, 0.35, 0.5, 0.75, 1, 1.5, 2, 3, 5, 10, 20, 30, 60, 120, 300, inf)
@@ -126,10 +127,12 @@ class ClassTallies:
         """In the last minute."""
         return self._recent.counts(now)[Miss.TOO_LONG.value]
 
-    def note(self, outcome: str, seen: Latencies, now: float, count: int) -> None:
-        """A stream that its client left counts in the histograms too, since a freeze may be why it did."""
+    def note(self, outcome: str, now: float, count: int) -> None:
         self._totals[outcome] += count
         self._recent.add(outcome, now, count)
+
+    def observe(self, seen: Latencies) -> None:
+        """A stream that its client left counts in the histograms too, since a freeze may be why it did."""
         self.ttft.observe(seen.ttft)
         self.longest_pause.observe(seen.longest_pause)
 
