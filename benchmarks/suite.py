@@ -13,6 +13,7 @@ from benchmarks import (
     background_agreement,
     costs,
     gate,
+    neighbours,
     outside_client,
     overheads,
     paper,
@@ -72,7 +73,7 @@ def quick() -> list[Cell]:
     )
 
 
-# These need a quiet machine. The docs give the first two.
+# These need a quiet machine.
 TIMED = {
     "agreement": agreement.CELLS[:2],
     "costs": costs.COSTS + overheads.OVERHEADS,
@@ -81,9 +82,10 @@ TIMED = {
     "outside-client": outside_client.CELLS,
     "pipeline": pipeline.CELLS,
     "api-servers": api_servers.CELLS,
+    "neighbours": neighbours.CELLS,
     "logs": reading.CELLS,
 }
-_PUBLISHED = ("agreement", "costs")
+_PUBLISHED = ("agreement", "costs", "neighbours")
 
 
 def published() -> dict[str, list[Cell]]:

@@ -26,6 +26,7 @@ TABLES = (
     timed.judged_outside,
     timed.two_stages,
     timed.token_cost,
+    timed.beside_a_greedy_tenant,
     timed.log_reading,
     cases.what_clients_feel,
     cases.headline,

@@ -1,6 +1,6 @@
 """Tables of what was timed: on the emulated device, and on the CPU."""
 
-from benchmarks import agreement, api_servers, costs, outside_client, overheads, pipeline, reading
+from benchmarks import agreement, api_servers, costs, neighbours, outside_client, overheads, pipeline, reading
 from benchmarks.store import Store
 from benchmarks.tables.common import table
 
@@ -92,6 +92,14 @@ def token_cost(store: Store) -> str:
         for streams, stock in figures["vanilla"].items()
     ]
     return table("Clients | Tokens a second: stock / fbserve | Tokens a chunk | API server's µs a token", rows)
+
+
+def beside_a_greedy_tenant(store: Store) -> str:
+    rows = [
+        (spec.trace, f"{each['longest']:.2f}", f"{each['more_mb']:,}", f"{each['load_took']:.1f}")
+        for spec, each in store.finished(neighbours.CELLS).items()
+    ]
+    return table("One tenant sends | The other's longest wait, s | More memory, MB | The load took, s", rows)
 
 
 def log_reading(store: Store) -> str:

@@ -13,6 +13,7 @@ class Sampling(Protocol):
     temperature: float
     stop: list[str]
     num_logprobs: int | None
+    prompt_logprobs: int | None
     output_kind: int
     skip_reading_prefix_cache: bool
     extra_args: dict[str, Any] | None
@@ -92,6 +93,8 @@ class OpenRequest(Protocol):
     parent_req: Any  # of the `n` sequences of one prompt
     request_index: int
     detokenizer: Detokenizer | None
+    logprobs_processor: Any
+    stream_interval: int
     queue: Any
     streaming_input: bool
     input_chunk_queue: Any
@@ -114,6 +117,7 @@ class Output(Protocol):
 
     request_id: str
     new_token_ids: list[int]
+    new_prompt_logprobs_tensors: Any
     finish_reason: int | None
     stop_reason: int | str | None
     prefill_stats: Any  # with its first token
@@ -136,6 +140,7 @@ class Outputs(Protocol):
     scheduler_stats: Load | None
     finished_requests: set[str] | None
     timestamp: float
+    weight_version: str | None
     packed_logprobs: Any  # from 0.36
 
 

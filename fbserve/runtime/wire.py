@@ -14,6 +14,7 @@ from fbserve.policy.scheduler.report import Report
 from fbserve.policy.settings import Settings
 
 KEY = "fbserve"
+HOLD = "fbserve_hold"  # The method of an engine that stops some sequences, or lets them go on.
 # What an engine can say of a request, besides the cause of a miss.
 REFUSED = "refused"  # after `max_wait`
 TURNED_AWAY = "turned_away"  # a provisional one, on arrival

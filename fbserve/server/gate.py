@@ -10,19 +10,23 @@ from fbserve.policy.debts import OTHER
 from fbserve.policy.router.coordinator import Placement, Prompt
 from fbserve.policy.router.routing import Refusal
 from fbserve.policy.settings import FLEX
-from fbserve.policy.tuning import LEAST_RETRY, LOOSE
+from fbserve.policy.tuning import LEAST_RETRY
 from fbserve.runtime.control import Standing
 from fbserve.runtime.wire import Tag
-from fbserve.server import peers, refusals
+from fbserve.server import peers, refusals, tier
 from fbserve.server.access import Access
-from fbserve.server.body import Bounds
+from fbserve.server.body import Bounds, check_logprobs
 from fbserve.server.errors import HttpError, Refused
 from fbserve.server.intake import Intake, most_open
+from fbserve.server.memory import Memory
 from fbserve.server.recorder import Recorder
 from fbserve.server.refusal_cache import RefusalCache
 from fbserve.server.request_log import RequestLog
 from fbserve.server.state import ServerState
-from fbserve.server.ticket import Ticket, resolve_targets
+from fbserve.server.ticket import Load, Ticket, resolve_targets
+from fbserve.server.turns import Turns
+
+_BYTES_A_LOGPROB = 50  # In a response.
 
 
 class Gate:
@@ -35,11 +39,13 @@ class Gate:
         self.metrics_app: Any = None  # see `metrics.publish`
         self.open_requests = 0  # that a drain waits for
         self.intake, self.recorder = Intake(), Recorder(server_state, log)
+        self.turns, self.memory = Turns(self.settings.weights), Memory(lambda: self.bounds.memory)
         self._stock_balancer = stock_balancer
         self._refusal_cache = RefusalCache()
 
     def reconfigure(self, config: Config) -> None:
         self.server_state.config, self.settings, self.access = config, config.settings, Access(config)
+        self.turns.weights = self.settings.weights
         if self.server_state.coordinator:
             self.server_state.coordinator.reconfigure(self.settings)
 
@@ -47,7 +53,8 @@ class Gate:
     def bounds(self) -> Bounds:
         limits, engine = self.server_state.config.limits, self.server_state.engine
         tokens = limits.most_tokens(engine["context"], engine["generates"])
-        return Bounds(limits.most_bytes(tokens, engine["takes_media"]), tokens, limits.sequences)
+        size = limits.most_bytes(tokens, engine["takes_media"])
+        return Bounds(size, tokens, limits.sequences, limits.most_memory(size))
 
     def classify(self, ticket: Ticket) -> None:
         known = self.server_state.config.tenants.get(ticket.tenant or OTHER)
@@ -59,11 +66,7 @@ class Gate:
                 ticket.overrides, settings, known.classes if known else ()
             )
         ticket.settings = settings.never_refusing if ticket.targets.background else settings.of(ticket.slo_class)
-        ticket.names_its_tier = ticket.slo_class == FLEX and not self.server_state.config.stock
-
-    def can_wait(self, ticket: Ticket) -> bool:
-        """Whether its deadline is so far off that it begins as background work."""
-        return ticket.targets.ttft > LOOSE * self.settings.tightest.ttft
+        ticket.tier = None if self.server_state.config.stock else tier.correction(ticket)
 
     def check_room(self, ticket: Ticket) -> None:
         """Background work leaves the others half of the room."""
@@ -71,6 +74,21 @@ class Gate:
         limit = (limit + 1) // 2 if ticket.targets.background else limit
         if not self.intake.has_room(ticket.tenant, limit):
             raise refusals.too_many_open(limit, self._retry_after(ticket))
+
+    def take_memory(self, ticket: Ticket, size: int) -> None:
+        """For a request that has been read, and so can't wait. Background work leaves the others half."""
+        is_flex = ticket.targets.background and not ticket.of_batch
+        if (size > ticket.memory or is_flex) and not self.memory.has_room(ticket, size, 0.5 if is_flex else 1.0):
+            raise refusals.out_of_memory(self.bounds.memory, self._retry_after(ticket))
+        self.memory.resize(ticket, size)
+
+    def count_logprobs(self, ticket: Ticket, count: int) -> None:
+        """Nothing can interrupt the writing of a response, so a tenant's must be short enough for the others."""
+        ticket.logprobs += count
+        if ticket.lane.load is Load.LIGHT:
+            ticket.weighs(_BYTES_A_LOGPROB * ticket.logprobs)
+        if ticket.tenant and self.server_state.coordinator:
+            check_logprobs(ticket.logprobs, self.bounds)
 
     def check_refusal_cache(self, ticket: Ticket) -> None:
         """Refuse more of a flood before vLLM reads it, which would take the others' CPU."""

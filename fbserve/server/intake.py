@@ -6,17 +6,16 @@ import select
 import socket
 import time
 from collections import Counter, defaultdict
-from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from fbserve.runtime.logs import log
+from fbserve.server.ticket import Lane, Ticket
 
 _MOST_FILES = 1 << 20
 _FOR_REQUESTS = 0.75  # Of the open files. The rest are for idle connections, probes and vLLM's own.
 _FEW = 10_000  # open requests
-_AT_ONCE = 4  # A tenant's requests that vLLM reads in one turn of the event loop. Each takes a few milliseconds.
-_PATIENT_AT_ONCE = 2  # Background requests that vLLM is reading. The others' prompts wait for the same tokeniser.
-_READING, _READING_A_BYTE = 0.05, 3e-6  # Seconds. One that takes longer is waiting for media, and lets the next go.
+_AT_ONCE = 4  # A lane's requests that vLLM reads in one turn of the event loop. Each takes a few milliseconds.
 _ACCEPTING = 0.02  # Seconds for which a request lets new connections go first.
 
 
@@ -36,8 +35,7 @@ class Intake:
     def __init__(self) -> None:
         self._open: Counter[str | None] = Counter()  # sequences, by tenant
         self._total = 0
-        self._lanes: dict[str | None, asyncio.Semaphore] = defaultdict(lambda: asyncio.Semaphore(_AT_ONCE))
-        self._patient = asyncio.Semaphore(_PATIENT_AT_ONCE)
+        self._lanes: dict[Lane, asyncio.Semaphore] = defaultdict(lambda: asyncio.Semaphore(_AT_ONCE))
         self._connections = select.poll()
 
     def watch(self, listener: socket.socket) -> None:
@@ -57,29 +55,12 @@ class Intake:
             self._open[tenant] -= sequences
             self._total -= sequences
 
-    @asynccontextmanager
-    async def patient_turn(self, size: int) -> AsyncIterator[Callable[[], None]]:
-        """For a background request of `size` bytes. Call the value once vLLM has read it."""
-        await self._patient.acquire()
-        releases = [self._patient.release]
-
-        def release() -> None:
-            if releases:
-                releases.pop()()
-
-        timer = asyncio.get_running_loop().call_later(_READING + _READING_A_BYTE * size, release)
-        try:
-            yield release
-        finally:
-            timer.cancel()
-            release()
-
-    async def turn(self, tenant: str | None) -> None:
+    async def turn(self, ticket: Ticket) -> None:
         """A burst goes in a few at a time, so that tokens, probes and other tenants pass in between.
 
         The loop accepts one connection in each turn, so a probe would otherwise wait for all before it to be read.
         """
-        lane = self._lanes[tenant]
+        lane = self._lanes[ticket.lane]
         await lane.acquire()
         try:
             until = time.monotonic() + _ACCEPTING

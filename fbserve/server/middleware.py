@@ -3,7 +3,7 @@
 import re
 import time
 from collections.abc import Awaitable
-from contextlib import AsyncExitStack, suppress
+from contextlib import suppress
 
 from fbserve.server import body
 from fbserve.server.access import BATCH_PATHS, GENERATING, Caller
@@ -11,7 +11,7 @@ from fbserve.server.errors import App, HttpError, Message, Receive, Refused, Sen
 from fbserve.server.gate import Gate
 from fbserve.server.intake import Intake
 from fbserve.server.relay import relayed
-from fbserve.server.ticket import GIVEN_TICKET, TARGET_NAMES, Ticket, current_ticket
+from fbserve.server.ticket import FAST, GIVEN_TICKET, SERVICE_TIER, TARGET_NAMES, Ticket, current_ticket
 
 _HEALTH_PATHS = frozenset(("/health", "/health_generate", "/ping"))
 OPEN_PATHS = _HEALTH_PATHS | {"/metrics"}
@@ -67,6 +67,7 @@ class Middleware:
             raise
         finally:
             current_ticket.reset(reset)
+            self.gate.memory.resize(ticket, 0)
             self.gate.recorder.answered(ticket)
             self.gate.open_requests -= holds_a_drain
 
@@ -101,28 +102,49 @@ class Middleware:
         bounds, is_json = gate.bounds, not headers.get(b"content-type", b"").startswith(b"multipart/form-data")
         gate.classify(ticket)
         self._check_serving()
-        body.check_size(int(headers.get(b"content-length", 0)), bounds)
-        if (data := await body.read(receive, bounds, is_json)) is None:
+        body.check_size(stated := int(headers.get(b"content-length", 0)), bounds)
+        ticket.weighs(stated)
+        if (data := await self._read(ticket, receive, is_json, stated)) is None:
             return
-        # The clock starts when the body is in, so that a slow upload buys no place in the queue.
-        ticket.arrived = time.monotonic()
+        size = len(data)
+        gate.memory.resize(ticket, size)
+        ticket.weighs(size)
         gate.check_room(ticket)
         with gate.intake.holding(ticket.tenant, 1):
-            await gate.intake.turn(ticket.tenant)
+            await gate.intake.turn(ticket)
         if is_json:
             self._take_in(ticket, body.inspect(data, bounds))
+            ticket.weighs(size := size + ticket.copied)
+            if ticket.overrides.get(SERVICE_TIER) == FAST and ticket.path == "/v1/responses":
+                data = body.without_fast(data)
         gate.check_refusal_cache(ticket)
-        async with AsyncExitStack() as stack:
-            if ticket.targets.background:  # Only its body may have said so.
-                gate.check_room(ticket)
-            stack.enter_context(gate.intake.holding(ticket.tenant, ticket.sequences))
-            if gate.can_wait(ticket):
-                ticket.on_sent = await stack.enter_async_context(gate.intake.patient_turn(len(data)))
+        if ticket.targets.background:  # Only its body may have said so.
+            gate.check_room(ticket)
+        gate.take_memory(ticket, size)
+        with gate.intake.holding(ticket.tenant, ticket.sequences):
             exchange = _Exchange(ticket, gate.intake, data, receive, send)
             await self._app(scope, exchange.receive, exchange.send)
 
+    async def _read(self, ticket: Ticket, receive: Receive, is_json: bool, stated: int) -> bytes | None:
+        """The clock does not run while the body comes in, so that a slow upload buys no place in the queue."""
+        gate, waited = self.gate, 0.0
+
+        async def reserve(size: int) -> None:
+            nonlocal waited
+            began = time.monotonic()
+            gate.check_room(ticket)
+            with gate.intake.holding(ticket.tenant, 1):
+                await gate.memory.reserve(ticket, size)
+            waited = time.monotonic() - began
+
+        try:
+            return await body.read(receive, gate.bounds, is_json, stated, reserve)
+        finally:
+            ticket.arrived = time.monotonic() - waited
+
     def _take_in(self, ticket: Ticket, found: body.Body) -> None:
         ticket.sequences, ticket.has_tools, ticket.background = found.sequences, found.has_tools, found.background
+        ticket.asks_for_usage, ticket.model, ticket.copied = found.asks_for_usage, found.model, found.copied
         ticket.overrides = found.overrides | ticket.overrides
         self.gate.classify(ticket)
         if ticket.of_batch and (found.streams or found.background):
@@ -143,7 +165,7 @@ class _Exchange:
             return {"type": "http.request", "body": self._unread.pop()}
         message = await self._receive()
         self._has_left = message["type"] == "http.disconnect"
-        await self._intake.turn(self._ticket.tenant)  # Thousands of requests may be cancelled at once, too.
+        await self._intake.turn(self._ticket)  # Thousands of requests may be cancelled at once, too.
         return message
 
     def send(self, message: Message) -> Awaitable[None]:

@@ -6,7 +6,7 @@ from functools import cache
 from fbserve.policy.settings import Settings
 from fbserve.runtime.logs import log
 from fbserve.server.errors import HttpError, Refused
-from fbserve.units import format_duration
+from fbserve.units import format_duration, format_size
 
 
 def _jittered(seconds: float) -> float:
@@ -37,4 +37,11 @@ def too_many_open(limit: int, retry_after: float) -> HttpError:
     cause = f"an API server holds at most {limit:,} open ones, and a tenant half of those that the others leave"
     _tell_the_operator_once(cause, "Add ranks, or raise 'limits.open_requests'")
     message = f"There are too many requests: {cause} (limits.open_requests). Retry later."
+    return HttpError(503, message, _jittered(retry_after), Refused.QUEUE_CAP)
+
+
+def out_of_memory(limit: int, retry_after: float) -> HttpError:
+    cause = f"an API server holds at most {format_size(limit)} of requests, and a tenant half of what the others leave"
+    _tell_the_operator_once(cause, "Add API servers, or raise 'limits.open_bytes'")
+    message = f"The open requests are too large: {cause} (limits.open_bytes). Retry later."
     return HttpError(503, message, _jittered(retry_after), Refused.QUEUE_CAP)

@@ -5,9 +5,10 @@ from contextlib import suppress
 
 from fbserve.server import tier
 from fbserve.server.errors import App, HttpError, Message, Receive, Send, send_error
+from fbserve.server.keep_alive import KeepAlive
 from fbserve.server.ticket import Ticket, current_ticket
 
-KEEP_ALIVE = 5.0  # Seconds. A stream that sends nothing for so long gets empty lines, or a proxy may cut it.
+KEEP_ALIVE = 4.0  # Seconds. A stream that sends nothing for so long gets a keep-alive, or a proxy may cut it.
 
 
 def relayed(routes: App) -> App:
@@ -17,8 +18,7 @@ def relayed(routes: App) -> App:
         if (ticket := current_ticket.get()) is None:
             await routes(scope, receive, send)
             return
-        names_its_tier = ticket.names_its_tier and ticket.path in tier.PATHS
-        relay = Relay(ticket, tier.naming_the_tier(send) if names_its_tier else send)
+        relay = Relay(ticket, tier.naming_the_tier(send, *ticket.tier) if ticket.tier else send)
         try:
             await routes(scope, receive, relay.send)
             await relay.finish(ticket.error)
@@ -46,6 +46,7 @@ class Relay:
         self._held: list[Message] = []
         self._begun = self._ended = False
         self._events = 0
+        self._keep_alive = KeepAlive(ticket)
         self._sent_at = 0.0
         self._loop = asyncio.get_running_loop()
         self._watcher: asyncio.Task[None] | None = None
@@ -87,7 +88,14 @@ class Relay:
         if not self._ended:
             self._ended = not message.get("more_body")
             self._events, self._sent_at = self._events + 1, self._loop.time()
+            await self._write(self._keep_alive.follow(message) if self.is_stream else message)
+
+    async def _write(self, message: Message) -> None:
+        self._ticket.is_blocked = True  # No other task sees that, unless the connection's buffer is full.
+        try:
             await self._send(message)
+        finally:
+            self._ticket.is_blocked = False
 
     async def _begin(self) -> None:
         start, *rest = self._held
@@ -110,7 +118,10 @@ class Relay:
             await send_error(self._send, error, self._ticket.path)
         elif self.is_stream:
             await self._pass_on(
-                {"type": "http.response.body", "body": error.last_event(self._ticket.path, self._events)}
+                {
+                    "type": "http.response.body",
+                    "body": error.last_event(self._ticket.path, self._events + self._keep_alive.added),
+                }
             )
 
     async def _watch(self) -> None:
@@ -125,8 +136,9 @@ class Relay:
                     await self._begin()
                 elif self._begun and not self._ended and self._loop.time() >= self._sent_at + KEEP_ALIVE:
                     self._sent_at = self._loop.time()
-                    # After an SSE comment, `vllm bench serve` would read no more of the stream.
-                    await self._send({"type": "http.response.body", "body": b"\n\n", "more_body": True})
+                    await self._write(
+                        {"type": "http.response.body", "body": self._keep_alive.next(), "more_body": True}
+                    )
             with suppress(TimeoutError):
                 async with asyncio.timeout_at(self._sent_at + KEEP_ALIVE if self._begun else None):
                     await ticket.changed.wait()

@@ -2,10 +2,11 @@
 
 import asyncio
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any
+from enum import IntEnum, auto
+from typing import Any, NamedTuple
 
 from fbserve.config.names import normal
 from fbserve.errors import suggest
@@ -25,10 +26,26 @@ _TARGETS = {
     "pause": ("x-slo-pause-ms", "slo_pause_ms"),
 }
 SERVICE_TIER = "service_tier"  # in the body itself
+FAST, PRIORITY = "fast", "priority"  # OpenAI has two names for this tier.
 _CLASS = ("x-slo-class", "x-llm-d-inference-objective", "x-gateway-inference-objective", "slo_class", SERVICE_TIER)
 _OUR_OWN = ("x-slo-class", "slo_class")  # the others have uses besides, so a value that is no class is ignored
 TARGET_NAMES = frozenset(_CLASS).union(*_TARGETS.values())
 GIVEN_TICKET = "fbserve.ticket"  # in the ASGI scope of a batch's line, which has no headers to say whose it is
+_HEAVY_BYTES = 1 << 16
+_HEAVY_SECONDS, _HEAVY_SHARE = 0.02, 0.02  # Of the event loop: at once, and of its time since. A stream takes a third.
+
+
+class Load(IntEnum):
+    LIGHT = auto()
+    HEAVY = auto()
+    BACKGROUND = auto()
+
+
+class Lane(NamedTuple):
+    """The requests that share one part of an API server. A tenant's light ones don't wait for its others."""
+
+    tenant: str | None
+    load: Load
 
 
 @dataclass(slots=True, eq=False)
@@ -44,11 +61,20 @@ class Ticket:
     has_tools: bool = False
     background: bool = False  # it goes on after its response
     of_batch: bool = False
-    names_its_tier: bool = False  # in its response
-    on_sent: Callable[[], None] = lambda: None  # once vLLM has read it, and hands it to an engine
+    tier: tuple[str, str] | None = None  # what vLLM's response would say, and the tier that it really has
+    asks_for_usage: bool = False  # in its stream
+    model: str | None = None  # as it names it
     slo_class: str = DEFAULT_CLASS
     targets: Targets = field(default_factory=Targets)
     settings: Settings = field(default_factory=Settings)  # its class's, as they were when it came
+
+    lane: Lane = field(init=False)
+    memory: int = 0  # the bytes that are reserved for it
+    copied: int = 0  # the part of them that is for its further sequences
+    seconds: float = 0.0  # of the event loop, so far
+    logprobs: int = 0  # that its response will have in one piece
+    is_blocked: bool = False  # its connection takes no more for now
+    was_unread: bool = False  # for so long that its engine stopped
 
     placement: Placement | None = None
     placed: int = 0  # how many of `prompts` the placement covers
@@ -64,6 +90,19 @@ class Ticket:
     status: int | None = None  # of the response, unless the client left before it
     answered: bool = False
     loss_counted: bool = False
+
+    def __post_init__(self) -> None:
+        self.lane = Lane(self.tenant, Load.LIGHT)
+
+    def weighs(self, size: int) -> None:
+        """Call with the bytes of its body or its response, once it has its targets."""
+        load = Load.BACKGROUND if self.targets.background else Load.HEAVY if size > _HEAVY_BYTES else Load.LIGHT
+        self.lane = Lane(self.tenant, load)
+
+    def took(self, seconds: float, now: float) -> None:
+        self.seconds += seconds
+        if self.lane.load is Load.LIGHT and self.seconds > _HEAVY_SECONDS + _HEAVY_SHARE * (now - self.arrived):
+            self.lane = Lane(self.tenant, Load.HEAVY)
 
     @property
     def tenant(self) -> str | None:
@@ -110,6 +149,8 @@ def _seconds(overrides: Mapping[str, Any], names: tuple[str, ...]) -> float | No
 def _class(overrides: Mapping[str, Any], settings: Settings, allowed: Sequence[str]) -> str:
     for name in filter(overrides.__contains__, _CLASS):
         slo_class = normal(overrides[name])
+        if name == SERVICE_TIER and slo_class == FAST and FAST not in settings.classes:
+            slo_class = PRIORITY
         if slo_class in (allowed or settings.classes) or (slo_class == FLEX and FLEX not in settings.classes):
             return slo_class
         if name in _OUR_OWN and slo_class in settings.classes:

@@ -16,11 +16,15 @@ vllm.config.scheduler.SchedulerConfig:
   encoder_cache_size policy disable_chunked_mm_input scheduler_cls disable_hybrid_kv_cache_manager scheduler_reserve_full_isl
   watermark prefill_schedule_interval enable_prefill_hold prefill_hold_ttft_weight prefill_hold_max_wait cache_aware_admission_window
   cache_aware_admission_threshold async_scheduling async_scheduling_depth stream_interval
+vllm.entrypoints.serve.engine.serving.BaseServing._get_trace_headers:
+- headers
 vllm.multimodal.processing.inputs.ProcessorInputs.get_mm_hashes:
 - model_id hash_algorithm
 vllm.platforms.cpu.CpuPlatform.check_and_update_config:
 - vllm_config
 vllm.platforms.cpu.CpuPlatform.import_kernels:
+- ''
+vllm.renderers.base._SwappableExecutor.replace_inner:
 - ''
 vllm.v1.core.kv_cache_manager.KVCacheManager.get_blocks:
 - request_id
@@ -92,6 +96,8 @@ vllm.v1.engine.async_llm.AsyncLLM.add_request:
   session_id prompt_text reasoning_ended reasoning_parser_kwargs kv_hints
 vllm.v1.engine.async_llm.AsyncLLM.check_admission:
 - n request_id
+vllm.v1.engine.async_llm.AsyncLLM.collective_rpc:
+- method timeout args kwargs
 vllm.v1.engine.async_llm.AsyncLLM.generate:
 - prompt sampling_params request_id prompt_text lora_request tokenization_kwargs trace_headers priority data_parallel_rank
   session_id kv_hints reasoning_ended reasoning_parser_kwargs
@@ -153,6 +159,8 @@ vllm.v1.executor.abstract.Executor.take_draft_token_ids:
 - ''
 vllm.v1.outputs.LogprobsLists:
 - logprob_token_ids logprobs sampled_token_ranks cu_num_generated_tokens
+vllm.v1.outputs.LogprobsLists.slice_request:
+- req_idx num_positions
 vllm.v1.outputs.LogprobsLists.gather_requests:
 - null
 - requests num_outputs

@@ -2,6 +2,7 @@
 
 import json
 import random
+import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -186,12 +187,20 @@ def wait_for_tokens(server):
 
 @contextmanager
 def full(server):
-    """Both tenants hold as much, so that neither is displaced."""
-    with ExitStack() as stack:
+    """Both tenants hold as much, so that neither is displaced. A stream that is not read would give its slots up."""
+    done = threading.Event()
+
+    def read_until_done(stream):
+        with stream:
+            while stream.read1() and not done.is_set():
+                pass
+
+    with ThreadPoolExecutor(4) as pool, ExitStack() as stack:
+        stack.callback(done.set)
         for rank in (0, 1):
             for tenant in ("a", "other"):
                 headers = {"x-llm-d-inference-fairness-id": tenant, **on(rank)}
-                stack.enter_context(server.stream(ENDLESS, n=SLOTS // 2, temperature=1, headers=headers))
+                pool.submit(read_until_done, server.stream(ENDLESS, n=SLOTS // 2, temperature=1, headers=headers))
             for index in (0, 1):
                 eventually(lambda r=rank, i=index: server.through(i).rank(r)["decoding"] == SLOTS)
         yield
@@ -245,7 +254,11 @@ def test_after_a_wait_in_which_a_stream_has_its_headers(server):
             if kind.stream:
                 response = connection.getresponse()
                 connection.getresponse = lambda response=response: response
-                assert (b"\n", b"\n") in pairwise(iter(response.readline, b""))  # An event ends with just one.
+                lines = iter(response.readline, b"")
+                if event := {RESPONSES: b"event: response.in_progress\n", MESSAGES: b"event: ping\n"}.get(kind.path):
+                    assert event in lines and (kind.path == MESSAGES or event in lines)
+                else:
+                    assert (b"\n", b"\n") in pairwise(lines)  # An event ends with just one.
     seen = read_all(sent)
     assert outcomes(seen) == {"answered"}
     books.agree_with(seen + [Seen(tenant, SLOTS // 2, "cancelled") for tenant in ("a", "other")] * 2)

@@ -1,9 +1,11 @@
 """Single steps of the real vLLM scheduler, on a quick emulated device in this process."""
 
+from itertools import pairwise
 from unittest import mock
 
 import pytest
 
+from fbserve.config.schema import Config
 from fbserve.policy import tuning
 from fbserve.policy.scheduler.driver import Driver
 from fbserve.policy.targets import Targets
@@ -186,3 +188,29 @@ def test_an_exception_in_the_policy_changes_no_streams_standing_bill_or_deadline
     before = facts()
     table.rebuild(jobs[0].first_token + 1)
     assert facts() == before and policy.jobs.streams == jobs[:1] and list(policy.jobs) == jobs
+
+
+@pytest.mark.parametrize("steps_held", [0, 1, 30])
+def test_a_held_request_gives_up_its_blocks_and_goes_on_where_it_stopped(rig_for, steps_held):
+    rig = rig_for()
+    held, other = rig.add(500, 60), rig.add(500, 200)
+    outputs = [output for _ in range(20) for output in rig.step()]
+    getattr(rig.core, wire.HOLD)([held.request_id, "gone"], True)
+    outputs += [output for _ in range(steps_held) for output in rig.step()]
+    if steps_held > 1:
+        assert (rig.scheduler.running, held.num_output_tokens < 25 < other.num_output_tokens) == ([other], True)
+    getattr(rig.core, wire.HOLD)([held.request_id], False)
+    own = [
+        token for each in outputs + rig.finish() if each.request_id == held.request_id for token in each.new_token_ids
+    ]
+    assert (len(own), {(b - a) % 50 for a, b in pairwise(own)}, policy_errors(rig)) == (60, {1}, 0)
+
+
+def test_changed_files_of_weights_are_noticed_and_other_files_are_not(vllm_environment, write):
+    from fbserve.engine.api.weights import StoredWeights
+
+    stored = StoredWeights(Config(str(write("old", "model/model.safetensors").parent)))
+    write("notes", "model/README.md")
+    assert not stored.have_changed()
+    write("newer", "model/model.safetensors")
+    assert stored.have_changed()

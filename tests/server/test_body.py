@@ -9,7 +9,7 @@ from fbserve.config.limits import RequestLimits
 from fbserve.server import body
 from fbserve.server.errors import HttpError
 
-BOUNDS = body.Bounds(body=10**6, tokens=6400, sequences=64)
+BOUNDS = body.Bounds(body=10**6, tokens=6400, sequences=64, memory=10**9)
 PICTURE = {"type": "image_url", "image_url": {"url": "data:image/png;base64," + "A" * 900_000}}
 
 
@@ -19,7 +19,7 @@ def take(data):
     async def receive():
         return {"type": "http.request", "body": parts.pop(0), "more_body": bool(parts)}
 
-    return body.inspect(asyncio.run(body.read(receive, BOUNDS, is_json=True)), BOUNDS)
+    return body.inspect(asyncio.run(body.read(receive, BOUNDS, True, 0, lambda _: asyncio.sleep(0))), BOUNDS)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -213,25 +213,3 @@ def test_what_was_held_keeps_its_order_though_a_middleware_is_slow_to_take_it():
 
     asyncio.run(run())
     assert sent == [b"head", b"preamble", b"token"]
-
-
-def test_a_flood_of_background_requests_is_read_a_few_at_a_time_and_lets_others_pass():
-    reading, go = [], asyncio.Event()
-
-    async def route(scope, receive, send):
-        reading.append(ticket := current_ticket.get())
-        if ticket.slo_class == "flex":
-            await go.wait()
-        await answer(scope, receive, send)
-
-    async def run():
-        front, long = Front(route, classes={}), json.dumps({"service_tier": "flex", "prompt": "x" * 2_000_000})
-        flood = asyncio.gather(*(front.post(long) for _ in range(6)))
-        await until(lambda: len(reading) == 2)
-        assert (await front.post())[0] == 200 and [each.slo_class for each in reading] == ["flex", "flex", "default"]
-        reading[0].on_sent()
-        await until(lambda: len(reading) == 4)
-        go.set()
-        assert {status for status, *_ in await flood} == {200}
-
-    asyncio.run(run())

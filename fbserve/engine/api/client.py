@@ -1,4 +1,4 @@
-"""vLLM's engine client, with admission and routing in front and the engines' bulletins behind."""
+"""vLLM's engine client, with admission and routing in front and the engines' reports behind."""
 
 import asyncio
 import copy
@@ -22,19 +22,23 @@ from fbserve.engine.api.pauses import PauseAwareClient
 from fbserve.engine.api.privacy import keep_media_apart
 from fbserve.engine.api.rescue import OWN, RefusedError, Rescue
 from fbserve.engine.api.sent import sent_of
+from fbserve.engine.api.sharing import give_way_between_prompts, logprobs_each, share_threads
 from fbserve.engine.api.transport import Transport, identity
+from fbserve.engine.api.weights import changes_weights
 from fbserve.engine.device import worker
 from fbserve.engine.protocols import Adapter, OpenRequest, OutgoingRequest, Sampling
 from fbserve.policy.predict.fit import Sample
 from fbserve.policy.router.coordinator import Placement, Prompt
 from fbserve.policy.router.prefix_index import block_hashes
 from fbserve.runtime import wire
+from fbserve.runtime.control import WeightsChanged
 from fbserve.runtime.link import Link
 from fbserve.server.calibration import Wave
 from fbserve.server.cpu_monitor import CpuMonitor
 from fbserve.server.entry import Entry
 from fbserve.server.errors import HttpError
 from fbserve.server.gate import Gate
+from fbserve.server.peers import WeightsUpdated
 from fbserve.server.privacy import own_salt
 from fbserve.server.recorder import FAULTS
 from fbserve.server.request_log import RequestLog
@@ -75,7 +79,11 @@ class FairClient(PauseAwareClient):
         self.cpu_monitor = CpuMonitor(server_state, core.client_index)
         self.transport = Transport(core, len(server_state.ranks))
         self.rescue = Rescue(self, self.transport, self.gate, self._describe_outgoing, moves)
-        self.inbox = Inbox(core, self.output_processor.request_states, server_state, self.cpu_monitor, self.rescue)
+        states = self.output_processor.request_states
+        self.inbox = Inbox(core, states, self.gate, self.cpu_monitor, self.rescue, self.transport)
+        if not server_state.config.stock:
+            share_threads(self.renderer, self.model_config.renderer_num_workers)
+            give_way_between_prompts(self.gate.turns)
         if self.model_config.is_multimodal_model:
             keep_media_apart(self.renderer)
         for handler in logging.getLogger("vllm").handlers:
@@ -116,11 +124,16 @@ class FairClient(PauseAwareClient):
 
     async def add_request(self, *args: Any, **kwargs: Any) -> Any:
         """Every route comes through here. A tenant may lower its priority, and not raise it."""
-        if ticket := current_ticket.get():
-            ticket.on_sent()
-        if ticket and ticket.tenant:
+        if (ticket := current_ticket.get()) and ticket.tenant:
             kwargs["priority"] = max(kwargs.get("priority", 0), 0)
         return await super().add_request(*args, **kwargs)
+
+    async def collective_rpc(self, method: Any, *args: Any, **kwargs: Any) -> Any:
+        """Every route that updates weights comes through here."""
+        if changes_weights(method) and not self._server_state.weights_updated:
+            self._server_state.peers.tell_all(WeightsUpdated())
+            self.link.send(WeightsChanged("the weights have been updated while serving"))
+        return await super().collective_rpc(method, *args, **kwargs)
 
     def _generate(self, *args: Any, **kwargs: Any) -> AsyncGenerator[Any, None]:
         outputs: AsyncGenerator[Any, None] = super().generate(*args, **kwargs)
@@ -156,7 +169,9 @@ class FairClient(PauseAwareClient):
         ticket.running[request_id] = entry
         try:
             if index:
-                await self.gate.intake.turn(ticket.tenant)
+                await self.gate.intake.turn(ticket)
+            if params.prompt_logprobs is not None:
+                self.gate.count_logprobs(ticket, (entry.prompt or 0) * params.n * logprobs_each(params.prompt_logprobs))
             rank, tag = self.gate.admit(ticket, index, pinned, entry.streamed)
             kwargs["data_parallel_rank"] = entry.rank = rank
             entry.targets = ticket.targets
@@ -230,7 +245,8 @@ class FairClient(PauseAwareClient):
         """By the requests that engines still owe, not by open connections: a client may be slow to read or to speak."""
         states: Mapping[str, OpenRequest] = self.output_processor.request_states
         owed = (key for key, state in states.items() if not (state.streaming_input and state.input_chunk_queue is None))
-        return {rank for rank in map(self.transport.rank_of, owed) if rank is not None}
+        unhindered = (key for key in owed if not self.inbox.is_behind(key))
+        return {rank for rank in map(self.transport.rank_of, unhindered) if rank is not None}
 
     @property
     def broken(self) -> bool:

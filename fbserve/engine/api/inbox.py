@@ -9,17 +9,21 @@ from typing import Any
 
 from vllm.v1.engine import EngineCoreOutputs, FinishReason
 
+from fbserve.engine.api.backlog import Backlog
 from fbserve.engine.api.bundler import Bundler
-from fbserve.engine.api.rearranging import rearrange
+from fbserve.engine.api.rearranging import message_of, rearrange
 from fbserve.engine.api.rescue import RefusedError, Rescue
 from fbserve.engine.api.sent import sent_of
+from fbserve.engine.api.transport import Transport
 from fbserve.engine.protocols import OpenRequest, Output, Outputs
 from fbserve.policy.predict.fit import Sample
 from fbserve.runtime import wire
 from fbserve.server.cpu_monitor import CpuMonitor
+from fbserve.server.errors import HttpError
+from fbserve.server.gate import Gate
 from fbserve.server.peers import StockLoad
-from fbserve.server.state import ServerState
 
+_LOOK_AGAIN = 0.02  # Seconds, for a client that has stopped reading.
 Errand = Callable[[], Awaitable[Outputs | None]]
 
 
@@ -34,12 +38,17 @@ class Inbox:
         self,
         core: Any,
         states: Mapping[str, OpenRequest],
-        server_state: ServerState,
+        gate: Gate,
         cpu_monitor: CpuMonitor,
         rescue: Rescue,
+        transport: Transport,
     ) -> None:
         self.samples: list[Sample] = []
+        server_state, ranks = gate.server_state, range(len(gate.server_state.ranks))
         self._states, self._server_state, self._cpu_monitor, self._rescue = states, server_state, cpu_monitor, rescue
+        self._gate, self._transport = gate, transport
+        self._backlogs = [Backlog(states, gate.turns, partial(transport.hold, rank)) for rank in ranks]
+        self._releasing: set[int] = set()  # the ranks whose backlogs will be looked at
         self._queue = core.outputs_queue
         self._get, core.get_output_async = core.get_output_async, self._next
         self._bundlers = [Bundler(states) for _ in server_state.ranks]
@@ -51,7 +60,13 @@ class Inbox:
         self._queue.put_nowait(errand)
 
     def drop_held(self, rank: int) -> None:
+        """Another engine will make the tokens again that a lost one's sequences have not had yet."""
         self._bundlers[rank] = Bundler(self._states)
+        self._backlogs[rank].forget(set(self._transport.owed_by(rank)))
+
+    def is_behind(self, key: str) -> bool:
+        """Whether a sequence's request has tokens that can't be sent yet."""
+        return any((sent := sent_of(self._states[key])) and sent.ticket in each for each in self._backlogs if each)
 
     async def _next(self) -> Outputs:
         while callable(item := await self._get()):
@@ -61,9 +76,26 @@ class Inbox:
         rank, now = message.engine_index, time.monotonic()
         self._clocks[rank] = message.timestamp
         outputs = await self._without_dropped(rank, await self._hear(message, now))
-        self._note_prefills(outputs, now)
-        rearrange(message, self._bundle(rank, outputs, now, backlog=not self._queue.empty()))
+        await self._follow(outputs, now)
+        return self._with(message, self._bundle(rank, outputs, now, backlog=not self._queue.empty()), now)
+
+    def _with(self, message: Outputs, outputs: list[Output], now: float) -> Outputs:
+        """The message, with those of the outputs that can be sent."""
+        rearrange(message, self._backlogs[message.engine_index].pass_on(message, outputs, now))
+        self._plan_release(message.engine_index)
         return message
+
+    def _plan_release(self, rank: int) -> None:
+        if (backlog := self._backlogs[rank]) and rank not in self._releasing:
+            delay, release = _LOOK_AGAIN if backlog.waits_only_for_clients else 0, partial(self._release, rank)
+            self._releasing.add(rank)
+            asyncio.get_running_loop().call_later(delay, self.after_the_rest, release)
+
+    async def _release(self, rank: int) -> Outputs | None:
+        self._releasing.remove(rank)
+        outputs = self._backlogs[rank].take(time.monotonic())
+        self._plan_release(rank)
+        return message_of(rank, outputs, self._clocks[rank]) if outputs else None
 
     async def _hear(self, message: Outputs, now: float) -> list[Output]:
         """Take in what the engine tells us, and return the outputs that are for clients, the most urgent first."""
@@ -92,11 +124,18 @@ class Inbox:
             else:
                 sent.entry.cause = sent.entry.cause or note
 
-    def _note_prefills(self, outputs: list[Output], now: float) -> None:
+    async def _follow(self, outputs: list[Output], now: float) -> None:
         """A route sees nothing of an answer that is not streamed until it ends, and takes a client's word on hits."""
         for output in outputs:
-            if output.prefill_stats and (sent := sent_of(self._states.get(output.request_id))) and sent.entry:
+            if not ((sent := sent_of(self._states.get(output.request_id))) and sent.entry and sent.ticket):
+                continue
+            if output.prefill_stats:
                 sent.entry.prefilled(output.prefill_stats.num_cached_tokens, now)
+            if sent.logprobs and not sent.entry.streamed:
+                try:
+                    self._gate.count_logprobs(sent.ticket, sent.logprobs * len(output.new_token_ids))
+                except HttpError as error:
+                    await self._rescue.refuse(output.request_id, sent, error)
 
     async def _without_dropped(self, rank: int, outputs: list[Output]) -> list[Output]:
         """An engine aborts its requests as it shuts down. Passed on, a cut answer would look like a whole one."""
@@ -104,6 +143,7 @@ class Inbox:
         if not keys or self._is_paused():
             return outputs
         self._bundlers[rank].forget(keys)
+        self._backlogs[rank].forget(keys)
         for key in keys:
             await self._rescue.dropped(key, rank)
         return [output for output in outputs if output.request_id not in keys]
@@ -126,5 +166,5 @@ class Inbox:
         if alarm != self._alarms[rank]:
             return None
         self._alarms[rank] = inf
-        outputs = self._bundle(rank, [], time.monotonic())
-        return EngineCoreOutputs(rank, outputs, timestamp=self._clocks[rank]) if outputs else None
+        outputs = self._bundle(rank, [], now := time.monotonic())
+        return self._with(EngineCoreOutputs(rank, timestamp=self._clocks[rank]), outputs, now) if outputs else None

@@ -22,6 +22,7 @@ from fbserve.engine.arguments import Resolved
 from fbserve.errors import UserError
 from fbserve.runtime import control
 from fbserve.runtime.link import Link
+from fbserve.server import threads
 from fbserve.server.batches.store import Store
 from fbserve.server.conversation_tracker import ConversationTracker
 from fbserve.server.journal import Journal
@@ -63,6 +64,8 @@ def _run(duty: Duty, index: int, addresses: dict[str, Any], pipe: Connection) ->
     count = config.api_servers or 1
     set_process_title("APIServer", str(index))
     vllm_config.parallel_config._api_process_rank = index
+    if not config.stock:
+        vllm_config.model_config.renderer_num_workers += threads.SPARE
     # vLLM's client would give up on a model that takes ten minutes to load, so it is made only afterwards.
     ranks = pipe.recv().ranks
     with standing_in(addresses["input_address"], [n.rank for n in ranks if n.standing is not control.Standing.UP]):

@@ -10,6 +10,7 @@ from vllm.exceptions import GracefulHTTPError
 
 from fbserve.engine.api.resuming import resumed
 from fbserve.engine.api.sent import Sent, sent_of
+from fbserve.engine.api.sharing import MeteredLogprobs, logprobs_each
 from fbserve.engine.api.transport import RankLostError, Transport
 from fbserve.engine.protocols import OpenRequest, OutgoingRequest
 from fbserve.policy.router.coordinator import Placement, Prompt
@@ -17,10 +18,11 @@ from fbserve.runtime import wire
 from fbserve.server.errors import HttpError
 from fbserve.server.gate import Gate
 from fbserve.server.privacy import own_salt
-from fbserve.server.ticket import current_ticket
+from fbserve.server.ticket import Load, current_ticket
 
 OWN = f"fbserve-{uuid.uuid4().hex}"  # begins the id of each request of our own, and no client can guess it
 _MOST_LOSSES = 2
+_BYTES_A_TOKEN = 8  # An engine takes as long over a prompt's token as over so many bytes of options.
 _LOST = "The engine that ran this request was lost"
 
 
@@ -55,17 +57,29 @@ class Rescue:
             # log-probabilities stay with the message of their step.
             plain = params and not params.stop and params.num_logprobs is None
             may_bundle = bool(plain and ticket and not ticket.has_tools)
-            Sent(request if self._moves else None, ticket, entry, order and order.tag, may_bundle).keep_with(state)
-            if entry:
-                entry.made[state.request_index] = state.detokenizer
+            tag, logprobs = order and order.tag, logprobs_each(params.num_logprobs if params else None)
+            self._keep(Sent(request if self._moves else None, ticket, entry, tag, may_bundle, logprobs), state)
             if ticket and state.request_index:
-                await self._gate.intake.turn(ticket.tenant)
+                await self._gate.intake.turn(ticket)
+            if ticket and tag and ticket.lane.load is not Load.LIGHT:
+                size = ticket.copied // ticket.sequences + _BYTES_A_TOKEN * len(request.prompt_token_ids or ())
+                await self._transport.make_way(request.data_parallel_rank or 0, ticket.lane, size)
         if entry and key not in self._states:  # It has ended while its sequences were being sent.
             return
         await self._send(request)
         # Some go to a rank of vLLM's choosing, and a rank can be lost between the choice and here.
         if (rank := self._transport.rank_of(key)) is not None and not self._transport.hears(rank):
             await self.dropped(key, rank, suspect=False)
+
+    def _keep(self, sent: Sent, state: OpenRequest) -> None:
+        sent.keep_with(state)
+        if sent.entry:
+            sent.entry.made[state.request_index] = state.detokenizer
+        if sent.ticket and sent.tag and (sent.logprobs or sent.ticket.logprobs):
+            sends_each = sent.tag.streamed and state.stream_interval == 1
+            state.logprobs_processor = MeteredLogprobs(
+                state.logprobs_processor, sent.ticket, self._gate.turns, sends_each
+            )
 
     async def evacuate(self, rank: int) -> None:
         """Call once vLLM has taken in the last of the rank's tokens."""
@@ -99,9 +113,9 @@ class Rescue:
         others = [rank for rank in serving if rank != left]
         if sent.losses >= _MOST_LOSSES:
             problem = f"{_LOST}, and then a second. It may be the cause, so it was not sent to a third."
-            await self._refuse(key, sent, HttpError(500, problem))
+            await self.refuse(key, sent, HttpError(500, problem))
         elif not request:
-            await self._refuse(key, sent, HttpError(503, f"{_LOST}, and no other can resume it exactly. Retry.", 1))
+            await self.refuse(key, sent, HttpError(503, f"{_LOST}, and no other can resume it exactly. Retry.", 1))
         elif not others:
             self._homeless.append(key)
         else:
@@ -115,9 +129,7 @@ class Rescue:
         old = processor.request_states.pop(key)
         processor.external_req_ids[old.external_req_id].remove(key)
         processor.add_request(request, old.prompt, old.parent_req, old.request_index, old.queue)
-        sent.keep_with(state := self._states[key])
-        if sent.entry:
-            sent.entry.made[state.request_index] = state.detokenizer
+        self._keep(sent, self._states[key])
 
     def _address(self, request: OutgoingRequest, sent: Sent, tokens: int, pinned: int | None) -> None:
         ticket, tag = sent.ticket, sent.tag and sent.tag._replace(sent=time.monotonic())
@@ -135,7 +147,7 @@ class Rescue:
             ticket.commit()
             ticket.moves += [Placement(rank, tag.serial)] if tag else []
 
-    async def _refuse(self, key: str, sent: Sent, error: HttpError) -> None:
+    async def refuse(self, key: str, sent: Sent, error: HttpError) -> None:
         if sent.ticket:
             sent.ticket.fail(error)
         await self.fail(key, GracefulHTTPError(str(error), HTTPStatus(error.status)))

@@ -15,6 +15,7 @@ class Sent:
     entry: Entry | None
     tag: Tag | None
     may_bundle: bool
+    logprobs: int  # that each token brings
     losses: int = 0  # engines that went down with it
 
     def keep_with(self, state: OpenRequest) -> None:

@@ -51,6 +51,7 @@ class Service:
         self._is_first = client.cpu_monitor.server == 0
         self._ranks = Ranks(client, server_state)
         self._at_start = ranks
+        self._is_ready, self._reloads = False, 0
         self._calibrated: asyncio.Queue[control.Calibrated] = asyncio.Queue()  # the launcher hands it to all
 
     async def run(self, address: str, listener: socket.socket, loads: MutableSequence[int] | None = None) -> int:
@@ -74,6 +75,8 @@ class Service:
         self._ensure_chat_template()
         client.gate.metrics_app = metrics.publish(server_state)
         client.gate.intake.watch(listener)
+        if not server_state.config.stock:
+            client.gate.turns.install()
         client.app_started = self._take_app
         peer_loads = loads and (loads, client.cpu_monitor.server)
         http = asyncio.create_task(build_and_serve(client, address, listener, self._args, peer_loads))
@@ -91,6 +94,7 @@ class Service:
         tasks = [
             asyncio.create_task(self._collect_in_workers(r)) for r in range(server_state.config.ranks) if has_workers
         ]
+        self._is_ready = True
         await self._watch(http)
         for task in tasks:
             task.cancel()
@@ -123,6 +127,9 @@ class Service:
             case control.Reload():
                 self._client.gate.reconfigure(command.config)
                 self._ranks.reconfigure()
+                self._reloads += 1
+                if self._is_ready:
+                    self._beat()
             case control.Drain():
                 self._server_state.draining = True
                 self._beat()
@@ -138,7 +145,7 @@ class Service:
             unfinished += bool(request_log.file.pending)
         if self._server_state.draining and self._batches:
             unfinished += self._batches.has_answers_to_store
-        self._client.link.send(control.Beat(unfinished, self._server_state.draining))
+        self._client.link.send(control.Beat(unfinished, self._server_state.draining, self._reloads))
 
     async def _watch(self, http: "asyncio.Task[Any]") -> None:
         client, watchdog = self._client, Watchdog(self._server_state)

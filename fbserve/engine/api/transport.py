@@ -1,7 +1,9 @@
 """vLLM's sockets to the engines, made to outlive any one of them."""
 
 import asyncio
-from collections.abc import Callable, Collection, Iterator, Sequence
+import time
+from collections import defaultdict
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from http import HTTPStatus
 from typing import Any, cast
@@ -13,9 +15,12 @@ from vllm.v1.engine import EngineCoreOutputs
 from vllm.v1.engine.core import EngineCoreProc
 
 from fbserve.engine.protocols import Outputs
+from fbserve.runtime import wire
 
 _CROWDED = 1 << 40  # requests in flight, which keep vLLM's balancer away from a rank
 _PING_AGAIN = 0.5
+_MOST_UNCONFIRMED = 2_000_000  # bytes
+_SURELY_READ = 0.2  # Seconds in which an engine reads so many.
 _GATHER_ABORTS = 0.05
 
 
@@ -51,6 +56,9 @@ class Transport:
         self._heard = {rank: asyncio.Event() for rank in range(ranks)}  # each is set when its engine is lost
         self._avoided: set[int] = set()
         self._senders: dict[int, int] = {}  # by file descriptor
+        self._lanes: dict[Hashable, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._unconfirmed: dict[Hashable, tuple[int, float]] = {}  # bytes, and when the last were sent
+        self._holds: set[asyncio.Task[None]] = set()
         self._to_abort: list[str] = []
         self._aborting: asyncio.Task[None] | None = None
         self._decode, core.decoder = core.decoder.decode, self
@@ -103,6 +111,32 @@ class Transport:
         request_ids, self._to_abort, self._aborting = self._to_abort, [], None
         await self._core.abort_requests_async(request_ids)
 
+    async def make_way(self, rank: int, lane: Hashable, size: int) -> None:
+        """An engine reads its requests in order, so a lane waits for it after each few megabytes that it sends."""
+        async with self._lanes[way := (lane, rank)]:
+            unconfirmed, sent_at = self._unconfirmed.get(way, (0, 0.0))
+            if time.monotonic() - sent_at > _SURELY_READ:
+                unconfirmed = 0
+            elif unconfirmed > _MOST_UNCONFIRMED:
+                with suppress(RankLostError):
+                    await self._ping(rank)
+                unconfirmed = 0
+            self._unconfirmed[way] = unconfirmed + size, time.monotonic()
+
+    async def _ping(self, rank: int) -> None:
+        await self.call("get_supported_tasks", engine=identity(rank))
+
+    def hold(self, rank: int, request_ids: list[str], hold: bool) -> None:
+        """Have an engine stop making these sequences' tokens, or go on. Calls reach it in their order."""
+
+        async def tell() -> None:
+            with suppress(RankLostError):
+                await self.call(wire.HOLD, request_ids, hold, engine=identity(rank))
+
+        task = asyncio.create_task(tell())
+        self._holds.add(task)
+        task.add_done_callback(self._holds.discard)
+
     def cut_off(self, rank: int) -> None:
         if lost := self._heard.pop(rank, None):
             lost.set()
@@ -116,7 +150,7 @@ class Transport:
         self._heard.setdefault(rank, asyncio.Event())
         while True:
             with suppress(TimeoutError):
-                await asyncio.wait_for(self.call("get_supported_tasks", engine=identity(rank)), _PING_AGAIN)
+                await asyncio.wait_for(self._ping(rank), _PING_AGAIN)
                 break
         while await self._core.input_socket.poll(0):
             await self._core.input_socket.recv_multipart()  # its greeting

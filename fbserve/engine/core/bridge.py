@@ -7,6 +7,7 @@ from typing import Any
 
 from fbserve.engine.core.caches import chunk_block, kv_layout
 from fbserve.engine.core.eviction import Eviction
+from fbserve.engine.core.holds import Holds
 from fbserve.engine.core.in_flight import StepInFlight, StepsInFlight
 from fbserve.engine.core.request_table import EngineJob, RequestTable
 from fbserve.engine.protocols import Block, Output, Request, Scheduler, Step
@@ -39,7 +40,8 @@ class Bridge:
     def __init__(self, scheduler: Scheduler, setup: Setup, in_flight: StepsInFlight, now: float) -> None:
         self.policy = Driver(setup.settings, StepTime(setup.model, setup.curve, FIRST_MARGIN))
         self.table = RequestTable(scheduler, self.policy, setup.api_servers)
-        self.holds_back = False  # The last plan was empty on purpose, to keep room for requests to come.
+        self.holds = Holds(scheduler, self.table)
+        self.holds_back = False  # The last plan was empty on purpose, as to keep room for requests to come.
         self.gc_opportunity = GcOpportunity()
         self.eviction = Eviction(scheduler.kv_cache_manager)
         self._scheduler = scheduler
@@ -88,6 +90,7 @@ class Bridge:
     def grant(self, now: float) -> tuple[dict[str, int], list[Request]]:
         """Tokens by request id, and the waiting requests to offer vLLM, in order."""
         table, policy, scheduler = self.table, self.policy, self._scheduler
+        self.holds.apply(now)
         if scheduler.num_spec_tokens:
             table.sync_streams()
         for job in policy.next_to_start():
@@ -98,7 +101,7 @@ class Bridge:
         batch: Any = policy.plan(self._in_flight.free_at(now), room)
         budget = policy.admission.budget
         keeps_room = bool(policy.jobs.background) or (budget is not None and budget.held > 0)
-        self.holds_back = keeps_room and not (batch or batch.loads)
+        self.holds_back = (keeps_room and not (batch or batch.loads)) or self.holds.are_all_there_is
         for job in batch.preempted:
             scheduler.preempt(job.request, now)
         grants = dict.fromkeys(map(_id, batch.decodes), WHOLE)

@@ -21,6 +21,7 @@ _LOOKUP_LASTS = 0.025
 @dataclass(slots=True, eq=False, kw_only=True)
 class EngineJob(Job):
     request: Request
+    tag: Tag
     group: "list[EngineJob] | None" = None  # the prompts and copies of one HTTP request
     serial: int = 0
     looked_up_at: float = 0.0
@@ -46,7 +47,9 @@ class RequestTable:
 
     def add(self, request: Request, tag: Tag, arrival: float, now: float) -> None:
         priority = request.priority if self._scheduler.scheduler_config.policy == "priority" else 0
-        job = EngineJob(request.request_id, arrival, tag.ttft, tag.tpot, tag.pause, request.num_tokens, request=request)
+        job = EngineJob(
+            request.request_id, arrival, tag.ttft, tag.tpot, tag.pause, request.num_tokens, request=request, tag=tag
+        )
         job.priority, job.committed, job.slo_class, job.serial = priority, tag.committed, tag.slo_class, tag.serial
         job.tenant, job.debt, job.streamed = tag.tenant, tag.debt, tag.streamed
         job.group = self._groups.setdefault(tag.serial, []) if tag.serial else []
@@ -65,6 +68,11 @@ class RequestTable:
             self.enter(job, now)
         if request.status != RequestStatus.WAITING:
             job.blocked, self._resting[job] = True, now
+
+    def add_again(self, request: Request, tag: Tag, now: float) -> None:
+        """One that has been out of the table competes as a new request would, and is never refused."""
+        debt = self._policy.tenants.debts.of(tag.tenant)
+        self.add(request, tag._replace(serial=0, committed=True, provisional=False, debt=debt), now, now)
 
     def admit(self, now: float, refuses: Callable[[EngineJob], bool]) -> list[EngineJob]:
         """Pass on the arriving jobs whose price is now known. Returns those to refuse."""

@@ -9,6 +9,7 @@ from vllm.v1.core.sched.async_scheduler import AsyncScheduler
 from vllm.v1.core.sched.request_queue import FCFSRequestQueue
 from vllm.v1.core.sched.scheduler import Scheduler
 from vllm.v1.engine import EngineCoreOutput, EngineCoreOutputs
+from vllm.v1.engine.core import EngineCore
 from vllm.v1.request import RequestStatus
 
 from fbserve.engine import compat
@@ -23,6 +24,7 @@ T = TypeVar("T")
 
 _RESUME_GRANT = 64  # for a request whose KV came from a connector between two plans
 _IDLE_STEPS = 3
+_QUIET = 0.1  # Seconds between reports that have no news.
 
 
 class FairScheduler(Scheduler):
@@ -45,7 +47,7 @@ class FairScheduler(Scheduler):
         self._samples: list[tuple[float, float, float, float]] = []
         self._gc: dict[str, float] = {}
         self._reports = self._steps = self._errors = self._empty_steps = 0
-        self._seconds = 0.0
+        self._seconds = self._reported_at = 0.0
         self._in_doubt = False
 
     def _guarded(self, call: Callable[..., T], *args: Any) -> T | None:
@@ -81,6 +83,7 @@ class FairScheduler(Scheduler):
         self._ungoverned.pop(request.request_id, None)
         with self._letting_go(request):
             if self.bridge:
+                self.bridge.holds.forget(request.request_id)
                 self._guarded(self.bridge.table.remove, request.request_id)
             return super()._free_request(request, *args, **kwargs)
 
@@ -230,6 +233,8 @@ class FairScheduler(Scheduler):
 
         outputs: dict[int, Any] = super().update_from_output(scheduler_output, *args, **kwargs)
         now = time.monotonic()
+        if self._has_no_news(outputs, now):
+            return {}
         if self.bridge and landed and self.num_spec_tokens:
             self._guarded(self.bridge.table.decoded, landed[0], [o for own in outputs.values() for o in own.outputs])
         step_report = self._step_report(now)
@@ -242,8 +247,14 @@ class FairScheduler(Scheduler):
         self._seconds += time.monotonic() - now
         return outputs
 
+    def _has_no_news(self, outputs: dict[int, Any], now: float) -> bool:
+        """With only held requests, vLLM takes an empty step every millisecond, for as long as no client reads."""
+        if not (self.bridge and self.bridge.holds.are_all_there_is) or now - self._reported_at > _QUIET:
+            return False
+        return not (self._notes or any(own.outputs or own.finished_requests for own in outputs.values()))
+
     def _step_report(self, now: float) -> wire.StepReport:
-        self._reports += 1
+        self._reports, self._reported_at = self._reports + 1, now
         samples, self._samples = self._samples, []
         step_report = wire.StepReport(
             self._reports, steps=self._steps, scheduler_seconds=self._seconds, samples=samples
@@ -264,7 +275,14 @@ class FairScheduler(Scheduler):
         )
 
 
+def _hold(engine: Any, request_ids: list[str], hold: bool) -> None:
+    """API servers can call the engine's methods, and not its scheduler's."""
+    if bridge := engine.scheduler.bridge:
+        bridge.holds.ask(request_ids, hold)
+
+
 setattr(FairScheduler, compat.CHUNK_HOOK, FairScheduler._cut_to_grant)
+setattr(EngineCore, wire.HOLD, _hold)
 
 
 class AsyncFairScheduler(FairScheduler, AsyncScheduler):
