@@ -179,6 +179,7 @@ def test_after_the_weights_were_updated_a_lost_rank_stays_out(tmp_path):
     """The update comes while the rank is being started again."""
     with start(tmp_path) as server:
         lost = server.wait_for().engine(1)
+        server.path.with_name("slow-start-1").touch()
         lost.kill()
         eventually(lambda: server.engine(1) != lost)
         server.request("POST", "/collective_rpc", {"method": "reload_weights"})

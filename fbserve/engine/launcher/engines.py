@@ -30,6 +30,9 @@ class Engines(Protocol):
     def forgive(self) -> None:
         """Try the ranks that stay out again."""
 
+    def keep_out(self, reason: str) -> None:
+        """From now on no rank comes back, and one that is on its way is ended."""
+
 
 class JointEngines:
     """Started as vLLM starts them. The loss of one is the end of the server."""
@@ -73,3 +76,6 @@ class JointEngines:
 
     def forgive(self) -> None:
         """None stays out."""
+
+    def keep_out(self, reason: str) -> None:
+        """None comes back anyway."""

@@ -83,7 +83,7 @@ class Head:
     def _step(self, may_start: bool) -> None:
         for index, notice in self._servers.notices(_POLL):
             self._hear(index, notice)
-        before, self._ranks = self._ranks, self._poll_engines(may_start)
+        before, self._ranks = self._ranks, self._engines.poll(may_start)
         changed = [news for news, old in zip(self._ranks, before, strict=True) if news != old]
         if changed and not self._engines.failure:
             for news in changed:
@@ -108,6 +108,7 @@ class Head:
                 self._confirm_reloads()
             case control.WeightsChanged() if not self._weights_changed:
                 self._weights_changed = True
+                self._engines.keep_out("it has other weights than the ranks that serve")
                 if self._config.ranks > 1 and self._config.rank_failure == "restart":
                     log.warning("%s, so a rank that is lost stays out until the server is restarted", notice.cause)
             case control.Lost():
@@ -122,12 +123,6 @@ class Head:
         if self._reloads and taken > self._confirmed:
             self._confirmed = taken
             self._reloads.send(taken)
-
-    def _poll_engines(self, may_start: bool) -> list[control.RankNews]:
-        if not self._weights_changed:
-            return self._engines.poll(may_start)
-        ranks = self._engines.poll(may_start=False)
-        return [news if news.standing is Standing.UP else news._replace(standing=Standing.FAILED) for news in ranks]
 
     def _status(self) -> str:
         out = [str(news.rank) for news in self._ranks if news.standing is not Standing.UP]

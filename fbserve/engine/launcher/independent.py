@@ -51,6 +51,7 @@ class IndependentEngines:
         self._ranks = [_Rank(time.monotonic()) for _ in range(resolved.config.ranks)]
         self._slowest_start: float | None = None
         self._started = False
+        self._kept_out_for: str | None = None
 
     def start(self, addresses: Any, fork: Fork) -> None:
         config = self._resolved.vllm_config
@@ -94,13 +95,17 @@ class IndependentEngines:
                 self._hear_engine(index, message, now)
         for index, rank in enumerate(self._ranks):
             self._check_times(index, rank, now)
+            if self._kept_out_for and (rank.knocks or rank.starting_since is not None):
+                self._lose(index, self._kept_out_for)
             if rank.knocks and (may_start or not self._started):
                 rank.knocks, rank.starting_since = False, rank.starting_since or now
                 rank.mark = secrets.randbits(48)
                 self._handshake.welcome(index)
             if index in self._local.ranks and rank.standing is not Standing.UP:
                 rank.standing = self._local.standing(index) or Standing.RESTARTING
-        if may_start:
+            if self._kept_out_for and rank.standing is not Standing.UP:
+                rank.standing = Standing.FAILED
+        if may_start and not self._kept_out_for:
             self._local.restart_those_due()
         if not self._coordinator.proc.is_alive():
             self.failure = self.failure or "vLLM's coordinator died"
@@ -163,3 +168,6 @@ class IndependentEngines:
 
     def forgive(self) -> None:
         self._local.forgive()
+
+    def keep_out(self, reason: str) -> None:
+        self._kept_out_for = reason
