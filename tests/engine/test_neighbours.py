@@ -101,6 +101,7 @@ def test_a_waiting_stream_gets_events_that_its_sdk_takes_and_a_load_tool_gets_no
     def chat(**more):
         return list(client.chat.completions.create(**asked, messages=HELLO, stream=True, **more))
 
+    late = server.status()["totals"]["late"]
     with ThreadPoolExecutor(5) as pool, paused(server):
         answers = [pool.submit(responses), pool.submit(chat), pool.submit(chat, stream_options={"include_usage": True})]
         answers.append(pool.submit(lambda: list(client.completions.create(**asked, prompt="Hello", stream=True))))
@@ -114,6 +115,8 @@ def test_a_waiting_stream_gets_events_that_its_sdk_takes_and_a_load_tool_gets_no
     assert [len({(each.id, each.model) for each in own}) for own in (chunks, texts)] == [1, 1]
     assert measured[0].choices[0].delta.role == "assistant"
     assert list(events(messages))[-1]["type"] == "message_stop"
+    # A request is counted just after its last event is sent. Those that only keep it alive don't put it on time.
+    eventually(lambda: server.status()["totals"]["late"] == late + 5)
 
 
 def test_a_client_that_gives_up_past_its_deadline_is_late_and_one_that_leaves_before_is_not(server):
