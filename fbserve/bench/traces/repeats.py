@@ -17,9 +17,15 @@ def _texts(rows: Rows, role: str) -> list[str]:
     return [str(each) if each is not None else "" for each in rows[role]] if role in rows else []
 
 
-def _keys(rows: Rows) -> list[Any]:
+def _keyed(rows: Rows) -> Rows:
     """An id may also be that of a client or a conversation, whose requests differ in their prompts."""
-    return list(zip(_texts(rows, "id"), rows["prompt"].tolist(), strict=False))
+    if "id" not in rows:
+        return rows
+    return rows | {"key": np.fromiter(zip(_texts(rows, "id"), rows["prompt"].tolist(), strict=True), object)}
+
+
+def _keys(rows: Rows) -> list[Any]:
+    return rows["key"].tolist() if "key" in rows else []
 
 
 class _Recent:
@@ -78,15 +84,15 @@ def counted_once(batches: Iterable[Rows], skips: Counter[str]) -> Iterator[Rows]
     passed, parents = _Recent(), _Recent()
 
     def let_go(rows: Rows) -> Iterator[Rows]:
-        ids = _texts(rows, "id")
+        ids = [name for name, _ in _keys(rows)]
         rows = _without(rows, ids, parents.among(ids) - {""}, PARENT_SPAN, skips)
         rows = _without(rows, keys := _keys(rows), _named(passed.among(keys)), _REPEAT, skips)
         passed.add(keys)
         if len(rows["prompt"]):
-            yield {role: column for role, column in rows.items() if role not in ("id", "parent")}
+            yield {role: column for role, column in rows.items() if role not in ("id", "key", "parent")}
 
     for rows in batches:
-        rows = _last_of_each(rows, skips)
+        rows = _last_of_each(_keyed(rows), skips)
         parents.add(_texts(rows, "parent"))
         if held:
             yield from let_go(_without_those_that_go_on(held, rows, skips))
