@@ -2,12 +2,10 @@
 
 import asyncio
 import time
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 from fbserve.engine.api.client import FairClient
-from fbserve.engine.api.transport import RankLostError
 from fbserve.engine.api.weights import StoredWeights
 from fbserve.policy.router.coordinator import Coordinator
 from fbserve.runtime import wire
@@ -28,7 +26,6 @@ class Ranks:
         self._weights = StoredWeights(server_state.config)
         self._losses = [0] * len(server_state.ranks)
         self._joining: dict[int, asyncio.Task[None]] = {}
-        self._tasks: set[asyncio.Task[None]] = set()
         client.transport.on_dying = lambda rank: self.give_up(rank, "an engine died")
 
     def give_up(self, rank: int, reason: str) -> None:
@@ -126,11 +123,8 @@ class Ranks:
     def reconfigure(self) -> None:
         """Every API server sends the new settings, so none can overwrite them with old ones."""
 
-        async def tell(rank: int) -> None:
-            with suppress(RankLostError):
-                await self._client.send(rank, self._order())
+        async def send(rank: int) -> None:
+            await self._client.send(rank, self._order())
 
         for rank in self._client.transport.heard() if self._setup else ():
-            task = asyncio.create_task(tell(rank))
-            self._tasks.add(task)
-            task.add_done_callback(self._tasks.discard)
+            self._client.transport.tell(partial(send, rank))

@@ -3,8 +3,9 @@
 import asyncio
 import time
 from collections import defaultdict
-from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Collection, Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from http import HTTPStatus
 from typing import Any, cast
 
@@ -58,7 +59,7 @@ class Transport:
         self._senders: dict[int, int] = {}  # by file descriptor
         self._lanes: dict[Hashable, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._unconfirmed: dict[Hashable, tuple[int, float]] = {}  # bytes, and when the last were sent
-        self._holds: set[asyncio.Task[None]] = set()
+        self._telling: set[asyncio.Task[None]] = set()
         self._to_abort: list[str] = []
         self._aborting: asyncio.Task[None] | None = None
         self._decode, core.decoder = core.decoder.decode, self
@@ -128,14 +129,18 @@ class Transport:
 
     def hold(self, rank: int, request_ids: list[str], hold: bool) -> None:
         """Have an engine stop making these sequences' tokens, or go on. Calls reach it in their order."""
+        self.tell(partial(self.call, wire.HOLD, request_ids, hold, engine=identity(rank)))
 
-        async def tell() -> None:
+    def tell(self, send: Callable[[], Awaitable[object]]) -> None:
+        """For a message whose answer no one waits for, and that a lost rank may miss."""
+
+        async def run() -> None:
             with suppress(RankLostError):
-                await self.call(wire.HOLD, request_ids, hold, engine=identity(rank))
+                await send()
 
-        task = asyncio.create_task(tell())
-        self._holds.add(task)
-        task.add_done_callback(self._holds.discard)
+        task = asyncio.create_task(run())
+        self._telling.add(task)
+        task.add_done_callback(self._telling.discard)
 
     def cut_off(self, rank: int) -> None:
         if lost := self._heard.pop(rank, None):
