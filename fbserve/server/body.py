@@ -17,11 +17,8 @@ _CHARACTERS_PER_TOKEN = 5  # All text goes through one tokeniser, in turn.
 _COPIED_BYTES_PER_TOKEN = 128  # Each of `n` sequences gets its own copy of the prompt and the options.
 _TOKENS_PER_LOGPROB = 5  # vLLM writes all those of a prompt, or of an answer that is not streamed, in one go.
 _MEDIA = re.compile("url|data|embed|image|audio|video")  # in the key of a string that is not tokenised
-_PROMPT_KINDS = {
-    "prompt": (str, list),
-    "prompt_embeds": (str,),
-    "messages": (list,),
-}  # of an entry, if there are several
+# The types of an entry, if there are several.
+_PROMPT_KINDS = {"prompt": (str, list), "prompt_embeds": (str,), "messages": (list,)}
 _BUFFERED = 1 << 16  # The HTTP server reads so much of a body, whether or not we ask for it.
 _PATIENCE, _SLOWEST = 60.0, 50_000  # Seconds, and bytes a second, for an upload that holds memory.
 _MOST_STOPS = 1024

@@ -76,9 +76,8 @@ class Recorder:
         rank = ticket.refusal.rank if entry.rank is None and ticket.refusal else entry.rank
         tokens = (0, 0, 0) if entry.cached is None else (entry.prompt or 0, entry.cached, entry.tokens)
         count = entry.sequences
-        if (
-            outcome not in (ON_TIME, LATE) or cause == ABANDONED
-        ):  # Its client saw one error, however many answers it had asked for.
+        # Its client saw one error, however many answers it had asked for.
+        if outcome not in (ON_TIME, LATE) or cause == ABANDONED:
             count, ticket.loss_counted = 0 if ticket.loss_counted else 1, True
         whose = rank, ticket.slo_class, ticket.tenant or OTHER
         news = Ended(*whose, outcome, cause, count, tokens, entry.latencies, ticket.targets.background)
