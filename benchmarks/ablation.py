@@ -10,8 +10,8 @@ from benchmarks import background, points, stamps, traffic
 from benchmarks.cases import DEVICES, PRACTICE, Spec
 from benchmarks.curves import figures_of
 from benchmarks.store import Cell, Figures
-from fbserve.bench.sim.cluster import simulate
-from fbserve.bench.systems import SYSTEMS
+from fbserve.simulator.cluster import simulate
+from fbserve.simulator.systems import SYSTEMS
 
 _SMALL, _DENSE, _MOE = DEVICES
 _AND_A_BATCH = " and a batch"

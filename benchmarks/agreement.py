@@ -13,13 +13,13 @@ from fbserve.bench.compare import serving
 from fbserve.bench.live import sweep
 from fbserve.bench.result import Result
 from fbserve.bench.router import PROGRAM, find_program
-from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.cluster import simulate
-from fbserve.bench.sim.sustained import sustained_rate
-from fbserve.bench.systems import SYSTEMS, System
 from fbserve.config.profile import find_profile
 from fbserve.errors import UserError
 from fbserve.policy.targets import Targets
+from fbserve.simulator.case import Case
+from fbserve.simulator.cluster import simulate
+from fbserve.simulator.sustained import sustained_rate
+from fbserve.simulator.systems import SYSTEMS, System
 
 # Shares of the sustained rate. One API server must keep up, which limits the tokens a second.
 _LOADS = {

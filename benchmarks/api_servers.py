@@ -15,8 +15,8 @@ from benchmarks.cases import DEVICES, REPORTED, Spec
 from benchmarks.live import emulated_config
 from benchmarks.store import Cell, Figures
 from fbserve.bench.compare import configured, running
-from fbserve.bench.systems import SYSTEMS
-from fbserve.bench.traces.request import Request
+from fbserve.simulator.systems import SYSTEMS
+from fbserve.traces.request import Request
 
 STREAMS = (16, 32, 64, 128, 256, 512)
 _SETTLE, _MEASURE = 8.0, 12.0

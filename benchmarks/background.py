@@ -13,19 +13,19 @@ from benchmarks.cases import DEVICES, TRACES, Spec, looped
 from benchmarks.curves import rounded
 from benchmarks.settings import as_tuned
 from benchmarks.store import RESULTS, Cell, Figures, read_lines
-from fbserve.bench.scoring import Run
-from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.cluster import batch_alone, play, simulate
-from fbserve.bench.sim.knobs import grids, tokens_in_a_tpot
-from fbserve.bench.sim.sustained import sustained_rate
-from fbserve.bench.sim.throttling import control, most_beside
-from fbserve.bench.systems import SYSTEMS, System
-from fbserve.bench.traces.request import Request
-from fbserve.bench.traces.script import Pool
-from fbserve.bench.traces.synthetic import Statistics, generate
-from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import find_profile
 from fbserve.policy.targets import Targets
+from fbserve.scoring.run import Run
+from fbserve.simulator.case import Case
+from fbserve.simulator.cluster import batch_alone, play, simulate
+from fbserve.simulator.knobs import grids, tokens_in_a_tpot
+from fbserve.simulator.sustained import sustained_rate
+from fbserve.simulator.systems import SYSTEMS, System
+from fbserve.simulator.throttling import control, most_beside
+from fbserve.traces.request import Request
+from fbserve.traces.script import Pool
+from fbserve.traces.synthetic import Statistics, generate
+from fbserve.traces.trace import Trace
 
 LOADS = (0.5, 0.9)  # Shares of fbserve's capacity for the chat alone.
 BATCHES = {

@@ -6,10 +6,10 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from fbserve.bench.traces.catalog import load_trace
-from fbserve.bench.traces.request import Request
-from fbserve.bench.traces.trace import Trace
 from fbserve.errors import UserError
+from fbserve.traces.catalog import load_trace
+from fbserve.traces.request import Request
+from fbserve.traces.trace import Trace
 
 ROOT = Path(__file__).parent.parent
 DEVICES = ("llama3.1-8b-h100", "qwen3-32b-h200", "qwen3-30b-a3b-h100")

@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 from statistics import median
 from typing import Any
 
-from fbserve.bench.capacity import PROMISED, bracket, capacity, next_rate, shares_of
-from fbserve.bench.outcome import WORST, Ending
-from fbserve.bench.scoring import Run
-from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.cluster import play, simulate
-from fbserve.bench.sim.sustained import own_sustained
-from fbserve.bench.systems import System
+from fbserve.scoring.capacity import PROMISED, bracket, capacity, next_rate, shares_of
+from fbserve.scoring.outcome import WORST, Ending
+from fbserve.scoring.run import Run
+from fbserve.simulator.case import Case
+from fbserve.simulator.cluster import play, simulate
+from fbserve.simulator.sustained import own_sustained
+from fbserve.simulator.systems import System
 
 LOADS = (0.2, 0.4, 0.6, 0.8, 1.0, 1.4)  # shares of the rate that stock sustains
 EASY = 0.8  # Up to this load, no request should wait long.

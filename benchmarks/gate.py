@@ -7,7 +7,7 @@ from benchmarks.cases import Spec
 from benchmarks.curves import trace_curve
 from benchmarks.settings import SETTINGS, as_tuned
 from benchmarks.store import Cell, Figures, read_lines
-from fbserve.bench.systems import SYSTEMS
+from fbserve.simulator.systems import SYSTEMS
 
 
 def fbserve(traces: Path | None, spec: Spec) -> Figures:

@@ -1,8 +1,8 @@
 """What the cells that run real vLLM on the emulated device share."""
 
-from fbserve.bench.sim.case import Case
 from fbserve.config.profile import find_profile
 from fbserve.config.schema import Config
+from fbserve.simulator.case import Case
 
 MODEL = "distilbert/distilgpt2"
 

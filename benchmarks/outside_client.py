@@ -13,9 +13,9 @@ from benchmarks.live import MODEL, emulated_config
 from benchmarks.rivals import GROUPS, Rivals
 from benchmarks.store import Cell, Figures
 from fbserve.bench.compare import serving
-from fbserve.bench.systems import SYSTEMS
-from fbserve.bench.traces.request import Request
 from fbserve.policy.targets import Targets
+from fbserve.simulator.systems import SYSTEMS
+from fbserve.traces.request import Request
 
 _LOAD = 0.8
 _TIMES = ("median_ttft_ms", "p99_ttft_ms", "median_tpot_ms", "p99_itl_ms")

@@ -12,9 +12,9 @@ from benchmarks.live import emulated_config
 from benchmarks.store import Cell, Figures
 from fbserve.bench.client import replay
 from fbserve.bench.compare import configured, running
-from fbserve.bench.scoring import Run
-from fbserve.bench.systems import SYSTEMS
 from fbserve.policy.targets import Targets
+from fbserve.scoring.run import Run
+from fbserve.simulator.systems import SYSTEMS
 
 _LOOSE = Targets(300.0, 5.0)
 

@@ -6,14 +6,14 @@ from benchmarks import stamps
 from benchmarks.cases import Spec, head, looped
 from benchmarks.curves import rounded
 from benchmarks.store import Cell, Figures
-from fbserve.bench.outcome import WORST
-from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.cluster import simulate
-from fbserve.bench.sim.sustained import sustained_rate
-from fbserve.bench.sim.tuning import Tuner
-from fbserve.bench.systems import SYSTEMS
 from fbserve.config.profile import find_profile
 from fbserve.policy.targets import Targets
+from fbserve.scoring.outcome import WORST
+from fbserve.simulator.case import Case
+from fbserve.simulator.cluster import simulate
+from fbserve.simulator.sustained import sustained_rate
+from fbserve.simulator.systems import SYSTEMS
+from fbserve.simulator.tuning import Tuner
 
 # Peak goodput over vanilla's, as the paper prints it.
 PRINTED = {

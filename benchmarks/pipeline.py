@@ -14,12 +14,12 @@ from benchmarks.live import emulated_config
 from benchmarks.store import Cell, Figures
 from fbserve.bench.client import replay
 from fbserve.bench.compare import serving
-from fbserve.bench.sim.case import Case
-from fbserve.bench.systems import parse_systems
-from fbserve.bench.traces.request import Request
-from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import find_profile
 from fbserve.policy.targets import Targets
+from fbserve.simulator.case import Case
+from fbserve.simulator.systems import parse_systems
+from fbserve.traces.request import Request
+from fbserve.traces.trace import Trace
 
 RATES = (4.0, 5.0)  # Prompts a second.
 _SYSTEMS = "sarathi:160,sarathi:176,fbserve"  # Two steps of these sizes just fit in a TPOT.

@@ -11,18 +11,18 @@ from benchmarks import stamps
 from benchmarks.cases import DEVICES, Spec
 from benchmarks.curves import figures_of, rounded
 from benchmarks.store import Cell, Figures
-from fbserve.bench.scoring import Run
-from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.cluster import simulate
-from fbserve.bench.sim.knobs import tokens_in_a_tpot
-from fbserve.bench.sim.noise import WAY_IN
-from fbserve.bench.sim.sustained import sustained_rate
-from fbserve.bench.systems import SYSTEMS, System
-from fbserve.bench.traces.request import Request
-from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import find_profile
 from fbserve.policy.settings import USUAL_CONTEXT
 from fbserve.policy.targets import Targets
+from fbserve.scoring.run import Run
+from fbserve.simulator.case import Case
+from fbserve.simulator.cluster import simulate
+from fbserve.simulator.knobs import tokens_in_a_tpot
+from fbserve.simulator.noise import WAY_IN
+from fbserve.simulator.sustained import sustained_rate
+from fbserve.simulator.systems import SYSTEMS, System
+from fbserve.traces.request import Request
+from fbserve.traces.trace import Trace
 
 COUNT = 150
 _SPREADS = (0.1, 0.6, 1.2)  # the deviations of the lengths' logarithms

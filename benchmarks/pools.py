@@ -7,13 +7,13 @@ from benchmarks import stamps
 from benchmarks.cases import DEVICES, Spec
 from benchmarks.curves import figures_of
 from benchmarks.store import Cell, Figures
-from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.cluster import simulate
-from fbserve.bench.systems import SYSTEMS
-from fbserve.bench.traces.request import Request
-from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import find_profile
 from fbserve.policy.targets import Targets
+from fbserve.simulator.case import Case
+from fbserve.simulator.cluster import simulate
+from fbserve.simulator.systems import SYSTEMS
+from fbserve.traces.request import Request
+from fbserve.traces.trace import Trace
 
 CLIENTS = (8, 64, 1000)
 _LONG_EVERY, _LONGER = 50, 20

@@ -11,7 +11,7 @@ from typing import Any
 from benchmarks import logs, stamps
 from benchmarks.cases import Spec
 from benchmarks.store import Cell, Figures
-from fbserve.bench.traces.catalog import load_trace
+from fbserve.traces.catalog import load_trace
 
 
 def in_new_process(measure: Callable[..., Figures], *args: Any) -> Figures:

@@ -10,10 +10,10 @@ from benchmarks.curves import EASY, LOADS, figures_of, rounded, trace_curve
 from benchmarks.settings import SETTINGS, as_tuned, kept
 from benchmarks.store import Cell, Figures, measured, read_lines, write_lines
 from fbserve.bench.compare import as_installed
-from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.cluster import simulate
-from fbserve.bench.sim.tuning import Tuner
-from fbserve.bench.systems import SYSTEMS, System
+from fbserve.simulator.case import Case
+from fbserve.simulator.cluster import simulate
+from fbserve.simulator.systems import SYSTEMS, System
+from fbserve.simulator.tuning import Tuner
 
 GROUPS = {"stock": ("vanilla", "sarathi"), "best": ()}  # The empty one holds all.
 _IN_THE_RUNNING = 0.08  # A rival that starts further than this behind the best so far is not tuned at that rate.

@@ -11,17 +11,17 @@ from typing import NamedTuple
 from benchmarks import pools, traffic
 from benchmarks.cases import DEVICES, ROOT
 from benchmarks.curves import figures_of
-from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.cluster import simulate
-from fbserve.bench.systems import SYSTEMS, System
-from fbserve.bench.traces.catalog import load_trace
-from fbserve.bench.traces.conversations import Conversations
-from fbserve.bench.traces.synthetic import generate
-from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import find_profile
 from fbserve.files import write_text
 from fbserve.policy.settings import FLEX
 from fbserve.policy.targets import Targets
+from fbserve.simulator.case import Case
+from fbserve.simulator.cluster import simulate
+from fbserve.simulator.systems import SYSTEMS, System
+from fbserve.traces.catalog import load_trace
+from fbserve.traces.conversations import Conversations
+from fbserve.traces.synthetic import generate
+from fbserve.traces.trace import Trace
 
 KEPT = Path(__file__).with_name("schedules.json")
 _SMALL, _DENSE, _MOE = DEVICES

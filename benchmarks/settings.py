@@ -6,9 +6,9 @@ from pathlib import Path
 from benchmarks import traffic
 from benchmarks.cases import REPORTED, Spec
 from benchmarks.store import Figures, read_lines
-from fbserve.bench.sim.case import Case
-from fbserve.bench.systems import SYSTEMS, System
 from fbserve.errors import UserError
+from fbserve.simulator.case import Case
+from fbserve.simulator.systems import SYSTEMS, System
 
 SETTINGS = Path(__file__).with_name("rivals.json")
 _MOST_DRIFT = 0.08

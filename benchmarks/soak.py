@@ -23,12 +23,12 @@ import uvloop
 from benchmarks.live import MODEL
 from fbserve.bench.client import Target, open_session, replay
 from fbserve.bench.endpoint import Endpoint, connect
-from fbserve.bench.outcome import Ending, Outcome
 from fbserve.bench.ports import reserved_port
-from fbserve.bench.traces.catalog import SOURCES
-from fbserve.bench.traces.synthetic import generate
 from fbserve.policy.targets import Targets
 from fbserve.remote import Remote
+from fbserve.scoring.outcome import Ending, Outcome
+from fbserve.traces.catalog import SOURCES
+from fbserve.traces.synthetic import generate
 
 ROUND = 60.0
 RATE = 6.0

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from benchmarks import gate, points, rivals, traffic
 from benchmarks.cases import TRACES, Spec
 from benchmarks.store import Figures, Store
-from fbserve.bench.capacity import LOWEST_LOAD
+from fbserve.scoring.capacity import LOWEST_LOAD
 
 MOST_RATIO = 3.0  # No case counts for more in a mean, so that one weak rival can't carry it.
 

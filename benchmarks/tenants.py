@@ -9,16 +9,16 @@ from pathlib import Path
 from benchmarks import stamps
 from benchmarks.cases import DEVICES, Spec, head
 from benchmarks.store import Cell, Figures
-from fbserve.bench.scoring import Run
-from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.cluster import play
-from fbserve.bench.sim.sustained import sustained_rate
-from fbserve.bench.systems import SYSTEMS
-from fbserve.bench.traces.request import Request
-from fbserve.bench.traces.script import Script
-from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import find_profile
 from fbserve.policy.targets import Targets
+from fbserve.scoring.run import Run
+from fbserve.simulator.case import Case
+from fbserve.simulator.cluster import play
+from fbserve.simulator.sustained import sustained_rate
+from fbserve.simulator.systems import SYSTEMS
+from fbserve.traces.request import Request
+from fbserve.traces.script import Script
+from fbserve.traces.trace import Trace
 
 Weights = Mapping[str, float]
 

@@ -9,16 +9,16 @@ import numpy as np
 
 from benchmarks.cases import DEVICES, REPORTED, TRACES, Spec, head, looped
 from benchmarks.store import Figures
-from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.sustained import sustained_rate
-from fbserve.bench.traces.catalog import SOURCES
-from fbserve.bench.traces.conversations import Conversations
-from fbserve.bench.traces.request import Request
-from fbserve.bench.traces.synthetic import Statistics, generate
-from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import find_profile
 from fbserve.policy.settings import USUAL_CONTEXT
 from fbserve.policy.targets import Targets
+from fbserve.simulator.case import Case
+from fbserve.simulator.sustained import sustained_rate
+from fbserve.traces.catalog import SOURCES
+from fbserve.traces.conversations import Conversations
+from fbserve.traces.request import Request
+from fbserve.traces.synthetic import Statistics, generate
+from fbserve.traces.trace import Trace
 
 RANKS = {
     **dict.fromkeys(TRACES, (1, 4)),

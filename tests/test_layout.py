@@ -11,6 +11,8 @@ import pytest
 from fbserve.engine.versions import SUPPORTED
 from tests.support import ROOT
 
+TOOLS = "traces|scoring|simulator|bench|cli"
+
 
 def imports(folder):
     for path in (ROOT / folder).rglob("*.py"):
@@ -36,14 +38,18 @@ def test_the_policy_imports_nothing_of_ours_and_nothing_with_a_clock_or_io():
 @pytest.mark.parametrize(
     ("package", "forbidden"),
     [
-        ("config", "runtime|server|supervisor|engine|bench|cli"),
-        ("runtime", "server|supervisor|engine|bench|cli"),
-        ("server", "supervisor|engine|bench|cli"),
-        ("supervisor", r"engine\.(?!versions)\w+|bench|cli"),
-        ("engine", r"engine\.testing|bench|cli"),
+        ("device", r"(?!policy|device)\w+"),
+        ("config", f"runtime|server|supervisor|engine|{TOOLS}"),
+        ("runtime", f"server|supervisor|engine|{TOOLS}"),
+        ("server", f"supervisor|engine|{TOOLS}"),
+        ("supervisor", rf"engine\.(?!versions)\w+|{TOOLS}"),
+        ("engine", rf"engine\.testing|{TOOLS}"),
         ("engine/core", r"server|supervisor|engine\.(api|launcher|device)"),
         ("engine/device", r"server|supervisor|engine\.(api|launcher|core)"),
         ("engine/api", r"engine\.(core|launcher)"),
+        ("traces", "engine|scoring|simulator|bench|cli"),
+        ("scoring", "engine|simulator|bench|cli"),
+        ("simulator", "engine|supervisor|bench|cli"),
         ("bench", "cli"),
         ("init", "cli"),
     ],

@@ -12,13 +12,13 @@ import pytest
 import yaml
 from rich.console import Console
 
-from fbserve.bench.traces.catalog import load_trace
 from fbserve.cli import main
 from fbserve.cli.status_view import is_healthy, render
 from fbserve.config.profile import load_profile, save_profile, shipped_names
 from fbserve.config.schema import load_config
 from fbserve.errors import UserError
 from fbserve.server.calibration import load_cached
+from fbserve.traces.catalog import load_trace
 from tests.support import ROOT, eventually, fbserve_json, logged
 from tests.support.batches import parsed
 from tests.support.server import EMULATED, Server

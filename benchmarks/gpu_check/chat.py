@@ -13,24 +13,24 @@ from benchmarks.gpu_check import models, steps
 from benchmarks.gpu_check.session import Session
 from benchmarks.step_errors import logging_to, step_errors
 from benchmarks.traffic import CHAT
-from fbserve.bench.background import EndlessBatch
 from fbserve.bench.client import Replay, Target, replay
 from fbserve.bench.endpoint import Endpoint
-from fbserve.bench.outcome import WORST, Outcome
-from fbserve.bench.scoring import Run
-from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.cluster import simulate
-from fbserve.bench.sim.sustained import sustained_rate
-from fbserve.bench.sim.tuning import Tuner
-from fbserve.bench.systems import SYSTEMS, System
-from fbserve.bench.traces.catalog import load_trace
-from fbserve.bench.traces.request import Request
-from fbserve.bench.traces.synthetic import generate
-from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import load_profile
 from fbserve.config.schema import Config
 from fbserve.errors import UserError
 from fbserve.policy.targets import Targets
+from fbserve.scoring.outcome import WORST, Outcome
+from fbserve.scoring.run import Run
+from fbserve.simulator.case import Case
+from fbserve.simulator.cluster import simulate
+from fbserve.simulator.sustained import sustained_rate
+from fbserve.simulator.systems import SYSTEMS, System
+from fbserve.simulator.tuning import Tuner
+from fbserve.traces.background import EndlessBatch
+from fbserve.traces.catalog import load_trace
+from fbserve.traces.request import Request
+from fbserve.traces.synthetic import generate
+from fbserve.traces.trace import Trace
 
 _TARGETS, _BATCH = Targets(0.5, 0.05), Targets(600.0, 5.0)
 _LOAD = 0.6  # of the rate that stock sustains

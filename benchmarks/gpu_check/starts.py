@@ -15,10 +15,10 @@ from benchmarks.gpu_check import models
 from benchmarks.gpu_check.session import Session
 from fbserve.bench.client import Target, replay
 from fbserve.bench.endpoint import Endpoint
-from fbserve.bench.traces.request import Request
 from fbserve.config.schema import Config
 from fbserve.errors import UserError
 from fbserve.policy.targets import Targets
+from fbserve.traces.request import Request
 
 _KINDS = {"dense": "llama3.1-8b", "experts": "qwen3-30b-a3b", "hybrid": "qwen3.5-27b"}
 _SHARING_A_GPU = {

@@ -15,10 +15,10 @@ from benchmarks.gpu_check.session import Session
 from fbserve.bench.client import replay
 from fbserve.bench.compare import configured
 from fbserve.bench.endpoint import Endpoint
-from fbserve.bench.systems import SYSTEMS, System, proxy_priority
-from fbserve.bench.traces.request import Request
 from fbserve.config.schema import Config
 from fbserve.policy.targets import Targets
+from fbserve.simulator.systems import SYSTEMS, System, proxy_priority
+from fbserve.traces.request import Request
 
 SIZES = (16, 128, 256, 257, 496, 512, 513, 640, 768, 769, 1024, 1025, 1536, 2048)
 _STEPS = 8  # of each size

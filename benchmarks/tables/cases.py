@@ -7,7 +7,7 @@ from benchmarks.curves import EASY
 from benchmarks.standings import AtLoad, Standing, at_loads, mean_ratio, standings
 from benchmarks.store import Figures, Store
 from benchmarks.tables.common import signed, table
-from fbserve.bench.capacity import LOWEST_LOAD
+from fbserve.scoring.capacity import LOWEST_LOAD
 
 WORST_SHOWN = 10
 

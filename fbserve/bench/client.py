@@ -11,14 +11,14 @@ from urllib.parse import quote
 
 import aiohttp
 
-from fbserve.bench.background import EndlessBatch
-from fbserve.bench.outcome import Ending, Outcome, judge
 from fbserve.bench.prompts import Prompts
 from fbserve.bench.stream import REFUSALS, StreamReader
-from fbserve.bench.traces.request import Request
-from fbserve.bench.traces.script import LEAST_RETRY, Pool, Script
 from fbserve.policy.settings import FLEX, targets_of
 from fbserve.policy.targets import Targets
+from fbserve.scoring.outcome import Ending, Outcome, judge
+from fbserve.traces.background import EndlessBatch
+from fbserve.traces.request import Request
+from fbserve.traces.script import LEAST_RETRY, Pool, Script
 
 _LEAD = 0.05
 _PULSE = 0.05

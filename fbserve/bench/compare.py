@@ -11,27 +11,27 @@ from typing import IO
 
 from packaging.version import Version
 
-from fbserve.bench.background import EndlessBatch
 from fbserve.bench.batch_size import climb_size
 from fbserve.bench.endpoint import Endpoint, connect
 from fbserve.bench.live import LIVE_SWEEP, simulate_sustained, sweep
 from fbserve.bench.ports import reserved_port
 from fbserve.bench.result import Result, served_by
 from fbserve.bench.router import PROGRAM, find_program, routing, sticky_words
-from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.sustained import sustained_rate
-from fbserve.bench.sim.throttling import control, throttled
-from fbserve.bench.sim.tuning import Tuner
-from fbserve.bench.systems import SYSTEMS, System, proxy_priority
-from fbserve.bench.traces.trace import Trace
 from fbserve.bench.workload import Workload, sweep_of
 from fbserve.config.schema import MAX_API_SERVERS, Config
 from fbserve.engine.versions import installed_vllm
 from fbserve.errors import UserError
 from fbserve.policy.settings import GPU_SLOTS
 from fbserve.remote import Remote
+from fbserve.simulator.case import Case
+from fbserve.simulator.sustained import sustained_rate
+from fbserve.simulator.systems import SYSTEMS, System, proxy_priority
+from fbserve.simulator.throttling import control, throttled
+from fbserve.simulator.tuning import Tuner
 from fbserve.supervisor.process import ServerProcess
 from fbserve.supervisor.task import Task
+from fbserve.traces.background import EndlessBatch
+from fbserve.traces.trace import Trace
 
 _FEWEST_SLOTS = 256
 _WINDOW_SINCE = Version("0.35")  # cache_aware_admission_window

@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from fbserve.bench.sim.case import Case
-from fbserve.bench.systems import SYSTEMS, System
-from fbserve.bench.traces.trace import Trace
 from fbserve.bench.workload import Workload
 from fbserve.config.profile import Profile
 from fbserve.config.schema import Config
 from fbserve.errors import UserError, suggest
 from fbserve.policy.settings import USUAL_CONTEXT
+from fbserve.simulator.case import Case
+from fbserve.simulator.systems import SYSTEMS, System
+from fbserve.traces.trace import Trace
 
 _NOT_SIMULATED = ("speculative_config", "pipeline_parallel_size", "kv_transfer_config", "enable_lora")
 

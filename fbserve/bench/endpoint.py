@@ -8,17 +8,17 @@ import aiohttp
 import uvloop
 
 from fbserve.bench.client import Target, open_session, replay
-from fbserve.bench.outcome import Ending
 from fbserve.bench.prompts import Prompts
-from fbserve.bench.sim.case import Case
 from fbserve.bench.stream import REFUSALS, StreamReader
-from fbserve.bench.traces.request import Request
-from fbserve.bench.traces.trace import Trace
 from fbserve.errors import UserError, suggest
 from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.settings import DEFAULT_CLASS, GPU_SLOTS
 from fbserve.policy.targets import Targets
 from fbserve.remote import KEY_VARIABLE, Remote
+from fbserve.scoring.outcome import Ending
+from fbserve.simulator.case import Case
+from fbserve.traces.request import Request
+from fbserve.traces.trace import Trace
 
 _KV_TOKENS = 500_000
 

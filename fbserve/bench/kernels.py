@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fbserve.config.profile import Profile
-from fbserve.config.tables import Curve, Grid, Numbers, StepTables
+from fbserve.device.tables import Curve, Grid, Numbers, StepTables
 from fbserve.errors import UserError, nearest, suggest
 from fbserve.policy.predict.graphs import Graphs
 from fbserve.policy.settings import GPU_GRAPH_TOKENS, GPU_SLOTS, GPU_STEP_TOKENS

@@ -15,23 +15,23 @@ import numpy as np
 import uvloop
 from prometheus_client.parser import text_string_to_metric_families
 
-from fbserve.bench.background import EndlessBatch, clients_to_fill, with_control
 from fbserve.bench.client import Replay, replay
 from fbserve.bench.endpoint import Endpoint
-from fbserve.bench.outcome import Ending
 from fbserve.bench.result import Result, first_few, served_by
-from fbserve.bench.scoring import Run
-from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.sustained import sustained_rate
-from fbserve.bench.systems import System, name_of
-from fbserve.bench.traces.script import Script
-from fbserve.bench.traces.trace import Trace
 from fbserve.bench.workload import Workload, sweep_of
 from fbserve.errors import UserError
 from fbserve.policy.job import Miss
 from fbserve.policy.settings import FLEX
 from fbserve.policy.targets import Targets
 from fbserve.progress import progress
+from fbserve.scoring.outcome import Ending
+from fbserve.scoring.run import Run, with_control
+from fbserve.simulator.case import Case
+from fbserve.simulator.sustained import sustained_rate
+from fbserve.simulator.systems import System, name_of
+from fbserve.traces.background import EndlessBatch, clients_to_fill
+from fbserve.traces.script import Script
+from fbserve.traces.trace import Trace
 
 LIVE_SWEEP = (0.25, 0.5, 0.75, 1.0, 1.4)
 _TOLERABLE_LAG = 0.2  # as a share of the TPOT target

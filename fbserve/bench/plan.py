@@ -4,15 +4,15 @@ from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
-from fbserve.bench.capacity import PROMISED, sustained_in
-from fbserve.bench.scoring import Run
-from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.cluster import simulate
-from fbserve.bench.sim.sustained import sustained_rate
-from fbserve.bench.sim.tuning import Tuner
-from fbserve.bench.systems import System
 from fbserve.config.schema import MAX_API_SERVERS
-from fbserve.server.bundling import AT_THE_LIMIT
+from fbserve.policy.bundling import AT_THE_LIMIT
+from fbserve.scoring.capacity import PROMISED, sustained_in
+from fbserve.scoring.run import Run
+from fbserve.simulator.case import Case
+from fbserve.simulator.cluster import simulate
+from fbserve.simulator.sustained import sustained_rate
+from fbserve.simulator.systems import System
+from fbserve.simulator.tuning import Tuner
 
 MAX_RANKS = 256
 _MOST_OVER_STOCK = 1.5  # No system sustains this many times what stock does, so smaller sizes need no run.

@@ -5,7 +5,7 @@ import secrets
 import numpy as np
 from numpy.typing import NDArray
 
-from fbserve.bench.traces.request import Request
+from fbserve.traces.request import Request
 
 _FIRST_TOKEN, _TOKENS = 1000, 9000  # ordinary tokens in every common vocabulary
 # For servers that take only text. After a space, each is one token in common vocabularies.

@@ -10,13 +10,13 @@ from math import inf
 from typing import Any
 
 from fbserve import __version__
-from fbserve.bench.capacity import LOOSE, PROMISED, bracket, capacity, merit, peak, shares_of, sustained_in
-from fbserve.bench.scoring import Run
-from fbserve.bench.systems import System
-from fbserve.bench.traces.trace import Trace
 from fbserve.errors import UserError
 from fbserve.policy.settings import DEFAULT_CLASS, FLEX
 from fbserve.policy.targets import Targets
+from fbserve.scoring.capacity import LOOSE, PROMISED, bracket, capacity, merit, peak, shares_of, sustained_in
+from fbserve.scoring.run import Run
+from fbserve.simulator.systems import System
+from fbserve.traces.trace import Trace
 
 MOST_GROUPS = 10  # tenants or classes of a run, in a table
 _TURNS = 10

@@ -10,9 +10,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from fbserve.bench.ports import reserved_port
-from fbserve.bench.systems import System
 from fbserve.errors import UserError
 from fbserve.remote import Remote
+from fbserve.simulator.systems import System
 
 PROGRAM = "vllm-router"
 _START_SECONDS = 60

@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from fbserve.bench.outcome import Ending
+from fbserve.scoring.outcome import Ending
 
 REFUSALS = (429, 503)  # stock vLLM refuses with 503
 

@@ -6,23 +6,22 @@ from contextlib import closing
 from dataclasses import replace
 from typing import NamedTuple
 
-from fbserve.bench.background import with_control
-from fbserve.bench.capacity import bracket, next_rate, shares_of
 from fbserve.bench.deployment import Deployment
 from fbserve.bench.plan import Plan, plan
 from fbserve.bench.result import Result
-from fbserve.bench.scoring import Run
-from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.cluster import simulate
-from fbserve.bench.sim.sustained import own_sustained, sustained_rate
-from fbserve.bench.sim.throttling import control, throttled
-from fbserve.bench.sim.tuning import Tuner
-from fbserve.bench.systems import System
 from fbserve.bench.workers import side_by_side
 from fbserve.bench.workload import Workload, nearest_rate, sweep_of
 from fbserve.errors import UserError
+from fbserve.policy.bundling import AT_THE_LIMIT
 from fbserve.progress import progress
-from fbserve.server.bundling import AT_THE_LIMIT
+from fbserve.scoring.capacity import bracket, next_rate, shares_of
+from fbserve.scoring.run import Run, with_control
+from fbserve.simulator.case import Case
+from fbserve.simulator.cluster import simulate
+from fbserve.simulator.sustained import own_sustained, sustained_rate
+from fbserve.simulator.systems import System
+from fbserve.simulator.throttling import control, throttled
+from fbserve.simulator.tuning import Tuner
 from fbserve.units import round_rate
 
 SWEEP = (0.2, 0.4, 0.6, 0.8, 1.0, 1.4)  # shares of the rate that stock sustains

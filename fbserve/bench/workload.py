@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from fbserve.bench.sim.case import Case
-from fbserve.bench.traces.catalog import load_trace, usual_targets
-from fbserve.bench.traces.matching import Named
-from fbserve.bench.traces.request import Asker
-from fbserve.bench.traces.trace import Trace
 from fbserve.config.schema import Config
 from fbserve.errors import UserError
 from fbserve.files import check_writable
 from fbserve.policy.targets import NAMES, Targets
+from fbserve.simulator.case import Case
+from fbserve.traces.catalog import load_trace, usual_targets
+from fbserve.traces.matching import Named
+from fbserve.traces.request import Asker
+from fbserve.traces.trace import Trace
 from fbserve.units import round_rate
 
 _BATCH_LINES = 3000

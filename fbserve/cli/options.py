@@ -40,13 +40,13 @@ def _pools(text: str) -> list[int]:
 
 
 def _systems(text: str) -> Any:
-    from fbserve.bench.systems import parse_systems
+    from fbserve.simulator.systems import parse_systems
 
     return parse_systems(text)
 
 
 def _columns(text: str) -> Any:
-    from fbserve.bench.traces.matching import parse_columns
+    from fbserve.traces.matching import parse_columns
 
     return parse_columns(text)
 

@@ -7,8 +7,8 @@ from fbserve.cli.options import SIMULATED_REQUESTS, systems_option, workload_opt
 
 
 def _weights(text: str) -> dict[str, float]:
-    from fbserve.bench.traces.cells import label
     from fbserve.config.tenants import weight
+    from fbserve.traces.cells import label
 
     pairs = [part.rpartition("=") for part in text.split(",")]
     if not all(name.strip() for name, _, _ in pairs):

@@ -9,7 +9,7 @@ import yaml
 
 from fbserve.config import values
 from fbserve.config.document import Section, load_document
-from fbserve.config.tables import Curve, Grid, StepTables, Timing, timing_of
+from fbserve.device.tables import Curve, Grid, StepTables, Timing, timing_of
 from fbserve.errors import UserError, suggest
 from fbserve.files import write_text
 from fbserve.policy.predict.graphs import Graphs

@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbserve.bench.capacity import PROMISED
-from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.cluster import play
-from fbserve.bench.systems import SYSTEMS
-from fbserve.bench.traces.request import Request
 from fbserve.bench.workers import side_by_side
 from fbserve.policy.settings import DEFAULT_CLASS, FLEX
 from fbserve.policy.targets import Targets
+from fbserve.scoring.capacity import PROMISED
+from fbserve.simulator.case import Case
+from fbserve.simulator.cluster import play
+from fbserve.simulator.systems import SYSTEMS
+from fbserve.traces.request import Request
 from fbserve.units import round_duration, round_durations
 
 KINDS = ("ttft", "ttft_per_1k_tokens", "tpot")  # They are tightened in this order, as people wait for a first token.

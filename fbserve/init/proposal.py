@@ -8,10 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fbserve.bench.capacity import PROMISED
 from fbserve.bench.deployment import Deployment
-from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.sustained import sustained_rate
 from fbserve.bench.workload import Workload
 from fbserve.config import values
 from fbserve.config.names import is_name
@@ -25,7 +22,10 @@ from fbserve.policy.debts import OTHER
 from fbserve.policy.settings import DEFAULT_CLASS, FLEX
 from fbserve.policy.targets import Targets
 from fbserve.progress import progress
+from fbserve.scoring.capacity import PROMISED
 from fbserve.server.calibration import cache_folder, load_cached
+from fbserve.simulator.case import Case
+from fbserve.simulator.sustained import sustained_rate
 from fbserve.units import format_duration, plural, round_rate
 
 _MOST_REQUESTS = 3000

@@ -2,7 +2,7 @@
 
 from math import exp
 
-from fbserve.server.bundling import Shortage
+from fbserve.policy.bundling import Shortage
 from fbserve.server.cpu import Meter
 from fbserve.server.peers import ApiStats, StockLoad
 from fbserve.server.state import ServerState

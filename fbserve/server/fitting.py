@@ -3,7 +3,7 @@
 from statistics import median
 
 from fbserve.config.profile import USUAL_GRAPHS, Profile
-from fbserve.config.tables import StepTables
+from fbserve.device.tables import StepTables
 from fbserve.policy.predict import fit
 from fbserve.policy.predict.curve import ALL_STEPS, STRAIGHT, StepCurve, line_through
 from fbserve.policy.predict.curve_fit import fit_curve

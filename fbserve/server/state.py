@@ -9,6 +9,7 @@ from typing import Any
 
 from fbserve import __version__
 from fbserve.config.schema import Config
+from fbserve.policy.bundling import AT_THE_LIMIT
 from fbserve.policy.job import Miss
 from fbserve.policy.router.coordinator import Coordinator
 from fbserve.policy.settings import FLEX, Settings
@@ -17,7 +18,6 @@ from fbserve.runtime.collection import GcOpportunity
 from fbserve.runtime.control import Standing
 from fbserve.runtime.wire import StepReport
 from fbserve.server import long_prompts, peers
-from fbserve.server.bundling import AT_THE_LIMIT
 from fbserve.server.errors import Refused
 from fbserve.server.journal import Journal
 from fbserve.server.peers import ApiStats, Peers, StockLoad

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import pytest
 
-from fbserve.bench.background import EndlessBatch
-from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.cluster import batch_alone, simulate
-from fbserve.bench.systems import SYSTEMS
-from fbserve.bench.traces.request import Request
-from fbserve.bench.traces.synthetic import Statistics, generate
 from fbserve.config.profile import find_profile
 from fbserve.policy.targets import Targets
+from fbserve.simulator.case import Case
+from fbserve.simulator.cluster import batch_alone, simulate
+from fbserve.simulator.systems import SYSTEMS
+from fbserve.traces.background import EndlessBatch
+from fbserve.traces.request import Request
+from fbserve.traces.synthetic import Statistics, generate
 from tests.support import fbserve, fbserve_json
 
 PROFILE = find_profile("qwen3-32b-h200")

@@ -1,9 +1,9 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fbserve.bench.sim.cache import KvCache
-from fbserve.bench.sim.job import SimJob
-from fbserve.bench.traces.request import Request, in_stretches
+from fbserve.simulator.cache import KvCache
+from fbserve.simulator.job import SimJob
+from fbserve.traces.request import Request, in_stretches
 
 
 def job(prompt, **ends):

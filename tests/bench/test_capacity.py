@@ -11,22 +11,22 @@ from dataclasses import replace
 import pytest
 
 from fbserve import progress
-from fbserve.bench.capacity import capacity, next_rate, sustained_in
-from fbserve.bench.outcome import RULES, Ending, Outcome
 from fbserve.bench.plan import plan
 from fbserve.bench.report.sizing import sizing
 from fbserve.bench.result import Result
-from fbserve.bench.scoring import Run
-from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.cluster import simulate
-from fbserve.bench.sim.sustained import sustained_rate
-from fbserve.bench.systems import SYSTEMS, parse_systems
-from fbserve.bench.traces.request import Request
-from fbserve.bench.traces.trace import Trace
 from fbserve.bench.workers import side_by_side
 from fbserve.errors import UserError
 from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.targets import Targets
+from fbserve.scoring.capacity import capacity, next_rate, sustained_in
+from fbserve.scoring.outcome import RULES, Ending, Outcome
+from fbserve.scoring.run import Run
+from fbserve.simulator.case import Case
+from fbserve.simulator.cluster import simulate
+from fbserve.simulator.sustained import sustained_rate
+from fbserve.simulator.systems import SYSTEMS, parse_systems
+from fbserve.traces.request import Request
+from fbserve.traces.trace import Trace
 from tests.support import fbserve, fbserve_json
 
 # A step takes 10 ms, and 0.1 ms for each token. Eight requests run at once.

@@ -6,14 +6,14 @@ import sys
 import pytest
 import uvloop
 
-from fbserve.bench.capacity import capacity, peak
 from fbserve.bench.client import Target, replay
-from fbserve.bench.outcome import Ending, judge
 from fbserve.bench.prompts import Prompts
-from fbserve.bench.scoring import Run
 from fbserve.bench.stream import StreamReader
-from fbserve.bench.traces.request import Request
 from fbserve.policy.targets import Targets
+from fbserve.scoring.capacity import capacity, peak
+from fbserve.scoring.outcome import Ending, judge
+from fbserve.scoring.run import Run
+from fbserve.traces.request import Request
 from tests.support import eventually, fbserve, fbserve_json, free_port, timed_server
 from tests.support.timed_server import TPOT, TTFT, serving
 

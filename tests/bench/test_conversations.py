@@ -11,17 +11,17 @@ from hypothesis import strategies as st
 
 from fbserve.bench.client import Target, replay
 from fbserve.bench.prompts import Prompts
-from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.cluster import simulate
-from fbserve.bench.sim.sustained import sustained_rate
-from fbserve.bench.systems import SYSTEMS
-from fbserve.bench.traces import turns as turns_module
-from fbserve.bench.traces.catalog import SOURCES, load_trace
-from fbserve.bench.traces.conversations import Turn, consistent
-from fbserve.bench.traces.turns import window_of
 from fbserve.errors import UserError
 from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.targets import Targets
+from fbserve.simulator.case import Case
+from fbserve.simulator.cluster import simulate
+from fbserve.simulator.sustained import sustained_rate
+from fbserve.simulator.systems import SYSTEMS
+from fbserve.traces import turns as turns_module
+from fbserve.traces.catalog import SOURCES, load_trace
+from fbserve.traces.conversations import Turn, consistent
+from fbserve.traces.turns import window_of
 from tests.support import fbserve_json, timed_server
 from tests.support.timed_server import serving
 

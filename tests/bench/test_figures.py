@@ -10,13 +10,13 @@ from types import SimpleNamespace
 import pytest
 
 from fbserve.bench import client
-from fbserve.bench.outcome import RULES, Ending, judge
 from fbserve.bench.stream import StreamReader
-from fbserve.bench.traces.request import Request
 from fbserve.policy.targets import Targets
+from fbserve.scoring.outcome import RULES, Ending, judge
 from fbserve.server.entry import Entry
 from fbserve.server.recorder import outcome_of
 from fbserve.server.ticket import Ticket
+from fbserve.traces.request import Request
 from tests.support import fbserve, fbserve_json, timed_server
 from tests.support.server import MODEL
 

@@ -17,13 +17,13 @@ from hypothesis import strategies as st
 from pyarrow import parquet
 
 from fbserve.bench.prompts import Prompts
-from fbserve.bench.traces import sharing
-from fbserve.bench.traces.catalog import load_trace
-from fbserve.bench.traces.formats import documents, text
-from fbserve.bench.traces.layouts import LAYOUTS
-from fbserve.bench.traces.matching import parse_columns
-from fbserve.bench.traces.request import Request
 from fbserve.errors import UserError
+from fbserve.traces import sharing
+from fbserve.traces.catalog import load_trace
+from fbserve.traces.formats import documents, text
+from fbserve.traces.layouts import LAYOUTS
+from fbserve.traces.matching import parse_columns
+from fbserve.traces.request import Request
 from tests.support import ROOT, fbserve_json
 
 LOGS = ROOT / "tests/inputs/logs"

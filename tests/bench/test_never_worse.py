@@ -8,16 +8,16 @@ from math import inf
 
 import pytest
 
-from fbserve.bench.outcome import Ending
-from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.cluster import play, simulate
-from fbserve.bench.systems import SYSTEMS
-from fbserve.bench.traces.catalog import load_trace
-from fbserve.bench.traces.request import Request
-from fbserve.bench.traces.script import Script
-from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import find_profile
 from fbserve.policy.targets import Targets
+from fbserve.scoring.outcome import Ending
+from fbserve.simulator.case import Case
+from fbserve.simulator.cluster import play, simulate
+from fbserve.simulator.systems import SYSTEMS
+from fbserve.traces.catalog import load_trace
+from fbserve.traces.request import Request
+from fbserve.traces.script import Script
+from fbserve.traces.trace import Trace
 from tests.support import ROOT
 
 H20 = find_profile("qwen3-14b-h20")

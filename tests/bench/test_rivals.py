@@ -1,24 +1,24 @@
 import random
 from dataclasses import replace
 
-from fbserve.bench.outcome import RULES, Ending, Outcome
 from fbserve.bench.report.verdict import verdict
 from fbserve.bench.result import Result
-from fbserve.bench.scoring import Run
-from fbserve.bench.sim import fronts
-from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.cluster import simulate
-from fbserve.bench.sim.knobs import grids
-from fbserve.bench.sim.tuning import Tuner
-from fbserve.bench.systems import SYSTEMS, parse_systems
-from fbserve.bench.traces.catalog import SOURCES
-from fbserve.bench.traces.request import Request
-from fbserve.bench.traces.synthetic import generate
-from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import find_profile
 from fbserve.policy.predict.curve import STRAIGHT
 from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.targets import Targets
+from fbserve.scoring.outcome import RULES, Ending, Outcome
+from fbserve.scoring.run import Run
+from fbserve.simulator import fronts
+from fbserve.simulator.case import Case
+from fbserve.simulator.cluster import simulate
+from fbserve.simulator.knobs import grids
+from fbserve.simulator.systems import SYSTEMS, parse_systems
+from fbserve.simulator.tuning import Tuner
+from fbserve.traces.catalog import SOURCES
+from fbserve.traces.request import Request
+from fbserve.traces.synthetic import generate
+from fbserve.traces.trace import Trace
 from tests.support import fbserve, fbserve_json
 
 CASE = Case.on(find_profile("qwen3-32b-h200"), generate("t", SOURCES["burstgpt"].statistics, 200, 0), Targets())

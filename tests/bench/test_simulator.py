@@ -2,21 +2,21 @@ from dataclasses import replace
 
 import pytest
 
-from fbserve.bench.outcome import Ending
 from fbserve.bench.plan import plan
-from fbserve.bench.sim import noise, rank
-from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.cluster import simulate
-from fbserve.bench.sim.noise import WAY_IN
-from fbserve.bench.sim.tuning import Tuner
-from fbserve.bench.systems import SYSTEMS
-from fbserve.bench.traces.catalog import SOURCES
-from fbserve.bench.traces.request import Request
-from fbserve.bench.traces.synthetic import generate
-from fbserve.bench.traces.trace import Trace
 from fbserve.config.profile import find_profile
 from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.targets import Targets
+from fbserve.scoring.outcome import Ending
+from fbserve.simulator import noise, rank
+from fbserve.simulator.case import Case
+from fbserve.simulator.cluster import simulate
+from fbserve.simulator.noise import WAY_IN
+from fbserve.simulator.systems import SYSTEMS
+from fbserve.simulator.tuning import Tuner
+from fbserve.traces.catalog import SOURCES
+from fbserve.traces.request import Request
+from fbserve.traces.synthetic import generate
+from fbserve.traces.trace import Trace
 from tests.support import fbserve, fbserve_json
 
 GPU = StepModel(0.011, 0.000075, 8e-8)

@@ -11,16 +11,16 @@ from statistics import fmean
 import pytest
 
 from fbserve.bench.client import Target
-from fbserve.bench.sim.case import Case
-from fbserve.bench.sim.cluster import play, simulate
-from fbserve.bench.systems import SYSTEMS
-from fbserve.bench.traces.catalog import SOURCES, load_trace
-from fbserve.bench.traces.request import Request
-from fbserve.bench.traces.script import Script
-from fbserve.bench.traces.synthetic import generate
-from fbserve.bench.traces.trace import Trace
 from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.targets import Targets
+from fbserve.simulator.case import Case
+from fbserve.simulator.cluster import play, simulate
+from fbserve.simulator.systems import SYSTEMS
+from fbserve.traces.catalog import SOURCES, load_trace
+from fbserve.traces.request import Request
+from fbserve.traces.script import Script
+from fbserve.traces.synthetic import generate
+from fbserve.traces.trace import Trace
 from tests.support import fbserve, fbserve_json
 
 CASE = Case(Trace("t", []), StepModel(0.011, 0.00015, 2e-7), 60_000, Targets(), max_wait=5.0)

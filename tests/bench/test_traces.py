@@ -11,12 +11,12 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from fbserve.bench.traces import catalog, timeline
-from fbserve.bench.traces.catalog import SOURCES, load_trace
-from fbserve.bench.traces.formats import text as text_format
-from fbserve.bench.traces.request import Request
-from fbserve.bench.traces.trace import Trace
 from fbserve.errors import UserError
+from fbserve.traces import catalog, timeline
+from fbserve.traces.catalog import SOURCES, load_trace
+from fbserve.traces.formats import text as text_format
+from fbserve.traces.request import Request
+from fbserve.traces.trace import Trace
 from tests.support.timed_server import serving
 
 ROWS = [(0.0, 1200, 30), (1.5, 45, 7), (2.25, 800, 1500), (62.0, 9, 2)]

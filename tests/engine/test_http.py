@@ -13,10 +13,10 @@ from contextlib import contextmanager, suppress
 import pytest
 import yaml
 
-from fbserve.bench.outcome import Ending
-from fbserve.bench.traces.request import Request
 from fbserve.config.profile import find_profile
+from fbserve.scoring.outcome import Ending
 from fbserve.server.middleware import OPEN_PATHS
+from fbserve.traces.request import Request
 from tests.support import ROOT, eventually, fbserve, fbserve_json, free_port
 from tests.support.server import DEVICE, EMULATED, MODEL, Server, assert_no_quicker, events, tokens
 

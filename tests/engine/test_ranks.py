@@ -3,8 +3,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from fbserve.bench.outcome import Ending
-from fbserve.bench.traces.request import Request
+from fbserve.scoring.outcome import Ending
+from fbserve.traces.request import Request
 from tests.support import eventually, free_port
 from tests.support.server import EMULATED, Server, rank_of, tokens
 

@@ -8,13 +8,13 @@ from statistics import mean
 import pytest
 
 from fbserve.bench.prompts import Prompts
-from fbserve.bench.sim.job import SimJob
-from fbserve.bench.sim.rank import Device
-from fbserve.bench.sim.stock import StockRank
-from fbserve.bench.systems import SYSTEMS
-from fbserve.bench.traces.request import Request, in_stretches
-from fbserve.config.tables import Linear
+from fbserve.device.tables import Linear
 from fbserve.policy.predict.step_time import StepModel
+from fbserve.simulator.job import SimJob
+from fbserve.simulator.rank import Device
+from fbserve.simulator.stock import StockRank
+from fbserve.simulator.systems import SYSTEMS
+from fbserve.traces.request import Request, in_stretches
 from tests.engine.conftest import QUICK
 
 pytestmark = pytest.mark.engine

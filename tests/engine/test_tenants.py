@@ -9,8 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import yaml
 
-from fbserve.bench.traces.request import Request
 from fbserve.server.middleware import OPEN_PATHS
+from fbserve.traces.request import Request
 from tests.engine.test_http import LIST_ROUTES
 from tests.support import eventually, fbserve, fbserve_json
 from tests.support.server import EMULATED, Server, on, tokens

@@ -7,14 +7,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fbserve.bench.sim.calibrate import calibrated
 from fbserve.config.profile import Profile, find_profile, load_profile, save_profile, shipped_names
-from fbserve.config.tables import StepTables, step_shape
+from fbserve.device.tables import StepTables, step_shape
 from fbserve.policy.predict.curve import KNOTS, StepCurve, StepTime, line_through
 from fbserve.policy.predict.estimator import Estimator
 from fbserve.policy.predict.graphs import Graphs
 from fbserve.policy.predict.step_time import Shape, StepModel
 from fbserve.server.fitting import starting_point
+from fbserve.simulator.calibrate import calibrated
 
 LINE = StepModel(0.01, 1e-4, 5e-8, 2e-9)
 MEASURED = [name for name in shipped_names() if find_profile(name).tables]

@@ -8,14 +8,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fbserve.bench.sim.calibrate import calibrated
 from fbserve.config.profile import find_profile
-from fbserve.config.tables import step_shape, timing_of
+from fbserve.device.tables import step_shape, timing_of
 from fbserve.policy.predict.curve import StepCurve, StepTime
 from fbserve.policy.predict.estimator import Estimator
 from fbserve.policy.predict.graphs import Graphs
 from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.scheduler.batch import Batch
+from fbserve.simulator.calibrate import calibrated
 from tests.policy.helpers import policy, prefill, room, stream
 
 FAST = StepModel(0.010, 0.00001, 0.0)  # 15.12 ms for 512 tokens

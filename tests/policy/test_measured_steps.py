@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fbserve.config.profile import find_profile, load_profile
-from fbserve.config.tables import step_shape
+from fbserve.device.tables import step_shape
 from fbserve.policy import tuning
 from fbserve.policy.predict.curve import StepTime
 from fbserve.policy.predict.estimator import Estimator

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from fbserve.policy.bundling import LONGEST_HOLD, Shortage, hold_until
 from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.resources import Resources
 from fbserve.policy.router.coordinator import Coordinator, Placement, Prompt
@@ -13,7 +14,6 @@ from fbserve.policy.router.prefix_index import block_hashes
 from fbserve.policy.router.routing import Refusal
 from fbserve.policy.settings import Settings
 from fbserve.policy.targets import Targets
-from fbserve.server.bundling import LONGEST_HOLD, Shortage, hold_until
 from tests.policy.helpers import policy, prefill
 
 MODEL = StepModel(0.01, 1e-4, 1e-8)

@@ -11,12 +11,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fbserve.bench.compare import configured
-from fbserve.bench.systems import SYSTEMS
 from fbserve.config.reload import reloaded
 from fbserve.config.schema import Config, load_config
 from fbserve.policy.targets import Targets
 from fbserve.server import cpu
 from fbserve.server.journal import Journal
+from fbserve.simulator.systems import SYSTEMS
 from fbserve.supervisor.restarts import PAUSES, STEADY, Restarts
 from tests.support import fbserve
 

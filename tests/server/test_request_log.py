@@ -7,8 +7,6 @@ from math import isnan
 
 import pytest
 
-from fbserve.bench.traces.catalog import load_trace
-from fbserve.bench.traces.matching import parse_columns
 from fbserve.config.schema import Config
 from fbserve.policy.router.coordinator import Coordinator, Prompt
 from fbserve.policy.router.prefix_index import block_hashes
@@ -21,6 +19,8 @@ from fbserve.server.recorder import Recorder
 from fbserve.server.request_log import RequestLog
 from fbserve.server.state import ServerState
 from fbserve.server.ticket import Ticket
+from fbserve.traces.catalog import load_trace
+from fbserve.traces.matching import parse_columns
 from tests.policy.helpers import policy, room
 from tests.support import eventually
 from tests.support.server import tokens

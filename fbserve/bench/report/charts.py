@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, PercentFormatter
 
-from fbserve.bench.capacity import PROMISED
-from fbserve.bench.outcome import Ending, Outcome
-from fbserve.bench.scoring import Run
 from fbserve.policy.targets import Targets
+from fbserve.scoring.capacity import PROMISED
+from fbserve.scoring.outcome import Ending, Outcome
+from fbserve.scoring.run import Run
 
 OURS, GOOD, LATE, GONE = "#0072b2", "#9ecae1", "#e69f00", "#b2182b"
 # Okabe and Ito's colours, which readers with colour blindness can tell apart, then a few more.

@@ -6,14 +6,14 @@ from importlib import resources
 import jinja2
 import matplotlib
 
-from fbserve.bench.capacity import PROMISED
 from fbserve.bench.report import charts
 from fbserve.bench.report.about import RULE, about
 from fbserve.bench.report.sizing import sizing
 from fbserve.bench.report.table import background_table, capacity_table, group_tables, runs_table
 from fbserve.bench.report.verdict import CAUSES, verdict
 from fbserve.bench.result import Result
-from fbserve.bench.scoring import Run
+from fbserve.scoring.capacity import PROMISED
+from fbserve.scoring.run import Run
 
 
 def _in_detail(result: Result) -> list[Run]:

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any, NamedTuple
 
-from fbserve.bench.capacity import LOOSE, PROMISED, bracket, peak, shares_of
 from fbserve.bench.result import MOST_GROUPS, Result
-from fbserve.bench.scoring import Run
+from fbserve.scoring.capacity import LOOSE, PROMISED, bracket, peak, shares_of
+from fbserve.scoring.run import Run
 from fbserve.units import percent
 
 _LATENCIES = {"TTFT ms p50/p99": "ttft_ms", "TPOT ms p50/p99": "tpot_ms", "pause ms p99/max": "pause_ms"}

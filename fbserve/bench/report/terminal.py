@@ -8,7 +8,6 @@ from rich.console import Console
 from rich.table import Table as Grid
 from rich.text import Text
 
-from fbserve.bench.capacity import bracket, shares_of
 from fbserve.bench.report.about import about
 from fbserve.bench.report.sizing import sizing
 from fbserve.bench.report.table import Table, background_table, capacity_table, group_tables, runs_table
@@ -16,6 +15,7 @@ from fbserve.bench.report.verdict import CAUSES, contenders, verdict
 from fbserve.bench.result import Result
 from fbserve.bench.workload import Workload
 from fbserve.files import write_text
+from fbserve.scoring.capacity import bracket, shares_of
 
 _ALWAYS = 5  # columns
 _WORDS = ("system", "class", "tenant", "settings")

@@ -1,9 +1,9 @@
 """A result in a few words."""
 
-from fbserve.bench.capacity import peak
 from fbserve.bench.result import Result
-from fbserve.bench.scoring import Run
-from fbserve.bench.systems import SYSTEMS
+from fbserve.scoring.capacity import peak
+from fbserve.scoring.run import Run
+from fbserve.simulator.systems import SYSTEMS
 from fbserve.units import percent, plural
 
 CAUSES = {

@@ -11,7 +11,7 @@ from vllm.v1.engine import EngineCoreOutput
 
 from fbserve.engine.api.sent import sent_of
 from fbserve.engine.protocols import OpenRequest, Output
-from fbserve.server.bundling import LONGEST_HOLD, hold_until
+from fbserve.policy.bundling import LONGEST_HOLD, hold_until
 
 _NOTHING_ELSE = astuple(EngineCoreOutput("", []))[2:]
 _SOON = 0.01  # what is due within this goes now, which saves waking up for it

@@ -13,7 +13,7 @@ from vllm.v1.outputs import DraftTokenIds
 
 from fbserve.config.document import Origin, Section
 from fbserve.config.profile import Profile, read_tables, tables_as_data
-from fbserve.config.tables import Chunk, timing_of
+from fbserve.device.tables import Chunk, timing_of
 from fbserve.engine import compat
 from fbserve.engine.device.logprobs import Logprobs
 from fbserve.engine.pipeline import Pipeline

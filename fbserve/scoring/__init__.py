@@ -1,0 +1,1 @@
+"""How requests and runs are judged, for real servers and simulated ones alike."""

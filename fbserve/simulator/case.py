@@ -1,0 +1,90 @@
+"""What is simulated: a trace on a device."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from math import inf
+
+from fbserve.config.profile import USUAL_GRAPHS, Profile
+from fbserve.config.schema import Config
+from fbserve.device.tables import StepTables, Timing, timing_of
+from fbserve.policy.predict.graphs import Graphs
+from fbserve.policy.predict.step_time import StepModel
+from fbserve.policy.settings import GPU_SLOTS, GPU_STEP_TOKENS, Overload, targets_of
+from fbserve.policy.targets import Targets
+from fbserve.scoring.capacity import PROMISED
+from fbserve.simulator.noise import WAY_IN
+from fbserve.traces.background import clients_to_fill
+from fbserve.traces.request import Request
+from fbserve.traces.trace import Trace
+
+
+@dataclass(frozen=True)
+class Case:
+    trace: Trace
+    model: StepModel
+    kv_tokens: int
+    targets: Targets
+    ranks: int = 1
+    seed: int = 0
+    max_wait: float = inf
+    step_tokens: int = GPU_STEP_TOKENS
+    slots: int = GPU_SLOTS
+    lockstep: bool = False  # every step lasts as long as the slowest rank's
+    tables: StepTables | None = None  # these give the step times, where there are any
+    graphs: Graphs = USUAL_GRAPHS
+    api_servers: int | None = None  # None leaves their CPU out
+    weights: tuple[tuple[str, float], ...] = ()  # of the tenants between which fbserve shares the ranks
+    shared_caches: frozenset[str] = frozenset()  # the tenants that have no prefix cache of their own
+    classes: Mapping[str, Targets] = field(default_factory=dict)
+    overloads: Mapping[str, Overload] = field(default_factory=dict)  # by class
+    background: Trace | None = None  # the lengths of an endless batch beside the trace
+
+    @classmethod
+    def on(cls, profile: Profile, trace: Trace, targets: Targets, ranks: int = 1, seed: int = 0) -> "Case":
+        case = cls(trace, profile.step, profile.kv_tokens, targets, ranks, seed)
+        return replace(case, step_tokens=profile.step_tokens, slots=profile.slots).timed_like(profile)
+
+    def timed_like(self, profile: Profile) -> "Case":
+        return replace(self, model=profile.step, tables=profile.tables, graphs=profile.graphs)
+
+    def deployed_as(self, config: Config) -> "Case":
+        """With the config's classes, tenants and patience."""
+        return replace(
+            self,
+            max_wait=config.max_wait,
+            weights=tuple(config.settings.weights.items()),
+            shared_caches=frozenset(name for name, tenant in config.tenants.items() if tenant.share_cache),
+            classes=config.classes,
+            overloads=config.overloads,
+        )
+
+    def targets_of(self, request: Request) -> Targets:
+        return targets_of(request.slo_class, self.targets, self.classes)
+
+    @cached_property
+    def batch_clients(self) -> int:
+        """Enough to keep every rank full."""
+        return clients_to_fill(self.background, self.kv_tokens, self.slots, self.ranks) if self.background else 0
+
+    def idle_ttft(self, request: Request) -> float:
+        """On an idle rank that holds all that the request shares with others."""
+        reused = min(request.reused, request.prompt - 1)
+        return WAY_IN + self.timing.seconds(0, 0, [(request.prompt - reused, reused)])
+
+    def is_too_long(self, request: Request) -> bool:
+        """Whether its prompt alone makes it late."""
+        targets, prefill = self.targets_of(request), self.idle_ttft(request)
+        if prefill <= targets.ttft_for(request.prompt):
+            return False
+        decodes = (request.output - 1) * self.timing.seconds(1, request.prompt)
+        return request.stream or prefill + decodes > targets.answer_for(request.prompt, request.output)
+
+    @cached_property
+    def misses_allowed(self) -> int:
+        """Within capacity."""
+        return int((1 - PROMISED) * sum(not self.is_too_long(r) for r in self.trace.replayed if r.scored))
+
+    @cached_property
+    def timing(self) -> Timing:
+        return timing_of(self.model, self.tables, self.graphs)

@@ -1,0 +1,196 @@
+"""A simulated engine whose batches are formed by the policy. Like a real one, it learns from the steps it sees."""
+
+from array import array
+from bisect import bisect_left
+from collections import deque
+from operator import attrgetter
+from typing import Any, cast
+
+from fbserve.device.tables import step_shape
+from fbserve.policy.bundling import hold_until
+from fbserve.policy.predict.conversations import hash_depths
+from fbserve.policy.predict.step_time import Shape
+from fbserve.policy.resources import Resources
+from fbserve.policy.router.rank_view import RankView
+from fbserve.policy.scheduler.driver import Driver
+from fbserve.policy.scheduler.report import Report
+from fbserve.simulator.job import SimJob
+from fbserve.simulator.noise import Draw, Noise
+from fbserve.simulator.rank import Device, Rank, Step
+
+_context = attrgetter("context")
+_left = attrgetter("left")
+# While requests wait and steps stay alike, the plan is kept for this share of the time that it has held.
+_KEPT_SHARE, _KEPT_STEPS = 0.25, 16
+_SAMPLED = 8
+
+
+def _prefix_hashes(job: SimJob) -> list[tuple[int, int]]:
+    places = ((bisect_left(job.ends, depth), depth) for depth in hash_depths(job.prompt) if job.blocks)
+    return [(job.blocks[index] if index < len(job.blocks) else -int(job.id), depth) for index, depth in places]
+
+
+class FairRank(Rank):
+    def __init__(self, device: Device, noise: Noise, policy: Driver) -> None:
+        super().__init__(device, noise)
+        self.policy = policy
+        self.seen = 0  # the last serial taken from the coordinator
+        self.plans = 0
+        self._predicted_free_at = 0.0
+        self._inbox: list[SimJob] = []
+        self._first_tokens: deque[SimJob] = deque()  # in flight
+        self._in_flight: deque[tuple[float, Shape, float, float, int]] = deque()  # end, predicted, seconds, how many
+        self._decodes: list[Any] = []  # of the step decided last
+        self._completed: list[Any] = []
+        self._alike = 0  # steps in a row that held every stream and nothing else
+
+    def _room(self) -> Resources:
+        device = self.device
+        return Resources(
+            device.slots - len(self.running), device.slots, self.cache.free, self.cache.size, device.step_tokens
+        )
+
+    def report(self, now: float) -> Report:
+        return self.policy.report(now, max(now, self._predicted_free_at), self._room())
+
+    def enqueue(self, job: SimJob) -> None:
+        self._inbox.append(job)
+
+    def _look_up(self, job: Any) -> None:
+        if job.blocks or job.hit is not None:
+            hit, job.evictable = self.cache.look_up(job)
+            self.policy.jobs.resize(job, hit, job.tokens - hit)
+
+    def _stop(self, job: SimJob, context: int) -> None:
+        del self.running[job]
+        self.cache.release(job, context, self.policy.is_evicted_first(job))
+
+    def _learn(self, now: float) -> None:
+        policy = self.policy
+        while self._in_flight and self._in_flight[0][0] <= now:
+            _, shape, predicted, seconds, steps = self._in_flight.popleft()
+            policy.landed(shape, predicted, seconds, steps)
+        while self._first_tokens and self._first_tokens[0].first_end <= now:
+            job = self._first_tokens.popleft()
+            policy.jobs.first_token_came(job, job.first_end)
+
+    def _take_in(self, now: float) -> None:
+        policy = self.policy
+        for job in self._inbox:
+            self._look_up(job)
+            job.prefix_hashes = _prefix_hashes(job)
+            policy.add(job, now)
+            self.seen, self._alike = int(job.id), 0
+        self._inbox.clear()
+        for late in cast("list[SimJob]", policy.jobs.past_max_wait(now)):
+            if not late.resident and late.first_token is None:
+                policy.remove(late)
+                late.refused_at, late.retry_after = now, RankView(self.report(now)).retry_after(late.ttft)
+                self._end(late)
+        policy.deferrals.clear()
+        for waiting in policy.next_to_start():
+            self._look_up(waiting)
+
+    def decide(self) -> Step | None:
+        policy, now = self.policy, self.decide_at
+        self.plans += 1
+        self._learn(now)
+        self._take_in(now)
+        start = max(now, self._predicted_free_at)
+        held = {job: job.context for job in (*policy.jobs.prefilling, *policy.jobs.background.prefilling)}
+        batch: Any = policy.plan(start, self._room())
+        for job in batch.preempted:
+            self._stop(job, held.get(job, job.tokens - 1))
+        decodes, chunks = self._carry_out(batch.decodes, batch.chunks)
+        if not (decodes or chunks):
+            return None
+        step = Step(len(decodes), sum(map(_context, decodes)), [(tokens, job.context) for job, tokens in chunks])
+        predicted = policy.step_time.seconds(step_shape(*step[:3]))
+        self._decodes, self._completed = decodes, policy.commit(decodes, chunks, start + predicted)
+        if chunks or self._first_tokens or len(decodes) < len(policy.jobs.streams) or policy.jobs.background:
+            self._alike = 0
+            return step
+        return Step(*step[:3], self._repeats(predicted, batch.limit))
+
+    def _carry_out(self, decodes: list[Any], granted: list[tuple[Any, int]]) -> tuple[list[Any], list[tuple[Any, int]]]:
+        """What vLLM makes of a batch: running requests take their room first, and others start if theirs fits."""
+        cache, preempted = self.cache, False
+        chunks = [(job, tokens) for job, tokens in granted if job.resident]
+        while len(decodes) + sum(tokens for _, tokens in chunks) > cache.free:
+            victim, preempted = next(reversed(self.running)), True
+            decodes = [job for job in decodes if job is not victim]
+            chunks = [chunk for chunk in chunks if chunk[0] is not victim]
+            self._stop(victim, victim.context)
+            self.policy.preempted(victim, victim.tokens)
+        cache.used += len(decodes)
+        for job, tokens in chunks:
+            cache.fill(job, tokens)
+        for job, tokens in () if preempted else [chunk for chunk in granted if not chunk[0].resident]:
+            if (hit := self._start(job)) is None:
+                self.policy.declined(job, cache.free)
+                break
+            self.policy.jobs.resize(job, hit, job.tokens - hit)
+            chunks.append((job, min(tokens, job.pending)))
+            cache.fill(*chunks[-1])
+        return decodes, chunks
+
+    def _repeats(self, predicted: float, limit: float) -> int:
+        """With no one waiting, a step of every stream is chosen again for as long as it is short."""
+        streams = len(self._decodes)
+        most = 1 + min(int(_KEPT_SHARE * self._alike), _KEPT_STEPS)
+        if streams == self.unfinished:
+            to_grow = min(limit, 0.75 * self.policy.settings.tightest.tpot) - predicted
+            most = max(most, int(to_grow / (self.policy.step_time.model.c * streams + 1e-12)))
+        return min(most, min(map(_left, self._decodes)), 1 + self.cache.free // streams)
+
+    def holds(self, now: float, turn: float) -> list[float]:
+        sample = self._decodes[:: len(self._decodes) // _SAMPLED + 1]
+        return [
+            hold_until(job.first_end, job.tpot, len(job.times), now, turn, job.pause - job.tpot) - now for job in sample
+        ]
+
+    def land(self, step: Step, begin: float, ends: list[float], draws: list[Draw]) -> None:
+        steps = len(ends)
+        shape = step_shape(step.decodes, step.context + step.decodes * (steps - 1) // 2, step.chunks)
+        predicted = self.policy.step_time.seconds(shape)
+        self._in_flight.append((ends[max(steps - 2, 0)], shape, predicted, (ends[-1] - begin) / steps, steps))
+        self._predicted_free_at = (ends[-2] if steps > 1 else begin) + predicted
+        self._alike += steps
+        for job in self._send_one(ends[0], draws[0]) if steps == 1 else self._send_many(ends, draws):
+            self._stop(job, job.context)
+            self.policy.remove(job)
+            self._end(job)
+        if not self.unfinished:  # as in vLLM, an empty step follows the last request
+            self._learn(ends[-1])
+            self.policy.plan(ends[-1], self._room())
+
+    def _send_one(self, end: float, draw: Draw) -> list[SimJob]:
+        """Give each job its token, and return those that have had their last."""
+        for job in self._completed:
+            if not job.times:
+                job.first_end = end
+                self._first_tokens.append(job)
+        jobs, done = self._decodes + self._completed, []
+        # vLLM takes in all of a step's tokens, a third of the work, before it sends the first.
+        arrives, per_token = end + draw[1] + draw[2] * len(jobs) / 3, draw[2] * 2 / 3
+        for job in jobs:
+            arrives += per_token
+            job.times.append(arrives)
+            job.engine_times.append(end)
+            job.left -= 1
+            if not job.left:
+                done.append(job)
+        return done
+
+    def _send_many(self, ends: list[float], draws: list[Draw]) -> list[SimJob]:
+        jobs, steps = self._decodes, len(ends)
+        self.cache.used += (steps - 1) * len(jobs)
+        self.policy.commit(jobs, [], ends[-1], steps - 1)
+        middle = len(jobs) * 2 / 3  # of the sending, for all
+        arrivals = array("d", [end + draw[1] + draw[2] * middle for end, draw in zip(ends, draws, strict=True)])
+        in_engine = array("d", ends)
+        for job in jobs:
+            job.times += arrivals
+            job.engine_times += in_engine
+            job.left -= steps
+        return [job for job in jobs if not job.left]

@@ -1,0 +1,156 @@
+"""A model of stock vLLM's scheduler: running requests first, then the queue in order, up to a token budget."""
+
+from array import array
+from bisect import insort
+from collections import deque
+from collections.abc import Sequence
+from heapq import heapify, heappop, heappush
+from itertools import count
+from operator import attrgetter
+
+from fbserve.device.tables import Chunk
+from fbserve.policy.job import Miss
+from fbserve.simulator.job import SimJob
+from fbserve.simulator.noise import Draw, Noise
+from fbserve.simulator.rank import Device, Rank, Step
+
+_order = attrgetter("order")
+_WINDOW_FROM = 0.5  # the share of the cache in use from which vLLM lets cached prompts go first
+
+
+class StockRank(Rank):
+    """Every stream is in every step, so one list of times serves them all, and a step's cost is flat."""
+
+    def __init__(self, device: Device, noise: Noise, threshold: int = 0, window: int = 0, interval: int = 1) -> None:
+        super().__init__(device, noise)
+        self.first_tokens: deque[tuple[float, int]] = deque()  # when each reaches the API server, and its prompt
+        self._threshold = threshold or device.step_tokens
+        self._window = window
+        self._interval = interval
+        self.most_running = 0
+        self._backlog = False  # the last step that could prefill left requests waiting
+        self._serial = count()
+        self._waiting: list[SimJob] = []
+        self._partial: list[SimJob] = []
+        self._streams: dict[SimJob, int] = {}  # with the step that gives its first token not yet in `times`
+        self._context = 0
+        self._last_steps: list[tuple[int, int, SimJob]] = []  # a heap, by the steps after which each stream is done
+        self._ends, self._arrivals = array("d"), array("d")  # of each step, at the engine and at the client
+
+    def enqueue(self, job: SimJob) -> None:
+        job.order = (job.priority, job.arrival, next(self._serial))
+        insort(self._waiting, job, key=_order)
+
+    def tokens_left(self, job: SimJob) -> int:
+        return job.left - len(self._ends) + self._streams.get(job, len(self._ends))
+
+    def decide(self) -> Step | None:
+        cache, budget = self.cache, self.device.step_tokens
+        longest = self._threshold if self.unfinished > 1 else budget
+        preempted = False
+        while cache.free < budget and cache.free < self._running_tokens(longest):
+            preempted = True
+            self._preempt()
+        decodes = len(self._streams)
+        cache.used += decodes
+        budget -= decodes
+        chunks: list[Chunk] = []
+        if self.steps % self._interval and decodes and not self._backlog and (self._partial or self._waiting):
+            return Step(decodes, self._context, chunks)
+        for job in self._partial:
+            budget -= self._compute(job, min(job.pending, longest, budget), chunks)
+        while self._waiting and budget > 0 and not preempted and (started := self._start_next()):
+            budget -= self._compute(started, min(started.pending, longest, budget), chunks)
+        self._backlog = bool(self._waiting)
+        if chunks or preempted:
+            return Step(decodes, self._context, chunks) if chunks or decodes else None
+        # Whoever waits now has no room, and gets none before a stream ends.
+        repeats = min(self._last_steps[0][0] - len(self._ends), 1 + cache.free // decodes)
+        return Step(decodes, self._context, chunks, repeats)
+
+    def _running_tokens(self, longest: int) -> int:
+        return min(
+            len(self._streams) + sum(min(job.pending, longest) for job in self._partial), self.device.step_tokens
+        )
+
+    def _compute(self, job: SimJob, tokens: int, chunks: list[Chunk]) -> int:
+        if tokens > 0:
+            self.cache.fill(job, tokens)
+            chunks.append((tokens, job.context))
+            job.context += tokens
+            job.pending -= tokens
+        return tokens
+
+    def _start_next(self) -> SimJob | None:
+        job, cache = self._waiting[0], self.cache
+        if self._window and cache.used >= _WINDOW_FROM * cache.size:
+            job = max(self._waiting[: self._window], key=cache.hit)
+        if len(self.running) >= self.device.slots or (hit := self._start(job)) is None:
+            job.cause = Miss.KV_FULL
+            return None
+        job.context, job.pending = hit, job.tokens - hit
+        self.most_running = max(self.most_running, len(self.running))
+        self._waiting.remove(job)
+        self._partial.append(job)
+        return job
+
+    def _preempt(self) -> None:
+        """The last in, or under priority scheduling the least urgent."""
+        victim = next(reversed(self.running))
+        if victim.priority:
+            victim = max(self.running, key=_order)
+        if victim in self._streams:
+            self._last_steps = [entry for entry in self._last_steps if entry[2] is not victim]
+            heapify(self._last_steps)
+            self._end_stream(victim)
+        else:
+            self._partial.remove(victim)
+            self._stop(victim, victim.context)
+        victim.cause = Miss.KV_FULL
+        insort(self._waiting, victim, key=_order)
+
+    def _end_stream(self, job: SimJob) -> None:
+        first = self._streams.pop(job)
+        job.times += self._arrivals[first:]
+        job.engine_times += self._ends[first:]
+        job.left -= len(self._ends) - first
+        self._context -= job.tokens - 1
+        self._stop(job, job.tokens - 1)
+
+    def land(self, step: Step, begin: float, ends: list[float], draws: list[Draw]) -> None:
+        completed = [job for job in self._partial if not job.pending] if step.chunks else ()
+        # vLLM sends a step's tokens one by one, those of new streams last. Only for those does the place matter.
+        sent = step.decodes + len(completed)
+        self._arrivals.extend([end + draw[1] + draw[2] * sent for end, draw in zip(ends, draws, strict=True)])
+        self._ends.extend(ends)
+        steps = len(self._ends)
+        self._context += step.decodes * len(ends)
+        self.cache.used += step.decodes * (len(ends) - 1)
+        for job in completed:
+            self._partial.remove(job)
+            self._streams[job] = steps - 1
+            self._context += job.context
+            heappush(self._last_steps, (steps - 1 + job.left, job.order[2], job))
+            if not job.times:
+                self.first_tokens.append((self._arrivals[-1], job.prompt))
+        while self._last_steps and self._last_steps[0][0] == steps:
+            job = heappop(self._last_steps)[2]
+            self._end_stream(job)
+            self._end(job)
+
+
+class StockBalancer:
+    """vLLM's routing: the fewest requests, with a penalty for a queue once the KV cache is over half full."""
+
+    def __init__(self, ranks: Sequence[Rank]) -> None:
+        self._ranks = ranks
+        self._first = -1
+
+    def choose(self, job: SimJob | None = None) -> int:
+        def load(index: int) -> float:
+            rank = self._ranks[index]
+            waiting = rank.unfinished - len(rank.running)
+            return rank.unfinished + waiting * 6 * max(0.0, rank.cache.used / rank.cache.size - 0.5)
+
+        self._first += 1
+        return min(((self._first + i) % len(self._ranks) for i in range(len(self._ranks))), key=load)
