@@ -10,9 +10,10 @@ from benchmarks.store import Cell, Figures
 from fbserve.bench.compare import serving
 from fbserve.bench.live import sweep
 from fbserve.bench.result import Result
+from fbserve.scoring.run import with_control
 from fbserve.simulator.cluster import simulate
 from fbserve.simulator.systems import SYSTEMS
-from fbserve.traces.background import EndlessBatch, with_control
+from fbserve.traces.background import EndlessBatch
 
 # Shares of fbserve's capacity for the chat alone.
 _LOADS = {Spec(DEVICES[1], "azure-2023", REPORTED, 1, 500): 0.9, Spec(DEVICES[2], "qwen", REPORTED, 1, 700): 0.5}

@@ -31,7 +31,7 @@ class Rivals:
         if case.ranks > 1:
             names.insert(2 if case.trace.shares_prefixes else 4, "sticky")
         self._case = case
-        systems = (as_installed(SYSTEMS[name]) if installed else SYSTEMS[name] for name in names)
+        systems = (as_installed(SYSTEMS[name], case.lockstep) if installed else SYSTEMS[name] for name in names)
         self._tuners = {system.name: Tuner(case, system, len(case.trace.requests), warm) for system in systems}
         self._found: dict[tuple[str, float], System] = {}
 

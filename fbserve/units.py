@@ -59,6 +59,8 @@ def describe_targets(targets: Targets) -> str:
     ttft, tpot, pause = map(format_duration, (targets.ttft, targets.tpot, targets.pause))
     if targets.ttft_per_1k_tokens:
         ttft += f" + {format_duration(targets.ttft_per_1k_tokens)} per 1k tokens"
+    if targets.ttft_per_1k_uncached_tokens:
+        ttft += f" + {format_duration(targets.ttft_per_1k_uncached_tokens)} per 1k uncached tokens"
     return f"TTFT {ttft}, TPOT {tpot}, pause {pause}"
 
 

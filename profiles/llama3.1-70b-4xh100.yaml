@@ -1,9 +1,10 @@
 # Written by 'fbserve profile', from aiconfigurator-core 0.12.0 (© NVIDIA, Apache-2.0), with the kernels of vLLM 0.24.0.
 # The tables are its kernel times, resampled and summed over the layers. They are not measured whole steps.
 # Norms, activation and rope come from its formulas, as does prefill over a prior context. kv_tokens is its estimate.
+# host_gb_per_s is 78% of PCIe's nominal speed for each GPU.
 # a_ms to d_ms are the nearest step model, and are used only where 'profile:' names this file.
 # launch_ms is an ASSUMPTION: 0.45 ms for each of 80 layers. 'fbserve calibrate' measures it on a GPU.
-format: 3
+format: 4
 model: meta-llama/Meta-Llama-3.1-70B
 device: "4\xD7 H100"
 tensor_parallel: 4
@@ -13,6 +14,11 @@ b_ms: 0.05053
 c_ms: 2.245e-05
 d_ms: 1.752e-06
 kv_tokens: 558864
+kv_dtype: bfloat16
+kv_bytes_per_token: 327680
+host_gb_per_s: 200.0
+memory_gb: 343.6
+layers: 80
 step_tokens: 8192
 slots: 1024
 graph_tokens: 512

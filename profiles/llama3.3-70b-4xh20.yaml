@@ -3,7 +3,8 @@
 # b: 139 GFLOP a token on 4 devices at 90% of 148 TFLOP/s is 0.26 ms, plus 7% for all-reduces
 # c: 328 kB of KV a token (80 layers, 8 heads of 128, bf16) on 4 devices at 80% of 4,000 GB/s
 # kv_tokens: (384 GB, less the weights and 4 GB of activations) / 328 kB
-format: 1
+# host_gb_per_s: 78% of PCIe's nominal speed for each GPU
+format: 4
 model: meta-llama/Llama-3.3-70B-Instruct
 device: NVIDIA H20
 tensor_parallel: 4
@@ -12,3 +13,7 @@ a_ms: 14.4
 b_ms: 0.28
 c_ms: 0.000026
 kv_tokens: 728000
+kv_dtype: bfloat16
+kv_bytes_per_token: 327680
+host_gb_per_s: 200
+layers: 80

@@ -3,7 +3,8 @@
 # b: 64 GFLOP a token on 2 devices at 90% of 148 TFLOP/s is 0.24 ms, plus 4% for all-reduces
 # c: 262 kB of KV a token (64 layers, 8 heads of 128, bf16) on 2 devices at 80% of 4,000 GB/s
 # kv_tokens: (192 GB, less the weights and 2 GB of activations) / 262 kB
-format: 1
+# host_gb_per_s: 78% of PCIe's nominal speed for each GPU
+format: 4
 model: Qwen/Qwen3-32B
 device: NVIDIA H20
 tensor_parallel: 2
@@ -12,3 +13,7 @@ a_ms: 13.3
 b_ms: 0.25
 c_ms: 0.000041
 kv_tokens: 475000
+kv_dtype: bfloat16
+kv_bytes_per_token: 262144
+host_gb_per_s: 100
+layers: 64

@@ -11,7 +11,7 @@ import pytest
 from fbserve.engine.versions import SUPPORTED
 from tests.support import ROOT
 
-TOOLS = "traces|scoring|simulator|bench|cli"
+TOOLS = "kernels|traces|scoring|simulator|bench|cli"
 
 
 def imports(folder):

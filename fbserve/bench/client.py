@@ -47,7 +47,7 @@ class Target:
             headers["x-slo-class"] = request.slo_class
         elif self.wished:
             overrides = {
-                "ttft": self.wished.ttft_for(request.prompt),
+                "ttft": self.wished.ttft_for(request.prompt, request.reused),
                 "tpot": self.wished.tpot,
                 "pause": self.wished.pause,
             }

@@ -35,6 +35,7 @@ from fbserve.traces.trace import Trace
 
 _FEWEST_SLOTS = 256
 _WINDOW_SINCE = Version("0.35")  # cache_aware_admission_window
+_INTERVAL_SINCE = Version("0.36")  # prefill_schedule_interval, for ranks that are not in lockstep
 
 
 def configured(config: Config, system: System, slots: int = GPU_SLOTS) -> Config:
@@ -94,10 +95,11 @@ def serving(config: Config, system: System, slots: int = GPU_SLOTS, timeout: flo
         yield endpoint
 
 
-def as_installed(system: System) -> System:
+def as_installed(system: System, lockstep: bool) -> System:
     """Without the knobs that this vLLM lacks."""
-    vllm = installed_vllm()
-    return system if vllm and Version(vllm.version) >= _WINDOW_SINCE else system.set(window=0)
+    version = Version(vllm.version if (vllm := installed_vllm()) else "0")
+    system = system if version >= _WINDOW_SINCE else system.set(window=0)
+    return system if version >= _INTERVAL_SINCE or lockstep else system.set(interval=0)
 
 
 class Comparison:
@@ -196,7 +198,7 @@ class Comparison:
     def _tune_and_bench(self, system: System) -> None:
         assert self._case
         self.result.note("Each tuned system has one setting for all rates, chosen in the simulator for capacity.")
-        tuned = Tuner(self._case, as_installed(system)).for_sweep(self._rates)
+        tuned = Tuner(self._case, as_installed(system, self._case.lockstep)).for_sweep(self._rates)
         self._bench(tuned)
         if tuned.step_tokens and not system.step_tokens:
             climb_size(tuned.step_tokens, lambda size: self._adopt_if_better(replace(tuned, step_tokens=size)))

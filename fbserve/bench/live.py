@@ -22,7 +22,7 @@ from fbserve.bench.workload import Workload, sweep_of
 from fbserve.errors import UserError
 from fbserve.policy.job import Miss
 from fbserve.policy.settings import FLEX
-from fbserve.policy.targets import Targets
+from fbserve.policy.targets import BY_LENGTH, Targets
 from fbserve.progress import progress
 from fbserve.scoring.outcome import Ending
 from fbserve.scoring.run import Run, with_control
@@ -191,8 +191,8 @@ def bench(endpoint: Endpoint, workload: Workload) -> Result:
     setup = {"model": endpoint.target.model, **setup}
     result = Result(trace, targets := workload.targets(own), kind, setup, classes=dict(endpoint.target.classes))
     if own and targets != own:  # The server must schedule for the targets that it is scored against.
-        extra = max(targets.ttft_per_1k_tokens - own.ttft_per_1k_tokens, 0.0)
-        endpoint.target.wished = targets.but(ttft_per_1k_tokens=extra)
+        extra = {name: max(getattr(targets, name) - getattr(own, name), 0.0) for name in BY_LENGTH}
+        endpoint.target.wished = targets.but(**extra)
     case = endpoint.case(trace, targets) if endpoint.has_step_model or not workload.loads else None
     loads = workload.loads or (sweep_of(case, sustained_rate(case), LIVE_SWEEP) if case else [])
     name, known = name_of(endpoint.status), case if endpoint.has_step_model else None

@@ -39,19 +39,20 @@ def _with_api_servers(case: Case, system: System, rate: float) -> tuple[int | No
 
 
 def plan(case: Case, system: System, rate: float) -> Plan:
-    case = replace(case, ranks=1, api_servers=None)
-    usual = sustained_rate(case)
+    case, sizes = replace(case, api_servers=None), case.rank_counts(MAX_RANKS)
+    fewest, most = sizes[0], sizes[-1]
+    usual = sustained_rate(case.with_ranks(fewest)) / fewest
 
     @cache
     def on_time(ranks: int, rate: float) -> tuple[System, Run] | None:
-        sized = replace(case, ranks=ranks)
+        sized = case.with_ranks(ranks)
         tuned = Tuner(sized, system).at(rate, enough=case.misses_allowed)
         run = simulate(sized, tuned, rate)
         return (tuned, run) if run.attainment_of_possible() >= PROMISED else None
 
     @cache
     def sustained_by_rank(tuned: System, ranks: int) -> float:
-        return sustained_rate(replace(case, ranks=ranks), tuned) / ranks
+        return sustained_rate(case.with_ranks(ranks), tuned) / ranks
 
     def sustained(ranks: int, tuned: System, run: Run) -> float | None:
         if case.trace.closed_loop:
@@ -62,18 +63,19 @@ def plan(case: Case, system: System, rate: float) -> Plan:
         found = on_time(ranks, rate)
         return bool(found and (sustained(ranks, *found) or rate) >= rate)
 
-    low = int(rate / usual / _MOST_OVER_STOCK)
-    if low >= MAX_RANKS or not on_time(1, min(rate, usual / 1000)):  # Requests miss even with a rank to themselves.
+    # Ranks that share experts each carry more as they become more, so no size can be ruled out for them.
+    low = fewest - 1 if case.shares_experts else int(rate / usual / _MOST_OVER_STOCK)
+    if low >= most or not on_time(fewest, min(rate, usual / 1000)):  # Requests miss even with a rank to themselves.
         return Plan()
     high = low + 1
     while not suffices(high):
-        if high == MAX_RANKS:
+        if high == most:
             return Plan()
-        low, high = high, min(2 * high, MAX_RANKS)
+        low, high = high, min(2 * high, most)
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (low, middle) if suffices(middle) else (middle, high)
     found = on_time(high, rate)
     assert found
-    servers, run = _with_api_servers(replace(case, ranks=high), found[0], rate)
+    servers, run = _with_api_servers(case.with_ranks(high), found[0], rate)
     return Plan(high, servers, (run or found[1]).settled(), sustained(high, *found))

@@ -15,6 +15,7 @@ from fbserve.policy.settings import DEFAULT_CLASS, FLEX
 from fbserve.policy.targets import Targets
 from fbserve.scoring.capacity import LOOSE, PROMISED, bracket, capacity, merit, peak, shares_of, sustained_in
 from fbserve.scoring.run import Run
+from fbserve.simulator.case import Case
 from fbserve.simulator.systems import System
 from fbserve.traces.trace import Trace
 
@@ -161,3 +162,11 @@ def served_by(status: dict[str, Any] | None) -> tuple[str, dict[str, Any]]:
     kind = "emulated" if status["emulated"] else "measured on CPU" if engine["device"].startswith("CPU") else "measured"
     setup = {"device": engine["device"], "ranks": len(status["ranks"]), "vLLM": engine["vllm"]}
     return kind, setup | ({"lockstep": True} if engine.get("lockstep") else {})
+
+
+def options_of(case: Case) -> dict[str, str]:
+    """For a result's set-up. Every system has them alike."""
+    host, drafts = case.host, case.drafts
+    return ({"host cache of a rank": f"{host.tokens:,} tokens"} if host else {}) | (
+        {"drafts": f"{len(drafts.rates)}, giving {drafts.acceptance:.3g} tokens a step"} if drafts else {}
+    )

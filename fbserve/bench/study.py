@@ -95,11 +95,14 @@ def _plan(result: Result, case: Case, systems: list[System], rate: float) -> Non
 
 def study(workload: Workload, deployment: Deployment, systems: list[System], planning: bool) -> Result:
     case = deployment.case(workload)
-    result = Result(case.trace, case.targets, "simulated", deployment.setup(), classes=dict(case.classes))
+    several_ranks = case.ranks > 1 or planning
+    result = Result(
+        case.trace, case.targets, "simulated", deployment.setup(case, several_ranks), classes=dict(case.classes)
+    )
     result.background = case.background
-    for warning in deployment.warnings(case.ranks > 1 or planning):
+    for warning in deployment.warnings(several_ranks):
         result.note(warning)
-    alone = "needs several ranks. Give --ranks." if case.ranks == 1 and not planning else None
+    alone = None if several_ranks else "needs several ranks. Give --ranks."
     systems = list(map(deployment.as_deployed, result.leave_out(systems, lambda each: alone if each.sticky else None)))
     try:
         if planning:

@@ -31,6 +31,7 @@ class Workload:
     tpot: float | None = None
     pause: float | None = None
     ttft_per_1k_tokens: float | None = None
+    ttft_per_1k_uncached_tokens: float | None = None
     seed: int = 0
     as_json: bool = False
     report: Path | None = None

@@ -47,8 +47,7 @@ def command(
         raise click.UsageError(f"{_USAGE}. With --trace, --profile can stand in for it." if trace else _USAGE)
     device = find_profile(profile) if profile else None
     if device and not has_source:
-        parallel = {"vllm": {"tensor_parallel_size": device.tensor_parallel}} if device.tensor_parallel > 1 else {}
-        draft = Draft({"model": device.model, "slo": {}, **parallel}, [])
+        draft = Draft({"model": device.model, "slo": {}, **device.as_config()}, [])
     else:
         draft = _converted(pid, words, path)
     if trace:
@@ -56,7 +55,7 @@ def command(
         from fbserve.init.proposal import profile_for, propose
 
         workload = Workload(trace, SIMULATED_REQUESTS, [rate] if rate else None, columns=columns)
-        draft = propose(draft, workload, profile or profile_for(draft.config["model"]))
+        draft = propose(draft, workload, profile or profile_for(draft.config))
     else:
         draft.notes.append("Set 'slo' to the targets that you have promised, or let --trace LOG propose them.")
     click.echo(draft.text(), nl=False)

@@ -72,7 +72,7 @@ systems_option = click.option(
     metavar="A,B",
     default="vanilla,sarathi,shortest-first,fbserve",
     show_default=True,
-    help="Also: sarathi-capped, sticky, sized-cap, paper, paper-pab, fb-fixed, fb-tokens, fb, fb-pab, "
+    help="Also: sarathi-capped, uncached-first, sticky, sized-cap, paper, paper-pab, fb-fixed, fb-tokens, fb, fb-pab, "
     "fb-vllm-routing and fbserve-vllm-routing.",
 )
 
@@ -116,6 +116,12 @@ def workload_options(requests: int) -> Callable[[Callable[..., None]], Callable[
             type=parse_duration_or_zero,
             metavar="DURATION",
             help="Added to the TTFT for each 1,000 prompt tokens.",
+        ),
+        click.option(
+            "--ttft-per-1k-uncached-tokens",
+            type=parse_duration_or_zero,
+            metavar="DURATION",
+            help="Added to the TTFT for each 1,000 prompt tokens that no earlier request had.",
         ),
         click.option("--seed", type=click.IntRange(0), default=0, help="For generated traces and simulated noise."),
         click.option("--json", "as_json", is_flag=True, help="Print the result as JSON, and nothing else."),

@@ -1,9 +1,11 @@
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import click
 
 from fbserve.cli.options import SIMULATED_REQUESTS, systems_option, workload_options
+from fbserve.units import parse_size
 
 
 def _weights(text: str) -> dict[str, float]:
@@ -16,6 +18,17 @@ def _weights(text: str) -> dict[str, float]:
     return {label(name): weight(value) for name, _, value in pairs}
 
 
+def _host_cache(text: str) -> int:
+    return 0 if text.strip().lower() in ("off", "0") else parse_size(text)
+
+
+def _acceptance(text: str) -> float:
+    with suppress(ValueError):
+        if 1 <= float(text) < 100:
+            return float(text)
+    raise ValueError("write the mean tokens of a step, which is at least 1 and no share, such as 2.4.")
+
+
 @click.command("simulate")
 @workload_options(requests=SIMULATED_REQUESTS)
 @click.option(
@@ -23,7 +36,7 @@ def _weights(text: str) -> dict[str, float]:
     "path",
     type=click.Path(path_type=Path),
     metavar="FILE",
-    help="Take the targets, classes, tenants, ranks and overload settings from the config that you will deploy.",
+    help="Simulate the config that you will deploy: its targets, tenants, ranks, caches and drafts.",
 )
 @click.option("--profile", help="The device: a shipped profile's name, or a file. By default, the config's.")
 @systems_option
@@ -33,7 +46,22 @@ def _weights(text: str) -> dict[str, float]:
     is_flag=True,
     help="Find the fewest ranks and API servers that keep 99% on time at --rate, or at the log's own.",
 )
-@click.option("--lockstep", is_flag=True, help="The ranks step together, as those of a mixture of experts do.")
+@click.option(
+    "--experts",
+    type=click.Choice(["sharded", "replicated"], case_sensitive=False),
+    help="Ranks of an expert model share its experts and step together, as in vLLM, or each has a whole copy.",
+)
+@click.option("--lockstep", is_flag=True, help="The ranks step together, whatever the profile says of its model.")
+@click.option(
+    "--host-cache",
+    type=_host_cache,
+    metavar="SIZE",
+    help="Host memory for KV blocks, of all ranks together, such as 400GB, or off.",
+)
+@click.option("--drafts", type=click.IntRange(0, 32), help="Speculate so many tokens a step, as with MTP or EAGLE.")
+@click.option(
+    "--acceptance", type=_acceptance, metavar="TOKENS", help="The mean tokens that a step with drafts gives a stream."
+)
 @click.option(
     "--context", type=click.IntRange(16), help="The model's context. Conversations end at it: 131072 by default."
 )
@@ -55,6 +83,10 @@ def command(
         raise click.UsageError("--plan sizes for the trace alone. Then give --ranks with --background.")
     if plan and sizes["api_servers"]:
         raise click.UsageError("--plan finds the number of API servers. Leave --api-servers out.")
+    experts = sizes.pop("experts")
+    if sizes["lockstep"] and experts == "replicated":
+        raise click.UsageError("Ranks with replicated experts do not step together. Leave --lockstep out.")
+    sizes["lockstep"] = False if experts == "replicated" else sizes["lockstep"] or None
     config = load_config(path, unset_secret_ok=True, read_profile=not profile) if path else None
     device = find_profile(profile) if profile else config and (config.emulate or config.profile)
     if not device:

@@ -129,6 +129,9 @@ def _render(status: dict[str, Any]) -> RenderableType:
             models.add_row(f"{rank['rank']:4}", coefficients, error, margin, _pauses(*rank["gc"].values()))
         if rank["policy_errors"]:
             notes.append(Text(f"Rank {rank['rank']}: {rank['policy_errors']} policy error(s); see the log.", "red"))
+        if stuck := rank.get("stuck"):
+            waits = f"a request has waited {stuck['seconds']:.0f}s for its {stuck['waits_for']}"
+            notes.append(Text(f"Rank {rank['rank']}: {waits}. That ends at 'stall_timeout'.", "red"))
         if rank["restarts"]:
             notes.append(Text(f"Rank {rank['rank']}: restarted {rank['restarts']} time(s); see the log.", "yellow"))
     servers = status["api_servers"]

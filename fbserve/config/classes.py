@@ -6,7 +6,7 @@ from typing import Any
 from fbserve.config import values
 from fbserve.config.document import Section
 from fbserve.policy.settings import DEFAULT_CLASS, OVERLOADS, Overload
-from fbserve.policy.targets import NAMES, Targets
+from fbserve.policy.targets import BY_LENGTH, NAMES, Targets
 from fbserve.units import parse_duration, parse_duration_or_zero
 
 MAX_CLASSES = 32
@@ -24,7 +24,7 @@ def max_wait(value: Any) -> float:
 def read_targets(section: Section, default: Targets, besides: tuple[str, ...] = ()) -> Targets:
     section.allow((*NAMES, *besides))
     section.expand()
-    readers = dict.fromkeys(NAMES, parse_duration) | {"ttft_per_1k_tokens": parse_duration_or_zero}
+    readers = dict.fromkeys(NAMES, parse_duration) | dict.fromkeys(BY_LENGTH, parse_duration_or_zero)
     return default.but(**{name: section.get(name, read, None) for name, read in readers.items()})
 
 

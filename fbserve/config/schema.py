@@ -8,6 +8,7 @@ from typing import Any
 from fbserve.config import passthrough, values
 from fbserve.config.batches import BatchSettings, read_batches
 from fbserve.config.classes import max_wait, read_classes, read_targets
+from fbserve.config.device_options import DeviceOptions
 from fbserve.config.document import Origin, Section, load_document
 from fbserve.config.env import read_env
 from fbserve.config.limits import RequestLimits, read_limits
@@ -73,6 +74,15 @@ class Config:
             weights={name: each.weight for name, each in self.tenants.items()} | {OTHER: 1.0} if self.tenants else {},
             overloads=self.overloads,
         )
+
+    @property
+    def device_options(self) -> DeviceOptions:
+        return DeviceOptions(self.vllm, self.origin)
+
+    @property
+    def device(self) -> Profile | None:
+        """The emulated one, with the graphs and the KV cache that the options leave it."""
+        return self.emulate and self.device_options.applied_to(self.emulate)
 
     def count(self, option: str) -> int:
         """One of vLLM's sizes that default to 1. A bad value counts as that, until vLLM's parser names it."""

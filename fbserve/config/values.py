@@ -108,6 +108,12 @@ def positive(value: Any) -> float:
     return number
 
 
+def above_zero(value: Any) -> float:
+    if not 0 < (number := non_negative(value)) < 1e9:
+        raise ValueError(f"'{value}' is out of range. Write a number above zero.")
+    return number
+
+
 def ascending(value: Any) -> tuple[float, ...]:
     points = tuple(map(non_negative, value)) if isinstance(value, list) else ()
     if len(points) < 2 or any(low >= high for low, high in pairwise(points)):

@@ -10,12 +10,15 @@ from vllm.engine.arg_utils import AsyncEngineArgs
 from vllm.platforms import current_platform
 from vllm.usage.usage_lib import UsageContext
 
+from fbserve.config.device_options import OFFLOADING
 from fbserve.config.document import ConfigError
 from fbserve.config.schema import Config
 from fbserve.engine import compat, plugins
 from fbserve.engine.blame import blame, blame_for_config
 from fbserve.engine.device import emulated, worker
+from fbserve.engine.device.offloading import is_offloading
 from fbserve.engine.options import actions_of, make_parser, settled, words_for
+from fbserve.errors import UserError
 from fbserve.policy.settings import USUAL_CONTEXT
 from fbserve.runtime.logs import log
 
@@ -27,9 +30,9 @@ def _defaults(config: Config) -> dict[str, Any]:
     options: dict[str, Any] = {"disable_uvicorn_access_log": True}
     if not any("uvicorn" in name for name in config.vllm):
         options["uvicorn_log_level"] = "warning"
-    if config.emulate:
-        context = min(USUAL_CONTEXT, config.emulate.kv_tokens)
-        step_tokens, slots = config.vllm.get("max_num_batched_tokens", config.emulate.step_tokens), config.emulate.slots
+    if device := config.device:
+        context = min(USUAL_CONTEXT, device.kv_tokens)
+        step_tokens, slots = config.vllm.get("max_num_batched_tokens", device.step_tokens), device.slots
         return options | {
             "max_model_len": context,
             "hf_overrides": {"max_position_embeddings": context, "n_positions": context},
@@ -71,8 +74,8 @@ def parse(config: Config, forced: dict[str, Any] | None = None) -> argparse.Name
         ours["scheduler_cls"] = "fbserve.engine.core.scheduler.make_scheduler"
         ours["worker_extension_cls"] = worker.extension_with(config.vllm.get("worker_extension_cls"))
     options = _merged(_defaults(config), config.vllm) | ours | (forced or {})
-    if config.emulate:
-        options["additional_config"] = emulated.additional_config(config.emulate)
+    if device := config.device:
+        options["additional_config"] = emulated.additional_config(device)
     words = []
     for name, value in options.items():
         try:
@@ -102,11 +105,23 @@ def engine_config(config: Config, args: argparse.Namespace) -> tuple[Any, Any]:
         vllm_config = engine_args.create_engine_config(UsageContext.OPENAI_API_SERVER, headless=args.headless)
     except Exception as error:
         raise blame_for_config(config, args, error) from None
-    speculation = vllm_config.speculative_config
-    if config.emulate and speculation and not speculation.synthetic_acceptance_rates:
+    if config.emulate:
+        _check_emulated(config, vllm_config)
+    return engine_args, vllm_config
+
+
+def _check_emulated(config: Config, vllm_config: Any) -> None:
+    speculation, transfer = vllm_config.speculative_config, vllm_config.kv_transfer_config
+    if speculation and not speculation.synthetic_acceptance_rates:
         fix = "Add 'rejection_sample_method: synthetic' and a 'synthetic_acceptance_length', such as 2.5."
         raise config.origin.error(("vllm", "speculative_config"), f"the emulated device can't check drafts. {fix}")
-    return engine_args, vllm_config
+    if vllm_config.cache_config.kv_offloading_size and not is_offloading(vllm_config):
+        problem = f"the emulated device can't play {transfer.kv_connector}. Use vLLM's default, {OFFLOADING}."
+        raise config.origin.error(("vllm", "kv_offloading_size"), problem)
+    try:
+        emulated.device_of(vllm_config)
+    except UserError as error:
+        raise config.origin.error(("emulate",), str(error)) from None
 
 
 class Resolved(NamedTuple):

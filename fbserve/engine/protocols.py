@@ -105,6 +105,7 @@ class Step(Protocol):
 
     num_scheduled_tokens: dict[str, int]
     total_num_scheduled_tokens: int
+    kv_connector_metadata: Any
     scheduled_spec_decode_tokens: Mapping[str, Sequence[int]]
     preempted_req_ids: set[str] | None
     finished_req_ids: set[str]

@@ -89,7 +89,7 @@ def _floor(case: Case, requests: Sequence[Request], share: float) -> Targets:
     per_1k = share * 1000 * float(times[longest].sum() / prompts[longest].sum())
     ttft = max(float(np.quantile(times - per_1k * prompts / 1000, PROMISED)), float(times.min()))
     ttft = max(ttft, _least_fixed(per_1k, float(np.median(prompts))))
-    tpot = case.timing.seconds(1, int(np.quantile(prompts, PROMISED)))
+    tpot = case.idle_tpot(int(np.quantile(prompts, PROMISED)))
     return Targets(ttft, tpot, ttft_per_1k_tokens=per_1k if per_1k >= round_durations()[0] else 0.0)
 
 

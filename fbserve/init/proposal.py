@@ -2,12 +2,14 @@
 
 import shlex
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from math import ceil
 from typing import Any
 
 import numpy as np
 
+from fbserve.bench import contradictions
 from fbserve.bench.deployment import Deployment
 from fbserve.bench.workload import Workload
 from fbserve.config import values
@@ -33,15 +35,21 @@ _MOST_CLASSES = 4
 _LEAST_OF_A_CLASS = 20  # requests
 _APART = 3.0  # A tenant whose prompts take so many times as long as another's needs a class of its own.
 _BUSIEST = 0.9  # The most of what the ranks sustain that the traffic may take.
+_SPECULATION = ("speculative_config", "spec_")
 _SIZES = ("max_model_len", "max_num_batched_tokens", "max_num_seqs")
 
 
-def profile_for(model: str) -> str:
+def profile_for(draft: dict[str, Any]) -> str:
     """The file that this machine measured last for the model, or else the name of the only one that is shipped."""
+    model, gpus = draft["model"], _config(draft).count("tensor_parallel_size")
+
+    def suits(profile: Profile) -> bool:
+        return profile.describes(model) and profile.tensor_parallel == gpus
+
     for path in sorted(cache_folder().glob("*.yaml"), key=lambda path: -path.stat().st_mtime):
-        if (own := load_cached(path)) and own.describes(model) and "emulated" not in own.device:
+        if (own := load_cached(path)) and suits(own) and "emulated" not in own.device:
             return str(path)
-    shipped = [each for each in shipped_profiles() if each.describes(model)]
+    shipped = list(filter(suits, shipped_profiles()))
     if len(shipped) == 1:
         return shipped[0].name
     names = ", ".join(each.name for each in shipped or shipped_profiles())
@@ -50,9 +58,10 @@ def profile_for(model: str) -> str:
 
 def _config(draft: dict[str, Any]) -> Config:
     """As much of the draft as a simulation reads."""
-    sizes = {name: values.size(value) for name, value in draft.get("vllm", {}).items() if name in _SIZES}
+    options = {name: value for name, value in draft.get("vllm", {}).items() if not name.startswith(_SPECULATION)}
+    sizes = {name: values.size(value) for name, value in options.items() if name in _SIZES}
     counts = {key: draft[key] for key in ("ranks", "api_servers") if isinstance(draft.get(key), int)}
-    return Config(draft["model"], vllm=sizes, **counts)
+    return Config(draft["model"], vllm=options | sizes, **counts)
 
 
 def _largest(names: Counter[str]) -> list[str]:
@@ -76,19 +85,32 @@ def _rate(case: Case, given: float | None) -> float:
     return round_rate(given or case.trace.logged_rate or sustained_rate(case) / 2)
 
 
+def _rank_counts(case: Case, rate: float, most: int) -> Iterator[int]:
+    """Those to try, from the fewest that may keep up."""
+    ranks = case.ranks
+    while not case.trace.closed_loop and (lack := rate / _BUSIEST / sustained_rate(case.with_ranks(ranks))) > 1:
+        # Ranks that share experts each carry more as they become more, so those are raised with care.
+        ranks = ceil(ranks * (min(lack, 1.5) if case.shares_experts else lack))
+        if ranks > most or not case.shares_experts:
+            break
+    while ranks <= most:
+        yield ranks
+        ranks = max(min(ceil(1.5 * ranks), most), ranks + 1)
+
+
 def propose(draft: Draft, workload: Workload, device: str) -> Draft:
     """The targets hold for the requests of `workload`, and for a longer run of the same log."""
     profile, config, given = find_profile(device), _config(draft.config), workload.rates[0] if workload.rates else None
+    for name, problem in contradictions.problems(config, profile):
+        raise UserError(f"--trace can't propose targets: the server's {name} {problem}")
     whole = Deployment(profile, config).case(replace(workload, requests=_MOST_REQUESTS))
     if not by_class(whole):
         raise UserError(f"{whole.trace.name} has only flex requests, which need no targets. Give a log of the others.")
     config, rate = _with_classes(config, whole), _rate(whole, given)
-    ranks = config.ranks
-    if not whole.trace.closed_loop:
-        ranks = max(ranks, ceil(rate * ranks / sustained_rate(whole) / _BUSIEST))
+    most = max(whole.rank_counts(MAX_RANKS // 4)[-1], config.ranks)
     sizes = sorted({min(workload.requests, len(whole.trace.requests)), len(whole.trace.requests)})
-    with progress("Trying targets", None, "searches") as advance:
-        while ranks <= MAX_RANKS // 4:
+    with progress("Trying targets", None, "runs") as advance:
+        for ranks in _rank_counts(whole, rate, most):
             deployment = Deployment(profile, replace(config, ranks=ranks))
             cases = [deployment.case(replace(workload, requests=size, quiet=True)) for size in sizes]
             trials = [Trial(case, given or (_rate(case, None) if case.trace.logged_rate else rate)) for case in cases]
@@ -99,10 +121,7 @@ def propose(draft: Draft, workload: Workload, device: str) -> Draft:
                     ["To try this file on the window that simulate takes, or at other rates:", command]
                 )
                 return written
-            ranks = ceil(1.5 * ranks)
-    raise UserError(
-        f"No {MAX_RANKS // 4} ranks of {profile.name} carry {rate:g} requests a second. Give a lower --rate."
-    )
+    raise UserError(f"No {most} ranks of {profile.name} carry {rate:g} requests a second. Give a lower --rate.")
 
 
 def _command(workload: Workload, device: str, rate: float) -> str:
@@ -134,6 +153,8 @@ def _written(draft: Draft, deployment: Deployment, trial: Trial, proposal: Propo
         notes.append("Each tenant here has prompts far longer than the others'. Give it a key, or send its name.")
     elif case.classes:
         notes.append("The classes are the log's own. A request names its class in the header x-slo-class.")
+    if any(name.startswith(_SPECULATION) for name in draft.config.get("vllm", ())):
+        notes.append("The targets are for no drafts. Once you know their acceptance, give it to 'fbserve simulate'.")
     notes += [*case.trace.notes, *replace(deployment, config=None).warnings(case.ranks > 1)]
     if not profile.describes(draft.config["model"]):
         notes.append(f"The profile is of {profile.model}, so the targets may not suit {draft.config['model']}.")
@@ -151,7 +172,7 @@ def _reasons(case: Case, rate: float, profile: Profile, workload: Workload) -> l
     for name, requests in by_class(case).items():
         targets = case.classes.get(name, case.targets)
         usual, long = np.quantile([case.idle_ttft(request) for request in requests], (0.5, PROMISED))
-        step = case.timing.seconds(1, int(np.median([request.prompt for request in requests])))
+        step = case.idle_tpot(int(np.median([request.prompt for request in requests])))
         reasons.append(
             f"{'slo' if name == DEFAULT_CLASS else name}: on an idle rank the median prompt takes {_short(usual)}, "
             f"the longest {1 - PROMISED:.0%} take {_short(long)} or more, and a token takes {_short(step)}. The rest "

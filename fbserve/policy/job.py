@@ -53,6 +53,7 @@ class Job:
     pause: float
     pending: int  # The tokens that a step could compute now: the rest of the prompt, or one plus any drafts.
     streamed: bool = True
+    ttft_per_uncached: float = 0.0  # Added to `ttft` for each token that is `pending` on arrival.
     priority: int = 0  # Lower goes first.
     slo_class: str = DEFAULT_CLASS
     tenant: str = OTHER

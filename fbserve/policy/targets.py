@@ -10,7 +10,8 @@ from typing import NamedTuple
 _PAUSE_TPOTS, _LEAST_PAUSE = 5, 0.25
 _ROUNDING = 1e-9
 NO_TTFT = 1e8  # Seconds. It stands for no target, and is finite so that deadlines can still be subtracted.
-NAMES = ("ttft", "tpot", "pause", "ttft_per_1k_tokens")
+BY_LENGTH = ("ttft_per_1k_tokens", "ttft_per_1k_uncached_tokens")  # These may be zero.
+NAMES = ("ttft", "tpot", "pause", *BY_LENGTH)
 _values = attrgetter(*NAMES)
 
 
@@ -28,6 +29,7 @@ class Targets:
     tpot: float = 0.05
     pause: float = 0.0  # The longest silence between two tokens of a stream. Zero stands for the usual one.
     ttft_per_1k_tokens: float = 0.0
+    ttft_per_1k_uncached_tokens: float = 0.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "pause", self.pause or usual_pause(self.tpot))
@@ -52,17 +54,26 @@ class Targets:
         return replace(self, **changed)
 
     def in_background(self) -> "Targets":
-        return replace(self, ttft=NO_TTFT, ttft_per_1k_tokens=0.0)
+        return replace(self, ttft=NO_TTFT, **dict.fromkeys(BY_LENGTH, 0.0))
 
     def no_tighter_than(self, limit: "Targets") -> "Targets":
         return Targets(*map(max, _values(self), _values(limit)))
 
-    def ttft_for(self, prompt_tokens: int) -> float:
-        return self.ttft + self.ttft_per_1k_tokens * prompt_tokens / 1000
+    @property
+    def ttft_per_uncached(self) -> float:
+        return self.ttft_per_1k_uncached_tokens / 1000
 
-    def answer_for(self, prompt_tokens: int, tokens: int) -> float:
+    def ttft_for(self, prompt_tokens: int, cached_tokens: int = 0) -> float:
+        uncached = prompt_tokens - cached_tokens
+        return self.ttft + self.ttft_per_1k_tokens * prompt_tokens / 1000 + self.ttft_per_uncached * uncached
+
+    def ttft_if_cached(self, prompt_tokens: int) -> float:
+        """The part that is known before any cache is asked."""
+        return self.ttft_for(prompt_tokens, prompt_tokens)
+
+    def answer_for(self, prompt_tokens: int, tokens: int, cached_tokens: int = 0) -> float:
         """How long a whole answer may take, from the request's arrival."""
-        return token_deadline(self.ttft_for(prompt_tokens), self.tpot, tokens)
+        return token_deadline(self.ttft_for(prompt_tokens, cached_tokens), self.tpot, tokens)
 
     def in_ms(self) -> dict[str, float]:
         return {f"{name}_ms": round(getattr(self, name) * 1e3, 3) for name in NAMES}
@@ -91,6 +102,7 @@ class Latencies(NamedTuple):
     tpot: float  # the slowest mean pace from the first token to any later one
     longest_pause: float
     answer: float  # from the arrival to the last token
+    cached_tokens: int = 0
 
 
 class Missed(StrEnum):
@@ -103,9 +115,10 @@ def missed_target(targets: Targets, seen: Latencies) -> Missed | None:
     """The first target that an answer missed under the rule `smooth`. One that is not streamed has one deadline."""
     if targets.background:
         return Missed.PAUSE if seen.longest_pause > targets.pause + _ROUNDING else None
-    if not seen.streamed and seen.answer <= targets.answer_for(seen.prompt_tokens, seen.tokens) + _ROUNDING:
+    ttft = targets.ttft_for(seen.prompt_tokens, seen.cached_tokens)
+    if not seen.streamed and seen.answer <= token_deadline(ttft, targets.tpot, seen.tokens) + _ROUNDING:
         return None
-    if not seen.ttft <= targets.ttft_for(seen.prompt_tokens) + _ROUNDING:
+    if not seen.ttft <= ttft + _ROUNDING:
         return Missed.TTFT
     if not seen.streamed or seen.tpot > targets.tpot + _ROUNDING:
         return Missed.TPOT

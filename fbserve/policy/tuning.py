@@ -101,3 +101,4 @@ SURPRISE, SURPRISES = 0.06, 16  # A relative error, and how many of them bring t
 SPEED_STEPS = 9  # The steps whose median gives the device's speed between refits.
 SPEED_NOISE, SPEED_LIMIT = 0.03, 1.2  # Relative. A smaller change is jitter, and a larger one is left to the refit.
 SLOWDOWN_KEPT = 0.98  # The share of a slowdown that a rank in lockstep still believes after a step that hides it.
+RESUME_GRANT = 64  # The tokens for a request whose KV came from a connector between two plans.

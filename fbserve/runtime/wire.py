@@ -19,6 +19,7 @@ HOLD = "fbserve_hold"  # The method of an engine that stops some sequences, or l
 REFUSED = "refused"  # after `max_wait`
 TURNED_AWAY = "turned_away"  # a provisional one, on arrival
 PROMISED = "promised"  # it has waited `max_wait`, but will be served
+GRAMMAR = "grammar"
 _DRIFT = 2e-4  # more than two hosts' oscillators differ
 
 
@@ -37,6 +38,7 @@ class Tag(NamedTuple):
     provisional: bool = False  # refused by the coordinator, which can't see a KV connector's hits. The engine decides
     tenant: str = OTHER
     debt: float = 0.0  # its tenant's, over all ranks
+    ttft_per_uncached: float = 0.0  # added to `ttft` for each token that the engine finds in no cache
 
 
 class Setup(NamedTuple):
@@ -62,6 +64,13 @@ class Order(NamedTuple):
         return msgspec.convert((extra_args or {}).get(KEY, ()), cls)
 
 
+class Stuck(NamedTuple):
+    """The request that has waited longest for something that is neither time nor room."""
+
+    request_id: str
+    waits_for: str  # "kv_load", "kv_lookup" or "grammar"
+
+
 class StepReport(NamedTuple):
     """Sent by an engine to every API server after each step. Counts run from its start; lists hold what is new."""
 
@@ -77,6 +86,7 @@ class StepReport(NamedTuple):
     gc: Mapping[str, int | float] | None = None  # its counts stay whole
     charges: Mapping[str, float] | None = None  # seconds of the device, by tenant
     background_charges: Mapping[str, float] | None = None  # these add to no debt
+    stuck: Stuck | None = None
 
 
 class Delivery(NamedTuple):

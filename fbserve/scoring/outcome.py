@@ -68,7 +68,9 @@ def judge(
         return outcome
 
     def missed(ttft: float, tpot: float = 0.0, pause: float = 0.0) -> Missed | None:
-        return missed_target(targets, Latencies(request.stream, request.prompt, tokens, ttft, tpot, pause, took))
+        # What the trace repeats counts as cached, so that a server earns no time by losing a prefix.
+        seen = Latencies(request.stream, request.prompt, tokens, ttft, tpot, pause, took, request.reused)
+        return missed_target(targets, seen)
 
     if not (smooth := missed(ttft, worst, pause)):  # It implies the other rules.
         return outcome._replace(rules=RULES)

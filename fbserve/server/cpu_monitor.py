@@ -16,6 +16,7 @@ class CpuMonitor:
         # Since the last tick:
         self.chunks = self.saved = 0
         self.heard: dict[int, StockLoad] = {}
+        self.working: set[int] = set()
         self._server_state = server_state
         self._gc: dict[str, float] = {}
         self._meter, self._shortage, self._cpu = Meter(), Shortage(), 0.0
@@ -40,4 +41,5 @@ class CpuMonitor:
         busy = max(loop, threads)
         self._cpu = busy + (self._cpu - busy) * exp(-seconds / _MEMORY)
         heard, self.heard, self.chunks, self.saved = self.heard, {}, 0, 0
-        self._server_state.peers.tell_all(ApiStats(self.server, self._cpu, self.bundling, self._gc, heard))
+        working, self.working = sorted(self.working), set()
+        self._server_state.peers.tell_all(ApiStats(self.server, self._cpu, self.bundling, self._gc, heard, working))

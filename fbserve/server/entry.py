@@ -66,14 +66,17 @@ class Entry:
     @property
     def latencies(self) -> Latencies:
         ttft, answer = self.first - self.arrived, self.last - self.arrived
-        return Latencies(self.streamed, self.prompt or 0, self.longest, ttft, self.tpot, self.longest_pause, answer)
+        times = ttft, self.tpot, self.longest_pause, answer
+        return Latencies(self.streamed, self.prompt or 0, self.longest, *times, self.cached or 0)
 
     @property
     def at_best(self) -> Latencies:
         """Of one that was cut short: what its client would have seen, had the next token come just as it left."""
         waited = self.ended - self.arrived
         if not self._streams:
-            return Latencies(self.streamed, self.prompt or 0, self.longest + 1, waited, nan, nan, waited)
+            return Latencies(
+                self.streamed, self.prompt or 0, self.longest + 1, waited, nan, nan, waited, self.cached or 0
+            )
         first, latest, count = max(self._streams.values(), key=itemgetter(1))  # The others may have ended.
         pace, pause = max(self._worst, (self.ended - first) / count), max(self.ended - latest, self.longest_pause)
         return self.latencies._replace(tpot=pace, longest_pause=pause)

@@ -2,8 +2,9 @@
 
 from statistics import median
 
-from fbserve.config.profile import USUAL_GRAPHS, Profile
+from fbserve.config.profile import Profile
 from fbserve.device.tables import StepTables
+from fbserve.device.timing import USUAL_GRAPHS
 from fbserve.policy.predict import fit
 from fbserve.policy.predict.curve import ALL_STEPS, STRAIGHT, StepCurve, line_through
 from fbserve.policy.predict.curve_fit import fit_curve
@@ -62,5 +63,5 @@ def starting_point(profile: Profile, graph_tokens: int) -> tuple[StepModel, Step
     """For an engine whose largest graph has `graph_tokens`, which need not be the profile's."""
     model, curve = profile.step, STRAIGHT
     if profile.tables:
-        model, curve = fitted_with_curve(profile.tables.samples(profile.kv_tokens), 0)
+        model, curve = fitted_with_curve(profile.timing.samples(profile.kv_tokens), 0)
     return model, curve._replace(graphs=profile.graphs._replace(tokens=graph_tokens) if graph_tokens else Graphs())

@@ -112,8 +112,8 @@ class Gate:
                 ticket.commit()
                 return pinned or 0, None
             prompts = ticket.prompts[ticket.placed :] if together else [ticket.prompts[index]]
-            ttft = targets.ttft_for(max(prompt.tokens for prompt in prompts))
-            place = partial(self._place, prompts, tenant, ticket.slo_class, ttft, now - ticket.arrived)
+            ttft = targets.ttft_if_cached(max(prompt.tokens for prompt in prompts)), targets.ttft_per_uncached
+            place = partial(self._place, prompts, tenant, ticket.slo_class, *ttft, now - ticket.arrived)
             placed, ticket.refusal = place(pinned, ticket.committed or not together), None
             if isinstance(placed, Refusal):
                 ticket.refusal = placed
@@ -130,7 +130,8 @@ class Gate:
             ticket.commit()
         rank, serial, _ = ticket.placement
         return rank, Tag(
-            ttft=targets.ttft_for(ticket.prompts[index].tokens),
+            ttft=targets.ttft_if_cached(ticket.prompts[index].tokens),
+            ttft_per_uncached=targets.ttft_per_uncached,
             tpot=targets.tpot,
             pause=targets.pause,
             streamed=streamed,
@@ -158,6 +159,7 @@ class Gate:
         tenant: str,
         slo_class: str,
         ttft: float,
+        ttft_per_uncached: float,
         age: float,
         pinned: int | None,
         committed: bool,
@@ -165,7 +167,8 @@ class Gate:
         coordinator = self.server_state.coordinator
         assert coordinator
         with self.server_state.peers.turn():
-            placed = coordinator.place(prompts, ttft, time.monotonic(), pinned, committed, age, tenant, slo_class)
+            now = time.monotonic()
+            placed = coordinator.place(prompts, ttft, now, pinned, committed, age, tenant, slo_class, ttft_per_uncached)
             if isinstance(placed, Placement):
                 reservation = coordinator.views[placed.rank].booked(placed.serial)
                 self.server_state.peers.tell_others(peers.Placed(placed, reservation, prompts))
@@ -177,7 +180,8 @@ class Gate:
             pinned = self._stock_balancer()
         if tag is None:
             return pinned or 0, None
-        placed = self._place([prompt], tag.tenant, tag.slo_class, tag.ttft, tag.sent - tag.arrived, pinned, True)
+        ttft = tag.ttft, tag.ttft_per_uncached
+        placed = self._place([prompt], tag.tenant, tag.slo_class, *ttft, tag.sent - tag.arrived, pinned, True)
         assert isinstance(placed, Placement)
         return placed.rank, tag._replace(serial=placed.serial, committed=True, provisional=False)
 

@@ -123,7 +123,9 @@ class Metrics(Collector):
         seconds = counter("scheduler_seconds", "Time spent forming batches, vLLM's part included.")
         failures = counter("policy_errors", "Exceptions in the policy, each covered by the stock scheduler.")
         coordinator, now = self._server_state.coordinator, time.monotonic()
+        stuck = gauge("rank_stuck_seconds", "For how long a request has been stuck, once that is unusual; else 0.")
         for rank, state in enumerate(self._server_state.ranks):
+            stuck.add_metric([str(rank)], state.stuck["seconds"] if state.stuck else 0)
             if not (coordinator and state.step_report and state.standing is Standing.UP):
                 continue
             account, where = coordinator.views[rank], [str(rank)]
@@ -148,7 +150,7 @@ class Metrics(Collector):
             ):
                 if value is not None:
                     family.add_metric(where, value)
-        yield from (budget, limit, active, slack, error, margin, silent, steps, seconds, failures)
+        yield from (budget, limit, active, slack, error, margin, silent, stuck, steps, seconds, failures)
 
     def _devices(self) -> Iterator[Metric]:
         labels, now = ["rank", "use"], time.monotonic()

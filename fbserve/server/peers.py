@@ -69,6 +69,7 @@ class ApiStats(NamedTuple):
     gc: Mapping[str, int | float] | None = None  # its counts stay whole
     # The ranks that it has heard from. A stock engine writes only to the API servers that have tokens due.
     heard: Mapping[int, StockLoad] | None = None
+    working: Sequence[int] = ()  # Those of them that ran any request. One whose requests all wait writes too.
 
 
 News = Placed | Released | NeverRan | Ended | Paused | WeightsUpdated | WorkersCollected | ApiStats

@@ -41,6 +41,7 @@ class RankState:
     step_report: StepReport | None = None
     progress: int = 0  # grows while the rank gets work done
     stalled: bool = False
+    stuck: dict[str, Any] | None = None  # as status shows it
     stock_load: StockLoad = _NO_LOAD  # where no policy reports
     requests: RequestTallies = field(default_factory=RequestTallies)
     device: DeviceTallies = field(default_factory=DeviceTallies)
@@ -115,7 +116,9 @@ class ServerState:
             return "stalled"
         if self.paused:
             return "paused"
-        return "silent" if self.coordinator and self.coordinator.is_silent(rank, now) else "ok"
+        if self.coordinator and self.coordinator.is_silent(rank, now):
+            return "silent"
+        return "stuck" if self.ranks[rank].stuck else "ok"
 
     def hear(self, rank: int, step_report: StepReport, now: float) -> None:
         state = self.ranks[rank]
@@ -134,7 +137,7 @@ class ServerState:
     def lose(self, rank: int, standing: Standing) -> None:
         state = self.ranks[rank]
         state.standing, state.step_report, state.stalled, state.stock_load = standing, None, False, _NO_LOAD
-        state.device = DeviceTallies()
+        state.device, state.stuck = DeviceTallies(), None
         if self.coordinator:
             self.coordinator.lose(rank)
 
@@ -163,7 +166,7 @@ class ServerState:
                 self.servers[news.server] = news
                 for rank, load in (news.heard or {}).items():
                     state = self.ranks[rank]
-                    state.progress += 1
+                    state.progress += rank in news.working
                     if load.heard_at > state.stock_load.heard_at and state.standing is Standing.UP:
                         state.stock_load = load
 
@@ -250,6 +253,7 @@ class ServerState:
         status: dict[str, Any] = {
             "rank": rank,
             "state": self.rank_state(rank, now),
+            "stuck": state.stuck,
             "restarts": state.restarts,
             "budget_tokens": None,
             "idle_budget_tokens": None,

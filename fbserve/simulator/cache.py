@@ -69,11 +69,11 @@ class KvCache:
         _, shared, idle, own = self._walk(job)
         return min(shared + own, job.tokens - 1), idle + own
 
-    def start(self, job: SimJob) -> int | None:
+    def start(self, job: SimJob, reserved: int = 0) -> int | None:
         """Hold what a job hits, and return its hit. As in vLLM, that is None unless its whole prompt fits."""
         count, shared, idle, own = self._walk(job)
         hit = min(shared + own, job.tokens - 1)
-        if job.tokens - hit + idle + own > self.free:
+        if job.tokens - hit + idle + own > self.free - reserved:
             return None
         if job in self._idle:
             self._forget(job)
@@ -86,11 +86,11 @@ class KvCache:
         self._holds[job] = _Hold(count, hit - own, count)
         return hit
 
-    def fill(self, job: SimJob, tokens: int) -> None:
+    def fill(self, job: SimJob, context: int, tokens: int) -> None:
         """Take room for a job's next chunk. Others can hit it at once. What another has just computed is held twice."""
         self.used += tokens
-        ends, reached, hold = job.ends, job.context + tokens, self._holds[job]
-        for index in range(bisect_right(ends, job.context), len(ends)):
+        ends, reached, hold = job.ends, context + tokens, self._holds[job]
+        for index in range(bisect_right(ends, context), len(ends)):
             block, begin = job.blocks[index], ends[index - 1] if index else 0
             if begin >= reached:
                 break

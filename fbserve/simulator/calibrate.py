@@ -3,7 +3,8 @@
 import asyncio
 from functools import lru_cache
 
-from fbserve.device.tables import Chunk, Timing, step_shape
+from fbserve.device.tables import Chunk, step_shape
+from fbserve.device.timing import Timing
 from fbserve.policy.predict.curve import StepCurve
 from fbserve.policy.predict.fit import Sample
 from fbserve.policy.predict.step_time import StepModel

@@ -49,7 +49,7 @@ class _Replay:
     def __init__(self, case: Case, system: System, script: Script, explain: bool) -> None:
         step_tokens = system.step_tokens or case.step_tokens
         slots = min(system.slots or case.slots, step_tokens)
-        device = Device(case.timing, case.kv_tokens, step_tokens, slots)
+        device = Device(case.timing, case.kv_tokens, step_tokens, slots, case.host, case.drafts)
         noises = [noise(case.seed * 4096 + rank) for rank in range(case.ranks)]
         self.front = (StockFront if system.stock else FairFront)(case, system, device, noises)
         for rank in self.front.ranks if case.lockstep else ():
@@ -70,7 +70,7 @@ class _Replay:
         self._quickest = 0.9 * case.timing.seconds(1, 0)
         self._max_wait = min([case.max_wait, *(own.max_wait or inf for own in case.overloads.values())])
         self.outcomes: dict[int, Outcome] = {}  # by the order of sending
-        self.misses = self.hits = self.prompts = 0
+        self.misses = self.hits = self.host_hits = self.prompts = 0
 
     def run(self, most_misses: float, at_least: float = 0.0) -> None:
         now, ranks, due, batch = 0.0, self.front.ranks, self._due, self.batch
@@ -100,7 +100,7 @@ class _Replay:
         quiet = inf
         for job, (_, request, rank) in self._in_flight.items() if self._case.trace.closed_loop else ():
             pause = max(self._script.pause_after(request), _LEAST_PAUSE)
-            quiet = min(quiet, self.front.ranks[rank].tokens_left(job) * self._quickest + pause)
+            quiet = min(quiet, self.front.ranks[rank].steps_left(job) * self._quickest + pause)
             if job.hit is None:  # it may yet be refused
                 quiet = min(quiet, max(job.arrival + self._max_wait - now, 0.0) + LEAST_RETRY)
         return quiet
@@ -110,18 +110,21 @@ class _Replay:
         job = SimJob(
             "0",
             request.time,
-            targets.ttft_for(prompt),
+            targets.ttft_if_cached(prompt),
             targets.tpot,
             targets.pause,
             prompt,
             request.stream,
+            targets.ttft_per_uncached,
             prompt=prompt,
             left=request.output,
         )
         if self._system.has_priorities:
             job.priority = proxy_priority(self._system, self._case.targets, self._case.classes, request)
         job.slo_class = request.slo_class if request.slo_class in (*self._case.classes, FLEX) else DEFAULT_CLASS
-        job.blocks, job.ends = (request.blocks, request.ends) if request.ends else ((), ())
+        job.blocks, job.ends = (
+            (request.blocks, request.ends) if request.ends and self._case.prefix_caching else ((), ())
+        )
         job.tenant = request.tenant if request.tenant in self._tenants else OTHER
         if self._tenants and request.tenant and request.tenant not in self._case.shared_caches:
             own = self._caches.setdefault(request.tenant, (len(self._caches) + 1) << _PAST_ANY_BLOCK)
@@ -171,6 +174,7 @@ class _Replay:
             self.misses += not (outcome.on_time or outcome.left_out)
             if job.hit is not None:
                 self.hits, self.prompts = self.hits + job.hit, self.prompts + job.prompt
+                self.host_hits += job.host_hit
 
 
 def play(case: Case, system: System, script: Script, load: float, most_misses: float | None = None) -> Run:
@@ -183,6 +187,10 @@ def play(case: Case, system: System, script: Script, load: float, most_misses: f
         "tuning": system.tuning(),
         "prefix_hit_rate": round(replay.hits / max(replay.prompts, 1), 4),
     }
+    if case.host:
+        extras["host_hit_rate"] = round(replay.host_hits / max(replay.prompts, 1), 4)
+    if case.drafts:
+        extras["acceptance"] = round(case.drafts.acceptance, 3)
     if replay.api:
         extras |= {"api_servers": case.api_servers, "api_cpu": round(replay.api.cpu, 3)}
     if replay.batch:

@@ -3,6 +3,7 @@
 from array import array
 from bisect import bisect_left
 from collections import deque
+from itertools import chain, islice, repeat
 from operator import attrgetter
 from typing import Any, cast
 
@@ -14,6 +15,7 @@ from fbserve.policy.resources import Resources
 from fbserve.policy.router.rank_view import RankView
 from fbserve.policy.scheduler.driver import Driver
 from fbserve.policy.scheduler.report import Report
+from fbserve.policy.tuning import RESUME_GRANT
 from fbserve.simulator.job import SimJob
 from fbserve.simulator.noise import Draw, Noise
 from fbserve.simulator.rank import Device, Rank, Step
@@ -23,6 +25,8 @@ _left = attrgetter("left")
 # While requests wait and steps stay alike, the plan is kept for this share of the time that it has held.
 _KEPT_SHARE, _KEPT_STEPS = 0.25, 16
 _SAMPLED = 8
+
+Chunks = list[tuple[Any, int]]
 
 
 def _prefix_hashes(job: SimJob) -> list[tuple[int, int]]:
@@ -40,6 +44,7 @@ class FairRank(Rank):
         self._inbox: list[SimJob] = []
         self._first_tokens: deque[SimJob] = deque()  # in flight
         self._in_flight: deque[tuple[float, Shape, float, float, int]] = deque()  # end, predicted, seconds, how many
+        self._given: deque[tuple[float, list[tuple[SimJob, int]]]] = deque()  # With drafts, by the steps in flight.
         self._decodes: list[Any] = []  # of the step decided last
         self._completed: list[Any] = []
         self._alike = 0  # steps in a row that held every stream and nothing else
@@ -58,12 +63,12 @@ class FairRank(Rank):
 
     def _look_up(self, job: Any) -> None:
         if job.blocks or job.hit is not None:
-            hit, job.evictable = self.cache.look_up(job)
+            hit, job.evictable, job.to_load = self._hit(job)
+            job.loads_first = job.to_load > 0
             self.policy.jobs.resize(job, hit, job.tokens - hit)
 
-    def _stop(self, job: SimJob, context: int) -> None:
-        del self.running[job]
-        self.cache.release(job, context, self.policy.is_evicted_first(job))
+    def _let_go(self, job: SimJob, context: int) -> None:
+        self._stop(job, context, self.policy.is_evicted_first(job))
 
     def _learn(self, now: float) -> None:
         policy = self.policy
@@ -73,6 +78,8 @@ class FairRank(Rank):
         while self._first_tokens and self._first_tokens[0].first_end <= now:
             job = self._first_tokens.popleft()
             policy.jobs.first_token_came(job, job.first_end)
+        while self._given and self._given[0][0] <= now:
+            policy.decoded([(job, self._drafts, tokens) for job, tokens in self._given.popleft()[1]])
 
     def _take_in(self, now: float) -> None:
         policy = self.policy
@@ -85,6 +92,8 @@ class FairRank(Rank):
         for late in cast("list[SimJob]", policy.jobs.past_max_wait(now)):
             if not late.resident and late.first_token is None:
                 policy.remove(late)
+                if late in self.parked:
+                    self.cache.release(late, self._unpark(late))
                 late.refused_at, late.retry_after = now, RankView(self.report(now)).retry_after(late.ttft)
                 self._end(late)
         policy.deferrals.clear()
@@ -100,48 +109,71 @@ class FairRank(Rank):
         held = {job: job.context for job in (*policy.jobs.prefilling, *policy.jobs.background.prefilling)}
         batch: Any = policy.plan(start, self._room())
         for job in batch.preempted:
-            self._stop(job, held.get(job, job.tokens - 1))
-        decodes, chunks = self._carry_out(batch.decodes, batch.chunks)
+            self._let_go(job, held.get(job, job.tokens - 1))
+        decodes, chunks = self._carry_out(batch.decodes, batch.chunks, batch.loads)
         if not (decodes or chunks):
             return None
         step = Step(len(decodes), sum(map(_context, decodes)), [(tokens, job.context) for job, tokens in chunks])
-        predicted = policy.step_time.seconds(step_shape(*step[:3]))
+        predicted = policy.step_time.seconds(step_shape(*step[:3], self._drafts * step.decodes))
         self._decodes, self._completed = decodes, policy.commit(decodes, chunks, start + predicted)
-        if chunks or self._first_tokens or len(decodes) < len(policy.jobs.streams) or policy.jobs.background:
+        for job in self._completed if self._drafts else ():
+            job.pending = 1 + self._drafts
+        if (
+            chunks
+            or self._first_tokens
+            or len(decodes) < len(policy.jobs.streams)
+            or policy.jobs.background
+            or self.loaded
+        ):
             self._alike = 0
             return step
         return Step(*step[:3], self._repeats(predicted, batch.limit))
 
-    def _carry_out(self, decodes: list[Any], granted: list[tuple[Any, int]]) -> tuple[list[Any], list[tuple[Any, int]]]:
+    def _carry_out(self, decodes: list[Any], granted: Chunks, loads: list[Any]) -> tuple[list[Any], Chunks]:
         """What vLLM makes of a batch: running requests take their room first, and others start if theirs fits."""
         cache, preempted = self.cache, False
         chunks = [(job, tokens) for job, tokens in granted if job.resident]
-        while len(decodes) + sum(tokens for _, tokens in chunks) > cache.free:
+        while self.running and len(decodes) * (1 + self._drafts) + sum(tokens for _, tokens in chunks) > cache.free:
             victim, preempted = next(reversed(self.running)), True
             decodes = [job for job in decodes if job is not victim]
             chunks = [chunk for chunk in chunks if chunk[0] is not victim]
-            self._stop(victim, victim.context)
+            self._let_go(victim, victim.context)
             self.policy.preempted(victim, victim.tokens)
         cache.used += len(decodes)
         for job, tokens in chunks:
-            cache.fill(job, tokens)
-        for job, tokens in () if preempted else [chunk for chunk in granted if not chunk[0].resident]:
-            if (hit := self._start(job)) is None:
+            self._fill(job, tokens)
+        # vLLM turns to those that have loaded by itself, before any that the policy offers it.
+        starting = dict.fromkeys(self.loaded, RESUME_GRANT) | dict.fromkeys(loads, 0)
+        starting.update(chunk for chunk in granted if not chunk[0].resident)
+        for job, tokens in () if preempted else starting.items():
+            if len(self.running) >= self.device.slots or not self._begin(job, tokens, chunks):
                 self.policy.declined(job, cache.free)
                 break
-            self.policy.jobs.resize(job, hit, job.tokens - hit)
-            chunks.append((job, min(tokens, job.pending)))
-            cache.fill(*chunks[-1])
         return decodes, chunks
+
+    def _begin(self, job: SimJob, tokens: int, chunks: Chunks) -> bool:
+        """Start a job's load, or add its first chunk to `chunks`. False if it has no room."""
+        if self.host and (to_load := self._hit(job).to_load):
+            if not self._load(job, to_load):
+                return False
+            job.blocked = True
+            self._look_up(job)
+        elif (hit := self._start(job)) is None:
+            return False
+        else:
+            self.policy.jobs.resize(job, hit, job.tokens - hit)
+            chunks.append((job, min(tokens or RESUME_GRANT, job.pending)))
+            self._fill(*chunks[-1])
+        return True
 
     def _repeats(self, predicted: float, limit: float) -> int:
         """With no one waiting, a step of every stream is chosen again for as long as it is short."""
-        streams = len(self._decodes)
+        streams, widest = len(self._decodes), 1 + self._drafts
         most = 1 + min(int(_KEPT_SHARE * self._alike), _KEPT_STEPS)
         if streams == self.unfinished:
             to_grow = min(limit, 0.75 * self.policy.settings.tightest.tpot) - predicted
-            most = max(most, int(to_grow / (self.policy.step_time.model.c * streams + 1e-12)))
-        return min(most, min(map(_left, self._decodes)), 1 + self.cache.free // streams)
+            most = max(most, int(to_grow / (self.policy.step_time.model.c * streams * widest + 1e-12)))
+        return min(most, min(map(_left, self._decodes)) // widest, 1 + self.cache.free // (streams * widest))
 
     def holds(self, now: float, turn: float) -> list[float]:
         sample = self._decodes[:: len(self._decodes) // _SAMPLED + 1]
@@ -151,13 +183,15 @@ class FairRank(Rank):
 
     def land(self, step: Step, begin: float, ends: list[float], draws: list[Draw]) -> None:
         steps = len(ends)
-        shape = step_shape(step.decodes, step.context + step.decodes * (steps - 1) // 2, step.chunks)
+        context = step.context + int(self._acceptance * step.decodes * (steps - 1)) // 2
+        shape = step_shape(step.decodes, context, step.chunks, self._drafts * step.decodes)
         predicted = self.policy.step_time.seconds(shape)
         self._in_flight.append((ends[max(steps - 2, 0)], shape, predicted, (ends[-1] - begin) / steps, steps))
         self._predicted_free_at = (ends[-2] if steps > 1 else begin) + predicted
         self._alike += steps
-        for job in self._send_one(ends[0], draws[0]) if steps == 1 else self._send_many(ends, draws):
-            self._stop(job, job.context)
+        done = self._send_one(ends[0], draws[0]) if steps == 1 else self._send_many(ends, draws)
+        for job in done + self._send_accepted(ends) if self._drafts else done:
+            self._let_go(job, job.context)
             self.policy.remove(job)
             self._end(job)
         if not self.unfinished:  # as in vLLM, an empty step follows the last request
@@ -194,3 +228,20 @@ class FairRank(Rank):
             job.engine_times += in_engine
             job.left -= steps
         return [job for job in jobs if not job.left]
+
+    def _send_accepted(self, ends: list[float]) -> list[SimJob]:
+        """Add the drafts that were accepted beside each token just sent, and return the jobs that they end."""
+        steps, given, done = len(ends), [], []
+        for job in self._decodes:
+            tokens = list(islice(self._yields, steps))
+            if more := min(sum(tokens) - steps, job.left):
+                for times in (job.times, job.engine_times):
+                    times[-steps:] = array("d", chain.from_iterable(map(repeat, times[-steps:], tokens)))[
+                        : steps + more
+                    ]
+                job.context, job.left, self.cache.used = job.context + more, job.left - more, self.cache.used + more
+                done += [] if job.left else [job]
+            given += [(job, each) for each in tokens]
+        # As in an engine, the policy hears of a step's tokens only once it has decided the next.
+        self._given.append((ends[max(steps - 2, 0)], given))
+        return done

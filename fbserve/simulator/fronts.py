@@ -30,7 +30,7 @@ _SCRAPED = 5.0  # seconds between readings of the load ratio
 class StockFront:
     def __init__(self, case: Case, system: System, device: Device, noises: list[Noise]) -> None:
         window = 0 if system.has_priorities else system.window or 0  # vLLM has it only without priorities
-        interval = (case.lockstep and system.interval) or 1
+        interval = system.interval or 1
         self.ranks = [StockRank(device, each, system.threshold or 0, window, interval) for each in noises]
         self._balancer = CacheAwareRouter(self.ranks, system) if system.sticky else StockBalancer(self.ranks)
         self._system = system
@@ -71,8 +71,11 @@ class FairFront:
             weights=dict(case.weights),
             overloads=dict(case.overloads),
         )
-        model, curve = calibrated(case.timing, case.kv_tokens, case.slots, case.graphs.tokens, case.seed)
-        self.ranks = [FairRank(device, each, Driver(settings, StepTime(model, curve, FIRST_MARGIN))) for each in noises]
+        model, curve = calibrated(case.timing, case.kv_tokens, case.slots, case.timing.graphs.tokens, case.seed)
+        drafts = len(case.drafts.rates) if case.drafts else 0
+        self.ranks = [
+            FairRank(device, each, Driver(settings, StepTime(model, curve, FIRST_MARGIN), drafts)) for each in noises
+        ]
         self._coordinator = Coordinator(settings, [rank.report(0.0) for rank in self.ranks], case.kv_tokens, 0.0)
         self._balancer = StockBalancer(self.ranks) if system.routing == "vllm" else None
         self._lockstep, self._has_tenants = settings.lockstep, bool(case.weights)
@@ -84,7 +87,7 @@ class FairFront:
         )
         self._used: Counter[str] = Counter()
         self._ratios: list[float] = []
-        self._hashes = case.trace.shares_prefixes
+        self._hashes = case.trace.shares_prefixes and case.prefix_caching
         self._unique = count(1 << 64, 1 << 32)
         self._placed: dict[SimJob, tuple[Placement, list[Prompt]]] = {}
 
@@ -104,9 +107,8 @@ class FairFront:
                 self._used.update(rank.policy.tenants.take_charges(background=True))
         self._ratios += [coordinator.load.ratio(now)] * (int(now / _SCRAPED) - len(self._ratios))
         prompts = [Prompt(job.prompt, self._blocks(job) if self._hashes else ())]
-        placed = coordinator.place(
-            prompts, job.ttft, now, pinned, age=WAY_IN, tenant=job.tenant, slo_class=job.slo_class
-        )
+        asker = job.tenant, job.slo_class
+        placed = coordinator.place(prompts, job.ttft, now, pinned, False, WAY_IN, *asker, job.ttft_per_uncached)
         if isinstance(placed, Refusal):
             job.retry_after = ceil(placed.retry_after)
             coordinator.load.refused(now)

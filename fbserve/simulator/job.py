@@ -25,7 +25,8 @@ class SimJob(Job):
     engine_times: "array[float]" = field(default_factory=_times)
     ends: Sequence[int] = ()  # of its blocks
     order: tuple[float, float, int] = (0, 0.0, 0)
-    hit: int | None = None  # the tokens that it found cached when it first started
+    hit: int | None = None  # the tokens that it found cached on the GPU when it first started
+    host_hit: int = 0  # and those that it loaded from the host then
 
     @property
     def tokens(self) -> int:

@@ -4,6 +4,7 @@ from bisect import bisect_right
 from statistics import fmean
 
 from fbserve.simulator.case import Case
+from fbserve.simulator.systems import BY_PROMPT, BY_UNCACHED
 
 # Multiples of the tokens that one TPOT can prefill. Beside long contexts, far fewer fit.
 _STEP_TOKENS = (0.06, 0.1, 0.15, 0.22, 0.3, 0.4, 0.5, 0.6, 0.7, 0.77, 0.84, 0.9, 0.95, 1.0, 1.1, 1.3, 2.0, 4.0)
@@ -39,7 +40,7 @@ def grids(case: Case) -> dict[str, list[float]]:
     targets, requests, pace, tokens = case.targets, case.trace.replayed, _pace(case), tokens_in_a_tpot(case)
     prompt, fresh = fmean(r.prompt for r in requests), fmean(max(r.prompt - r.reused, 1) for r in requests)
     # vLLM's cap counts a prompt whole, however much of it is cached.
-    queue = case.ranks * targets.ttft_for(round(prompt)) * tokens / pace * prompt / fresh
+    queue = case.ranks * targets.ttft_for(round(prompt), round(prompt - fresh)) * tokens / pace * prompt / fresh
     own = prompt if case.trace.closed_loop else fresh
     held = min(case.kv_tokens / (own + fmean(r.output for r in requests) / 2), case.slots)
     shares = case.trace.shares_prefixes
@@ -48,7 +49,7 @@ def grids(case: Case) -> dict[str, list[float]]:
         "cap": sorted({max(round(k * queue), 8) for k in _CAPS}),
         "threshold": [*sorted({_rounded(k * tokens) for k in _THRESHOLDS}), 0],
         "slots": [*sorted({max(1, round(k * held)) for k in _SLOTS if k * held < case.slots}), 0],
-        "priority": [1, 0],
+        "priority": [BY_UNCACHED, BY_PROMPT, 0] if shares else [BY_PROMPT, 0],
         "interval": [8, 4, 3, 2, 0],
         "window": [64, 8, 0] if shares else [0],
         **{knob: grid if shares else [0] for knob, grid in _ROUTER.items()},

@@ -5,8 +5,10 @@ from bisect import insort
 from collections import deque
 from collections.abc import Sequence
 from heapq import heapify, heappop, heappush
-from itertools import count
+from itertools import accumulate, count, takewhile
 from operator import attrgetter
+
+import numpy as np
 
 from fbserve.device.tables import Chunk
 from fbserve.policy.job import Miss
@@ -33,7 +35,8 @@ class StockRank(Rank):
         self._waiting: list[SimJob] = []
         self._partial: list[SimJob] = []
         self._streams: dict[SimJob, int] = {}  # with the step that gives its first token not yet in `times`
-        self._context = 0
+        self._reached: dict[SimJob, list[int]] = {}  # With drafts: a stream's tokens after each of those steps.
+        self._context = 0  # Of all streams. With drafts, each counts as growing at the mean rate until it ends.
         self._last_steps: list[tuple[int, int, SimJob]] = []  # a heap, by the steps after which each stream is done
         self._ends, self._arrivals = array("d"), array("d")  # of each step, at the engine and at the client
 
@@ -41,56 +44,73 @@ class StockRank(Rank):
         job.order = (job.priority, job.arrival, next(self._serial))
         insort(self._waiting, job, key=_order)
 
-    def tokens_left(self, job: SimJob) -> int:
-        return job.left - len(self._ends) + self._streams.get(job, len(self._ends))
+    def steps_left(self, job: SimJob) -> int:
+        steps = len(self._reached[job]) if job in self._reached else job.left // (1 + self._drafts)
+        return steps - len(self._ends) + self._streams.get(job, len(self._ends))
 
     def decide(self) -> Step | None:
         cache, budget = self.cache, self.device.step_tokens
         longest = self._threshold if self.unfinished > 1 else budget
         preempted = False
-        while cache.free < budget and cache.free < self._running_tokens(longest):
+        while cache.free < budget and self.running and cache.free < self._running_tokens(longest):
             preempted = True
             self._preempt()
         decodes = len(self._streams)
         cache.used += decodes
-        budget -= decodes
+        budget -= decodes * (1 + self._drafts)
         chunks: list[Chunk] = []
-        if self.steps % self._interval and decodes and not self._backlog and (self._partial or self._waiting):
+        waits = self._waiting or self.loaded
+        if self.steps % self._interval and decodes and not self._backlog and (self._partial or waits):
             return Step(decodes, self._context, chunks)
         for job in self._partial:
             budget -= self._compute(job, min(job.pending, longest, budget), chunks)
-        while self._waiting and budget > 0 and not preempted and (started := self._start_next()):
+        while waits and budget > 0 and not preempted and (started := self._start_next()):
             budget -= self._compute(started, min(started.pending, longest, budget), chunks)
         self._backlog = bool(self._waiting)
-        if chunks or preempted:
+        if chunks or preempted or not decodes:
             return Step(decodes, self._context, chunks) if chunks or decodes else None
         # Whoever waits now has no room, and gets none before a stream ends.
-        repeats = min(self._last_steps[0][0] - len(self._ends), 1 + cache.free // decodes)
+        repeats = min(self._last_steps[0][0] - len(self._ends), 1 + cache.free // (decodes * (1 + self._drafts)))
         return Step(decodes, self._context, chunks, repeats)
 
     def _running_tokens(self, longest: int) -> int:
-        return min(
-            len(self._streams) + sum(min(job.pending, longest) for job in self._partial), self.device.step_tokens
-        )
+        decodes = len(self._streams) * (1 + self._drafts)
+        return min(decodes + sum(min(job.pending, longest) for job in self._partial), self.device.step_tokens)
 
     def _compute(self, job: SimJob, tokens: int, chunks: list[Chunk]) -> int:
         if tokens > 0:
-            self.cache.fill(job, tokens)
+            self._fill(job, tokens)
             chunks.append((tokens, job.context))
             job.context += tokens
             job.pending -= tokens
         return tokens
 
+    def _next_in_line(self) -> SimJob | None:
+        """Those that have loaded go first. Any that must load begin to, and let the next one pass."""
+        cache = self.cache
+        while self._waiting and not self.loaded:
+            job = self._waiting[0]
+            if self._window and cache.used >= _WINDOW_FROM * cache.size:
+                job = max(self._waiting[: self._window], key=cache.hit)
+            if not (self.host and (to_load := self._hit(job).to_load)):
+                return job
+            if len(self.running) >= self.device.slots or not self._load(job, to_load):
+                job.cause = Miss.KV_FULL
+                return None
+            self._waiting.remove(job)
+        return next(iter(self.loaded), None)
+
     def _start_next(self) -> SimJob | None:
-        job, cache = self._waiting[0], self.cache
-        if self._window and cache.used >= _WINDOW_FROM * cache.size:
-            job = max(self._waiting[: self._window], key=cache.hit)
+        if not (job := self._next_in_line()):
+            return None
+        queued = job not in self.parked
         if len(self.running) >= self.device.slots or (hit := self._start(job)) is None:
             job.cause = Miss.KV_FULL
             return None
         job.context, job.pending = hit, job.tokens - hit
         self.most_running = max(self.most_running, len(self.running))
-        self._waiting.remove(job)
+        if queued:
+            self._waiting.remove(job)
         self._partial.append(job)
         return job
 
@@ -109,12 +129,30 @@ class StockRank(Rank):
         victim.cause = Miss.KV_FULL
         insort(self._waiting, victim, key=_order)
 
+    def _grown(self, since: int, until: int) -> int:
+        """What a stream counts as growing by, between so many steps and so many."""
+        return int(until * self._acceptance) - int(since * self._acceptance)
+
+    def _start_stream(self, job: SimJob) -> None:
+        self._streams[job], steps = len(self._ends) - 1, job.left
+        self._context += job.context
+        if self._drafts:
+            self._reached[job] = [*takewhile(job.left.__gt__, accumulate(self._yields, initial=1)), job.left]
+            steps = len(self._reached[job])
+        heappush(self._last_steps, (self._streams[job] + steps, job.order[2], job))
+
     def _end_stream(self, job: SimJob) -> None:
         first = self._streams.pop(job)
-        job.times += self._arrivals[first:]
-        job.engine_times += self._ends[first:]
-        job.left -= len(self._ends) - first
-        self._context -= job.tokens - 1
+        times, ends = self._arrivals[first:], self._ends[first:]
+        if self._drafts:
+            tokens = np.diff(self._reached.pop(job)[: len(ends)], prepend=0)
+            times, ends = (array("d", np.repeat(each, tokens).tobytes()) for each in (times, ends))
+        job.times += times
+        job.engine_times += ends
+        job.left -= len(ends)
+        counted = job.context + self._grown(first + 1, len(self._ends))
+        self._context -= counted
+        self.cache.used += job.tokens - 1 - counted
         self._stop(job, job.tokens - 1)
 
     def land(self, step: Step, begin: float, ends: list[float], draws: list[Draw]) -> None:
@@ -124,13 +162,12 @@ class StockRank(Rank):
         self._arrivals.extend([end + draw[1] + draw[2] * sent for end, draw in zip(ends, draws, strict=True)])
         self._ends.extend(ends)
         steps = len(self._ends)
-        self._context += step.decodes * len(ends)
-        self.cache.used += step.decodes * (len(ends) - 1)
+        grown = self._grown(steps - len(ends), steps)
+        self._context += step.decodes * grown
+        self.cache.used += step.decodes * (grown - 1)
         for job in completed:
             self._partial.remove(job)
-            self._streams[job] = steps - 1
-            self._context += job.context
-            heappush(self._last_steps, (steps - 1 + job.left, job.order[2], job))
+            self._start_stream(job)
             if not job.times:
                 self.first_tokens.append((self._arrivals[-1], job.prompt))
         while self._last_steps and self._last_steps[0][0] == steps:

@@ -11,6 +11,7 @@ from fbserve.traces.request import Request
 
 _BACKGROUND = 10  # A class whose TTFT is this many times the default one is background work.
 _PAST_ANY_PROMPT = 10**8
+BY_PROMPT, BY_UNCACHED = 1, 2  # The values of `priority`.
 
 
 @dataclass(frozen=True)
@@ -25,9 +26,9 @@ class System:
     cap_counts_newcomer: bool = False
     threshold: int | None = None  # vLLM's long_prefill_token_threshold
     slots: int | None = None  # vLLM's max_num_seqs
-    priority: int | None = None  # if not zero, each request's priority is its prompt's length
+    priority: int | None = None  # each request's priority is none, its prompt's length, or that of the uncached part
     window: int | None = None  # vLLM's cache_aware_admission_window
-    interval: int | None = None  # vLLM's prefill_schedule_interval, which is tuned for ranks in lockstep
+    interval: int | None = None  # vLLM's prefill_schedule_interval
     batch_clients: int | None = None  # of an endless batch, which gets the last priority. By default, enough to fill it
     sticky: bool = False  # behind a cache-aware router, whose flags follow
     balance_abs: int | None = None
@@ -84,7 +85,8 @@ SYSTEMS = {
         System("vanilla", "vllm", routing="vllm"),
         System("sarathi", "vllm", routing="vllm", knobs=("step_tokens",)),
         System("sarathi-capped", "vllm", routing="vllm", knobs=("step_tokens", "cap")),
-        System("shortest-first", "vllm", routing="vllm", knobs=_SCHEDULER, priority=1),
+        System("shortest-first", "vllm", routing="vllm", knobs=_SCHEDULER, priority=BY_PROMPT),
+        System("uncached-first", "vllm", routing="vllm", knobs=_SCHEDULER, priority=BY_UNCACHED),
         System("sticky", "vllm", routing="vllm", knobs=(*_SCHEDULER, *_ROUTER), sticky=True),
         System("sized-cap", "vllm", routing="vllm", knobs=("step_tokens", "cap"), cap_counts_newcomer=True),
         System("paper", "paper"),
@@ -122,7 +124,8 @@ def proxy_priority(system: System, default: Targets, classes: Mapping[str, Targe
     if request.slo_class == FLEX:
         return 2 * _PAST_ANY_PROMPT
     is_background = classes.get(request.slo_class, default).ttft >= _BACKGROUND * default.ttft
-    return (request.prompt if system.priority else 1) + (_PAST_ANY_PROMPT if is_background else 0)
+    size = {BY_PROMPT: request.prompt, BY_UNCACHED: 1 + request.prompt - request.reused}.get(system.priority or 0, 1)
+    return size + (_PAST_ANY_PROMPT if is_background else 0)
 
 
 def name_of(status: dict[str, Any] | None) -> str:

@@ -32,7 +32,7 @@ class Tuner:
         self._scanned_near_capacity = False
         self._slicings: list[dict[str, float]] = []  # to try at the next rate
         knobs = system.untuned
-        if knobs and system.stock and case.lockstep and case.ranks > 1:
+        if knobs and system.stock and system.interval is None:
             knobs.append("interval")
         self._grids = {knob: grid for knob, grid in grids(case).items() if knob in knobs}
         self._start = system.set(

@@ -72,7 +72,7 @@ SOURCES = {
         "https://raw.githubusercontent.com/callanjfox/kv-cache-tester/94f6046dfd9c0c8bc0cdb24a5aa6579bac8669bf/"
         "traces/trace_{:04}.json",
         None,
-        Targets(5.0, 0.05),
+        Targets(2.0, 0.05, ttft_per_1k_uncached_tokens=0.2),
     ),
 }
 

@@ -15,7 +15,8 @@ from fbserve.traces.request import Asker, Request, asker
 from fbserve.traces.script import LEAST_RETRY, Script
 from fbserve.traces.trace import Trace
 
-MAX_PAUSE = 60.0
+MAX_PAUSE = 300.0
+_MOST_RETRY = 60.0
 MAX_OPEN = 20_000
 _WARM_UP = 2  # rounds of a usual turn, over which the conversations open
 _FEW = 0.25  # with fewer of the conversations inside the context, lengths are scaled
@@ -80,12 +81,12 @@ class Conversations(Trace):
     @cached_property
     def _means(self) -> tuple[float, ...]:
         turns = list(chain.from_iterable(self.conversations))
-        return tuple(fmean(map(attrgetter(field), turns)) for field in ("pause", "prompt", "output"))
+        return tuple(fmean(map(attrgetter(field), turns)) for field in ("pause", "prompt", "cached", "output"))
 
     def round_seconds(self, targets: Targets) -> float:
         """From one turn to the next, if every answer came just on target."""
-        pause, prompt, output = self._means
-        return pause + targets.ttft_for(round(prompt)) + targets.tpot * (output - 1)
+        pause, prompt, cached, output = self._means
+        return pause + targets.ttft_for(round(prompt), round(cached)) + targets.tpot * (output - 1)
 
     def open_at(self, rate: float, targets: Targets) -> int:
         count = max(1, round(rate * self.round_seconds(targets)))
@@ -171,7 +172,7 @@ class _ClosedLoop(Script):
 
     def after_failure(self, request: Request, now: float, retry_after: float | None = None) -> Request:
         """With no Retry-After, it waits one round, so that a lane that is turned away keeps offering its share."""
-        wait = self._round if retry_after is None else min(retry_after, MAX_PAUSE)
+        wait = self._round if retry_after is None else min(retry_after, _MOST_RETRY)
         return request._replace(time=now + max(wait, LEAST_RETRY))
 
     def pause_after(self, request: Request) -> float:

@@ -10,6 +10,7 @@ _LABELS = {
     "measured on CPU": "Measured on CPU: a real model ran, but this is not a GPU measurement.",
     "measured": "Measured at the client, against a running server.",
 }
+_OPTIONS = ("KV cache type", "host cache of a rank", "drafts")
 RULE = (
     "A stream is on time if its first token meets the TTFT, its mean pace meets the TPOT at every later token, and it "
     "is never silent for longer than the pause. An answer that is not streamed must be whole within the TTFT and a "
@@ -22,7 +23,8 @@ def _what_ran(result: Result) -> str:
     device = str(setup.get("device", "a device that the server does not name")).removeprefix("simulated ")
     size = f"{plural(setup['ranks'], 'rank')} of " if "ranks" in setup else ""
     lockstep = ", in lockstep" if setup.get("lockstep") else ""
-    return f"Ran {', '.join(names) or 'nothing'} with {setup.get('model')} on {size}{device}{lockstep}."
+    options = "".join(f" {name[0].upper()}{name[1:]}: {setup[name]}." for name in _OPTIONS if name in setup)
+    return f"Ran {', '.join(names) or 'nothing'} with {setup.get('model')} on {size}{device}{lockstep}.{options}"
 
 
 def _traffic(result: Result) -> str:

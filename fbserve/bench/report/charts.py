@@ -83,7 +83,7 @@ def _seen(run: Run, field: str) -> list[Outcome]:
 
 def distributions(runs: list[Run], colour: dict[str, str], targets: Targets) -> Figure:
     panels = [
-        ("ttft", "TTFT", None if targets.ttft_per_1k_tokens else targets.ttft),
+        ("ttft", "TTFT", None if targets.ttft_for(1) > targets.ttft else targets.ttft),
         ("worst_tpot", "Worst TPOT", targets.tpot),
         ("longest_pause", "Longest pause", targets.pause),
     ]

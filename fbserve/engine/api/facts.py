@@ -11,6 +11,7 @@ import vllm
 from vllm import envs
 from vllm.platforms import current_platform
 
+from fbserve.config.profile import KV_DTYPES, kv_kind
 from fbserve.config.schema import Config
 from fbserve.engine import compat, environment
 from fbserve.server.calibration import Limits
@@ -44,7 +45,7 @@ def device_name(config: Config) -> str:
 def limits(config: Config, vllm_config: Any) -> Limits:
     context, slots = vllm_config.model_config.max_model_len, vllm_config.scheduler_config.max_num_seqs
     kv_tokens = vllm_config.cache_config.kv_cache_size_tokens or context * slots
-    graph = config.emulate.graphs.tokens if config.emulate else compat.graph_tokens(vllm_config.compilation_config)
+    graph = device.graphs.tokens if (device := config.device) else compat.graph_tokens(vllm_config.compilation_config)
     return Limits(context, kv_tokens, slots, graph)
 
 
@@ -67,8 +68,23 @@ def summary(config: Config, vllm_config: Any) -> dict[str, Any]:
         "lockstep": in_lockstep(vllm_config),
         "generates": model.runner_type == "generate",
         "takes_media": bool(model.is_multimodal_model or model.enable_prompt_embeds),
+        "drafts": vllm_config.num_speculative_tokens,
         "kv_connector": vllm_config.kv_transfer_config and vllm_config.kv_transfer_config.kv_connector,
     }
+
+
+def cache_facts(vllm_config: Any) -> dict[str, Any]:
+    """For a profile. Where layers keep different things, no one size holds for a token, so none is given."""
+    model, parallel, dtype = vllm_config.model_config, vllm_config.parallel_config, vllm_config.cache_config.cache_dtype
+    facts: dict[str, Any] = {"layers": model.get_total_num_hidden_layers()}
+    if not (kind := kv_kind(dtype, KV_DTYPES[0])):
+        return facts
+    facts |= {"kv_dtype": kind, "auto_kv_dtype": kind}
+    if not (model.is_hybrid or model.get_sliding_window()):
+        heads = model.get_num_kv_heads(parallel) * parallel.tensor_parallel_size * (1 if model.use_mla else 2)
+        size = 1 if kind == "fp8" else model.dtype.itemsize
+        facts["kv_bytes_per_token"] = facts["layers"] * heads * model.get_head_size() * size
+    return facts
 
 
 def timing_setup(config: Config, vllm_config: Any) -> dict[str, Any]:
@@ -79,6 +95,7 @@ def timing_setup(config: Config, vllm_config: Any) -> dict[str, Any]:
     extras = {
         "folder": not config.emulate and _folder_description(config.model),
         "tables": config.emulate and config.emulate.tables,
+        "experts": config.emulate and config.emulate.layouts,
         "graphs": config.emulate.graphs if config.emulate else limits(config, vllm_config).graph_tokens,
         "variables": {
             name: value

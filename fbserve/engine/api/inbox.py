@@ -18,6 +18,7 @@ from fbserve.engine.api.transport import Transport
 from fbserve.engine.protocols import OpenRequest, Output, Outputs
 from fbserve.policy.predict.fit import Sample
 from fbserve.runtime import wire
+from fbserve.runtime.logs import log
 from fbserve.server.cpu_monitor import CpuMonitor
 from fbserve.server.errors import HttpError
 from fbserve.server.gate import Gate
@@ -112,7 +113,17 @@ class Inbox:
             if load:
                 state.stock_load = StockLoad(load.num_waiting_reqs, load.num_running_reqs, load.kv_cache_usage, now)
             self._cpu_monitor.heard[rank] = state.stock_load
+            if outputs or state.stock_load.running:
+                self._cpu_monitor.working.add(rank)
         return outputs
+
+    async def end_stuck(self, stuck: wire.Stuck) -> None:
+        """If it is this API server's."""
+        if sent := sent_of(self._states.get(stuck.request_id)):
+            waited = f"waited {self._server_state.config.stall_timeout:g}s (stall_timeout) for its {stuck.waits_for}"
+            log.error("a request %s, and is ended", waited)
+            status, fix = (400, "Simplify its schema.") if stuck.waits_for == wire.GRAMMAR else (500, "Retry.")
+            await self._rescue.refuse(stuck.request_id, sent, HttpError(status, f"The request {waited}. {fix}"))
 
     async def _take_note(self, key: str, note: str) -> None:
         if note in (wire.REFUSED, wire.TURNED_AWAY):

@@ -155,6 +155,8 @@ class Service:
             client.cpu_monitor.tick()
             if stall := watchdog.tick(client.ranks_with_work()):
                 self._ranks.give_up(watchdog.stalled, stall)
+            for stuck in watchdog.timed_out():
+                await client.inbox.end_stuck(stuck)
         client.link.send(control.Broken("the HTTP server stopped" if http.done() else "an API server's client failed"))
         client.fail_open_requests()
         await asyncio.sleep(TICK)

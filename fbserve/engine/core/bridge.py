@@ -22,7 +22,7 @@ from fbserve.policy.settings import DEFAULT_CLASS
 from fbserve.policy.targets import token_deadline
 from fbserve.policy.tuning import FIRST_MARGIN
 from fbserve.runtime.collection import GcOpportunity
-from fbserve.runtime.wire import ClockLink, Setup, Tag
+from fbserve.runtime.wire import GRAMMAR, ClockLink, Setup, Tag
 
 WHOLE = 1 << 40  # the grant of a decode: its token and all its drafts
 _id = attrgetter("id")
@@ -38,7 +38,9 @@ def shape_of(scheduler: Scheduler, scheduled: list[tuple[str, int]], drafted: Co
 
 class Bridge:
     def __init__(self, scheduler: Scheduler, setup: Setup, in_flight: StepsInFlight, now: float) -> None:
-        self.policy = Driver(setup.settings, StepTime(setup.model, setup.curve, FIRST_MARGIN))
+        self.policy = Driver(
+            setup.settings, StepTime(setup.model, setup.curve, FIRST_MARGIN), scheduler.num_spec_tokens
+        )
         self.table = RequestTable(scheduler, self.policy, setup.api_servers)
         self.holds = Holds(scheduler, self.table)
         self.holds_back = False  # The last plan was empty on purpose, as to keep room for requests to come.
@@ -55,6 +57,12 @@ class Bridge:
     @property
     def seen(self) -> tuple[int, ...]:
         return tuple(self.table.last_serials)
+
+    @property
+    def idles_with_reason(self) -> bool:
+        """Whether an empty step is no fault of the rank. A slow grammar is its client's, and must restart nothing."""
+        stuck = self.table.stuck
+        return self.holds_back or bool(stuck and stuck.waits_for == GRAMMAR)
 
     def add(self, request: Request, tag: Tag | None, now: float) -> None:
         if tag is None:

@@ -3,14 +3,15 @@
 from vllm.v1.request import RequestStatus
 
 from fbserve.engine.protocols import Request, Scheduler
+from fbserve.runtime.wire import GRAMMAR
 
 
-def is_being_prepared(scheduler: Scheduler, request: Request) -> bool:
-    """Its KV is loading, or its grammar compiling."""
+def preparation(scheduler: Scheduler, request: Request) -> str | None:
+    """What is still being made ready for it, as `Stuck` names it."""
     if request.status == RequestStatus.WAITING_FOR_REMOTE_KVS:
-        return request.request_id not in scheduler.finished_recving_kv_req_ids
+        return None if request.request_id in scheduler.finished_recving_kv_req_ids else "kv_load"
     compiling = request.status == RequestStatus.WAITING_FOR_STRUCTURED_OUTPUT_GRAMMAR
-    return bool(compiling and request.structured_output_request.grammar is None)
+    return GRAMMAR if compiling and request.structured_output_request.grammar is None else None
 
 
 def waits_for_encoder(scheduler: Scheduler, request: Request, computed: int) -> bool:

@@ -13,7 +13,7 @@ from fbserve.policy.job import Job, Phase
 from fbserve.policy.scheduler.driver import Driver
 from fbserve.policy.targets import token_deadline
 from fbserve.policy.tuning import REST
-from fbserve.runtime.wire import PROMISED, Tag
+from fbserve.runtime.wire import PROMISED, Stuck, Tag
 
 _LOOKUP_LASTS = 0.025
 
@@ -43,7 +43,6 @@ class RequestTable:
         self._resting: dict[EngineJob, float] = {}
         self._with_media: set[EngineJob] = set()
         self._held_back: list[Any] = []  # blocked for this step
-        self._usual = Job("", 0.0, 0.0, 0.0, 0.0, 0, drafts=scheduler.num_spec_tokens)  # A new stream starts as this.
 
     def add(self, request: Request, tag: Tag, arrival: float, now: float) -> None:
         priority = request.priority if self._scheduler.scheduler_config.policy == "priority" else 0
@@ -52,6 +51,7 @@ class RequestTable:
         )
         job.priority, job.committed, job.slo_class, job.serial = priority, tag.committed, tag.slo_class, tag.serial
         job.tenant, job.debt, job.streamed = tag.tenant, tag.debt, tag.streamed
+        job.ttft_per_uncached = tag.ttft_per_uncached
         job.group = self._groups.setdefault(tag.serial, []) if tag.serial else []
         job.group.append(job)
         server = tag.serial % len(self.last_serials)
@@ -60,7 +60,6 @@ class RequestTable:
         self.last_serials[server] = max(self.last_serials[server], tag.serial)
         job.prefix_hashes = caches.prefix_hashes(self._scheduler, request)
         job.adapter = request.lora_request.lora_int_id if request.lora_request else 0
-        job.drafts, job.step_yield = self._usual.drafts, self._usual.step_yield
         if request.mm_features:
             self._with_media.add(job)
         self.jobs[job.id], self._arriving[job] = job, None
@@ -129,7 +128,7 @@ class RequestTable:
         for job in self._held_back:
             job.blocked = job in self._resting
         for job, until in list(self._resting.items()):
-            if until <= now and not obstacles.is_being_prepared(scheduler, job.request):
+            if until <= now and not obstacles.preparation(scheduler, job.request):
                 job.blocked = False
                 del self._resting[job]
         self._held_back = [
@@ -149,8 +148,11 @@ class RequestTable:
                     self._held_back.append(resident)  # The plan may block it for this step.
 
     @property
-    def all_resting(self) -> bool:
-        return len(self._resting.keys() | self._arriving.keys()) == len(self.jobs)
+    def stuck(self) -> Stuck | None:
+        for job in self._resting:
+            if waits_for := obstacles.preparation(self._scheduler, job.request):
+                return Stuck(job.id, waits_for)
+        return next((Stuck(job.id, "kv_lookup") for job in self._arriving), None)
 
     def sync_streams(self) -> None:
         """With speculation, a step takes drafts and gives any number of tokens, so counting steps won't do."""
@@ -164,16 +166,8 @@ class RequestTable:
     def decoded(self, step: StepInFlight, outputs: list[Output]) -> None:
         """Learn what speculation gave each stream in a step."""
         drafts, decodes = step.output.scheduled_spec_decode_tokens, {job.id: job for job in step.decodes}
-        checked = given = count = 0
-        for output in outputs:
-            job, tokens = decodes.get(output.request_id), len(output.new_token_ids)
-            if job and job.phase is Phase.DECODE and tokens:
-                drafted = len(drafts.get(job.id, ()))
-                job.decoded(drafted, tokens)
-                self._policy.jobs.expect(job, job.deadline + (tokens - 1) * job.tpot)
-                checked, given, count = checked + drafted, given + tokens, count + 1
-        if count:
-            self._usual.decoded(checked / count, given / count)
+        given = ((each.request_id, len(each.new_token_ids)) for each in outputs if each.request_id in decodes)
+        self._policy.decoded((decodes[key], len(drafts.get(key, ())), tokens) for key, tokens in given)
 
     def refusals(self, now: float) -> list[EngineJob]:
         """The jobs to refuse after `max_wait`. The client of one that will be served may have its headers now."""

@@ -16,13 +16,13 @@ from fbserve.engine import compat
 from fbserve.engine.core.bridge import WHOLE, Bridge, shape_of
 from fbserve.engine.core.in_flight import StepInFlight, StepsInFlight
 from fbserve.engine.protocols import Request, Step
+from fbserve.policy.tuning import RESUME_GRANT
 from fbserve.runtime import wire
 from fbserve.runtime.collector import Collector
 from fbserve.runtime.logs import log, set_up_logging
 
 T = TypeVar("T")
 
-_RESUME_GRANT = 64  # for a request whose KV came from a connector between two plans
 _IDLE_STEPS = 3
 _QUIET = 0.1  # Seconds between reports that have no news.
 
@@ -170,7 +170,7 @@ class FairScheduler(Scheduler):
             return tokens
         grant = self._grants.get(request.request_id)
         if grant is None:
-            grant = 0 if request.status == RequestStatus.RUNNING else _RESUME_GRANT
+            grant = 0 if request.status == RequestStatus.RUNNING else RESUME_GRANT
         if not grant:
             return 0
         # vLLM cuts back a chunk that ends off its alignment, or that leaves too short a tail, and perhaps to nothing.
@@ -227,8 +227,7 @@ class FairScheduler(Scheduler):
             self._guarded(self.bridge.landed, *landed, now)
         elif landed and landed[1]:
             self._samples.append((*landed[0].shape, landed[1]))
-        waits = self.bridge and (self.bridge.holds_back or self.bridge.table.all_resting)  # which is no stall
-        self._steps += bool(scheduler_output.num_scheduled_tokens or waits)
+        self._steps += bool(scheduler_output.num_scheduled_tokens or (self.bridge and self.bridge.idles_with_reason))
         self._seconds += time.monotonic() - now
 
         outputs: dict[int, Any] = super().update_from_output(scheduler_output, *args, **kwargs)
@@ -270,6 +269,7 @@ class FairScheduler(Scheduler):
             policy_errors=self._errors,
             deferrals=deferrals,
             gc=self._gc,
+            stuck=bridge.table.stuck,
             charges=policy.tenants.take_charges(),
             background_charges=policy.tenants.take_charges(background=True),
         )

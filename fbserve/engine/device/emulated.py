@@ -1,25 +1,25 @@
 """The emulated device: an executor that loads no weights, and takes a profile's time for each step."""
 
-import json
 import random
 import time
 from concurrent.futures import Future
 from typing import Any
 
+import msgspec
 import torch
 from vllm.distributed.utils import stateless_init_torch_distributed_process_group
 from vllm.v1.executor.abstract import Executor
 from vllm.v1.outputs import DraftTokenIds
 
-from fbserve.config.document import Origin, Section
-from fbserve.config.profile import Profile, read_tables, tables_as_data
-from fbserve.device.tables import Chunk, timing_of
+from fbserve.config.profile import Profile
+from fbserve.device.drafts import Drafts, needs_a_drafter
+from fbserve.device.tables import Chunk
+from fbserve.device.timing import Part
 from fbserve.engine import compat
 from fbserve.engine.device.logprobs import Logprobs
+from fbserve.engine.device.offloading import HostCopies, is_offloading
 from fbserve.engine.pipeline import Pipeline
 from fbserve.engine.protocols import Step
-from fbserve.policy.predict.graphs import Graphs
-from fbserve.policy.predict.step_time import StepModel
 
 CONFIG_KEY = "fbserve_emulate"
 NOISE = 0.02
@@ -28,9 +28,23 @@ _WORDS = range(1000, 1050)  # ordinary tokens in common vocabularies
 
 def additional_config(profile: Profile) -> dict[str, Any]:
     """The option of vLLM that brings the device to the engines."""
-    tables = profile.tables and json.dumps(tables_as_data(profile.tables), separators=(",", ":"))
-    device = {"step": list(profile.step), "graphs": list(profile.graphs), "kv_tokens": profile.kv_tokens}
-    return {CONFIG_KEY: device | {"tables": tables}}
+    return {CONFIG_KEY: msgspec.json.encode(profile).decode()}
+
+
+def _drafts(vllm_config: Any) -> Drafts | None:
+    speculation = vllm_config.speculative_config
+    return speculation and Drafts(tuple(speculation.synthetic_acceptance_rates), needs_a_drafter(speculation.method))
+
+
+def device_of(vllm_config: Any) -> Profile:
+    """The profile, laid out as vLLM will run it. Only a model with experts makes its ranks share anything."""
+    profile = msgspec.json.decode(vllm_config.additional_config[CONFIG_KEY], type=Profile)
+    parallel = vllm_config.parallel_config
+    ranks = parallel.data_parallel_size if vllm_config.model_config.is_moe else 1
+    profile = profile.sharded_over(ranks, profile.expert_parallel or parallel.enable_expert_parallel)
+    if is_offloading(vllm_config):
+        profile.host_tier(0)  # It says what the profile lacks.
+    return profile.drafting(_drafts(vllm_config))
 
 
 class _Step(Future[Any]):
@@ -63,15 +77,18 @@ class EmulatedExecutor(Executor):
     supports_pp = True
 
     def _init_executor(self) -> None:
-        device = self.vllm_config.additional_config[CONFIG_KEY]
-        tables = device.get("tables") and read_tables(Section(Origin(), (), json.loads(device["tables"])))
-        self._timing = timing_of(StepModel(*device["step"]), tables, Graphs(*device["graphs"]))
-        block_size = self.cache_config.block_size
-        layer, block_bytes = compat.attention_layer(block_size)
+        profile, block_size = device_of(self.vllm_config), self.cache_config.block_size
+        self._timing, self._drafts = profile.timing, _drafts(self.vllm_config) or Drafts(())
+        offloads = is_offloading(self.vllm_config)
+        self._copies = (
+            HostCopies(profile.host_tier(0), block_size, self.parallel_config.world_size) if offloads else None
+        )
+        # No memory stands behind the layer. It has its true size only so that vLLM fits the right tokens in the host.
+        layer, block_bytes = compat.attention_layer(block_size, (offloads and profile.kv_bytes_per_token) or 0)
         self._answers: dict[str, Any] = {
             **{method: {"layer": layer} for method in compat.LAYER_METHODS},
             "get_supported_kv_cache_layouts": ["LBNHC"],
-            "determine_available_memory": (device["kv_tokens"] // block_size + 1) * block_bytes,
+            "determine_available_memory": (profile.kv_tokens // block_size + 1) * block_bytes,
             "get_supported_tasks": ("generate",),
             "extensible_kv_cache_unsupported_reason": "the device is emulated",
         }
@@ -80,9 +97,8 @@ class EmulatedExecutor(Executor):
         self._token_at: dict[str, float] = {}  # when each request's last token leaves the device
         self._sampling: list[str] = []
         self._logprobs = Logprobs(self.model_config.get_vocab_size())
-        parallel, speculation = self.parallel_config, self.speculative_config
+        parallel = self.parallel_config
         self._device = Pipeline(parallel.pipeline_parallel_size)
-        self._acceptance: list[float] = speculation.synthetic_acceptance_rates if speculation else []
         # vLLM tells an independent rank that it is the only one.
         self._peers = _meet(parallel) if parallel.data_parallel_size > 1 else None
         self._step = _Step(None, 0.0)
@@ -104,19 +120,21 @@ class EmulatedExecutor(Executor):
     def check_health(self) -> None:
         pass
 
-    def _run(self, seconds: float, ready: float = 0.0) -> float:
-        """Start a step, and return its end. In lockstep, a rank first meets the others, and takes the longest time."""
-        seconds *= self._random.gauss(1, NOISE)
+    def _run(self, part: Part, ready: float = 0.0) -> float:
+        """Start a step, and return its end. In lockstep, a rank first hears what the others bring to it."""
+        parts, noise = [part], self._random.gauss(1, NOISE)
         if self._peers:
-            longest = torch.tensor([seconds], dtype=torch.float64)
-            torch.distributed.all_reduce(longest, torch.distributed.ReduceOp.MAX, self._peers)
-            seconds = longest.item()
-        return self._device.run(max(ready, time.monotonic()), seconds)
+            rows = torch.zeros(self._peers.size(), len(part) + 1, dtype=torch.float64)
+            rows[self._peers.rank()] = torch.tensor([*part, noise], dtype=torch.float64)
+            torch.distributed.all_reduce(rows, group=self._peers)
+            parts = [Part(int(tokens), bool(prefills), *times) for tokens, prefills, *times, _ in rows.tolist()]
+            noise = rows[0, -1].item()
+        return self._device.run(max(ready, time.monotonic()), noise * self._timing.together(parts))
 
     def execute_dummy_batch(self) -> None:
         """What a rank with no work runs, so that the others can."""
         previous = _Step(None, self._device.free_at)
-        self._run(self._timing.seconds(1, 0))
+        self._run(self._timing.idle)
         previous.result()
 
     def execute_model(self, scheduler_output: Step, non_block: bool = False) -> Any:
@@ -141,26 +159,26 @@ class EmulatedExecutor(Executor):
                 context, all_drafts = context + computed[request_id], all_drafts + tokens - 1
             length = self._lengths[request_id]
             if reached >= length:
-                self._lengths[request_id] += 1 + self._accepted(drafts)
+                self._lengths[request_id] += min(self._drafts.tokens(self._random.random()), 1 + drafts)
             sampled.append([_WORDS[place % len(_WORDS)] for place in range(length, self._lengths[request_id])])
 
         end = self._device.free_at
         self._sampling = [request_id for request_id, tokens in zip(scheduled, sampled, strict=True) if tokens]
+        copies = self._copies
+        awaited = copies.begin(scheduler_output.kv_connector_metadata, time.monotonic(), end) if copies else 0.0
         if scheduled:
-            inputs_at = max(self._token_at.get(request_id, 0.0) for request_id in scheduled)
-            end = self._run(self._timing.seconds(len(scheduled) - len(chunks), context, chunks, all_drafts), inputs_at)
+            inputs_at = max(awaited, *(self._token_at.get(request_id, 0.0) for request_id in scheduled))
+            end = self._run(self._timing.part(len(scheduled) - len(chunks), context, chunks, all_drafts), inputs_at)
             self._token_at |= dict.fromkeys(self._sampling, end)
         keys = list(scheduled)
-        self._step = _Step(compat.step_output(keys, sampled, **self._logprobs.of_step(keys, sampled)), end)
+        fields = self._logprobs.of_step(keys, sampled)
+        if copies:
+            fields["kv_connector_output"] = copies.ended(max(time.monotonic(), awaited))
+        self._step = _Step(compat.step_output(keys, sampled, **fields), end)
         return self.sample_tokens(None, non_block)
 
-    def _accepted(self, drafts: int) -> int:
-        """Each rate is the chance that a draft and all before it are accepted."""
-        draw = self._random.random()
-        return sum(draw < rate for rate in self._acceptance[:drafts])
-
     def take_draft_token_ids(self) -> Any:
-        return DraftTokenIds(self._sampling, [[_WORDS[0]] * len(self._acceptance) for _ in self._sampling])
+        return DraftTokenIds(self._sampling, [[_WORDS[0]] * len(self._drafts.rates) for _ in self._sampling])
 
     def sample_tokens(self, grammar_output: Any, non_block: bool = False) -> Any:
         return self._step if non_block else self._step.result()

@@ -59,6 +59,7 @@ class Rig:
         targets, now = targets or self._config.slo, time.monotonic()
         tag = wire.Tag(
             ttft=targets.ttft,
+            ttft_per_uncached=targets.ttft_per_uncached,
             tpot=targets.tpot,
             pause=targets.pause,
             streamed=streamed,

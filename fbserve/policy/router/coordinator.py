@@ -112,13 +112,14 @@ class Coordinator:
         age: float = 0.0,
         tenant: str = OTHER,
         slo_class: str = DEFAULT_CLASS,
+        ttft_per_uncached: float = 0.0,
     ) -> Placement | Refusal:
         """Admit all of `prompts` to one rank, or none. `rank` pins the choice, and `age` is the TTFT already used."""
-        request, views, settings = (
-            self._request(prompts, ttft, age, now, tenant),
-            self.views,
-            self._settings.of(slo_class),
-        )
+        request, views = self._request(prompts, ttft, age, now, tenant), self.views
+        settings = self._settings.of(slo_class)
+        # It goes by the longest prefix on any rank, so that sending a prompt where it is cold earns no time.
+        uncached = (request.tokens - max(request.cached.values(), default=0)) / len(prompts)
+        request = request._replace(ttft=ttft + ttft_per_uncached * uncached)
         ranks = routing.heard(views, now, self._silence, self._lost) if rank is None else [rank]
         chosen: int | Refusal | None
         if is_flex(ttft):

@@ -28,7 +28,7 @@ from fbserve.policy.settings import DEFAULT_CLASS, Settings
 
 
 class Driver:
-    def __init__(self, settings: Settings, step_time: StepTime) -> None:
+    def __init__(self, settings: Settings, step_time: StepTime, drafts: int = 0) -> None:
         self.estimator = Estimator(step_time, settings.tightest.tpot)
         self.step_time = self._calibrated = self.estimator.step_time
         self.tenants, variant = Tenants(settings.weights), VARIANTS[settings.scheduler](settings)
@@ -40,6 +40,7 @@ class Driver:
         self._requests = self._missed = self._too_long = 0
         self._seconds = 0.0
         self._resting: dict[Job, float] = {}
+        self._usual = Job("", 0.0, 0.0, 0.0, 0.0, 0, drafts=drafts)  # A new stream starts with its drafts and yield.
         self._now = 0.0
         self._free = Resources(0, 0, 0, 1, 0)
 
@@ -57,6 +58,7 @@ class Driver:
     # Requests come and go.
 
     def add(self, job: Job, now: float) -> None:
+        job.drafts, job.step_yield = self._usual.drafts, self._usual.step_yield
         if job.flex:
             self.jobs.add(job, now)
             return
@@ -166,6 +168,17 @@ class Driver:
         self.estimator.observe(shape, seconds, steps)
         self.step_time = self.estimator.step_time
         self.jobs.model = self.step_time.model
+
+    def decoded(self, decodes: Iterable[tuple[Job, int, int]]) -> None:
+        """Learn what speculation gave in a step: each stream, with the drafts that it checked and its tokens."""
+        checked = given = count = 0
+        for job, drafts, tokens in decodes:
+            if job.phase is Phase.DECODE and tokens:
+                job.decoded(drafts, tokens)
+                self.jobs.expect(job, job.deadline + (tokens - 1) * job.tpot)
+                checked, given, count = checked + drafts, given + tokens, count + 1
+        if count:
+            self._usual.decoded(checked / count, given / count)
 
     def _charge(self, job: Job, seconds: float) -> None:
         self.tenants.charge(job, seconds)

@@ -79,6 +79,7 @@ class Jobs:
         own = self.settings.of(job.slo_class)
         job.sheddable, job.paced = own.sheds or job.flex, not job.flex
         job.max_wait = own.max_wait if own.refuses_late else inf
+        job.ttft += job.ttft_per_uncached * job.pending
         if not job.streamed:
             # Its one deadline grows by a TPOT with every token, the first included, and no one sees it pause.
             job.ttft, job.pause = job.ttft + job.tpot, max(job.pause, tuning.PATIENCE)

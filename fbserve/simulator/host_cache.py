@@ -1,0 +1,69 @@
+"""A rank's cache in host memory, as vLLM's offloading connector keeps it, counted in tokens.
+
+It stores prompts and no answers. What was used longest ago goes first, the end of a prompt before its beginning.
+"""
+
+from bisect import bisect_right
+from collections import OrderedDict, deque
+from collections.abc import Hashable, Iterator
+from math import inf
+
+from fbserve.device.host import HostTier, Link
+from fbserve.simulator.job import SimJob
+
+
+def _stretches(job: SimJob, first: int = 0) -> Iterator[tuple[Hashable, int, int]]:
+    """Each with its beginning and its end. The last is the part of the prompt that no other request has."""
+    begin = job.ends[first - 1] if first else 0
+    for key, end in zip((*job.blocks[first:], job), (*job.ends[first:], job.prompt), strict=True):
+        yield key, begin, end
+        begin = end
+
+
+class HostCache:
+    def __init__(self, tier: HostTier) -> None:
+        self.used = 0
+        self._size = tier.tokens
+        self._tokens: OrderedDict[Hashable, int] = OrderedDict()  # How much of each stretch's beginning is there.
+        self._link = Link(tier.seconds_a_token)
+        self._loads: deque[tuple[float, SimJob]] = deque()  # Each with its end.
+        self._polls = 0.0, 0.0  # When the last two steps were decided.
+
+    def reach(self, job: SimJob, cached: int) -> int:
+        """Up to where it has the prompt, going on from the `cached` tokens that the GPU has."""
+        for key, begin, end in _stretches(job, bisect_right(job.ends, cached)):
+            cached = max(cached, begin + self._tokens.get(key, 0))
+            if cached < end:
+                break
+        return min(cached, job.tokens - 1)
+
+    def store(self, job: SimJob, context: int) -> None:
+        """Stores run beside the steps and the loads, and delay neither."""
+        tokens = self._tokens
+        for key, begin, end in reversed(list(_stretches(job))):
+            there = tokens.pop(key, 0)
+            if size := max(there, min(end, context) - begin):
+                tokens[key], self.used = size, self.used + size - there
+        while (excess := self.used - self._size) > 0:
+            oldest = next(iter(tokens))
+            self.used -= min(excess, tokens[oldest])
+            tokens[oldest] -= excess
+            if tokens[oldest] <= 0:
+                del tokens[oldest]
+
+    def load(self, job: SimJob, tokens: int, now: float) -> None:
+        self.store(job, 0)  # A load counts as a use.
+        self._loads.append((self._link.copy(tokens, now), job))
+
+    @property
+    def next_arrival(self) -> float:
+        return self._loads[0][0] if self._loads else inf
+
+    def arrived(self, now: float, idle: bool) -> list[SimJob]:
+        """Call as each step is decided. A worker reports with a step's tokens, and those come two decisions later."""
+        heard = now if idle else self._polls[0]
+        self._polls = (now if idle else self._polls[1]), now
+        jobs = []
+        while self.next_arrival <= heard:
+            jobs.append(self._loads.popleft()[1])
+        return jobs
