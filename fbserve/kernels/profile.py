@@ -19,6 +19,8 @@ _MEMORY_SHARE = 1.0  # From 0.35, vLLM gives the KV cache all that the model lea
 # Assumed, until a GPU has measured them: the seconds to launch one layer's kernels without a CUDA graph.
 _LAUNCH_DENSE, _LAUNCH_EXPERTS = 0.00045, 0.0009
 _PCIE_SHARE = 50 / 64  # Of PCIe's nominal speed, which the authors of vLLM's offloading reached on an H100.
+# On these GPUs vLLM runs FlashAttention 2, which has a path for decodes only in a step that holds nothing else.
+_FLASH_ATTENTION_2, _TILE = ("a100", "l40s", "rtxpro6000"), 64
 _ALWAYS_FP8 = ("DeepseekV4ForCausalLM",)  # Their attention has no kernel for another cache.
 _BLOCK = 16
 _ACTIVATION_BYTES = 2
@@ -174,7 +176,7 @@ def _profile(source: _Source, wanted: Wanted) -> Profile:
         source="kernels",
         step=StepModel(0.0, 0.0, 0.0),
         kv_tokens=_kv_tokens(room),
-        tables=source.operations(wanted).step_tables(layers),
+        tables=source.operations(wanted).step_tables(layers, _TILE if source.gpu in _FLASH_ATTENTION_2 else 0),
         experts=source.has_experts,
         step_tokens=step_tokens,
         slots=slots,

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from fbserve.device.tables import Curve, Grid, Numbers, StepTables
 
 _MOST_ROPE_MS = 0.045  # in a layer; any more is the least time of a sparse attention kernel
+_LONG = 8192  # tokens, at which attention is bound by its arithmetic
 
 # A matrix product's time jumps just past each tile, so both sides of the edges are sampled.
 _EDGES = (*range(16, 128, 16), *range(128, 256, 32), *range(256, 4353, 256))
@@ -78,8 +79,8 @@ class Operations:
         exchange = (max(each.exchange, self._transfers.exchange * n) for each, n in zip(times, totals, strict=True))
         return Curve(totals, _rounded(each.experts for each in times)), Curve(totals, _rounded(exchange))
 
-    def step_tables(self, layers: int) -> StepTables:
-        """All but the experts."""
+    def step_tables(self, layers: int, tile: int) -> StepTables:
+        """All but the experts. Beside a chunk, attention computes a whole `tile` of queries for each decode."""
         chunk, decodes = self._chunk, self._decodes
 
         def common(tokens: int) -> float:
@@ -99,6 +100,11 @@ class Operations:
             own = chunk(tokens, prior).mixing - rope + chunk(tokens, prior).rest - common(tokens)
             return max(own, decodes(1, max(prior, _CONTEXTS[0])).mixing)  # however small, it reads its whole context
 
+        pair = (chunk(_LONG, _LONG).mixing - chunk(_LONG).mixing) / _LONG**2
+
+        def decode_mixed(batch: int, context: int) -> float:
+            return decode(batch, context) + pair * tile * batch * context
+
         def grid(time: Callable[[int, int], float], sizes: tuple[int, ...], contexts: tuple[int, ...]) -> Grid:
             return Grid(sizes, contexts, tuple(_rounded(time(size, each) for each in contexts) for size in sizes))
 
@@ -107,4 +113,5 @@ class Operations:
             Curve(_SEQUENCES, _rounded(decodes(count).head for count in _SEQUENCES)),
             grid(decode, _SEQUENCES[:-1], _CONTEXTS),
             grid(prefill, _CHUNKS, _PRIORS),
+            grid(decode_mixed, _SEQUENCES[:-1], _CONTEXTS) if tile else None,
         )

@@ -8,9 +8,11 @@ from importlib import metadata
 import pytest
 import yaml
 
-from fbserve.bench import kernels
 from fbserve.config.profile import SHIPPED, find_profile, load_profile, save_profile, shipped_names
+from fbserve.device.timing import USUAL_GRAPHS
 from fbserve.errors import UserError
+from fbserve.kernels import catalog
+from fbserve.kernels.profile import Wanted, kernel_profile
 from tests.support import ROOT, fbserve
 
 PROFILE = """\
@@ -101,9 +103,9 @@ def test_a_shipped_profile_says_what_it_is_and_survives_a_round_trip(tmp_path, n
     profile, copy = find_profile(name), tmp_path / "copy.yaml"
     save_profile(profile, copy)
     assert load_profile(copy) == replace(profile, name="copy")
-    expected = ("kernels", "format: 3") if name in REFERENCES else ("estimated", "format: 1")
-    assert (profile.source, copy.read_text()[:9]) == expected
-    assert profile.experts == ("a3b" in name)
+    assert (profile.source, copy.read_text()[:9]) == ("kernels" if profile.tables else "estimated", "format: 4")
+    assert profile.experts == bool(profile.layouts) == any(word in name for word in ("a3b", "a22b", "deepseek"))
+    assert profile.kv_dtype == "bfloat16" and profile.host_tier(10**11).tokens > 100_000
     assert bool(profile.graphs.launch) == ("launch_ms is an ASSUMPTION" in (SHIPPED / f"{name}.yaml").read_text())
 
 
@@ -114,14 +116,14 @@ def reference_device(public_data, name):
 
 
 def errors_on_a_mix_of_steps(profile, device):
-    draw = random.Random(0)
+    draw, kernels = random.Random(0), replace(profile, graphs=USUAL_GRAPHS).timing
     for _ in range(1500):
         streams = int(2 ** draw.uniform(-1, 9))
         context = min(int(2 ** draw.uniform(5, 17)), device.kv_tokens // max(streams, 1))
         count = draw.randint(0 if streams else 1, 3)
         chunks = [(int(2 ** draw.uniform(1, 12)), int(2 ** draw.uniform(-4, 17))) for _ in range(count)]
         expected = device.step_seconds([(1, context)] * streams + chunks)
-        yield abs(profile.tables.seconds(streams, streams * context, chunks) / expected - 1)
+        yield abs(kernels.seconds(streams, streams * context, chunks) / expected - 1)
 
 
 @pytest.mark.parametrize("name", REFERENCES)
@@ -162,7 +164,7 @@ def test_the_command_writes_the_shipped_profile(tmp_path):
 @needs_extra
 @pytest.mark.parametrize(("gpu", "defaults"), [("a100", (2048, 256, 512)), ("b200", (16384, 1024, 8192))])
 def test_a_profile_has_vllms_defaults_on_its_gpu(gpu, defaults):
-    profile, _ = kernels.kernel_profile("Qwen/Qwen3-8B", gpu)
+    profile, _ = kernel_profile(Wanted("Qwen/Qwen3-8B", gpu))
     assert (profile.step_tokens, profile.slots, profile.graphs.tokens) == defaults
 
 
@@ -186,8 +188,8 @@ def test_what_cannot_be_profiled_gets_the_choices_or_the_fix(tmp_path, monkeypat
 
 
 def test_without_the_extra_the_command_says_how_to_get_it(monkeypatch, tmp_path):
-    assert f"{kernels.PACKAGE}=={kernels.VERSION}" in (ROOT / "pyproject.toml").read_text()
-    monkeypatch.setattr(kernels, "PACKAGE", "not-installed")
+    assert f"{catalog.PACKAGE}=={catalog.VERSION}" in (ROOT / "pyproject.toml").read_text()
+    monkeypatch.setattr(catalog, "PACKAGE", "not-installed")
     with pytest.raises(metadata.PackageNotFoundError):
-        metadata.version(kernels.PACKAGE)
+        metadata.version(catalog.PACKAGE)
     assert "'fbserve[profiles]'" in fbserve("profile", "--model", "m", "--gpu", "g", "-o", tmp_path / "p").stderr

@@ -9,6 +9,7 @@ import pytest
 
 from fbserve.bench.prompts import Prompts
 from fbserve.device.tables import Linear
+from fbserve.device.timing import Timing
 from fbserve.policy.predict.step_time import StepModel
 from fbserve.simulator.job import SimJob
 from fbserve.simulator.rank import Device
@@ -56,7 +57,7 @@ def in_vllm(rig, requests):
 
 
 def in_the_model(system, requests):
-    device = Device(Linear(INSTANT), KV_TOKENS, system.step_tokens, system.slots or system.step_tokens)
+    device = Device(Timing(Linear(INSTANT)), KV_TOKENS, system.step_tokens, system.slots or system.step_tokens)
     rank, jobs = StockRank(device, iter(()), system.threshold or 0), []
     for step in count():
         for request in (each for each in requests if each.time == step):

@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fbserve.config.profile import find_profile
-from fbserve.device.tables import step_shape, timing_of
+from fbserve.device.tables import Linear, step_shape
+from fbserve.device.timing import Timing
 from fbserve.policy.predict.curve import StepCurve, StepTime
 from fbserve.policy.predict.estimator import Estimator
 from fbserve.policy.predict.graphs import Graphs
@@ -47,14 +48,14 @@ def test_calibration_finds_the_launch_time(name, launch, seed):
 
 @pytest.mark.parametrize("fixed", [0, 0.003])
 def test_calibration_finds_the_fixed_cost_of_a_prefill(fixed):
-    timing = timing_of(FAST, None, Graphs(512, 0.0, fixed))
+    timing = Timing(Linear(FAST), Graphs(512, 0.0, fixed))
     assert calibrated(timing, 400_000, 1024, 512, 0)[1].graphs.prefill == pytest.approx(fixed, abs=0.0003)
 
 
 @pytest.mark.parametrize("true", [0.03, 0.06])
 def test_a_launch_time_that_has_changed_is_learned_while_serving(true):
     estimator, draw = Estimator(StepTime(FAST, StepCurve(graphs=Graphs(512, 0.045)), 1.15), 0.05), random.Random(0)
-    device = timing_of(FAST, None, Graphs(512, true))
+    device = Timing(Linear(FAST), Graphs(512, true))
     for _ in range(1000):
         step = 20, 20_000, [(draw.randint(100, 1500), 0)] * draw.randint(0, 1)
         estimator.observe(step_shape(*step), device.seconds(*step) * draw.gauss(1, 0.02))
@@ -99,6 +100,6 @@ def test_in_lockstep_a_prompt_advances_beside_streams_though_its_fixed_cost_over
 def test_a_batch_stays_within_its_limit_and_takes_what_the_device_takes(graphs, limit, prompts, streams, block):
     batch = formed(graphs, limit, prompts, streams, replace(room(), chunk_block=block))
     chunks = [(tokens, 0) for _, tokens in batch.chunks]
-    assert batch.seconds == pytest.approx(timing_of(FAST, None, graphs).seconds(len(batch.decodes), 0, chunks))
+    assert batch.seconds == pytest.approx(Timing(Linear(FAST), graphs).seconds(len(batch.decodes), 0, chunks))
     assert batch.seconds <= limit + 1e-9
     assert all(tokens < block or tokens == job.pending or tokens % block == 0 for job, tokens in batch.chunks)
