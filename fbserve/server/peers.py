@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from fbserve.policy.router.coordinator import Placement, Prompt
-from fbserve.policy.router.rank_view import Reservation
+from fbserve.policy.router.unseen import Reservation
 from fbserve.policy.targets import Latencies
 from fbserve.server.journal import Journal
 

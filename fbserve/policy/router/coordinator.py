@@ -8,8 +8,9 @@ from fbserve.policy.debts import OTHER, Debts
 from fbserve.policy.router import routing
 from fbserve.policy.router.load import Load
 from fbserve.policy.router.prefix_index import BLOCK, PrefixIndex
-from fbserve.policy.router.rank_view import RankView, Reservation
+from fbserve.policy.router.rank_view import RankView
 from fbserve.policy.router.routing import Refusal, RouteRequest
+from fbserve.policy.router.unseen import Reservation
 from fbserve.policy.scheduler.report import Report, Totals
 from fbserve.policy.settings import DEFAULT_CLASS, Settings
 from fbserve.policy.targets import is_flex

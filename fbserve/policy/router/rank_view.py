@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from math import inf
-from typing import NamedTuple
 
 from fbserve.policy import tuning
 from fbserve.policy.job import Job, ttft_allowance
+from fbserve.policy.router.unseen import Reservation, Unseen
 from fbserve.policy.scheduler.budget import Amount
 from fbserve.policy.scheduler.report import Report
 from fbserve.policy.settings import Settings
@@ -23,16 +23,6 @@ class Limit(StrEnum):
     SLOTS = "slots"
 
 
-class Reservation(NamedTuple):
-    """What a request takes of a rank."""
-
-    work: float
-    ttft: float
-    demand: Amount
-    spare: bool  # It will get only what on-time work leaves: it is too long, or its tenant is over its share there.
-    sent_at: float
-
-
 @dataclass(slots=True)
 class RankView:
     """A rank's last report, and the requests sent to it that the report does not include."""
@@ -40,17 +30,17 @@ class RankView:
     report: Report
     number: int = -1
     heard_at: float = -inf
-    unseen: dict[int, Reservation] = field(default_factory=dict)
-    unseen_background: dict[int, Reservation] = field(default_factory=dict)
+    unseen: Unseen = field(default_factory=Unseen)
+    unseen_background: Unseen = field(default_factory=Unseen)
     seen: Sequence[int] = (0,)  # The last serial in the report, of each API server.
 
     def book(self, serial: int, reserved: Reservation) -> None:
         if not self.has_seen(serial):
-            (self.unseen_background if is_flex(reserved.ttft) else self.unseen)[serial] = reserved
+            (self.unseen_background if is_flex(reserved.ttft) else self.unseen).book(serial, reserved)
 
     def release(self, serial: int) -> None:
-        self.unseen.pop(serial, None)
-        self.unseen_background.pop(serial, None)
+        self.unseen.release(serial)
+        self.unseen_background.release(serial)
 
     def booked(self, serial: int) -> Reservation:
         return self.unseen.get(serial) or self.unseen_background[serial]
@@ -77,18 +67,10 @@ class RankView:
 
     def budget(self, ttft: float) -> float:
         """The seconds of prefill on offer within `ttft`. Requests with a much looser target are not in the way."""
-        budget = self.report.budget(ttft)
-        for each in self.unseen.values():
-            if each.ttft <= 2 * ttft and not each.spare:
-                budget -= each.work
-        return budget
+        return self.report.budget(ttft) - self.unseen.work_within(2 * ttft)
 
     def free(self) -> Amount:
-        free = self.report.free
-        for each in self.unseen.values():
-            if not each.spare:
-                free = free.less(each.demand)
-        return free
+        return self.report.free.less(self.unseen.demand)
 
     def load(self) -> float:
         """The mean of the shares of its KV blocks and of its decode time that are spoken for."""
@@ -157,7 +139,7 @@ class RankView:
         return self.wait(wanted.ttft, wanted.work) <= settings.max_wait
 
     def _late_work(self, size: float) -> float:
-        unseen = sum(each.work for each in self.unseen.values() if each.spare and each.work <= size)
+        unseen = sum(work for work in self.unseen.spare.values() if work <= size)
         return self.report.late_work(size) + unseen
 
     def wait(self, ttft: float, work: float = inf) -> float:

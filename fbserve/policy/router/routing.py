@@ -4,7 +4,8 @@ from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 from fbserve.policy import tuning
-from fbserve.policy.router.rank_view import RankView, Reservation
+from fbserve.policy.router.rank_view import RankView
+from fbserve.policy.router.unseen import Reservation
 from fbserve.policy.settings import Settings
 
 

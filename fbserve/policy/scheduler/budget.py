@@ -25,6 +25,9 @@ class Amount(NamedTuple):
     def less(self, other: "Amount") -> "Amount":
         return Amount(self.slots - other.slots, self.blocks - other.blocks, self.decode - other.decode)
 
+    def plus(self, other: "Amount") -> "Amount":
+        return Amount(self.slots + other.slots, self.blocks + other.blocks, self.decode + other.decode)
+
     def lacks(self, wanted: "Amount") -> Miss | None:
         if wanted.slots > self.slots or wanted.blocks > self.blocks:
             return Miss.KV_FULL
