@@ -14,7 +14,7 @@ from benchmarks import stamps, traffic
 from benchmarks.cases import DEVICES, REPORTED, Spec
 from benchmarks.live import emulated_config
 from benchmarks.store import Cell, Figures
-from fbserve.bench.compare import configured, running
+from fbserve.bench.servers import configured, running
 from fbserve.simulator.systems import SYSTEMS
 from fbserve.traces.request import Request
 

@@ -13,13 +13,15 @@ from fbserve.traces.trace import Trace
 
 ROOT = Path(__file__).parent.parent
 DEVICES = ("llama3.1-8b-h100", "qwen3-32b-h200", "qwen3-30b-a3b-h100")
+BOXES = ("qwen3-32b-4xh200", "qwen3-30b-a3b-4xh100", "qwen3-235b-a22b-fp8-8xh200")  # Each is one rank.
+DEEPSEEK = "deepseek-v3-h200-dp8"
 TRACES = {"burstgpt": "burstgpt-week.csv", "qwen": "qwen-5min.csv", "azure-2023": "azure-conv-2023.csv"}
 FILES = TRACES | {"reasoning": "reasoning.csv", "agents": "agent-sessions.csv"}
 REPORTED, PRACTICE = (
     0,
     1,
 )  # The two windows of each file, and the two sets of seeds. Tune the policy on the second alone.
-_MOST_ROWS, _MOST_TURNS = 21_000, 4200
+_MOST_ROWS, _MOST_TURNS = 21_000, 13_000
 
 
 class Spec(NamedTuple):
@@ -29,6 +31,8 @@ class Spec(NamedTuple):
     ranks: int = 1
     size: int = 0  # Zero leaves it to the case.
     lockstep: bool = False
+    host: int = 0  # GB of host cache for each GPU.
+    drafts: int = 0
 
     @property
     def name(self) -> str:
@@ -37,6 +41,8 @@ class Spec(NamedTuple):
             self.device,
             f"x{self.ranks}" if self.ranks else "",
             "lockstep" if self.lockstep else "",
+            "host" if self.host else "",
+            "drafts" if self.drafts else "",
             str(self.size or ""),
         ]
         return " ".join(filter(None, parts))

@@ -1,7 +1,7 @@
 """A system's figures against load in one case, and the capacity that follows from them."""
 
 from collections.abc import Callable, Sequence
-from statistics import median
+from statistics import fmean, median
 from typing import Any
 
 from fbserve.scoring.capacity import PROMISED, bracket, capacity, next_rate, shares_of
@@ -12,8 +12,8 @@ from fbserve.simulator.cluster import play, simulate
 from fbserve.simulator.sustained import own_sustained
 from fbserve.simulator.systems import System
 
-LOADS = (0.2, 0.4, 0.6, 0.8, 1.0, 1.4)  # shares of the rate that stock sustains
-EASY = 0.8  # Up to this load, no request should wait long.
+LOADS = (0.2, 0.4, 0.6, 0.9, 1.0, 1.4)  # shares of the rate that stock sustains
+EASY = 0.9  # Up to this load, no request should wait long.
 _PRECISION = 0.04
 _FAR_BELOW = 0.5  # Every system sustains this share of what stock does, so a lower capacity is spared that long run.
 
@@ -35,6 +35,8 @@ def figures_of(run: Run, case: Case) -> dict[str, Any]:
         "frozen": sum(o.longest_pause > case.targets_of(o.request).pause for o in streams) / max(len(streams), 1),
         "median_ttft": median(waits),
         "longest_ttft": max(waits),
+        "longest_pause": max([0.0, *(outcome.longest_pause for outcome in streams if outcome.tokens > 1)]),
+        "mean_answer": fmean(answers),
         "median_answer": median(answers),
         "longest_answer": max(answers),
     }
@@ -42,6 +44,11 @@ def figures_of(run: Run, case: Case) -> dict[str, Any]:
     classes = run.summary()["classes"] if case.classes else {}
     by_class = {"classes": {name: own["attainment_of_possible"] for name, own in classes.items()}} if classes else {}
     return {name: rounded(value) for name, value in figures.items()} | {"left_out": run.left_out} | by_class
+
+
+def waits_of(run: Run, case: Case) -> dict[str, float]:
+    figures = figures_of(run, case)
+    return {key: figures[key] for key in ("longest_ttft", "longest_pause")}
 
 
 def _until_it_fails(case: Case, system: System, rate: float) -> Run:

@@ -19,7 +19,7 @@ from benchmarks import stamps
 from benchmarks.cases import DEVICES, Spec
 from benchmarks.live import MODEL
 from benchmarks.store import Cell, Figures
-from fbserve.bench.compare import running
+from fbserve.bench.servers import running
 from fbserve.config.profile import find_profile
 from fbserve.config.schema import Config
 from fbserve.config.tenants import Tenant

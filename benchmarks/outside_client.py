@@ -12,7 +12,7 @@ from benchmarks.curves import rounded
 from benchmarks.live import MODEL, emulated_config
 from benchmarks.rivals import GROUPS, Rivals
 from benchmarks.store import Cell, Figures
-from fbserve.bench.compare import serving
+from fbserve.bench.servers import serving
 from fbserve.policy.targets import Targets
 from fbserve.simulator.systems import SYSTEMS
 from fbserve.traces.request import Request

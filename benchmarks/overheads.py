@@ -11,7 +11,7 @@ from benchmarks.cases import DEVICES, REPORTED, Spec
 from benchmarks.live import emulated_config
 from benchmarks.store import Cell, Figures
 from fbserve.bench.client import replay
-from fbserve.bench.compare import configured, running
+from fbserve.bench.servers import configured, running
 from fbserve.policy.targets import Targets
 from fbserve.scoring.run import Run
 from fbserve.simulator.systems import SYSTEMS

@@ -13,7 +13,7 @@ from benchmarks.curves import rounded
 from benchmarks.live import emulated_config
 from benchmarks.store import Cell, Figures
 from fbserve.bench.client import replay
-from fbserve.bench.compare import serving
+from fbserve.bench.servers import serving
 from fbserve.config.profile import find_profile
 from fbserve.policy.targets import Targets
 from fbserve.simulator.case import Case

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks import stamps
-from benchmarks.cases import DEVICES, Spec
-from benchmarks.curves import figures_of, rounded
+from benchmarks.cases import DEVICES, REPORTED, Spec
+from benchmarks.curves import figures_of, rounded, waits_of
 from benchmarks.store import Cell, Figures
 from fbserve.config.profile import find_profile
 from fbserve.policy.settings import USUAL_CONTEXT
@@ -25,6 +25,7 @@ from fbserve.traces.request import Request
 from fbserve.traces.trace import Trace
 
 COUNT = 150
+_DRAW = "second"  # Change it for each release, so that the reported points are ones that nobody has looked at.
 _SPREADS = (0.1, 0.6, 1.2)  # the deviations of the lengths' logarithms
 _BURSTY = 3.0  # the gaps' coefficient of variation, which is 1 for steady arrivals
 _FEWEST, _MOST = 300, 800  # requests
@@ -69,7 +70,7 @@ def _requests(point: Point, draw: random.Random, context: int) -> list[Request]:
 
 def build(spec: Spec) -> tuple[Point, Case, float]:
     """A point, its case and its rate. The spec's size is the point's number."""
-    draw = random.Random(f"point {spec.window} {spec.size}")
+    draw = random.Random(f"point {_DRAW if spec.window == REPORTED else spec.window} {spec.size}")
     point = draw_point(draw)
     profile = find_profile(point.device)
     requests = _requests(point, draw, min(USUAL_CONTEXT, profile.kv_tokens))
@@ -89,7 +90,7 @@ def _rivals(case: Case) -> list[System]:
 
 def point(traces: Path | None, spec: Spec) -> Figures:
     drawn, case, rate = build(spec)
-    best = simulate(case, (rivals := _rivals(case))[0], rate)
+    best = vanilla = simulate(case, (rivals := _rivals(case))[0], rate)
     for system in rivals[1:]:
         if best.attainment_of_possible() < 1:
             best = max(best, simulate(case, system, rate), key=lambda run: run.attainment_of_possible())
@@ -97,11 +98,14 @@ def point(traces: Path | None, spec: Spec) -> Figures:
 
     def shown(run: Run) -> Figures:
         figures = figures_of(run, case)
-        return {key: figures[key] for key in ("on_time", "worst_rule", "frozen")}
+        return {key: figures[key] for key in ("on_time", "worst_rule", "frozen", "longest_ttft", "longest_pause")}
 
     counts = {"rate": rate, "requests": len(ours.outcomes), "left_out": ours.left_out}
-    return drawn._asdict() | counts | {"rival": best.system, "fbserve": shown(ours), "best": shown(best)}
+    runs = {"fbserve": shown(ours), "best": shown(best), "vanilla": waits_of(vanilla, case)}
+    return drawn._asdict() | counts | {"rival": best.system} | runs
 
 
 def cells(window: int, count: int = COUNT) -> list[Cell]:
-    return [Cell(point, Spec("", "random", window, 0, number), stamps.SIMULATED) for number in range(1, count + 1)]
+    return [
+        Cell(point, Spec("", "random", window, 0, number), stamps.SIMULATED, _DRAW) for number in range(1, count + 1)
+    ]

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from benchmarks import stamps, traffic
 from benchmarks.cases import REPORTED, Spec
-from benchmarks.curves import EASY, LOADS, figures_of, rounded, trace_curve
+from benchmarks.curves import LOADS, rounded, trace_curve, waits_of
 from benchmarks.settings import SETTINGS, as_tuned, kept
 from benchmarks.store import Cell, Figures, measured, read_lines, write_lines
-from fbserve.bench.compare import as_installed
+from fbserve.bench.servers import as_installed
 from fbserve.simulator.case import Case
 from fbserve.simulator.cluster import simulate
 from fbserve.simulator.systems import SYSTEMS, System
@@ -28,6 +28,8 @@ class Rivals:
     def __init__(self, case: Case, installed: bool = False, warm: bool = False) -> None:
         """With `installed`, they keep to what the installed vLLM can do."""
         names = ["vanilla", "sarathi", "shortest-first", "sarathi-capped"]
+        if case.trace.closed_loop:
+            names.insert(2, "uncached-first")
         if case.ranks > 1:
             names.insert(2 if case.trace.shares_prefixes else 4, "sticky")
         self._case = case
@@ -84,16 +86,9 @@ def rivals(traces: Path | None, spec: Spec) -> Figures:
     curves = {group: trace_curve(case, usual, partial(choose, group)) for group in GROUPS}
     stock = curves["stock"]
     stock["loads"] = {load: {key: point[key] for key in ("rate", "on_time")} for load, point in stock["loads"].items()}
-    for load, point in curves["best"]["loads"].items():
-        if float(load) <= EASY:
-            point["shortest_first_wait"] = _longest_wait(case, choose("best", point["rate"])[0], point["rate"])
-    return traffic.outline(case, sustained) | curves
-
-
-def _longest_wait(case: Case, best: System, rate: float) -> float:
-    """Under `shortest-first` with the best rival's batch, and no cap, since a refused request waits for nothing."""
-    system = SYSTEMS["shortest-first"].set(step_tokens=best.step_tokens, threshold=best.threshold, slots=best.slots)
-    return float(figures_of(simulate(case, system, rate), case)["longest_ttft"])
+    loads = curves["best"]["loads"]
+    plain = {load: waits_of(simulate(case, SYSTEMS["vanilla"], point["rate"]), case) for load, point in loads.items()}
+    return traffic.outline(case, sustained) | curves | {"vanilla": plain}
 
 
 def cells(specs: list[Spec]) -> list[Cell]:

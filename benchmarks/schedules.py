@@ -12,13 +12,14 @@ from benchmarks import pools, traffic
 from benchmarks.cases import DEVICES, ROOT
 from benchmarks.curves import figures_of
 from fbserve.config.profile import find_profile
+from fbserve.device.drafts import Drafts
 from fbserve.files import write_text
 from fbserve.policy.settings import FLEX
 from fbserve.policy.targets import Targets
 from fbserve.simulator.case import Case
 from fbserve.simulator.cluster import simulate
 from fbserve.simulator.systems import SYSTEMS, System
-from fbserve.traces.catalog import load_trace
+from fbserve.traces.catalog import SOURCES, load_trace
 from fbserve.traces.conversations import Conversations
 from fbserve.traces.synthetic import generate
 from fbserve.traces.trace import Trace
@@ -72,6 +73,15 @@ def _with(**changes: object) -> Callable[[Case], Case]:
     return lambda case: replace(case, **changes)  # type: ignore[arg-type]
 
 
+def _with_a_host_cache(case: Case) -> Case:
+    assert case.profile
+    return replace(case, kv_tokens=120_000, host=case.profile.host_tier(10**11), targets=SOURCES["agents"].targets)
+
+
+def _with_drafts(case: Case) -> Case:
+    return case.with_drafts(Drafts.giving(3, 2.5))
+
+
 _BATCH = generate("batch", traffic.CHAT, 300, 2)
 _PATIENT = {"patient": Targets(3.0, 0.1)}
 _OURS, _SARATHI = SYSTEMS["fbserve"], SYSTEMS["sarathi"].set(step_tokens=512)
@@ -81,7 +91,7 @@ SIMULATIONS = {
     "chat": Simulation(_OURS, _SMALL, _chat, 30),
     "chat in overload": Simulation(_OURS, _DENSE, partial(_chat, 300), 20),
     "chat on four ranks": Simulation(_OURS, _DENSE, _chat, 30, 4),
-    "chat in lockstep": Simulation(_OURS, _MOE, partial(_chat, 80), 20, 2, _with(lockstep=True)),
+    "chat in lockstep": Simulation(_OURS, _MOE, partial(_chat, 80), 20, 2, Case.in_lockstep),
     "chat on a busy API server": Simulation(_OURS, _SMALL, _chat, 40, 2, _with(api_servers=1)),
     "chat beside a batch": Simulation(_OURS, _DENSE, partial(_chat, 200), 5, 1, _with(background=_BATCH)),
     "chat with a longest wait": Simulation(_OURS, _LINEAR, _chat, 8, 1, _with(max_wait=3.0)),
@@ -99,15 +109,21 @@ SIMULATIONS = {
     "conversations beside a batch": Simulation(
         _OURS, _DENSE, _conversations, 1, 1, _with(kv_tokens=120_000, background=_BATCH, max_wait=2.0)
     ),
+    "conversations with a host cache": Simulation(_OURS, _DENSE, _conversations, 1, 1, _with_a_host_cache),
+    "chat with drafts": Simulation(_OURS, _DENSE, partial(_chat, 80), 8, 1, _with_drafts),
     "a flood": Simulation(_OURS, _DENSE, _flood, 20, 1, _with(weights=(("modest", 1.0), ("flood", 1.0)))),
     "a pool": Simulation(_OURS, _SMALL, _pool, 64),
     "stock with a full cache": Simulation(
         SYSTEMS["vanilla"], _MOE, _file("long-outputs", 40), 2, 1, _with(kv_tokens=60_000)
     ),
-    "stock in lockstep": Simulation(_SARATHI.set(interval=2), _MOE, _chat, 20, 2, _with(lockstep=True)),
+    "stock in lockstep": Simulation(_SARATHI.set(interval=2), _MOE, _chat, 20, 2, Case.in_lockstep),
     "stock with a cap": Simulation(SYSTEMS["sarathi-capped"].set(step_tokens=256, cap=4000), _LINEAR, _GIANTS, 6),
     "stock with priorities": Simulation(_SHORTEST, _DENSE, _MIXED, 8, 1, _with(classes=traffic.CLASSES)),
     "stock beside a batch": Simulation(_SHORTEST.set(batch_clients=16), _SMALL, _chat, 10, 1, _with(background=_BATCH)),
+    "stock with a host cache": Simulation(
+        SYSTEMS["uncached-first"].set(step_tokens=1024, interval=2), _DENSE, _conversations, 1, 1, _with_a_host_cache
+    ),
+    "stock with drafts": Simulation(_SARATHI, _MOE, _chat, 10, 1, _with_drafts),
     "stock behind a router": Simulation(SYSTEMS["sticky"].set(step_tokens=1024), _DENSE, _conversations, 2, 2),
 }
 

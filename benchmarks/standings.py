@@ -22,6 +22,10 @@ class AtLoad(NamedTuple):
     load: float
     ours: Figures
     best: Figures
+    vanilla: Figures
+
+    def over_vanilla(self, figure: str) -> float:
+        return float(self.ours[figure] / self.vanilla[figure])
 
     @property
     def gap(self) -> float:
@@ -34,12 +38,16 @@ class Standing(NamedTuple):
 
     @property
     def kind(self) -> str:
-        return "chat" if self.spec.trace in TRACES else self.spec.trace
+        if self.spec.lockstep:
+            return "lockstep"
+        return "chat" if self.spec.trace in TRACES else self.spec.trace.split()[0]
 
     @property
     def loads(self) -> list[AtLoad]:
         ours, best = (self.figures[name]["loads"] for name in ("fbserve", "best"))
-        return sorted(AtLoad(self.spec, float(load), ours[load], best[load]) for load in ours)
+        return sorted(
+            AtLoad(self.spec, float(load), ours[load], best[load], self.figures["vanilla"][load]) for load in ours
+        )
 
     def share(self, name: str) -> float:
         """A capacity over the rate that stock sustains."""

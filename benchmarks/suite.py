@@ -28,7 +28,7 @@ from benchmarks import (
     tenants,
     traffic,
 )
-from benchmarks.cases import DEVICES, PRACTICE, REPORTED, ROOT, Spec
+from benchmarks.cases import BOXES, DEVICES, PRACTICE, REPORTED, ROOT, Spec
 from benchmarks.settings import SETTINGS
 from benchmarks.standings import standings
 from benchmarks.store import RESULTS, Cell, Store, read_lines
@@ -66,8 +66,9 @@ def quick() -> list[Cell]:
         for spec in traffic.slowest_first(PRACTICE)
         if spec.ranks == 1 and (spec.device == DEVICES[1] or spec.trace == "azure-2023")
     ]
+    boxes = Spec(BOXES[0], "agents", PRACTICE, host=traffic.HOST), Spec(BOXES[0], "reasoning", PRACTICE)
     return (
-        _cases([Spec(DEVICES[1], "azure-2023", PRACTICE, 4), *specs])
+        _cases([*boxes, Spec(DEVICES[1], "azure-2023", PRACTICE, 4), *specs])
         + pools.cells(PRACTICE, DEVICES[1:2])
         + points.cells(PRACTICE, _QUICK_POINTS)
     )
@@ -75,9 +76,9 @@ def quick() -> list[Cell]:
 
 # These need a quiet machine.
 TIMED = {
-    "agreement": agreement.CELLS[:2],
+    "agreement": agreement.CELLS[:4],
     "costs": costs.COSTS + overheads.OVERHEADS,
-    "more-agreement": agreement.CELLS[2:],
+    "more-agreement": agreement.CELLS[4:],
     "background-agreement": background_agreement.CELLS,
     "outside-client": outside_client.CELLS,
     "pipeline": pipeline.CELLS,
@@ -92,13 +93,13 @@ def published() -> dict[str, list[Cell]]:
     return simulated(REPORTED) | {name: TIMED[name] for name in _PUBLISHED}
 
 
-def _stale_parts(store: Store) -> str:
-    return " ".join(f"--part {name}" for name, cells in published().items() if not all(map(store.is_current, cells)))
+def _stale_parts(store: Store, parts: dict[str, list[Cell]]) -> str:
+    return " ".join(f"--part {name}" for name, cells in parts.items() if not all(map(store.is_current, cells)))
 
 
 def release_faults(store: Store) -> list[str]:
     """What keeps the published figures from being those of this release, each with its remedy."""
-    if stale := _stale_parts(store):
+    if stale := _stale_parts(store, published()):
         return [f"Figures are older than the schedules or the release. Run: scripts/suite {stale} --traces FOLDER"]
     tuned, pages = read_lines(SETTINGS), {name: (ROOT / name).read_text() for name in PAGES}
     return [
@@ -113,10 +114,12 @@ def release_faults(store: Store) -> list[str]:
 
 
 def write_pages(store: Store) -> None:
-    if stale := _stale_parts(store):
+    """Timed figures stay as they are until a release, for which the check asks that they be measured again."""
+    if stale := _stale_parts(store, simulated(REPORTED)):
         click.echo(f"The docs are left as they are, until these have run too: {stale}.", err=True)
         return
     store.keep_only({cell.key for cells in published().values() for cell in cells})
+    store = Store(store.path, with_stale=True)
     for name in PAGES:
         write_text(ROOT / name, tables.fill((ROOT / name).read_text(), store))
     write_text(ROOT / PLOT, plot.on_time_plot(standings(store)))

@@ -3,31 +3,30 @@
 import random
 from dataclasses import replace
 from functools import lru_cache
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.cases import DEVICES, REPORTED, TRACES, Spec, head, looped
+from benchmarks.cases import BOXES, DEEPSEEK, DEVICES, REPORTED, TRACES, Spec, head, looped
 from benchmarks.store import Figures
 from fbserve.config.profile import find_profile
+from fbserve.device.drafts import Drafts
 from fbserve.policy.settings import USUAL_CONTEXT
 from fbserve.policy.targets import Targets
 from fbserve.simulator.case import Case
 from fbserve.simulator.sustained import sustained_rate
 from fbserve.traces.catalog import SOURCES
-from fbserve.traces.conversations import Conversations
+from fbserve.traces.conversations import Conversations, Turn
 from fbserve.traces.request import Request
 from fbserve.traces.synthetic import Statistics, generate
 from fbserve.traces.trace import Trace
 
-RANKS = {
-    **dict.fromkeys(TRACES, (1, 4)),
-    "reasoning": (1,),
-    "agents": (1, 4),
-    "system-prompt": (4,),
-    "giants": (1,),
-    "mixed": (1,),
-}
+_RANKS = {**dict.fromkeys(TRACES, (1, 4)), "giants": (1,), "mixed": (1,)}
+HOST = 200  # GB for each GPU
+# The tokens of a step at each length of draft, as SemiAnalysis's InferenceX measured them for EAGLE-3 on Kimi K2.5.
+_ACCEPTANCE = {1: 1.83, 2: 2.43, 3: 2.88, 4: 3.24}
+BESIDE_CHAT = "agents beside chat"
 GIANT = 30_000  # tokens, from which a prompt is one
 
 _GENERATED = Targets(1.0, 0.05)
@@ -40,17 +39,32 @@ _SYSTEM_PROMPT = 4096
 _FEWEST, _MOST = 1200, 3000  # requests
 _LASTS = 3  # times as long as a long request takes at the TPOT target
 _LONG = {"reasoning": 99}  # the percentile of outputs that is long, where a few hold much of the cache. Else the 90th
-_FEWEST_TURNS, _TURNS = 600, 40  # in all, and for each open conversation
+_FEWEST_TURNS, _MOST_TURNS, _TURNS = 600, 2000, 20  # in all, and for each open conversation
 
 
 def specs(window: int) -> list[Spec]:
-    apart = [Spec(device, name, window, ranks) for name in RANKS for ranks in RANKS[name] for device in DEVICES]
-    return apart + [spec._replace(lockstep=True) for spec in apart if spec.ranks > 1 and spec.device == DEVICES[-1]]
+    dense, experts, largest = BOXES
+    cases = [
+        *(Spec(device, name, ranks=ranks) for name in _RANKS for ranks in _RANKS[name] for device in DEVICES),
+        Spec(DEVICES[1], "system-prompt", ranks=4),
+        *(Spec(box, "agents", host=host) for box in BOXES for host in (0, HOST)),
+        Spec(experts, BESIDE_CHAT, host=HOST),
+        Spec(dense, "reasoning"),
+        Spec(experts, "reasoning"),
+        Spec(largest, "reasoning", drafts=3),
+        *(Spec(DEVICES[2], name, ranks=4, lockstep=True) for name in ("azure-2023", "qwen", "agents")),
+        *(Spec(DEEPSEEK, name, ranks=8, lockstep=True) for name in ("azure-2023", "agents")),
+    ]
+    return [spec._replace(window=window) for spec in cases]
 
 
 def slowest_first(window: int) -> list[Spec]:
     """The order to run them in, so that the processes end together."""
-    return sorted(specs(window), key=lambda spec: (spec.trace != "agents", -spec.ranks))
+    return sorted(specs(window), key=lambda spec: (not spec.lockstep, spec.device not in BOXES, -spec.ranks))
+
+
+def drafts_of(spec: Spec) -> Drafts:
+    return Drafts.giving(spec.drafts, _ACCEPTANCE[spec.drafts])
 
 
 def outline(case: Case, sustained: float) -> Figures:
@@ -83,12 +97,28 @@ def mixed(size: int, seed: int) -> Trace:
     return replace(chat, requests=requests)
 
 
+def _beside_chat(agents: Conversations, seed: int) -> Conversations:
+    """For each agent there is a person, who sends a new chat as often as the agent sends a turn."""
+    chats = cycle(generate("chat", CHAT, _MOST, seed).requests)
+
+    def chat(turn: Turn) -> Turn:
+        request = next(chats)
+        return Turn(turn.pause, request.prompt, request.output, slo_class="chat")
+
+    both = [each for turns in agents.conversations for each in (turns, tuple(map(chat, reversed(turns))))]
+    return agents.holding(both, len(agents.requests))
+
+
 def _trace(folder: Path | None, spec: Spec, size: int, context: int) -> Trace:
     """Reports take the second half of a file, and practice the first. A short file is used whole, from there."""
     if spec.trace == "system-prompt":
         return _system_prompt(size, spec.window)
     if spec.trace == "mixed":
         return mixed(size, spec.window)
+    if spec.trace == BESIDE_CHAT:
+        agents = _trace(folder, spec._replace(trace="agents"), size, context).fitted_to(context)
+        assert isinstance(agents, Conversations)
+        return _beside_chat(agents, spec.window)
     if spec.trace == "giants":
         return giants(size, spec.window, context)
     trace, second = head(folder, spec.trace), spec.window == REPORTED
@@ -105,19 +135,22 @@ def _trace(folder: Path | None, spec: Spec, size: int, context: int) -> Trace:
 def build(folder: Path | None, spec: Spec) -> tuple[Case, float]:
     """A case, and the rate that stock sustains in it."""
     profile = find_profile(spec.device)
-    targets = SOURCES[spec.trace].targets if spec.trace in SOURCES else _GENERATED
+    source = "agents" if spec.trace == BESIDE_CHAT else spec.trace
+    targets = SOURCES[source].targets if source in SOURCES else _GENERATED
     context = min(USUAL_CONTEXT, profile.kv_tokens)
+    classes = {"mixed": CLASSES, BESIDE_CHAT: {"chat": _GENERATED}}.get(spec.trace, {})
+    host = profile.host_tier(spec.host * profile.tensor_parallel * 10**9) if spec.host else None
 
     def sized(size: int) -> Case:
-        case = Case.on(
-            profile, _trace(folder, spec, size, context).fitted_to(context), targets, spec.ranks, spec.window
-        )
-        return replace(case, lockstep=spec.lockstep, classes=CLASSES if spec.trace == "mixed" else {})
+        trace = _trace(folder, spec, size, context).fitted_to(context)
+        case = replace(Case.on(profile, trace, targets, spec.ranks, spec.window), classes=classes, host=host)
+        return (case.in_lockstep() if spec.lockstep else case).with_drafts(drafts_of(spec) if spec.drafts else None)
 
     first = sized(_FEWEST)
     sustained = sustained_rate(first)
     if isinstance(first.trace, Conversations):
-        return sized(spec.size or max(_TURNS * first.trace.open_at(sustained, targets), _FEWEST_TURNS)), sustained
+        turns = _TURNS * first.trace.open_at(sustained, targets)
+        return sized(spec.size or min(max(turns, _FEWEST_TURNS), _MOST_TURNS)), sustained
     long = targets.ttft + targets.tpot * float(
         np.percentile([r.output for r in first.trace.requests], _LONG.get(spec.trace, 90))
     )

@@ -1,5 +1,6 @@
 """Telling how far a long run has got: a bar on a terminal, and a line now and then in a pipe or a log."""
 
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -23,12 +24,16 @@ class Meter:
 
     def update(self, done: float) -> None:
         self._bar.update(self._task.id, completed=done)
+        self._tell()
+
+    def _tell(self) -> None:
         if self._bar.disable and (now := time.monotonic()) - self._said_at >= self._every:
             self._said_at = now
             self.say(self._line(self._task))
 
     def advance(self, count: int) -> None:
-        self.update(self._task.completed + count)
+        self._bar.advance(self._task.id, count)
+        self._tell()
 
 
 @contextmanager
@@ -49,7 +54,7 @@ def metering(
 
 @contextmanager
 def progress(title: str, total: int | None, unit: str) -> Iterator[Callable[[int], None]]:
-    """Call the value with how many more are done, and with 0 now and then while none is."""
+    """Call the value with how many more are done. The time goes on showing while none is."""
 
     def line(task: Task) -> str:
         done = f"{task.completed:,.0f}" + (f" of {total:,}" if total else "")
@@ -57,4 +62,14 @@ def progress(title: str, total: int | None, unit: str) -> Iterator[Callable[[int
 
     columns = [TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()]
     with metering(title, total, columns, line, LINE_EVERY, refresh_per_second=2) as meter:
-        yield meter.advance
+        ended = threading.Event()
+
+        def tick() -> None:
+            while not ended.wait(1):
+                meter.advance(0)
+
+        threading.Thread(target=tick, daemon=True).start()
+        try:
+            yield meter.advance
+        finally:
+            ended.set()

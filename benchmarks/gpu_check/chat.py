@@ -3,6 +3,7 @@
 import shutil
 import time
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from statistics import median
 
@@ -14,6 +15,7 @@ from benchmarks.gpu_check.session import Session
 from benchmarks.step_errors import logging_to, step_errors
 from benchmarks.traffic import CHAT
 from fbserve.bench.client import Replay, Target, replay
+from fbserve.bench.compare import Comparison
 from fbserve.bench.endpoint import Endpoint
 from fbserve.config.profile import load_profile
 from fbserve.config.schema import Config
@@ -22,10 +24,8 @@ from fbserve.policy.targets import Targets
 from fbserve.scoring.outcome import WORST, Outcome
 from fbserve.scoring.run import Run
 from fbserve.simulator.case import Case
-from fbserve.simulator.cluster import simulate
 from fbserve.simulator.sustained import sustained_rate
 from fbserve.simulator.systems import SYSTEMS, System
-from fbserve.simulator.tuning import Tuner
 from fbserve.traces.background import EndlessBatch
 from fbserve.traces.catalog import load_trace
 from fbserve.traces.request import Request
@@ -101,11 +101,10 @@ class Chat:
                 return
             steps.tune(endpoint, SYSTEMS["vanilla"])
             self._idle_and_saturated("vanilla", endpoint.target, endpoint.target)
-            # The cap on queued tokens is the API server's, and can't be changed while it serves.
+            # The cap on queued tokens and the interval of prefills can't be changed while it serves.
             for system in (SYSTEMS["sarathi"], SYSTEMS["shortest-first"].set(cap=0)):
                 for case, rate in self._loads:
-                    steps.tune(endpoint, tuned := Tuner(case, system).at(rate))
-                    self._chat(endpoint, tuned, case, rate)
+                    self._chat(endpoint, system.set(interval=0), case, rate)
 
     def with_wide_graphs(self) -> None:
         with steps.stock_server(self._session, "wide-graphs", replace(self._config, vllm=_WIDE_GRAPHS)) as endpoint:
@@ -150,18 +149,27 @@ class Chat:
         )
 
     def _chat(self, endpoint: Endpoint, system: System, case: Case, rate: float) -> None:
-        replayed = uvloop.run(replay(endpoint.target, case.trace.script(rate, _TARGETS), _TARGETS))
+        def retuned(tuned: System) -> AbstractContextManager[Endpoint]:
+            """A start takes a minute of the GPU's time, so one server plays every rival."""
+            if tuned.stock:
+                steps.tune(endpoint, tuned)
+            return nullcontext(endpoint)
+
+        comparison = Comparison.with_the_simulator(self._config, case, rate, retuned)
+        if (result := comparison.run([system])).interrupted:
+            raise KeyboardInterrupt
+        (run,), (simulated,) = result.runs, comparison.simulated[system.name]
         self._session.say(
             "chat",
             trace=case.trace.label,
             system=system.name,
-            tuning=system.tuning(),
+            tuning=run.extras["tuning"],
             rate=round(rate, 1),
-            requests=len(replayed.outcomes),
-            **_shares(replayed.outcomes),
-            **_waits(replayed.outcomes),
-            simulated=_shares(simulate(case, system, rate).outcomes),
-            client_lag_ms=_client_lag_ms(replayed),
+            requests=len(run.outcomes),
+            **_shares(run.outcomes),
+            **_waits(run.outcomes),
+            simulated=_shares(simulated.outcomes),
+            client_lag_ms=round(run.extras["client_lag_p99_ms"]),
         )
 
     def _beside_a_batch(self, endpoint: Endpoint, case: Case, rate: float) -> None:

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from fbserve.bench.compare import starting
 from fbserve.bench.endpoint import Endpoint
+from fbserve.bench.servers import starting
 from fbserve.config.profile import Profile
 from fbserve.config.schema import Config
 from fbserve.config.secrets import is_secret

@@ -13,8 +13,8 @@ import uvloop
 
 from benchmarks.gpu_check.session import Session
 from fbserve.bench.client import replay
-from fbserve.bench.compare import configured
 from fbserve.bench.endpoint import Endpoint
+from fbserve.bench.servers import configured
 from fbserve.config.schema import Config
 from fbserve.policy.targets import Targets
 from fbserve.simulator.systems import SYSTEMS, System, proxy_priority

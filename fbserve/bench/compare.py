@@ -1,121 +1,68 @@
 """Starting each system in turn from one config, and benching it on the same requests."""
 
 import sys
-import tempfile
-import time
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
-from typing import IO
-
-from packaging.version import Version
 
 from fbserve.bench.batch_size import climb_size
-from fbserve.bench.endpoint import Endpoint, connect
-from fbserve.bench.live import LIVE_SWEEP, simulate_sustained, sweep
-from fbserve.bench.ports import reserved_port
-from fbserve.bench.result import Result, served_by
-from fbserve.bench.router import PROGRAM, find_program, routing, sticky_words
-from fbserve.bench.workload import Workload, sweep_of
-from fbserve.config.schema import MAX_API_SERVERS, Config
-from fbserve.engine.versions import installed_vllm
+from fbserve.bench.endpoint import Endpoint
+from fbserve.bench.live import LIVE_SWEEP, simulate_sustained, sweep, with_measured_drafts
+from fbserve.bench.result import Result, options_of, served_by
+from fbserve.bench.router import PROGRAM, find_program
+from fbserve.bench.servers import as_installed, serving
+from fbserve.bench.workload import sweep_of
+from fbserve.config.schema import Config
 from fbserve.errors import UserError
-from fbserve.policy.settings import GPU_SLOTS
-from fbserve.remote import Remote
+from fbserve.scoring.run import Run
 from fbserve.simulator.case import Case
 from fbserve.simulator.sustained import sustained_rate
-from fbserve.simulator.systems import SYSTEMS, System, proxy_priority
-from fbserve.simulator.throttling import control, throttled
+from fbserve.simulator.systems import SYSTEMS, System
+from fbserve.simulator.throttling import control, run_of, throttled
 from fbserve.simulator.tuning import Tuner
-from fbserve.supervisor.process import ServerProcess
-from fbserve.supervisor.task import Task
 from fbserve.traces.background import EndlessBatch
 from fbserve.traces.trace import Trace
 
 _FEWEST_SLOTS = 256
-_WINDOW_SINCE = Version("0.35")  # cache_aware_admission_window
-_INTERVAL_SINCE = Version("0.36")  # prefill_schedule_interval, for ranks that are not in lockstep
+_PATIENT = 600.0  # Seconds of silence, so that no request of an overload is given up.
 
-
-def configured(config: Config, system: System, slots: int = GPU_SLOTS) -> Config:
-    config = replace(config, request_log=None)  # The log is for users.
-    options = {**config.vllm, **system.vllm_options()}
-    if system.step_tokens:
-        options["max_num_seqs"] = min(system.slots or slots, system.step_tokens)  # vLLM insists
-    if system.stock:
-        # As many API servers as `vllm serve` would start. Each of them counts a cap by itself.
-        servers = min(max(config.ranks, config.api_servers or 1), MAX_API_SERVERS)
-        config = replace(config, api_servers=servers)
-        options |= {"max_num_queued_tokens": -(-system.cap // servers)} if system.cap else {}
-    return replace(config, scheduler=system.scheduler, overload=system.overload, routing=system.routing, vllm=options)
-
-
-@contextmanager
-def starting(config: Config, log: IO[bytes], timeout: float = 120.0) -> Iterator[Callable[[], Endpoint]]:
-    """A private server on loopback. Call the value to wait until it serves."""
-    options = {name: value for name, value in config.vllm.items() if not name.startswith("ssl_")}
-    tenants = {name: replace(each, api_key=None) for name, each in config.tenants.items()}
-    config = replace(config, host="127.0.0.1", api_key=None, vllm=options, tenants=tenants, batches=None)
-
-    def wait(remote: Remote) -> Endpoint:
-        while server.process.poll() is None:
-            with suppress(UserError):
-                if remote.get("/health")[0] == 200:
-                    break
-            time.sleep(0.2)
-        else:
-            log.seek(0)
-            lines = log.read().decode(errors="replace").strip().splitlines() or ["it said nothing"]
-            clear = lines[-1].startswith(f"Error: {config.origin.path}")
-            raise UserError(lines[-1][7:] if clear else "The server did not start:\n" + "\n".join(lines[-25:]))
-        return connect(remote, None, timeout)
-
-    with reserved_port() as port, ServerProcess(Task(config := replace(config, port=port)), log) as server:
-        yield partial(wait, Remote(config.url))
-
-
-@contextmanager
-def running(config: Config, timeout: float = 120.0) -> Iterator[Endpoint]:
-    """The same once it serves, with a log that is shown only if it fails."""
-    with tempfile.TemporaryFile() as log, starting(config, log, timeout) as wait:
-        yield wait()
-
-
-@contextmanager
-def serving(config: Config, system: System, slots: int = GPU_SLOTS, timeout: float = 120.0) -> Iterator[Endpoint]:
-    """A whole system: its server, with any priorities and any router that belong in front."""
-    with ExitStack() as stack:
-        endpoint = stack.enter_context(running(configured(config, system, slots), timeout))
-        if system.has_priorities:
-            endpoint.target.priority = partial(proxy_priority, system, config.slo, config.classes)
-        if system.sticky:
-            router = routing([endpoint.remote.url], sticky_words(system, config.ranks))
-            endpoint.target.url = stack.enter_context(router).url
-        yield endpoint
-
-
-def as_installed(system: System, lockstep: bool) -> System:
-    """Without the knobs that this vLLM lacks."""
-    version = Version(vllm.version if (vllm := installed_vllm()) else "0")
-    system = system if version >= _WINDOW_SINCE else system.set(window=0)
-    return system if version >= _INTERVAL_SINCE or lockstep else system.set(interval=0)
+Start = Callable[[System], AbstractContextManager[Endpoint]]
 
 
 class Comparison:
-    """The first server to start tells the context, the step model and so the sweep, which all the rest share."""
+    """The one loop of start, tune, replay and summarise.
 
-    def __init__(self, config: Config, workload: Workload, trace: Trace, timeout: float = 120.0) -> None:
-        self._config = replace(config, slo=workload.targets(config.slo))
-        self._workload = workload
-        self._timeout = timeout
+    The first server to start tells the context, the step model and so the sweep, which all the rest share.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        trace: Trace,
+        loads: list[float] | None = None,
+        batch: Trace | None = None,
+        seed: int = 0,
+        timeout: float = 120.0,
+    ) -> None:
+        self._config, self._seed, self._timeout = config, seed, timeout
         self._case: Case | None = None
         self._known: Case | None = None  # the same, if it has the device's step times and not a guess at them
-        self._rates: list[float] = []
-        self._batch = workload.load_batch()
+        self._rates, self._batch = loads or [], batch
+        self._start: Start | None = None
+        self._finds_capacity = True
+        self.simulated: dict[str, list[Run]] = {}  # by system, the simulator's run for each of the result's
         self.result = Result(
-            trace, self._config.slo, "emulated" if config.emulate else "measured", {}, classes=config.classes
+            trace, config.slo, "emulated" if config.emulate else "measured", {}, classes=config.classes
         )
+
+    @classmethod
+    def with_the_simulator(cls, config: Config, case: Case, load: float, start: Start | None = None) -> "Comparison":
+        """One load of a known case, on the engine and in the simulator. `start` may reuse a server that is running."""
+        comparison = cls(config, case.trace, [load], case.background, timeout=_PATIENT)
+        comparison._case = comparison._known = replace(case, background=None)
+        comparison._start, comparison._finds_capacity = start, False
+        return comparison
 
     def run(self, systems: list[System]) -> Result:
         if any(system.cap_counts_newcomer for system in systems):
@@ -124,7 +71,7 @@ class Comparison:
         # Ours first, since they calibrate, and those to be tuned last, since tuning needs a step model.
         order = sorted(systems, key=lambda system: (bool(system.untuned), system.stock))
         try:
-            if order[0].untuned:
+            if order[0].untuned and not self._case:
                 with self._started(SYSTEMS["fb"]) as endpoint:
                     self._learn(endpoint)
             for system in order:
@@ -167,14 +114,21 @@ class Comparison:
             system = system.set(batch_clients=1)  # which turns priorities on. Each load has its own number
         print(f"Starting {system.name}", *(f"{k}={v}" for k, v in system.tuning().items()), file=sys.stderr)
         slots = self._case.slots if self._case else self._config.vllm.get("max_num_seqs") or self._usual_slots
-        return serving(self._config, system, slots, self._timeout)
+        return self._start(system) if self._start else serving(self._config, system, slots, self._timeout)
 
     def _bench(self, system: System) -> None:
         with self._started(system) as endpoint:
             if not self._case:
                 self._learn(endpoint)
             self._sweep(endpoint, self.result, system, self._rates)
-        self._simulate_sustained(self.result, system)
+        if self._finds_capacity:
+            self._simulate_sustained(self.result, system)
+        else:
+            self.simulated[system.name] = [self._simulate(system, load) for load in self._rates]
+
+    def _simulate(self, system: System, load: float) -> Run:
+        assert self._case
+        return run_of(replace(self._case, background=self._batch), system, load, ())
 
     def _sweep(self, endpoint: Endpoint, result: Result, system: System, loads: list[float]) -> None:
         batch_at = partial(self._batch_at, system) if self._batch else None
@@ -198,9 +152,10 @@ class Comparison:
     def _tune_and_bench(self, system: System) -> None:
         assert self._case
         self.result.note("Each tuned system has one setting for all rates, chosen in the simulator for capacity.")
-        tuned = Tuner(self._case, as_installed(system, self._case.lockstep)).for_sweep(self._rates)
+        case = with_measured_drafts(self._case, self.result)
+        tuned = Tuner(case, as_installed(system, case.lockstep)).for_sweep(self._rates)
         self._bench(tuned)
-        if tuned.step_tokens and not system.step_tokens:
+        if self._finds_capacity and tuned.step_tokens and not system.step_tokens:
             climb_size(tuned.step_tokens, lambda size: self._adopt_if_better(replace(tuned, step_tokens=size)))
 
     def _adopt_if_better(self, system: System) -> bool:
@@ -234,9 +189,22 @@ class Comparison:
         if result.kind != "measured on CPU":
             result.setup["GPUs in a rank"] = self._gpus_in_a_rank
         result.background = self._batch = self._batch and endpoint.fitted(self._batch)
-        emulated = config.emulate
-        case = endpoint.case(result.trace, config.slo, emulated.step if emulated else None)
-        case = case.timed_like(emulated) if emulated else case
-        self._case = case = replace(case.deployed_as(config), seed=self._workload.seed)
-        self._known = case if emulated or endpoint.has_step_model else None
-        result.trace, self._rates = case.trace, self._workload.loads or sweep_of(case, sustained_rate(case), LIVE_SWEEP)
+        case = endpoint.case(result.trace, config.slo, config.emulate.step if config.emulate else None)
+        self._case = case = replace(self._as_configured(case).deployed_as(config), seed=self._seed)
+        self._known = case if config.emulate or endpoint.has_step_model else None
+        result.setup |= options_of(case)
+        result.trace, self._rates = case.trace, self._rates or sweep_of(case, sustained_rate(case), LIVE_SWEEP)
+
+    def _as_configured(self, case: Case) -> Case:
+        """With what status does not tell. The size of the KV cache is the engine's own, so it stays."""
+        config, options = self._config, self._config.device_options
+        profile = config.device or config.profile
+        if config.device:
+            together = options.is_on("enable_expert_parallel", config.device.expert_parallel)
+            device = config.device.sharded_over(case.ranks if case.lockstep else 1, together)
+            case = replace(case.timed_like(device.drafting(options.synthetic_drafts)), drafts=options.synthetic_drafts)
+        if options.host_bytes and profile and profile.kv_bytes_per_token and profile.host_gb_per_s:
+            return replace(case, host=profile.host_tier(options.host_bytes))
+        if options.connector:
+            self.result.note("The rivals were tuned, and the loads chosen, in a simulation without the KV connector.")
+        return case

@@ -9,6 +9,7 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from fbserve.bench.client import Replay, replay
 from fbserve.bench.endpoint import Endpoint
 from fbserve.bench.result import Result, first_few, served_by
 from fbserve.bench.workload import Workload, sweep_of
+from fbserve.device.drafts import Drafts
 from fbserve.errors import UserError
 from fbserve.policy.job import Miss
 from fbserve.policy.settings import FLEX
@@ -35,13 +37,45 @@ from fbserve.traces.trace import Trace
 
 LIVE_SWEEP = (0.25, 0.5, 0.75, 1.0, 1.4)
 _TOLERABLE_LAG = 0.2  # as a share of the TPOT target
+_COUNTS = {
+    "vllm:prefix_cache_hits_total": "hits",
+    "vllm:prefix_cache_queries_total": "queries",
+    "vllm:external_prefix_cache_hits_total": "host_hits",
+    "vllm:external_prefix_cache_queries_total": "host_queries",
+    "vllm:generation_tokens_total": "generated",
+    "vllm:spec_decode_num_drafts_total": "drafting_steps",
+    "vllm:spec_decode_num_draft_tokens_total": "drafts",
+    "vllm:spec_decode_num_accepted_tokens_total": "accepted",
+}
+
+
+def _from_counts(counts: Counter[str]) -> dict[str, float]:
+    figures: dict[str, float] = {}
+    if counts["queries"]:
+        figures["prefix_hit_rate"] = round(counts["hits"] / counts["queries"], 4)
+    if counts["queries"] and counts["host_queries"]:
+        figures["host_hit_rate"] = round(counts["host_hits"] / counts["queries"], 4)
+    if counts["drafting_steps"]:
+        # Over all decodes, since n-grams often find nothing to draft.
+        figures["acceptance"] = round(counts["generated"] / max(counts["generated"] - counts["accepted"], 1), 3)
+        figures["drafts"] = ceil(counts["drafts"] / counts["drafting_steps"])
+    return figures
+
+
+def with_measured_drafts(case: Case, result: Result) -> Case:
+    """A step model that was fitted while serving has the drafter's time in it already."""
+    measured = next((run.extras for run in result.runs if "acceptance" in run.extras), None)
+    if case.drafts or not measured:
+        return case
+    count = measured["drafts"]
+    return case.with_drafts(Drafts.giving(count, min(measured["acceptance"], 1 + count), drafter=False))
 
 
 def _counters(endpoint: Endpoint) -> tuple[Counter[str], Counter[str], Counter[str]]:
-    """fbserve's verdicts so far, vLLM's prefix-cache counts, and each tenant's milliseconds. Empty where unknown."""
+    """fbserve's verdicts so far, vLLM's own counts, and each tenant's milliseconds. Empty where unknown."""
     used: Counter[str] = Counter()
     verdicts: Counter[str] = Counter()
-    cache: Counter[str] = Counter()
+    counts: Counter[str] = Counter()
     with suppress(UserError, ValueError):
         status = endpoint.remote.status() if endpoint.status else {}
         for rank in status.get("ranks", ()):
@@ -49,9 +83,9 @@ def _counters(endpoint: Endpoint) -> tuple[Counter[str], Counter[str], Counter[s
         used.update({name: round(1e3 * own["device_seconds"]) for name, own in status.get("tenants", {}).items()})
         for family in text_string_to_metric_families(endpoint.remote.get("/metrics")[1]):
             for sample in family.samples:
-                if sample.name in ("vllm:prefix_cache_hits_total", "vllm:prefix_cache_queries_total"):
-                    cache[sample.name.split("_")[-2]] += int(sample.value)
-    return verdicts, cache, used
+                if sample.name in _COUNTS:
+                    counts[_COUNTS[sample.name]] += int(sample.value)
+    return verdicts, counts, used
 
 
 def _misses(run: Run, verdicts: Counter[str]) -> dict[str, int]:
@@ -104,7 +138,7 @@ def _tenants_note(endpoint: Endpoint, tenants: list[str]) -> str | None:
 def simulate_sustained(result: Result, case: Case, system: System) -> None:
     """To measure it would take a flood of some minutes. Conversations show it by themselves."""
     if not (case.trace.closed_loop or result.interrupted):
-        result.sustained[system.name] = sustained_rate(case, system)
+        result.sustained[system.name] = sustained_rate(with_measured_drafts(case, result), system)
         result.note("Sustained rates are simulated from the server's step model, unless a run showed a lower one.")
 
 
@@ -118,7 +152,7 @@ def _one_run(
     title = f"{name} {at}{', beside the batch' if batch else ''}"
     replayed = uvloop.run(_replay_until_ctrl_c(endpoint, script, result.targets, title, before, batch))
     time.sleep(0.1)  # for the last step's report
-    verdicts, cache, used = (now - then for now, then in zip(_counters(endpoint), before, strict=True))
+    verdicts, counts, used = (now - then for now, then in zip(_counters(endpoint), before, strict=True))
     lag = float(np.percentile(replayed.lags or [0], 99))
     outcomes = [o.as_too_long() if case and case.is_too_long(o.request) else o for o in replayed.outcomes]
     run = Run(name, load, outcomes, extras={"client_lag_p99_ms": round(lag * 1e3, 2), **script.extras()})
@@ -126,8 +160,7 @@ def _one_run(
         run.extras["background"] = batch.figures()
     if used and result.trace.tenants:
         run.extras["device_shares"] = {tenant: round(own / used.total(), 4) for tenant, own in used.items()}
-    if cache["queries"]:
-        run.extras["prefix_hit_rate"] = round(cache["hits"] / cache["queries"], 4)
+    run.extras |= _from_counts(counts)
     if endpoint.status and endpoint.status["scheduler"] != "vllm":
         run.misses = _misses(run, verdicts)
         with suppress(UserError):

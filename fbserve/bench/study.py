@@ -15,12 +15,11 @@ from fbserve.errors import UserError
 from fbserve.policy.bundling import AT_THE_LIMIT
 from fbserve.progress import progress
 from fbserve.scoring.capacity import bracket, next_rate, shares_of
-from fbserve.scoring.run import Run, with_control
+from fbserve.scoring.run import Run
 from fbserve.simulator.case import Case
-from fbserve.simulator.cluster import simulate
 from fbserve.simulator.sustained import own_sustained, sustained_rate
-from fbserve.simulator.systems import System
-from fbserve.simulator.throttling import control, throttled
+from fbserve.simulator.systems import SYSTEMS, System
+from fbserve.simulator.throttling import run_of
 from fbserve.simulator.tuning import Tuner
 from fbserve.units import round_rate
 
@@ -33,13 +32,6 @@ class _Sustained(NamedTuple):
     rate: float | None
 
 
-def _run(case: Case, system: System, load: float, knobs: list[str]) -> Run:
-    if not case.background:
-        return simulate(case, system, load)
-    alone = control(case, system, load)
-    return with_control(simulate(case, throttled(case, system, alone, knobs) if system.stock else system, load), alone)
-
-
 def _swept(case: Case, systems: list[System], loads: list[float], usual: float | None) -> Iterator[Run | _Sustained]:
     """Each system's tuning starts from those before it. Given stock's `usual` rate, it closes in on its capacity."""
     hints: dict[float, list[System]] = defaultdict(list)
@@ -50,31 +42,37 @@ def _swept(case: Case, systems: list[System], loads: list[float], usual: float |
             load = waiting.pop()
             settings[load] = tuner.at(load, hints[load], enough=0 if load in loads else case.misses_allowed)
             hints[load].append(settings[load])
-            runs.append(_run(case, settings[load], load, system.untuned).settled())
+            runs.append(run_of(case, settings[load], load, system.untuned).settled())
             yield runs[-1]
             if usual and not waiting and (rate := next_rate(shares_of(runs), usual, _PRECISION)):
                 rate = nearest_rate(case, rate)
                 waiting = [] if rate in settings else [rate]
-        at_capacity = settings[bracket(shares_of(runs))[0] or loads[0]]
-        yield _Sustained(system.name, own_sustained(case, at_capacity, runs))
+        if system.untuned or case.trace.closed_loop:
+            at_capacity = settings[bracket(shares_of(runs))[0] or loads[0]]
+            yield _Sustained(system.name, own_sustained(case, at_capacity, runs))
+
+
+def _flooded(case: Case, system: System, usual: float | None) -> Iterator[Run | _Sustained]:
+    yield _Sustained(system.name, usual if usual and system == SYSTEMS["vanilla"] else sustained_rate(case, system))
 
 
 def _sweep(result: Result, case: Case, systems: list[System], loads: list[float] | None) -> None:
-    usual = None if loads else sustained_rate(case)
-    loads = loads or sweep_of(case, usual or 0.0, SWEEP)
-    tuned = [system for system in systems if system.stock and system.untuned]
-    groups = [tuned, *([system] for system in systems if system not in tuned)]
-    workers = side_by_side([_swept(case, group, loads, usual) for group in groups if group])
-    with closing(workers), progress("Simulating", len(systems) * (len(loads) + 1), "steps") as advance:
-        for found in workers:
-            if isinstance(found, Run):
-                result.runs.append(found)
-                advance(1 if found.load in loads else 0)
-            elif found:
-                result.sustained[found.system] = found.rate
-                advance(1)
-            else:
-                advance(0)
+    with progress("Simulating", len(systems) * (len(loads or SWEEP) + 1), "steps") as advance:
+        usual = None if loads else sustained_rate(case)
+        loads = loads or sweep_of(case, usual or 0.0, SWEEP)
+        tuned = [system for system in systems if system.stock and system.untuned]
+        groups = [tuned, *([system] for system in systems if system not in tuned)]
+        work = [_swept(case, group, loads, usual) for group in groups if group]
+        # A flood takes as long as a sweep, and needs nothing from it unless the system is tuned.
+        work += [_flooded(case, system, usual) for system in systems if not (system.untuned or case.trace.closed_loop)]
+        with closing(side_by_side(work)) as workers:
+            for found in workers:
+                if isinstance(found, Run):
+                    result.runs.append(found)
+                    advance(1 if found.load in loads else 0)
+                else:
+                    result.sustained[found.system] = found.rate
+                    advance(1)
 
 
 def _planned(case: Case, system: System, rate: float) -> Iterator[tuple[str, Plan]]:
@@ -86,11 +84,10 @@ def _plan(result: Result, case: Case, systems: list[System], rate: float) -> Non
         result.note("These requests last under a minute at this rate, which flatters small sizes. Raise --requests.")
     workers = side_by_side([_planned(case, system, rate) for system in systems])
     with closing(workers), progress("Planning", len(systems), "systems") as advance:
-        for found in workers:
-            if found:
-                name, (result.ranks_needed[name], result.api_servers_needed[name], run, result.sustained[name]) = found
-                result.runs += [run] if run else []
-            advance(1 if found else 0)
+        for name, found in workers:
+            result.ranks_needed[name], result.api_servers_needed[name], run, result.sustained[name] = found
+            result.runs += [run] if run else []
+            advance(1)
 
 
 def study(workload: Workload, deployment: Deployment, systems: list[System], planning: bool) -> Result:

@@ -27,8 +27,8 @@ def _drain(generator: Iterator[object], pipe: Connection, parents_ends: Sequence
         pipe.send(error)
 
 
-def side_by_side(generators: Sequence[Iterator[T]]) -> Generator[T | None, None, None]:
-    """Their items as they come, and None for each second in which none did. Close it to stop the processes."""
+def side_by_side(generators: Sequence[Iterator[T]]) -> Generator[T, None, None]:
+    """Their items as they come. Close it to stop the processes."""
     with ExitStack() as stack:
         pipes: list[Connection] = []
         for generator in generators:
@@ -40,8 +40,7 @@ def side_by_side(generators: Sequence[Iterator[T]]) -> Generator[T | None, None,
             theirs.close()
             pipes.append(stack.enter_context(ours))
         while pipes:
-            yield None
-            for pipe in cast("list[Connection]", wait(pipes, timeout=1)):
+            for pipe in cast("list[Connection]", wait(pipes)):
                 try:
                     item = pipe.recv()
                 except EOFError:

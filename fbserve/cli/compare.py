@@ -1,4 +1,5 @@
 import signal
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,4 +23,6 @@ def command(workload: Any, path: Path, systems: Any, timeout: float) -> None:
     config = load_config(path, unset_secret_ok=True)
     require_vllm()
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
-    publish(Comparison(config, workload, workload.load(config), timeout).run(systems), workload)
+    trace, config = workload.load(config), replace(config, slo=workload.targets(config.slo))
+    comparison = Comparison(config, trace, workload.loads, workload.load_batch(), workload.seed, timeout)
+    publish(comparison.run(systems), workload)

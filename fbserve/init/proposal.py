@@ -22,7 +22,7 @@ from fbserve.init.advice import KINDS, Proposal, Trial, by_class, tightest, with
 from fbserve.init.conversion import Draft
 from fbserve.policy.debts import OTHER
 from fbserve.policy.settings import DEFAULT_CLASS, FLEX
-from fbserve.policy.targets import Targets
+from fbserve.policy.targets import BY_LENGTH, Targets
 from fbserve.progress import progress
 from fbserve.scoring.capacity import PROMISED
 from fbserve.server.calibration import cache_folder, load_cached
@@ -106,10 +106,10 @@ def propose(draft: Draft, workload: Workload, device: str) -> Draft:
     whole = Deployment(profile, config).case(replace(workload, requests=_MOST_REQUESTS))
     if not by_class(whole):
         raise UserError(f"{whole.trace.name} has only flex requests, which need no targets. Give a log of the others.")
-    config, rate = _with_classes(config, whole), _rate(whole, given)
     most = max(whole.rank_counts(MAX_RANKS // 4)[-1], config.ranks)
     sizes = sorted({min(workload.requests, len(whole.trace.requests)), len(whole.trace.requests)})
     with progress("Trying targets", None, "runs") as advance:
+        config, rate = _with_classes(config, whole), _rate(whole, given)
         for ranks in _rank_counts(whole, rate, most):
             deployment = Deployment(profile, replace(config, ranks=ranks))
             cases = [deployment.case(replace(workload, requests=size, quiet=True)) for size in sizes]
@@ -140,7 +140,7 @@ def _written(draft: Draft, deployment: Deployment, trial: Trial, proposal: Propo
     case, profile = with_targets(trial.case, proposal), deployment.profile
     changes: dict[str, Any] = {"slo": _in_words(case.targets)}
     # A class inherits what it does not set.
-    inherited = {"ttft_per_1k_tokens": "0ms"} if case.targets.ttft_per_1k_tokens else {}
+    inherited = {kind: "0ms" for kind in BY_LENGTH if getattr(case.targets, kind)}
     if case.classes:
         changes["classes"] = {name: inherited | _in_words(targets) for name, targets in case.classes.items()}
     if tenants := deployment.config.tenants:
@@ -177,7 +177,8 @@ def _reasons(case: Case, rate: float, profile: Profile, workload: Workload) -> l
             f"{'slo' if name == DEFAULT_CLASS else name}: on an idle rank the median prompt takes {_short(usual)}, "
             f"the longest {1 - PROMISED:.0%} take {_short(long)} or more, and a token takes {_short(step)}. The rest "
             "is for bursts."
-            + (" The TTFT grows with the prompt, so that short ones get less." if targets.ttft_per_1k_tokens else "")
+            + " The TTFT grows with the prompt, so that short ones get less." * bool(targets.ttft_per_1k_tokens)
+            + " The TTFT grows with what no cache holds of the prompt." * bool(targets.ttft_per_1k_uncached_tokens)
         )
     return reasons
 

@@ -1,7 +1,7 @@
 """Replaying a trace through simulated ranks behind one front end."""
 
 from collections import Counter
-from heapq import heappop, heappush
+from heapq import heappop, heappush, heapreplace
 from itertools import count
 from math import inf
 from typing import Any
@@ -67,6 +67,7 @@ class _Replay:
         self._serial = count()
         self._due = [(request.time, next(self._serial), request) for request in script.opening]  # a heap
         self._in_flight: dict[SimJob, tuple[int, Request, int]] = {}  # with a serial and its rank
+        self._bounds: list[tuple[float, int, SimJob]] = []  # a heap, by when each could first lead to another
         self._quickest = 0.9 * case.timing.seconds(1, 0)
         self._max_wait = min([case.max_wait, *(own.max_wait or inf for own in case.overloads.values())])
         self.outcomes: dict[int, Outcome] = {}  # by the order of sending
@@ -97,12 +98,23 @@ class _Replay:
             return max(_POOL_DELAY * len(self._script.opening), self._quickest / 2)
         if self.batch and self.batch.clients:
             return _BATCH_DELAY
-        quiet = inf
-        for job, (_, request, rank) in self._in_flight.items() if self._case.trace.closed_loop else ():
-            pause = max(self._script.pause_after(request), _LEAST_PAUSE)
-            quiet = min(quiet, self.front.ranks[rank].steps_left(job) * self._quickest + pause)
-            if job.hit is None:  # it may yet be refused
-                quiet = min(quiet, max(job.arrival + self._max_wait - now, 0.0) + LEAST_RETRY)
+        if not self._case.trace.closed_loop:
+            return inf
+        # No request ends sooner than was worked out for it earlier, so only the first few need a new look.
+        bounds, looked_at = self._bounds, None
+        while bounds and (job := bounds[0][2]) is not looked_at:
+            if job in self._in_flight:
+                heapreplace(bounds, (now + self._quiet_after(job, now), bounds[0][1], looked_at := job))
+            else:
+                heappop(bounds)
+        return bounds[0][0] - now if bounds else inf
+
+    def _quiet_after(self, job: SimJob, now: float) -> float:
+        _, request, rank = self._in_flight[job]
+        pause = max(self._script.pause_after(request), _LEAST_PAUSE)
+        quiet = self.front.ranks[rank].steps_left(job) * self._quickest + pause
+        if not job.times:  # It may yet be refused.
+            return min(quiet, max(job.arrival + self._max_wait - now, 0.0) + LEAST_RETRY)
         return quiet
 
     def _job(self, request: Request, targets: Targets) -> SimJob:
@@ -145,6 +157,8 @@ class _Replay:
         job = self._job(request, self._case.targets_of(request))
         index = self.front.place(job, now)
         self._in_flight[job] = next(self._serial), request, index or 0
+        if self._case.trace.closed_loop:
+            heappush(self._bounds, (0.0, self._in_flight[job][0], job))
         if index is None:
             job.refused_at = now
             self._end(job)
@@ -190,7 +204,7 @@ def play(case: Case, system: System, script: Script, load: float, most_misses: f
     if case.host:
         extras["host_hit_rate"] = round(replay.host_hits / max(replay.prompts, 1), 4)
     if case.drafts:
-        extras["acceptance"] = round(case.drafts.acceptance, 3)
+        extras |= {"acceptance": round(case.drafts.acceptance, 3), "drafts": len(case.drafts.rates)}
     if replay.api:
         extras |= {"api_servers": case.api_servers, "api_cpu": round(replay.api.cpu, 3)}
     if replay.batch:

@@ -5,19 +5,17 @@ It stores prompts and no answers. What was used longest ago goes first, the end 
 
 from bisect import bisect_right
 from collections import OrderedDict, deque
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Sequence
+from itertools import islice
 from math import inf
 
 from fbserve.device.host import HostTier, Link
 from fbserve.simulator.job import SimJob
 
 
-def _stretches(job: SimJob, first: int = 0) -> Iterator[tuple[Hashable, int, int]]:
-    """Each with its beginning and its end. The last is the part of the prompt that no other request has."""
-    begin = job.ends[first - 1] if first else 0
-    for key, end in zip((*job.blocks[first:], job), (*job.ends[first:], job.prompt), strict=True):
-        yield key, begin, end
-        begin = end
+def _stretches(job: SimJob) -> tuple[Sequence[Hashable], Sequence[int], Sequence[int]]:
+    """Their keys, beginnings and ends. The last is the part of the prompt that no other request has."""
+    return (*job.blocks, job), (0, *job.ends), (*job.ends, job.prompt)
 
 
 class HostCache:
@@ -31,19 +29,22 @@ class HostCache:
 
     def reach(self, job: SimJob, cached: int) -> int:
         """Up to where it has the prompt, going on from the `cached` tokens that the GPU has."""
-        for key, begin, end in _stretches(job, bisect_right(job.ends, cached)):
-            cached = max(cached, begin + self._tokens.get(key, 0))
-            if cached < end:
-                break
+        held = self._tokens.get
+        for key, begin, end in islice(zip(*_stretches(job), strict=True), bisect_right(job.ends, cached), None):
+            if (reached := begin + held(key, 0)) < end:
+                return min(max(cached, reached), job.tokens - 1)
+            cached = end
         return min(cached, job.tokens - 1)
 
     def store(self, job: SimJob, context: int) -> None:
         """Stores run beside the steps and the loads, and delay neither."""
         tokens = self._tokens
-        for key, begin, end in reversed(list(_stretches(job))):
-            there = tokens.pop(key, 0)
-            if size := max(there, min(end, context) - begin):
+        for key, begin, end in zip(*map(reversed, _stretches(job)), strict=True):
+            there, size = tokens.get(key, 0), (end if end < context else context) - begin
+            if size > there:
                 tokens[key], self.used = size, self.used + size - there
+            if size > 0 or there:
+                tokens.move_to_end(key)
         while (excess := self.used - self._size) > 0:
             oldest = next(iter(tokens))
             self.used -= min(excess, tokens[oldest])

@@ -31,6 +31,7 @@ class StockRank(Rank):
         self._interval = interval
         self.most_running = 0
         self._backlog = False  # the last step that could prefill left requests waiting
+        self._is_full = False  # The next in line had no room, and nothing has come or gone since.
         self._serial = count()
         self._waiting: list[SimJob] = []
         self._partial: list[SimJob] = []
@@ -41,7 +42,7 @@ class StockRank(Rank):
         self._ends, self._arrivals = array("d"), array("d")  # of each step, at the engine and at the client
 
     def enqueue(self, job: SimJob) -> None:
-        job.order = (job.priority, job.arrival, next(self._serial))
+        job.order, self._is_full = (job.priority, job.arrival, next(self._serial)), False
         insort(self._waiting, job, key=_order)
 
     def steps_left(self, job: SimJob) -> int:
@@ -101,18 +102,26 @@ class StockRank(Rank):
         return next(iter(self.loaded), None)
 
     def _start_next(self) -> SimJob | None:
-        if not (job := self._next_in_line()):
+        if self._is_full and not self.loaded:
             return None
+        job = self._next_in_line()
         queued = job not in self.parked
-        if len(self.running) >= self.device.slots or (hit := self._start(job)) is None:
-            job.cause = Miss.KV_FULL
+        if not job or len(self.running) >= self.device.slots or (hit := self._start(job)) is None:
+            self._is_full = not (self._partial or self._window)
+            if job:
+                job.cause = Miss.KV_FULL
             return None
         job.context, job.pending = hit, job.tokens - hit
         self.most_running = max(self.most_running, len(self.running))
         if queued:
             self._waiting.remove(job)
         self._partial.append(job)
+        self._is_full = False
         return job
+
+    def _stop(self, job: SimJob, context: int, evict_first: bool = False) -> None:
+        super()._stop(job, context)
+        self._is_full = False
 
     def _preempt(self) -> None:
         """The last in, or under priority scheduling the least urgent."""

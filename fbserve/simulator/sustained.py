@@ -18,16 +18,19 @@ from fbserve.traces.script import Script
 _SAMPLE = 2500  # requests
 _TURNOVERS = 6  # of the cache or the slots, so that filling them counts for little
 _TURNS = 30  # for each open conversation
-_MOST_OPEN = 256
+_MOST_OPEN = 1024
+_PRECISION = 0.05
 _IN_LOCKSTEP = 4  # ranks
 
 
 def sustained_rate(case: Case, system: System = SYSTEMS["vanilla"]) -> float:
     """Of one rank, or of a few in lockstep, in proportion. Nothing is refused, and API servers are no limit."""
     trace = replace(case.trace, pooled=False)
-    ranks = min(case.ranks, _IN_LOCKSTEP) if case.lockstep and not trace.closed_loop else 1
+    ranks = min(case.ranks, _IN_LOCKSTEP) if case.lockstep else 1
     few = replace(case, trace=trace, ranks=ranks, api_servers=None, max_wait=inf, overloads={}, background=None)
-    system = system.set(cap=0, sticky=False, overload="queue" if system.overload == "queue" else "defer")
+    # Conversations stay on their ranks, as they do on the one rank that stands for independent ones.
+    sticky = system.stock and trace.closed_loop and ranks > 1
+    system = system.set(cap=0, sticky=sticky, overload="queue" if system.overload == "queue" else "defer")
     rate = _keeps_up(few, system, trace) if isinstance(trace, Conversations) else _drains(few, system)
     return float(f"{rate * case.ranks / ranks:.4g}")
 
@@ -63,10 +66,11 @@ def _keeps_up(case: Case, system: System, trace: Conversations) -> float:
         sized = replace(case, trace=trace.holding(trace.conversations, min(max(_TURNS * lanes, 200), _SAMPLE)))
         return bool(simulate(sized, system, lanes / seconds).extras["achieved_rate"] >= lanes / seconds)
 
-    low, high = 1, 2
-    while high < _MOST_OPEN and keeps_up(high):
-        low, high = high, 2 * high
-    while high - low > max(1, 0.05 * low):
-        middle = round(sqrt(low * high))
-        low, high = (middle, high) if keeps_up(middle) else (low, middle)
+    # The search starts from as many as the caches hold, since that is what usually limits them.
+    room = case.ranks * max(case.kv_tokens, case.host.tokens if case.host else 0)
+    lanes, low, high = min(ceil(room / fmean(request.prompt for request in trace.requests)), _MOST_OPEN), 1, inf
+    while high - low > max(1, _PRECISION * low) and low < _MOST_OPEN:
+        low, high = (lanes, high) if keeps_up(lanes) else (low, lanes)
+        lanes = min(2 * low, _MOST_OPEN) if high == inf else round(max(sqrt(low * high), high / 2))
+        lanes = int(min(max(lanes, low + 1), high - 1))
     return low / seconds

@@ -5,7 +5,7 @@ from dataclasses import replace
 from math import sqrt
 from typing import NamedTuple
 
-from fbserve.scoring.run import Run
+from fbserve.scoring.run import Run, with_control
 from fbserve.simulator.case import Case
 from fbserve.simulator.cluster import play, simulate
 from fbserve.simulator.systems import System
@@ -53,3 +53,11 @@ def throttled(case: Case, system: System, alone: Run, knobs: Sequence[str]) -> S
     ]
     tried = [system, *(system.set(step_tokens=max(size, 8)) for size in sizes)]
     return most_beside(case, tried, alone.load, alone.attainment_of_possible()).system
+
+
+def run_of(case: Case, system: System, load: float, knobs: Sequence[str]) -> Run:
+    """Beside a batch, it has the figures of the trace alone too."""
+    if not case.background:
+        return simulate(case, system, load)
+    alone = control(case, system, load)
+    return with_control(simulate(case, throttled(case, system, alone, knobs) if system.stock else system, load), alone)

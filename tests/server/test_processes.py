@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fbserve.bench.compare import configured
+from fbserve.bench.servers import configured
 from fbserve.config.reload import reloaded
 from fbserve.config.schema import Config, load_config
 from fbserve.policy.targets import Targets

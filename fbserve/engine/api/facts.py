@@ -68,7 +68,6 @@ def summary(config: Config, vllm_config: Any) -> dict[str, Any]:
         "lockstep": in_lockstep(vllm_config),
         "generates": model.runner_type == "generate",
         "takes_media": bool(model.is_multimodal_model or model.enable_prompt_embeds),
-        "drafts": vllm_config.num_speculative_tokens,
         "kv_connector": vllm_config.kv_transfer_config and vllm_config.kv_transfer_config.kv_connector,
     }
 
