@@ -4,21 +4,22 @@ import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from benchmarks.cases import DEVICES
+from benchmarks.cases import BOXES, DEVICES, Spec
 from benchmarks.standings import Standing
+from benchmarks.traffic import HOST
 from fbserve.bench.report import charts
 
 _LINES = {"fbserve": "fbserve, defaults", "best": "the best rival, tuned at each rate", "stock": "tuned stock vLLM"}
 _PANELS = {
-    ("qwen", 1): "Chat, 1 rank",
-    ("reasoning", 1): "Reasoning, 1 rank",
-    ("agents", 4): "Agents, 4 ranks",
-    ("system-prompt", 4): "One system prompt, 4 ranks",
+    Spec(DEVICES[1], "qwen"): "Chat, 1 GPU",
+    Spec(BOXES[0], "reasoning"): "Reasoning, 4 GPUs",
+    Spec(BOXES[0], "agents"): "Agents, 4 GPUs",
+    Spec(BOXES[0], "agents", host=HOST): "Agents with a host cache, 4 GPUs",
 }
 
 
 def on_time_plot(standings: list[Standing]) -> str:
-    shown = {(s.spec.trace, s.spec.ranks): s.figures for s in standings if s.spec.device == DEVICES[1]}
+    shown = {each.spec: each.figures for each in standings}
     colour = charts.colours(list(_LINES))
     with matplotlib.rc_context(charts.STYLE):
         figure = Figure(figsize=(10, 3), layout="constrained")

@@ -8,6 +8,7 @@ from benchmarks.tables import background, cases, others, tenants, timed
 TABLES = (
     cases.capacities,
     cases.worst_cells,
+    cases.longest_waits,
     others.worst_points,
     others.fixed_pools,
     cases.mixed_classes,

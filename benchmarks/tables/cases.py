@@ -10,10 +10,17 @@ from benchmarks.tables.common import signed, table
 from fbserve.scoring.capacity import LOWEST_LOAD
 
 WORST_SHOWN = 10
+_WAITS = "Longest wait, s: fbserve / `vanilla` | Longest pause, s: the same"
+_KINDS = {"chat": "Chat", "agents": "Agents", "reasoning": "Reasoning", "lockstep": "Ranks in lockstep"}
 
 
-def _device(spec: Spec) -> str:
-    return f"`{spec.device}` × {spec.ranks}" + (", lockstep" if spec.lockstep else "")
+def device_of(spec: Spec) -> str:
+    options = (", lockstep" * spec.lockstep, ", host cache" * bool(spec.host), ", drafts" * bool(spec.drafts))
+    return f"`{spec.device}` × {spec.ranks}{''.join(options)}"
+
+
+def _against_vanilla(each: AtLoad, figure: str) -> str:
+    return f"{each.ours[figure]:.3g} / {each.vanilla[figure]:.3g}"
 
 
 def _left_out(each: Standing) -> int:
@@ -24,15 +31,18 @@ def headline(store: Store) -> str:
     if not (found := standings(store)):
         return ""
 
-    def row(title: str, over: str) -> list[str]:
-        ratios = sorted(each.ratio(over) for each in found)
+    def row(title: str, over: str, among: list[Standing]) -> list[str]:
+        ratios = sorted(each.ratio(over) for each in among)
         return [
             title,
             f"**{median(ratios):.2f}×**",
-            *(f"{x:.2f}×" for x in (ratios[0], ratios[-1], mean_ratio(found, over))),
+            *(f"{x:.2f}×" for x in (ratios[0], ratios[-1], mean_ratio(among, over))),
         ]
 
-    rows = [row("Over the best rival", "best"), row("Over tuned stock", "stock")]
+    rows = [row("Over the best rival", "best", found), row("Over tuned stock", "stock", found)]
+    for kind, title in _KINDS.items():
+        if some := [each for each in found if each.kind == kind]:
+            rows.append(row(f"{title}, over the best rival ({len(some)} cases)", "best", some))
     header = f"fbserve's capacity at 99%, simulated in {len(found)} cases | Median case | Worst | Best | Geometric mean"
     out, offered = sum(map(_left_out, found)), sum(each.figures["requests"] for each in found)
     notes = [f"Left out, as too long for any schedule: {out:,} of {offered:,} prompts."]
@@ -52,7 +62,7 @@ def capacities(store: Store) -> str:
     rows = [
         [
             each.spec.trace,
-            _device(each.spec),
+            device_of(each.spec),
             f"{each.figures['sustained']:.3g}",
             share(each, "fbserve"),
             share(each, "best") + (f" `{name}`" if (name := each.figures["best"]["system"]) else ""),
@@ -68,31 +78,51 @@ def worst_cells(store: Store) -> str:
     rows = [
         [
             each.spec.trace,
-            _device(each.spec),
+            device_of(each.spec),
             f"{each.load}×",
             signed(each.gap),
             f"{each.ours['on_time']:.1%}",
             f"{each.best['on_time']:.1%} `{each.best['system']}`",
             f"{each.ours['frozen']:.0%}",
+            *(_against_vanilla(each, figure) for figure in ("longest_ttft", "longest_pause")),
             each.ours["left_out"],
         ]
         for each in at_loads(standings(store))[:WORST_SHOWN]
     ]
-    header = "Traffic | Device and ranks | Load | Points | fbserve on time | Best rival | fbserve frozen | Left out"
-    return table(header, rows)
+    header = "Traffic | Device and ranks | Load | Points | fbserve on time | Best rival | fbserve frozen"
+    return table(f"{header} | {_WAITS} | Left out", rows)
+
+
+def longest_waits(store: Store) -> str:
+    """The worst cell of each case, so that one case does not fill the table."""
+    worst = [
+        max((each for each in case.loads if each.load <= EASY), key=lambda each: each.ours["longest_ttft"])
+        for case in standings(store)
+    ]
+    rows = [
+        [
+            each.spec.trace,
+            device_of(each.spec),
+            f"{each.load}×",
+            f"{each.over_vanilla('longest_ttft'):.1f}×",
+            *(_against_vanilla(each, figure) for figure in ("longest_ttft", "longest_pause")),
+        ]
+        for each in sorted(worst, key=lambda each: -each.ours["longest_ttft"])[:WORST_SHOWN]
+    ]
+    return table(f"Traffic | Device and ranks | Load | Wait over `vanilla`'s | {_WAITS}", rows)
 
 
 def what_clients_feel(store: Store) -> str:
     if not (cells := at_loads(standings(store))):
         return ""
     within, beyond = [each for each in cells if each.load <= 1], [each for each in cells if each.load > 1]
-    easy = [each for each in cells if each.load <= EASY]
+    easy, up_to = [each for each in cells if each.load <= EASY], f"up to {EASY} times the sustained rate"
 
     def most(side: str, figure: str, among: list[AtLoad]) -> float:
         return float(max(getattr(each, side)[figure] for each in among))
 
-    def ratio(figure: str, among: list[AtLoad], theirs: str = "") -> str:
-        ratios = [each.ours[figure] / each.best[theirs or figure] for each in among]
+    def ratio(figure: str, among: list[AtLoad], over: str = "best") -> str:
+        ratios = [each.ours[figure] / getattr(each, over)[figure] for each in among]
         return f"{max(ratios):.1f}×, and {median(ratios):.2f}× in the median cell"
 
     rows = [
@@ -105,10 +135,9 @@ def what_clients_feel(store: Store) -> str:
         ),
         ("Median TTFT over the rival's", ratio("median_ttft", cells)),
         ("Median time to the whole answer over the rival's", ratio("median_answer", cells)),
-        (
-            f"Longest wait for a first token over `shortest-first`'s, up to {EASY} times the sustained rate",
-            ratio("longest_ttft", easy, "shortest_first_wait"),
-        ),
+        (f"Mean time to the whole answer over the rival's, {up_to}", ratio("mean_answer", easy)),
+        (f"Longest wait for a first token over `vanilla`'s, {up_to}", ratio("longest_ttft", easy, "vanilla")),
+        (f"Longest pause over `vanilla`'s, {up_to}", ratio("longest_pause", easy, "vanilla")),
     ]
     return table("fbserve | In its worst cell", rows)
 
@@ -119,7 +148,7 @@ def mixed_classes(store: Store) -> str:
 
     cells = (each for standing in standings(store) if standing.kind == "mixed" for each in standing.loads)
     rows = [
-        [_device(each.spec), f"{each.load}×", shares(each.ours), shares(each.best), each.ours["left_out"]]
+        [device_of(each.spec), f"{each.load}×", shares(each.ours), shares(each.best), each.ours["left_out"]]
         for each in cells
         if each.load in (0.6, 1.0)
     ]

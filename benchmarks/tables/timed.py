@@ -2,13 +2,14 @@
 
 from benchmarks import agreement, api_servers, costs, neighbours, outside_client, overheads, pipeline, reading
 from benchmarks.store import Store
+from benchmarks.tables.cases import device_of
 from benchmarks.tables.common import table
 
 
 def emulated(store: Store) -> str:
     rows = [
         [
-            f"{spec.trace}, `{spec.device}` × {spec.ranks}, {run['emulated']['rate']:.2g} a second",
+            f"{spec.trace}, {device_of(spec)}, {run['emulated']['rate']:.2g} a second",
             f"`{run['system']}`",
             *(
                 " / ".join(f"{run[kind][key]:.1%}" for kind in ("emulated", "simulated"))

@@ -1,5 +1,6 @@
 """What `fbserve simulate` simulates: a config's deployment, with what its options change."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -16,6 +17,7 @@ from fbserve.simulator.case import Case
 from fbserve.simulator.systems import SYSTEMS, System
 from fbserve.traces.trace import Trace
 
+_QUANTISED = re.compile(r"fp[48]|deepseek-[vr]|kimi|minimax|mimo-v", re.IGNORECASE)
 _MEASURE_ACCEPTANCE = "vLLM logs it as 'Mean acceptance length', and 'fbserve bench --json' gives it as 'acceptance'."
 
 
@@ -142,7 +144,7 @@ class Deployment:
                 "The profile has no times for experts that ranks share, so every rank has the cache and the times of "
                 "the one that it describes. 'fbserve profile' writes them."
             )
-        if profile.source == "kernels" and not profile.kv_dtype:
+        if profile.source == "kernels" and not profile.kv_dtype and _QUANTISED.search(profile.model):
             warnings.append(
                 "The profile does not name its KV cache's type. For FP8 weights it assumes FP8, which is twice the "
                 "room that vLLM gives by default. Write it again with 'fbserve profile'."

@@ -183,6 +183,7 @@ def test_a_config_gives_the_targets_classes_tenants_ranks_and_overload(simulatin
     config = {"model": "m", "ranks": 2, "slo": {"ttft": "400ms", "pause": "1s"}, "api_key": "${NOT_SET_HERE}"}
     config["classes"] = {"agent": {"ttft": "1s", "ttft_per_1k_tokens": "5s"}, "gateway": {"overload": "reject"}}
     config["tenants"] = {"a": {"weight": 3}, "b": {"classes": ["gateway"]}}
+    config["vllm"] = {"tensor_parallel_size": 2}
     result = fbserve_json(*words, "--config", write(json.dumps(config)))
     (run,), classes = result["runs"], result["runs"][0]["classes"]
     assert (result["environment"]["ranks"], result["targets"]["pause_ms"]) == (2, 1000)
@@ -197,7 +198,7 @@ def test_a_config_gives_the_targets_classes_tenants_ranks_and_overload(simulatin
 
 @pytest.mark.parametrize(("context", "fitted_to"), [(2048, ["2,048"]), ("2K", ["2,048"]), ("2k", ["2,000"]), (-1, [])])
 def test_a_configs_context_counts_however_it_is_written(simulating, write, context, fitted_to):
-    config = write(json.dumps({"model": "m", "vllm": {"max_model_len": context}}))
+    config = write(json.dumps({"model": "m", "vllm": {"max_model_len": context, "tensor_parallel_size": 2}}))
     words = *simulating((i, 3000, 2) for i in range(3)), "--rate", 1, "--systems", "vanilla", "--config", config
     assert re.findall(r"context of (\S+)", " ".join(fbserve_json(*words)["notes"])) == fitted_to
 

@@ -114,7 +114,8 @@ def test_the_time_that_a_pools_client_takes_to_ask_is_not_the_servers(bench, clo
 
 def test_the_pause_follows_the_tpot_and_a_long_prompt_earns_time(bench):
     result = fbserve_json(*bench, "--ttft-per-1k-tokens", "5s")
-    assert result["targets"] == {"ttft_ms": 500, "tpot_ms": 100, "pause_ms": 500, "ttft_per_1k_tokens_ms": 5000}
+    by_length = {"ttft_per_1k_tokens_ms": 5000, "ttft_per_1k_uncached_tokens_ms": 0}
+    assert result["targets"] == {"ttft_ms": 500, "tpot_ms": 100, "pause_ms": 500, **by_length}
     assert result["runs"][0]["attainment"]["smooth"] == 0.8, "24 tokens earn the 0.1 s that the late answer lacks"
 
 
@@ -129,11 +130,12 @@ def test_the_server_and_the_client_agree_on_every_verdict():
     draw, verdicts = random.Random(0), set()
     for _ in range(500):
         request = Request(5.0, draw.randint(1, 4000), draw.randint(1, 12), stream=draw.random() < 0.7)
-        targets, times = Targets(0.3, 0.06, 0.12, draw.choice((0, 0.1))), [5.0 + draw.uniform(0, 0.7)]
+        request = request._replace(reused=draw.randrange(request.prompt))
+        targets, times = Targets(0.3, 0.06, 0.12, *draw.choices((0, 0.1), k=2)), [5.0 + draw.uniform(0, 0.7)]
         while len(times) < request.output:
             times.append(times[-1] + draw.choice((0.001, 0.01, 0.03, 0.15)))
         entry = Entry(5.0, request.prompt, 1, request.stream, targets=targets, longest=len(times), finish="stop")
-        entry.prefilled(0, times[0])
+        entry.prefilled(request.reused, times[0])
         for time in times if request.stream else ():
             entry.got(0, 1, time)
         entry.last, outcome = times[-1], judge(request, Ending.SERVED, times, targets)

@@ -133,7 +133,7 @@ def test_relative_paths_start_at_the_file(write, tmp_path):
 @pytest.mark.parametrize(
     ("profile", "message"),
     [
-        (PROFILE.replace("format: 1", "format: 4") + "new_key: 1", "p.yaml:1: format: 4 is newer"),
+        (PROFILE.replace("format: 1", "format: 5") + "new_key: 1", "p.yaml:1: format: 5 is newer"),
         (PROFILE.replace("b_ms: 0.2", "b_ms: -1"), "p.yaml:6: b_ms: '-1' is not a number of zero or more"),
         (PROFILE.replace("a_ms: 9", "a_ms: .nan"), "p.yaml:5: a_ms"),
         (PROFILE[:57], "is missing"),

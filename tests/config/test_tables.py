@@ -4,6 +4,7 @@ import json
 import random
 from dataclasses import replace
 from importlib import metadata
+from statistics import median
 
 import pytest
 import yaml
@@ -13,7 +14,7 @@ from fbserve.device.timing import USUAL_GRAPHS
 from fbserve.errors import UserError
 from fbserve.kernels import catalog
 from fbserve.kernels.profile import Wanted, kernel_profile
-from tests.support import ROOT, fbserve
+from tests.support import ROOT, fbserve, fbserve_json
 
 PROFILE = """\
 format: 2
@@ -193,3 +194,38 @@ def test_without_the_extra_the_command_says_how_to_get_it(monkeypatch, tmp_path)
     with pytest.raises(metadata.PackageNotFoundError):
         metadata.version(catalog.PACKAGE)
     assert "'fbserve[profiles]'" in fbserve("profile", "--model", "m", "--gpu", "g", "-o", tmp_path / "p").stderr
+
+
+@needs_extra
+def test_fp8_weights_get_an_fp8_cache_only_if_it_is_asked_for():
+    usual, halved = (kernel_profile(Wanted("Qwen/Qwen3-32B-FP8", "h100", kv_dtype=kind))[0] for kind in ("auto", "fp8"))
+    assert (usual.kv_dtype, usual.kv_bytes_per_token, halved.kv_dtype) == ("bfloat16", 262_144, "fp8")
+    assert halved.kv_tokens == pytest.approx(2 * usual.kv_tokens, rel=0.001)
+    assert (usual.as_config(), halved.as_config()) == ({}, {"vllm": {"kv_cache_dtype": "fp8"}})
+
+
+@needs_extra
+def test_the_list_names_gpus_models_and_shipped_profiles_and_a_dense_model_has_no_layouts(tmp_path):
+    assert all(name in fbserve("profile", "--list").stdout for name in ("rtxpro6000", "gpt-oss-120b", "qwen3-14b-h20"))
+    result = fbserve("profile", "--model", "Qwen/Qwen3-8B", "--gpu", "h100", "--ranks", 2, "-o", tmp_path / "p")
+    assert "has no experts" in result.stderr
+
+
+@needs_extra
+@pytest.mark.parametrize(
+    ("run", "model", "layout"),
+    [
+        ("llama3.1-8b-1gpu", "meta-llama/Meta-Llama-3.1-8B", {}),
+        ("qwen3-32b-tp2", "Qwen/Qwen3-32B", {"tp": 2}),
+        ("qwen3-30b-a3b-dp2-ep", "Qwen/Qwen3-30B-A3B", {"ranks": 2, "expert_parallel": True}),
+    ],
+)
+def test_the_simulator_is_near_runs_that_others_measured_on_gpus(public_data, tmp_path, write, run, model, layout):
+    profile, _ = kernel_profile(Wanted(model, "rtxpro6000", link_gb_per_s=16, **layout))
+    save_profile(replace(profile, slots=128), path := tmp_path / "p.yaml")
+    log = public_data / f"gpu-runs/{run}.csv"
+    rows = list(csv.DictReader(log.read_text().splitlines()))
+    words = "--trace", log, "--rate", (len(rows) - 1) / float(rows[-1]["timestamp"]), "--systems", "sarathi:2048"
+    (simulated,) = fbserve_json("simulate", "--profile", path, *words)["runs"]
+    measured = median(float(row["measured_answer_s"]) for row in rows)
+    assert simulated["answer_ms"]["p50"] / 1e3 == pytest.approx(measured, rel=0.1)

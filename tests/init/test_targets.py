@@ -11,10 +11,12 @@ from fbserve.config.profile import SHIPPED, find_profile, save_profile
 from fbserve.errors import UserError
 from fbserve.init.advice import KINDS
 from fbserve.init.proposal import profile_for
+from fbserve.policy.targets import Targets
 from fbserve.units import format_duration, parse_duration, round_durations
 from tests.support import fbserve, fbserve_json
 
 DEVICE = "qwen3-14b-h20"
+TARGETS = {"default": Targets(2.0, 0.1)}
 
 
 def log(write, *kinds, rate=2.0, column="tenant", count=50):
@@ -70,7 +72,8 @@ def test_agents_get_time_for_an_uncached_turn(write, monkeypatch):
     assert simulated(write, config, comments + " --requests 60")["attainment"]["smooth"] >= 0.99
     slo = {kind: parse_duration(value) for kind, value in config["slo"].items()}
     needed = find_profile(DEVICE).step.chunk_time(11_000)
-    assert needed < slo["ttft"] + 11 * slo.get("ttft_per_1k_tokens", 0) < 3 * needed
+    assert needed < slo["ttft"] + 11 * slo["ttft_per_1k_uncached_tokens"] < 3 * needed
+    assert slo["ttft"] < needed / 10, "a cached turn gets far less"
 
 
 def test_a_few_long_prompts_do_not_loosen_the_target_of_the_others(write):
@@ -113,10 +116,21 @@ def test_the_device_is_the_one_measured_here_or_else_the_shipped_one(tmp_path, m
 
     monkeypatch.setenv("FBSERVE_CACHE_DIR", str(tmp_path))
     shipped = find_profile(DEVICE)
-    assert profile_for(shipped.model) == DEVICE
+    assert profile_for({"model": shipped.model}) == DEVICE
     save_profile(replace(shipped, device="H100", source="measured"), own := tmp_path / "profiles/0123.yaml")
     (tmp_path / "profiles/damaged.yaml").write_text("[")
-    assert profile_for(shipped.model) == str(own)
+    assert profile_for({"model": shipped.model}) == str(own)
     own.unlink()
     with pytest.raises(UserError, match="Name the device with --profile"):
-        profile_for("org/unknown")
+        profile_for({"model": "org/unknown"})
+    names = [profile_for({"model": "Qwen/Qwen3-32B", "vllm": {"tensor_parallel_size": gpus}}) for gpus in (1, 4)]
+    assert names == ["qwen3-32b-h200", "qwen3-32b-4xh200"]
+
+
+def test_ranks_of_an_expert_model_are_tried_in_lockstep_with_the_profiles_layout(write, monkeypatch):
+    cases = []
+    monkeypatch.setattr("fbserve.init.proposal.tightest", lambda trials, _: cases.append(trials[0].case) or TARGETS)
+    config, comments = proposed(log(write, ("", 50, 100)), "--profile", "deepseek-v3-h200-dp8", "--rate", 1)
+    assert (config["ranks"], config["vllm"], "--lockstep" in comments) == (8, {"enable_expert_parallel": True}, False)
+    assert cases[0].lockstep and cases[0].timing.layout.name == "dp8_ep"
+    assert simulated(write, config, comments)["attainment"]["smooth"] == 1

@@ -19,7 +19,7 @@ from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.router.coordinator import Coordinator
 from fbserve.policy.targets import Targets
 from fbserve.runtime.control import TICK
-from fbserve.runtime.wire import ClockLink
+from fbserve.runtime.wire import ClockLink, StepReport, Stuck
 from fbserve.server import calibration
 from fbserve.server.banner import config_warnings, target_warnings
 from fbserve.server.errors import HttpError
@@ -74,6 +74,29 @@ def test_only_a_rank_with_work_and_no_progress_is_stalled():
     server_state.ranks[0].progress += 1
     assert not any(watchdog.tick({0}) for _ in [*ticks, 0])
     assert "rank 0" in watchdog.tick({0})
+
+
+@pytest.mark.parametrize("rank_works", [True, False])
+def test_a_stuck_request_shows_and_is_ended_unless_its_whole_rank_has_stalled(rank_works):
+    server_state, stuck = ServerState(CONFIG), Stuck("a", "kv_load")
+    watchdog, state = Watchdog(server_state), server_state.ranks[0]
+
+    def ticks(seconds, stuck):
+        state.step_report, stall = StepReport(1, stuck=stuck), None
+        for _ in range(round(seconds / TICK)):
+            state.progress += rank_works
+            stall = stall or watchdog.tick({0})
+            if stall or list(watchdog.timed_out()):
+                break
+        return bool(stall), list(watchdog.timed_out()), server_state.rank_state(0, 0.0)
+
+    assert ticks(0.7, stuck) == (False, [], "ok")
+    assert ticks(1, stuck) == (False, [], "stuck") and state.stuck["waits_for"] == "kv_load"
+    server_state.paused = True
+    assert ticks(5, stuck) == (False, [], "paused")
+    server_state.paused = False
+    assert ticks(1.7, stuck) == (False, [], "stuck")
+    assert ticks(5, stuck) == ((False, [stuck], "stuck") if rank_works else (True, [], "stalled"))
 
 
 @pytest.mark.parametrize("skew", [0, -86_400, 1e6])

@@ -36,6 +36,13 @@ if "fbserve.engine.main" in sys.orig_argv:
         local._holds_memory = lambda process: (here / "lingers").exists() or holds_memory(process)
     environment.prepare = prepare_and_break
 """
+DEAD_LINK = """
+import pathlib, sys
+if "fbserve.engine.main" in sys.orig_argv:
+    from fbserve.device.host import Link
+    copy, flag = Link.copy, pathlib.Path(__file__).with_name("dead-link")
+    Link.copy = lambda self, tokens, now: now + 1e6 if flag.exists() and tokens > 999 else copy(self, tokens, now)
+"""
 SHORT_OF_CPU = """
 import pathlib, sys
 if "fbserve.engine.main" in sys.orig_argv:

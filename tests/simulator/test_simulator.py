@@ -167,7 +167,7 @@ def test_in_lockstep_an_interval_makes_the_ranks_prefill_in_the_same_step(no_noi
     assert apart.took - held.took == pytest.approx(0.3, abs=0.01)
 
 
-def test_lockstep_is_never_implied_but_a_mixture_of_experts_gets_a_note(write):
+def test_ranks_of_an_expert_model_are_in_lockstep_unless_its_experts_are_replicated(write):
     profile = write(
         "format: 1\nmodel: Qwen/Qwen3-30B-A3B\ndevice: x\nsource: estimated\n"
         "a_ms: 18\nb_ms: 0.02\nc_ms: 0\nkv_tokens: 200000",
@@ -175,8 +175,9 @@ def test_lockstep_is_never_implied_but_a_mixture_of_experts_gets_a_note(write):
     )
     log = write("timestamp,prompt_tokens,output_tokens\n0,100,50\n1,9000,5\n2,100,5", "log.csv")
     words = ("simulate", "--trace", log, "--profile", profile, "--ranks", "2", "--rate", "9", "--systems", "vanilla")
-    apart, together = fbserve_json(*words), fbserve_json(*words, "--lockstep")
-    assert ["Add --lockstep" in " ".join(result["notes"]) for result in (apart, together)] == [True, False]
+    apart, together = fbserve_json(*words, "--experts", "replicated"), fbserve_json(*words)
+    assert ["no times for experts" in " ".join(result["notes"]) for result in (apart, together)] == [False, True]
+    assert fbserve_json(*words, "--lockstep")["runs"] == together["runs"]
     assert together["environment"]["lockstep"]
     assert together["runs"][0]["tpot_ms"]["p99"] > 1.5 * apart["runs"][0]["tpot_ms"]["p99"]
 

@@ -12,7 +12,7 @@ def job(prompt, **ends):
 
 def prefill(cache, job, most=10**9):
     job.context = hit = cache.start(job)
-    cache.fill(job, tokens := min(job.prompt - hit, most))
+    cache.fill(job, hit, tokens := min(job.prompt - hit, most))
     job.context += tokens
     return hit
 
@@ -68,7 +68,7 @@ def test_the_cache_never_overflows_and_is_free_once_all_have_left(turns):
         new.context = hit
         running.append(new)
         for each in running[::-1]:
-            cache.fill(each, tokens := min(each.prompt - each.context, chunk, cache.free))
+            cache.fill(each, each.context, tokens := min(each.prompt - each.context, chunk, cache.free))
             each.context += tokens
         assert max(each.context for each in running) <= cache.used <= cache.size
     for each in running:
