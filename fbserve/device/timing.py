@@ -2,9 +2,10 @@
 
 import random
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from operator import add
 from typing import NamedTuple
 
 from fbserve.device.experts import Layout
@@ -15,6 +16,7 @@ from fbserve.policy.predict.step_time import StepModel
 from fbserve.policy.settings import GPU_GRAPH_TOKENS
 
 USUAL_GRAPHS = Graphs(GPU_GRAPH_TOKENS)
+_REMEMBERED = 1 << 14
 _FIT_ON = 600  # steps
 
 
@@ -56,22 +58,27 @@ class Timing:
     def together(self, parts: Sequence[Part]) -> float:
         """Of ranks in lockstep. If there are fewer than the layout has, they stand for all."""
         counts, prefills, own, drafting = zip(*parts, strict=True)
-        most, has_prefill, token_seconds = max(counts), any(prefills), self.kernels.token_seconds
-        graphs, sizes = self._graphs_by_kind[has_prefill]
-        if most <= graphs.tokens:
-            # All ranks run the graph of the largest. If that has none, no rank runs one, and none is padded.
-            padded = [sizes[bisect_left(sizes, count)] for count in counts]
-            # The tokens that only match another rank's graph are sent, but no expert works on them.
-            worked_on, sent = sum(padded), max(padded) * len(parts)
-            seconds = max(own) + token_seconds(max(padded))
-        else:
-            worked_on = sent = sum(counts)
-            seconds = max([each + token_seconds(count) for each, count in zip(own, counts, strict=True)])
-        if self.layout:
-            seconds += self._expert_seconds(worked_on / len(parts), sent / len(parts))
+        has_prefill = any(prefills)
+        seconds = max(map(add, own, self._by_tokens(counts, has_prefill)))
         if self.draft_passes:
             seconds += seconds / self.layers + max(drafting)
-        return graphs.step_seconds(seconds, most, has_prefill)
+        return self._graphs_by_kind[has_prefill][0].step_seconds(seconds, max(counts), has_prefill)
+
+    @cached_property
+    def _by_tokens(self) -> Callable[[tuple[int, ...], bool], list[float]]:
+        return lru_cache(_REMEMBERED)(self._seconds_by_tokens)
+
+    def _seconds_by_tokens(self, counts: tuple[int, ...], has_prefill: bool) -> list[float]:
+        """For each rank, the time that goes by the ranks' tokens alone."""
+        graphs, sizes = self._graphs_by_kind[has_prefill]
+        worked_on = sent = counts
+        if max(counts) <= graphs.tokens:
+            # All ranks run the graph of the largest. If that has none, no rank runs one, and none is padded.
+            # The tokens that only match another rank's graph are sent, but no expert works on them.
+            worked_on = tuple(sizes[bisect_left(sizes, count)] for count in counts)
+            sent = (max(worked_on),) * len(counts)
+        experts = self._expert_seconds(sum(worked_on) / len(counts), sum(sent) / len(counts))
+        return [experts + self.kernels.token_seconds(count) for count in sent]
 
     @cached_property
     def _graphs_by_kind(self) -> list[tuple[Graphs, tuple[int, ...]]]:

@@ -39,7 +39,7 @@ class Watchdog:
     def timed_out(self) -> Iterator[Stuck]:
         """The requests that have been stuck for the timeout while their ranks went on with others."""
         timeout = self._server_state.config.stall_timeout
-        for (stuck, seconds), still in zip(self._stuck, self._still, strict=True):
+        for (stuck, seconds), still, state in zip(self._stuck, self._still, self._server_state.ranks, strict=True):
             # Where the whole rank stands still, it is about to be restarted, and that saves the request.
-            if stuck and seconds > timeout and still < timeout / 2:
+            if stuck and seconds > timeout and still < timeout / 2 and not state.stalled:
                 yield stuck

@@ -1,8 +1,8 @@
 """What is simulated: a trace on a device."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from math import inf
 
 from fbserve.config.profile import Profile
@@ -19,6 +19,8 @@ from fbserve.simulator.noise import WAY_IN
 from fbserve.traces.background import clients_to_fill
 from fbserve.traces.request import Request
 from fbserve.traces.trace import Trace
+
+_REMEMBERED = 1 << 14
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,13 @@ class Case:
     def idle_ttft(self, request: Request) -> float:
         """On an idle rank that holds all that the request shares with others."""
         reused = min(request.reused, request.prompt - 1) if self.prefix_caching else 0
-        return WAY_IN + self.timing.seconds(0, 0, [(request.prompt - reused, reused)])
+        return WAY_IN + self._prefill_seconds(request.prompt - reused, reused)
+
+    @cached_property
+    def _prefill_seconds(self) -> Callable[[int, int], float]:
+        """Tuning asks for the same prompts in every run."""
+        timing = self.timing
+        return lru_cache(_REMEMBERED)(lambda tokens, prior: timing.seconds(0, 0, [(tokens, prior)]))
 
     def idle_tpot(self, context: int) -> float:
         """Of one stream on an idle rank."""

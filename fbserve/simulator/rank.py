@@ -182,8 +182,11 @@ class Rank(ABC):
 
     def _part(self, step: Step, later: int = 0) -> Part:
         """What it brings to a step, or to a like one so many steps `later`."""
-        context = step.context + int(later * self._acceptance * step.decodes)
-        return self.device.timing.part(step.decodes, context, step.chunks, self._drafts * step.decodes)
+        decodes, context, chunks, _ = step
+        if later:
+            context += int(later * self._acceptance * decodes)
+            chunks = [(size, prior + later * size) for size, prior in chunks]
+        return self.device.timing.part(decodes, context, chunks, self._drafts * decodes)
 
     def _end(self, job: SimJob) -> None:
         self.unfinished -= 1
@@ -208,7 +211,7 @@ def _run_once(steps: list[tuple[Rank, Step]], begin: float) -> float:
 
 
 def _repeat(steps: list[tuple[Rank, Step]], begin: float, time: float, most: int) -> tuple[float, float, int]:
-    """Run many steps of decodes at once, up to the first that begins after `time`. Returns its span, and how many."""
+    """Run many like steps at once, up to the first that begins after `time`. Returns its span, and how many."""
     first = _seconds(steps)
     count = int(min(most, (time - begin) / first + 2))
     growth = (_seconds(steps, count) - first) / count

@@ -65,14 +65,25 @@ class StockRank(Rank):
             return Step(decodes, self._context, chunks)
         for job in self._partial:
             budget -= self._compute(job, min(job.pending, longest, budget), chunks)
+        begun = len(self._partial)
         while waits and budget > 0 and not preempted and (started := self._start_next()):
             budget -= self._compute(started, min(started.pending, longest, budget), chunks)
         self._backlog = bool(self._waiting)
-        if chunks or preempted or not decodes:
-            return Step(decodes, self._context, chunks) if chunks or decodes else None
-        # Whoever waits now has no room, and gets none before a stream ends.
-        repeats = min(self._last_steps[0][0] - len(self._ends), 1 + cache.free // (decodes * (1 + self._drafts)))
-        return Step(decodes, self._context, chunks, repeats)
+        if not (chunks or decodes):
+            return None
+        pauses_prefills = self._interval > 1 and decodes and chunks and not self._backlog
+        if preempted or pauses_prefills or len(self._partial) > begun:
+            return Step(decodes, self._context, chunks)
+        return Step(decodes, self._context, chunks, self._repeats(chunks))
+
+    def _repeats(self, chunks: list[Chunk]) -> int:
+        """Whoever waits now has no room or no budget, and gets none before a stream or a prefill ends."""
+        tokens, most = len(self._streams) * (1 + self._drafts), self.cache.size
+        if self._streams:
+            most = self._last_steps[0][0] - len(self._ends)
+        for job, (size, _) in zip(self._partial, chunks, strict=False):
+            tokens, most = tokens + size, min(most, (job.pending + size - 1) // size)
+        return min(most, 1 + self.cache.free // tokens)
 
     def _running_tokens(self, longest: int) -> int:
         decodes = len(self._streams) * (1 + self._drafts)
@@ -166,6 +177,8 @@ class StockRank(Rank):
 
     def land(self, step: Step, begin: float, ends: list[float], draws: list[Draw]) -> None:
         completed = [job for job in self._partial if not job.pending] if step.chunks else ()
+        for job, (size, _) in zip(self._partial, step.chunks if len(ends) > 1 else (), strict=False):
+            self._compute(job, size * (len(ends) - 1), [])
         # vLLM sends a step's tokens one by one, those of new streams last. Only for those does the place matter.
         sent = step.decodes + len(completed)
         self._arrivals.extend([end + draw[1] + draw[2] * sent for end, draw in zip(ends, draws, strict=True)])

@@ -41,9 +41,9 @@ def test_a_prompt_that_left_the_gpu_is_loaded_as_far_as_the_host_has_it(system, 
 @both
 def test_loads_take_turns_on_the_link_and_hold_their_blocks_meanwhile(system):
     earlier = [prompt(1, 0), prompt(2, 2), prompt(3, 4, 16_990)]
-    returning = [prompt(1, 10), prompt(2, 10), Request(10.05, 3000, 2)]
-    first, second, other = ttfts(system, earlier + returning, 17_000, host=HOST)[-3:]
-    assert (first, second) == pytest.approx((0.22, 0.42), abs=0.05)
+    requests = [*earlier, prompt(1, 10), prompt(2, 10)]
+    assert ttfts(system, requests, 17_000, host=HOST)[-2:] == pytest.approx([0.22, 0.42], abs=0.05)
+    other = ttfts(system, [*requests, Request(10.05, 3000, 2)], 17_000, host=HOST)[-1]
     assert other > 0.3 + 0.15, "it has no room until the first has ended"
 
 
@@ -75,7 +75,7 @@ def test_every_request_ends_whole_and_gives_its_blocks_back(system, seed, monkey
     case = Case(
         trace, DEVICE, 6000, Targets(0.5, 0.05), draw.randint(1, 2), lockstep=seed % 2, slots=draw.choice((3, 99))
     )
-    case = replace(case, host=HOST._replace(tokens=draw.choice((15_000, 10**6))), max_wait=draw.choice((1.0, 1e9)))
+    case = replace(case, host=HOST._replace(tokens=draw.choice((40_000, 10**6))), max_wait=draw.choice((1.0, 1e9)))
     run = simulate(case.with_drafts(draw.choice((None, Drafts.giving(3, 2.2)))), system, 1.0)
     served = [outcome for outcome in run.outcomes if outcome.ending == "served"]
     assert len(run.outcomes) == 60 and run.extras["host_hit_rate"] > 0

@@ -3,6 +3,7 @@
 import random
 import time
 from concurrent.futures import Future
+from math import ceil
 from typing import Any
 
 import msgspec
@@ -88,7 +89,7 @@ class EmulatedExecutor(Executor):
         self._answers: dict[str, Any] = {
             **{method: {"layer": layer} for method in compat.LAYER_METHODS},
             "get_supported_kv_cache_layouts": ["LBNHC"],
-            "determine_available_memory": (profile.kv_tokens // block_size + 1) * block_bytes,
+            "determine_available_memory": (ceil(profile.kv_tokens / block_size) + 1) * block_bytes,
             "get_supported_tasks": ("generate",),
             "extensible_kv_cache_unsupported_reason": "the device is emulated",
         }
