@@ -63,7 +63,7 @@ def lengths_at_start(scheduler_output: Step) -> dict[str, int]:
     return lengths | {key: len(cached.all_token_ids[key]) for key in resumed if key in cached.all_token_ids}
 
 
-def attention_layer(block_size: int, token_bytes: int) -> tuple[Any, int]:
+def attention_layer(block_size: int, token_bytes: int = 0) -> tuple[Any, int]:
     """A full-attention layer that takes at least `token_bytes`, as those methods return it, and its bytes a block."""
     head_size = max(-(-token_bytes // 4), 1)  # A key and a value, of two bytes for each element.
     shape = {"block_size": block_size, "num_kv_heads": 1, "head_size": head_size, "dtype": torch.float16}

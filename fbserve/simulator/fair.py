@@ -118,13 +118,8 @@ class FairRank(Rank):
         self._decodes, self._completed = decodes, policy.commit(decodes, chunks, start + predicted)
         for job in self._completed if self._drafts else ():
             job.pending = 1 + self._drafts
-        if (
-            chunks
-            or self._first_tokens
-            or len(decodes) < len(policy.jobs.streams)
-            or policy.jobs.background
-            or self.loaded
-        ):
+        leaves_some_out = len(decodes) < len(policy.jobs.streams) or policy.jobs.background or self.loaded
+        if chunks or self._first_tokens or leaves_some_out:
             self._alike = 0
             return step
         return Step(*step[:3], self._repeats(predicted, batch.limit))

@@ -29,7 +29,7 @@ def test_a_prompt_returns_from_the_host_in_the_links_time(rig_for, scheduler, gi
         rig.add(each, 1, Targets(5.0))
         rig.finish(10**6)
     began, _ = module.time.now, rig.add(prompt, 1, Targets(5.0))
-    (output,) = rig.finish(10**6)
+    (output,) = next(filter(None, (rig.step() for _ in range(10**6))))
     assert output.prefill_stats.num_cached_tokens == pytest.approx(loaded, abs=32)
     assert module.time.now - began == pytest.approx(loaded * 1e-4, abs=0.04)
 
