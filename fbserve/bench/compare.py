@@ -8,16 +8,15 @@ from functools import partial
 
 from fbserve.bench.batch_size import climb_size
 from fbserve.bench.endpoint import Endpoint
-from fbserve.bench.live import LIVE_SWEEP, simulate_sustained, sweep, with_measured_drafts
+from fbserve.bench.live import simulate_sustained, sweep, usual_sweep, with_measured_drafts
 from fbserve.bench.result import Result, options_of, served_by
 from fbserve.bench.router import PROGRAM, find_program
 from fbserve.bench.servers import as_installed, serving
-from fbserve.bench.workload import sweep_of
 from fbserve.config.schema import Config
 from fbserve.errors import UserError
+from fbserve.progress import progress
 from fbserve.scoring.run import Run
 from fbserve.simulator.case import Case
-from fbserve.simulator.sustained import sustained_rate
 from fbserve.simulator.systems import SYSTEMS, System
 from fbserve.simulator.throttling import control, run_of, throttled
 from fbserve.simulator.tuning import Tuner
@@ -153,7 +152,8 @@ class Comparison:
         assert self._case
         self.result.note("Each tuned system has one setting for all rates, chosen in the simulator for capacity.")
         case = with_measured_drafts(self._case, self.result)
-        tuned = Tuner(case, as_installed(system, case.lockstep)).for_sweep(self._rates)
+        with progress(f"Tuning {system.name}", 1, "searches"):
+            tuned = Tuner(case, as_installed(system, case.lockstep)).for_sweep(self._rates)
         self._bench(tuned)
         if self._finds_capacity and tuned.step_tokens and not system.step_tokens:
             climb_size(tuned.step_tokens, lambda size: self._adopt_if_better(replace(tuned, step_tokens=size)))
@@ -193,7 +193,7 @@ class Comparison:
         self._case = case = replace(self._as_configured(case).deployed_as(config), seed=self._seed)
         self._known = case if config.emulate or endpoint.has_step_model else None
         result.setup |= options_of(case)
-        result.trace, self._rates = case.trace, self._rates or sweep_of(case, sustained_rate(case), LIVE_SWEEP)
+        result.trace, self._rates = case.trace, self._rates or usual_sweep(case)
 
     def _as_configured(self, case: Case) -> Case:
         """With what status does not tell. The size of the KV cache is the engine's own, so it stays."""

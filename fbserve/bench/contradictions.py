@@ -45,6 +45,8 @@ def _offloading(options: DeviceOptions) -> Problems:
         yield name, f"{options.connector} is not simulated, and only vLLM's own {OFFLOADING} is. {_RUN_IT}"
     elif others := sorted(options.connector_options.values.keys() - {"cpu_bytes_to_use"}):
         yield "kv_transfer_config", f"{others[0]} is not simulated, and only the connector's defaults are. {_RUN_IT}"
+    elif options.connector and not options.host_bytes:
+        yield name, "gives the host cache no size. Set 'cpu_bytes_to_use' in its kv_connector_extra_config."
 
 
 def _speculation(options: DeviceOptions) -> Problems:

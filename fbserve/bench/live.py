@@ -30,12 +30,12 @@ from fbserve.scoring.outcome import Ending
 from fbserve.scoring.run import Run, with_control
 from fbserve.simulator.case import Case
 from fbserve.simulator.sustained import sustained_rate
-from fbserve.simulator.systems import System, name_of
+from fbserve.simulator.systems import SYSTEMS, System, name_of
 from fbserve.traces.background import EndlessBatch, clients_to_fill
 from fbserve.traces.script import Script
 from fbserve.traces.trace import Trace
 
-LIVE_SWEEP = (0.25, 0.5, 0.75, 1.0, 1.4)
+_SWEEP = (0.25, 0.5, 0.75, 1.0, 1.4)
 _TOLERABLE_LAG = 0.2  # as a share of the TPOT target
 _COUNTS = {
     "vllm:prefix_cache_hits_total": "hits",
@@ -135,10 +135,19 @@ def _tenants_note(endpoint: Endpoint, tenants: list[str]) -> str | None:
     return f"These tenants have no shares of their own: {listed}. Name them under 'tenants'." if unknown else None
 
 
+def _sustained(case: Case, system: System) -> float:
+    with progress(f"Simulating what {system.name} sustains", 1, "floods"):
+        return sustained_rate(case, system)
+
+
+def usual_sweep(case: Case) -> list[float]:
+    return sweep_of(case, _sustained(case, SYSTEMS["vanilla"]), _SWEEP)
+
+
 def simulate_sustained(result: Result, case: Case, system: System) -> None:
     """To measure it would take a flood of some minutes. Conversations show it by themselves."""
     if not (case.trace.closed_loop or result.interrupted):
-        result.sustained[system.name] = sustained_rate(with_measured_drafts(case, result), system)
+        result.sustained[system.name] = _sustained(with_measured_drafts(case, result), system)
         result.note("Sustained rates are simulated from the server's step model, unless a run showed a lower one.")
 
 
@@ -227,7 +236,7 @@ def bench(endpoint: Endpoint, workload: Workload) -> Result:
         extra = {name: max(getattr(targets, name) - getattr(own, name), 0.0) for name in BY_LENGTH}
         endpoint.target.wished = targets.but(**extra)
     case = endpoint.case(trace, targets) if endpoint.has_step_model or not workload.loads else None
-    loads = workload.loads or (sweep_of(case, sustained_rate(case), LIVE_SWEEP) if case else [])
+    loads = workload.loads or (usual_sweep(case) if case else [])
     name, known = name_of(endpoint.status), case if endpoint.has_step_model else None
     try:
         sweep(endpoint, result, name, loads, {}, known, _filling(endpoint, result, batch) if batch else None)

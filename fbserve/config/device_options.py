@@ -148,4 +148,4 @@ class DeviceOptions:
             return 0
         if gibibytes := self.top.get("kv_offloading_size", values.above_zero, None):
             return int(gibibytes * 2**30)
-        return self.connector_options.require("cpu_bytes_to_use", _count_or_zero, "1000000000")
+        return self.connector_options.get("cpu_bytes_to_use", _count_or_zero, 0)

@@ -1,6 +1,7 @@
 """`simulate` does what a config says, or refuses."""
 
 import json
+import re
 
 import pytest
 
@@ -100,3 +101,5 @@ def test_a_plan_for_shared_experts_starts_at_the_fewest_ranks_that_hold_the_mode
     log = write("time_s,prompt,output\n" + "".join(f"{n},30000,3\n" for n in range(9)), "log.csv")
     words = "--profile", "deepseek-v3-h200-dp8", "--plan", "--rate", 0.05, "--ttft", "20s", "--systems", "vanilla"
     assert fbserve_json("simulate", "--trace", log, *words)["ranks_needed"] == {"vanilla": 8}
+    swept = fbserve_json("simulate", "--trace", log, *(word for word in words if word != "--plan"), "--ttft", "60s")
+    assert int(re.search(r"takes about (\d+) GPUs", swept["sizing"])[1]) % 8 == 0

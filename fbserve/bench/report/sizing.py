@@ -19,7 +19,9 @@ def sizing(result: Result) -> str:
     unit = "GPU" if gpus else "rank" if "ranks" in result.setup else "such server"
     # Users try the log's rate as it is printed, so neither its later digits nor a float's may add a rank.
     rate = round_rate(result.trace.logged_rate) if result.trace.logged_rate else 10 * max(found.values())
-    needed = {name: ceil(round(ranks * rate / most, 9)) for name, most in found.items()}
+    # Ranks in lockstep carry what they do only together, so they come in whole groups.
+    group = ranks if result.setup.get("lockstep") else 1
+    needed = {name: group * ceil(round(ranks / group * rate / most, 9)) for name, most in found.items()}
     counts = (f"{plural(count * (gpus or 1), unit)} with {name}" for name, count in needed.items())
     whose = "the log's own " if result.trace.logged_rate else ""
     sentences = [f"To keep 99% on time at {whose}{rate:.3g} requests a second takes about {', or '.join(counts)}."]
