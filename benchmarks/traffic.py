@@ -23,6 +23,7 @@ from fbserve.traces.synthetic import Statistics, generate
 from fbserve.traces.trace import Trace
 
 _RANKS = {**dict.fromkeys(TRACES, (1, 4)), "giants": (1,), "mixed": (1,)}
+_SLOWER_TPOT = {DEEPSEEK: 0.15}  # There even the smallest chunk makes a step take over 50 ms.
 HOST = 200  # GB for each GPU
 # The tokens of a step at each length of draft, as SemiAnalysis's InferenceX measured them for EAGLE-3 on Kimi K2.5.
 _ACCEPTANCE = {1: 1.83, 2: 2.43, 3: 2.88, 4: 3.24}
@@ -137,6 +138,7 @@ def build(folder: Path | None, spec: Spec) -> tuple[Case, float]:
     profile = find_profile(spec.device)
     source = "agents" if spec.trace == BESIDE_CHAT else spec.trace
     targets = SOURCES[source].targets if source in SOURCES else _GENERATED
+    targets = targets.but(tpot=_SLOWER_TPOT.get(spec.device))
     context = min(USUAL_CONTEXT, profile.kv_tokens)
     classes = {"mixed": CLASSES, BESIDE_CHAT: {"chat": _GENERATED}}.get(spec.trace, {})
     host = profile.host_tier(spec.host * profile.tensor_parallel * 10**9) if spec.host else None
