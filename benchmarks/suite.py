@@ -76,9 +76,9 @@ def quick() -> list[Cell]:
 
 # These need a quiet machine.
 TIMED = {
-    "agreement": agreement.CELLS[:4],
+    "agreement": agreement.CELLS[:2],
     "costs": costs.COSTS + overheads.OVERHEADS,
-    "more-agreement": agreement.CELLS[4:],
+    "more-agreement": agreement.CELLS[2:],
     "background-agreement": background_agreement.CELLS,
     "outside-client": outside_client.CELLS,
     "pipeline": pipeline.CELLS,
