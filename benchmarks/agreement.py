@@ -25,7 +25,7 @@ _LONGEST_PAUSE, _LONGEST_ANSWER = 8.0, 150
 _LOADS = {
     Spec(DEVICES[1], "qwen", REPORTED, 1, 500): 0.8,
     Spec(DEVICES[1], "unstreamed", REPORTED, 1, 400): 0.9,
-    Spec(DEVICES[2], "agents", REPORTED, 1, 250, host=200): 0.8,
+    Spec(DEVICES[2], "agents", REPORTED, 1, 250, host=traffic.HOST): 0.8,
     Spec(DEVICES[1], "qwen", REPORTED, 1, 500, drafts=3): 0.8,
     Spec(DEVICES[1], "system-prompt", REPORTED, 4, 200): 0.4,
     Spec(DEVICES[2], "reasoning", REPORTED, 1, 300): 1.4,

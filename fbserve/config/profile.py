@@ -84,7 +84,8 @@ class Profile:
         """With its experts shared by so many ranks. A profile with no layouts is the same for all."""
         if not self.layouts or (ranks, expert_parallel) == (self.ranks, self.expert_parallel):
             return self
-        new, old = (layout_for(self.layouts, *each) for each in ((ranks, expert_parallel), self._layout_key))
+        new = layout_for(self.layouts, ranks, expert_parallel)
+        old = layout_for(self.layouts, self.ranks, self.expert_parallel)
         if not (new and old):
             raise UserError(self._lacks_layout(ranks, expert_parallel))
         kv_tokens = self.kv_tokens + new.kv_tokens - old.kv_tokens
@@ -108,10 +109,6 @@ class Profile:
             fix = "Add it to the file, or write the profile again with 'fbserve profile'."
             raise UserError(f"The profile {self.name} has no '{key}', which {what} needs. {fix}")
         return float(value)
-
-    @property
-    def _layout_key(self) -> tuple[int, bool]:
-        return self.ranks, self.expert_parallel
 
     def rank_counts(self, expert_parallel: bool) -> range:
         """Those for which it has a layout."""

@@ -102,16 +102,14 @@ def non_negative(value: Any) -> float:
     return number
 
 
+def above_zero(value: Any, wanted: str = "a number above zero") -> float:
+    if not 0 < (number := non_negative(value)) < 1e9:
+        raise ValueError(f"'{value}' is out of range. Write {wanted}.")
+    return number
+
+
 def positive(value: Any) -> float:
-    if not 0 < (number := non_negative(value)) < 1e9:
-        raise ValueError(f"'{value}' is out of range. Write a time above zero, in milliseconds.")
-    return number
-
-
-def above_zero(value: Any) -> float:
-    if not 0 < (number := non_negative(value)) < 1e9:
-        raise ValueError(f"'{value}' is out of range. Write a number above zero.")
-    return number
+    return above_zero(value, "a time above zero, in milliseconds")
 
 
 def ascending(value: Any) -> tuple[float, ...]:

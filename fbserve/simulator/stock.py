@@ -46,7 +46,7 @@ class StockRank(Rank):
         insort(self._waiting, job, key=_order)
 
     def steps_left(self, job: SimJob) -> int:
-        steps = len(self._reached[job]) if job in self._reached else job.left // (1 + self._drafts)
+        steps = len(self._reached[job]) if job in self._reached else super().steps_left(job)
         return steps - len(self._ends) + self._streams.get(job, len(self._ends))
 
     def decide(self) -> Step | None:
