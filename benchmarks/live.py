@@ -14,6 +14,8 @@ MODEL = "distilbert/distilgpt2"
 
 def emulated_config(device: str, case: Case) -> Config:
     profile, options = find_profile(device), dict[str, Any]()
+    if case.ranks > 1 and not case.lockstep:
+        options["hf_overrides"] = {"num_experts": 0}
     if case.host:
         options["kv_offloading_size"] = case.host.tokens * (profile.kv_bytes_per_token or 0) / 2**30
     if case.drafts:

@@ -200,8 +200,9 @@ class Comparison:
         config, options = self._config, self._config.device_options
         profile = config.device or config.profile
         if config.device:
-            together = options.is_on("enable_expert_parallel", config.device.expert_parallel)
-            device = config.device.sharded_over(case.ranks if case.lockstep else 1, together)
+            device = config.device.sharded_over(
+                case.ranks if case.lockstep else 1, config.is_expert_parallel(config.device)
+            )
             case = replace(case.timed_like(device.drafting(options.synthetic_drafts)), drafts=options.synthetic_drafts)
         if options.host_bytes and profile and profile.kv_bytes_per_token and profile.host_gb_per_s:
             return replace(case, host=profile.host_tier(options.host_bytes))

@@ -38,7 +38,7 @@ class Deployment:
 
     @property
     def _config(self) -> Config:
-        return self.config or Config(self.profile.model, ranks=self.profile.ranks)
+        return self.config or Config(self.profile.model, emulate=self.profile, ranks=self.profile.ranks)
 
     @property
     def _ranks(self) -> int:
@@ -46,7 +46,7 @@ class Deployment:
 
     @property
     def _in_lockstep(self) -> bool:
-        return self.profile.looks_like_experts if self.lockstep is None else self.lockstep
+        return self._config.has_experts(self.profile) if self.lockstep is None else self.lockstep
 
     def _option(self, name: str) -> int | None:
         """None where vLLM chooses it, as with `auto` and -1."""
@@ -54,12 +54,9 @@ class Deployment:
         return value if isinstance(value, int) and value > 0 else None
 
     def _device(self) -> Profile:
-        config, profile = self._config, self.profile
-        options = config.device_options
-        # A config for the emulated device has a stand-in for the model, so the profile says how the experts lie.
-        usual = profile.expert_parallel and (not self.config or config.emulate is not None)
-        sharing = self._ranks if self._in_lockstep else 1
-        return options.applied_to(profile.sharded_over(sharing, options.is_on("enable_expert_parallel", usual)))
+        config, sharing = self._config, self._ranks if self._in_lockstep else 1
+        profile = self.profile.sharded_over(sharing, config.is_expert_parallel(self.profile))
+        return config.device_options.applied_to(profile)
 
     def _drafts(self) -> Drafts | None:
         options = self._config.device_options

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from fbserve.cli.options import SIMULATED_REQUESTS, systems_option, workload_options
+from fbserve.device.drafts import MOST_DRAFTS
 from fbserve.units import parse_size
 
 
@@ -58,7 +59,9 @@ def _acceptance(text: str) -> float:
     metavar="SIZE",
     help="Host memory for KV blocks, of all ranks together, such as 400GB, or off.",
 )
-@click.option("--drafts", type=click.IntRange(0, 32), help="Speculate so many tokens a step, as with MTP or EAGLE.")
+@click.option(
+    "--drafts", type=click.IntRange(0, MOST_DRAFTS), help="Speculate so many tokens a step, as with MTP or EAGLE."
+)
 @click.option(
     "--acceptance", type=_acceptance, metavar="TOKENS", help="The mean tokens that a step with drafts gives a stream."
 )

@@ -10,13 +10,12 @@ from fbserve.config import values
 from fbserve.config.document import Origin, Section
 from fbserve.config.names import normal
 from fbserve.config.profile import Profile
-from fbserve.device.drafts import FROM_THE_TEXT, Drafts, needs_a_drafter
+from fbserve.device.drafts import FROM_THE_TEXT, MOST_DRAFTS, Drafts, needs_a_drafter
+from fbserve.policy.settings import KV_BLOCK
 
 T = TypeVar("T")
 
-MOST_DRAFTS = 32
 OFFLOADING = "OffloadingConnector"
-_BLOCK = 16
 _WIDTHS = ("max_prefill_cudagraph_capture_tokens", "max_cudagraph_capture_size")
 _SIZES = ("prefill_cudagraph_capture_token_sizes", "cudagraph_capture_sizes")
 
@@ -94,14 +93,19 @@ class DeviceOptions:
         """A measured profile has no `memory_gb`, since its cache was found under these very options."""
         top, size, tokens = self.top, profile.kv_bytes_per_token, profile.kv_tokens
         if blocks := top.get("num_gpu_blocks_override", values.whole(10**9), None):
-            tokens = (blocks - 1) * top.get("block_size", values.whole(10**4), _BLOCK)
+            tokens = (blocks - 1) * top.get("block_size", values.whole(10**4), KV_BLOCK)
         elif size and (given := top.get("kv_cache_memory_bytes", _count_or_zero, None)):
             tokens = given * profile.tensor_parallel // size
         elif size and profile.memory_gb and (share := top.get("gpu_memory_utilization", values.above_zero, None)):
             tokens -= int((1 - min(share, 1.0)) * profile.memory_gb * 1e9 / size)
-            if tokens < _BLOCK:
+            if tokens < KV_BLOCK:
                 raise top.error("gpu_memory_utilization", f"leaves {profile.name} no KV cache. Raise it.")
-        return replace(profile, kv_tokens=max(tokens, _BLOCK))
+        return replace(profile, kv_tokens=max(tokens, KV_BLOCK))
+
+    @property
+    def expert_count(self) -> int | None:
+        """Where the options override the model's own."""
+        return self._mapping("hf_overrides").get("num_experts", _count_or_zero, None)
 
     @property
     def draft_count(self) -> int:

@@ -84,6 +84,15 @@ class Config:
         """The emulated one, with the graphs and the KV cache that the options leave it."""
         return self.emulate and self.device_options.applied_to(self.emulate)
 
+    def has_experts(self, profile: Profile) -> bool:
+        """Whether vLLM takes the model for a mixture of experts, whose ranks step together."""
+        count = self.device_options.expert_count
+        return profile.looks_like_experts if count is None else count > 0
+
+    def is_expert_parallel(self, profile: Profile) -> bool:
+        """The model of an emulated device is a stand-in, so there the profile's own layout is the default."""
+        return self.device_options.is_on("enable_expert_parallel", bool(self.emulate) and profile.expert_parallel)
+
     def count(self, option: str) -> int:
         """One of vLLM's sizes that default to 1. A bad value counts as that, until vLLM's parser names it."""
         text = str(self.vllm.get(option, 1)).strip()

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+MOST_DRAFTS = 32
 FROM_THE_TEXT = ("ngram", "ngram_gpu", "suffix")  # These of vLLM's methods draft with no model.
 
 

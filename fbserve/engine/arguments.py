@@ -19,9 +19,10 @@ from fbserve.engine.device import emulated, worker
 from fbserve.engine.device.offloading import is_offloading
 from fbserve.engine.options import actions_of, make_parser, settled, words_for
 from fbserve.errors import UserError
-from fbserve.policy.settings import USUAL_CONTEXT
+from fbserve.policy.settings import KV_BLOCK, USUAL_CONTEXT
 from fbserve.runtime.logs import log
 
+_STAND_IN_EXPERTS = 8
 _OWN_SCHEDULER = re.compile(r"does not support .*--scheduler-cls")  # as vLLM says of a prefix language model
 
 
@@ -33,12 +34,14 @@ def _defaults(config: Config) -> dict[str, Any]:
     if device := config.device:
         context = min(USUAL_CONTEXT, device.kv_tokens)
         step_tokens, slots = config.vllm.get("max_num_batched_tokens", device.step_tokens), device.slots
+        # The stand-in for an expert model needs experts of its own, or vLLM would not run its ranks in lockstep.
+        experts = {"num_experts": _STAND_IN_EXPERTS} if config.ranks > 1 and config.has_experts(device) else {}
         return options | {
             "max_model_len": context,
-            "hf_overrides": {"max_position_embeddings": context, "n_positions": context},
+            "hf_overrides": {"max_position_embeddings": context, "n_positions": context, **experts},
             "max_num_batched_tokens": step_tokens,
             "max_num_seqs": min(slots, step_tokens) if isinstance(step_tokens, int) else slots,
-            "block_size": 16,
+            "block_size": KV_BLOCK,
             "enforce_eager": True,
         }
     if current_platform.is_cpu():
@@ -75,7 +78,7 @@ def parse(config: Config, forced: dict[str, Any] | None = None) -> argparse.Name
         ours["worker_extension_cls"] = worker.extension_with(config.vllm.get("worker_extension_cls"))
     options = _merged(_defaults(config), config.vllm) | ours | (forced or {})
     if device := config.device:
-        options["additional_config"] = emulated.additional_config(device)
+        options["additional_config"] = emulated.additional_config(device, config.is_expert_parallel(device))
     words = []
     for name, value in options.items():
         try:

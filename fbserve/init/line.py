@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import filterfalse
 from typing import NamedTuple
 
 from fbserve.errors import UserError
@@ -24,7 +25,7 @@ from fbserve.init.unit import IS_A_UNIT, read_unit
 _SHELL_SIGN = re.compile(r"\d?>>?&?\S*|&&?|\|\|?&?|;")
 _IN_A_CONTAINER = re.compile(r"(.*/)?(docker(-compose)?|podman|nerdctl|kubectl|oc)|.*vllm-openai.*")
 _OPEN = re.compile(r"(?<!\$)\$\{(?!HOME\})(\w+)")
-_JUST_START_IT = re.compile(r"(?s)\w+=.*|env|exec|nohup|-m|-u|serve|(.*/)?(vllm|python[\d.]*)|vllm\.entrypoints\..*")
+_JUST_START_IT = re.compile(r"env|exec|nohup|-m|-u|serve|(.*/)?(vllm|python[\d.]*)|vllm\.entrypoints\..*")
 
 
 class Line(NamedTuple):
@@ -95,7 +96,8 @@ def _command(given: Sequence[str]) -> Command:
 def _take_front(command: Command, front: Sequence[str]) -> None:
     """Of what stands before the program, only variables carry over."""
     command.variables |= {found[1]: found[2] for found in map(ASSIGNMENT.fullmatch, front) if found}
-    if others := [word.replace(UNKNOWN, "…") for word in front if not _JUST_START_IT.fullmatch(word)]:
+    programs = filterfalse(ASSIGNMENT.fullmatch, front)
+    if others := [word.replace(UNKNOWN, "…") for word in programs if not _JUST_START_IT.fullmatch(word)]:
         command.notes.append(f"Dropped '{others[0][:40]} …' in front: fbserve starts vLLM.")
         command.doubts += [] if others == ["sudo"] else [f"what '{others[0][:40]}' does"]
     if any(re.search(r"--env-?file|dotenv", word) for word in front):

@@ -11,7 +11,7 @@ from fbserve.kernels import catalog
 from fbserve.kernels.tables import Operations, Transfers
 from fbserve.policy.predict.graphs import Graphs
 from fbserve.policy.predict.step_time import StepModel
-from fbserve.policy.settings import GPU_GRAPH_TOKENS, GPU_SLOTS, GPU_STEP_TOKENS
+from fbserve.policy.settings import GPU_GRAPH_TOKENS, GPU_SLOTS, GPU_STEP_TOKENS, KV_BLOCK
 
 PARALLEL = (1, 2, 4, 8)
 _RANKS, _MOST_GPUS = (1, 2, 4, 8, 16, 32), 32  # Of the layouts that a profile has beside its own.
@@ -22,7 +22,6 @@ _PCIE_SHARE = 50 / 64  # Of PCIe's nominal speed, which the authors of vLLM's of
 # On these GPUs vLLM runs FlashAttention 2, which has a path for decodes only in a step that holds nothing else.
 _FLASH_ATTENTION_2, _TILE = ("a100", "l40s", "rtxpro6000"), 64
 _ALWAYS_FP8 = ("DeepseekV4ForCausalLM",)  # Their attention has no kernel for another cache.
-_BLOCK = 16
 _ACTIVATION_BYTES = 2
 
 CREDIT = """\
@@ -139,7 +138,7 @@ class _Source:
 
 
 def _kv_tokens(room: dict[str, Any]) -> int:
-    return int(room["total_kv_size_tokens"]) // _BLOCK * _BLOCK
+    return int(room["total_kv_size_tokens"]) // KV_BLOCK * KV_BLOCK
 
 
 def _too_large(source: _Source, wanted: Wanted) -> UserError:

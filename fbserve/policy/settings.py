@@ -16,6 +16,7 @@ ROUTINGS = ("pab", "vllm")
 # vLLM's defaults on an H100, which hold for a profile that gives none of its own.
 GPU_STEP_TOKENS, GPU_SLOTS, GPU_GRAPH_TOKENS = 8192, 1024, 512
 USUAL_CONTEXT = 131_072
+KV_BLOCK = 16  # Tokens, by vLLM's default on a GPU.
 
 
 def targets_of(slo_class: str, default: Targets, classes: Mapping[str, Targets]) -> Targets:

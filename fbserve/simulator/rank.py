@@ -12,6 +12,7 @@ from fbserve.device.drafts import Drafts
 from fbserve.device.host import HostTier
 from fbserve.device.tables import Chunk
 from fbserve.device.timing import Part, Timing
+from fbserve.policy.settings import KV_BLOCK
 from fbserve.simulator.api import ApiServers
 from fbserve.simulator.cache import KvCache
 from fbserve.simulator.host_cache import HostCache
@@ -20,7 +21,6 @@ from fbserve.simulator.noise import Draw, Noise, yields
 
 _MOST_REPEATS = 512  # over so few steps, their time grows in a straight line
 _IDLE_STEP = 0.05
-_BLOCK = 16  # The fewest tokens that are loaded from the host.
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,7 @@ class Rank(ABC):
             return Hit(self.parked[job])
         hit, evictable = self.cache.look_up(job)
         to_load = self.host.reach(job, hit) - hit if self.host else 0
-        return Hit(hit + to_load, evictable, to_load) if to_load >= _BLOCK else Hit(hit, evictable)
+        return Hit(hit + to_load, evictable, to_load) if to_load >= KV_BLOCK else Hit(hit, evictable)
 
     def _load(self, job: SimJob, tokens: int) -> bool:
         """Give a waiting job the blocks for so many tokens from the host, if its prompt fits beside all begun ones."""

@@ -131,7 +131,7 @@ class StockRank(Rank):
         return job
 
     def _stop(self, job: SimJob, context: int, evict_first: bool = False) -> None:
-        super()._stop(job, context)
+        super()._stop(job, context, evict_first)
         self._is_full = False
 
     def _preempt(self) -> None:

@@ -30,12 +30,12 @@ class Clock:
 
 @pytest.fixture
 def make_rig(vllm_environment, monkeypatch):
-    from fbserve.engine.core import scheduler
+    from fbserve.engine.core import request_table, scheduler
     from fbserve.engine.device import emulated
     from fbserve.engine.testing import rig
 
     clock = Clock()
-    for module in (scheduler, emulated, rig):
+    for module in (scheduler, request_table, emulated, rig):
         monkeypatch.setattr(module, "time", clock)
     monkeypatch.setattr(emulated, "random", SimpleNamespace(Random=lambda: random.Random(0)))
     return lambda set_up=True, **changes: rig.Rig(replace(BASE, **changes), set_up)

@@ -34,6 +34,30 @@ def test_a_prompt_returns_from_the_host_in_the_links_time(rig_for, scheduler, gi
     assert module.time.now - began == pytest.approx(loaded * 1e-4, abs=0.04)
 
 
+def test_slow_look_ups_for_waiting_prompts_hardly_slow_a_stream(make_rig, monkeypatch):
+    from fbserve.engine.core import caches
+    from fbserve.engine.testing import rig as module
+
+    find, looked_up = caches.find, []
+
+    def slow_find(scheduler, request):
+        module.time.sleep(0.012)  # As vLLM's connector takes for 100,000 tokens.
+        looked_up.append(request)
+        return find(scheduler, request)
+
+    monkeypatch.setattr(caches, "find", slow_find)
+    rig = make_rig(vllm={"kv_offloading_size": 2}, emulate=DEVICE, slo=Targets(60.0, 0.005))
+    stream = rig.add(2500, 2000)
+    while not stream.num_output_tokens:
+        rig.step()
+    waiting = [rig.add(3000, 1) for _ in range(6)]  # None fits beside the stream.
+    began, looked_up[:] = module.time.now, []
+    while not stream.is_finished():
+        rig.step()
+    assert module.time.now - began < 2000 * 0.00101 * 1.15
+    assert set(looked_up) == set(waiting), "each is still looked up in its turn"
+
+
 def test_a_profile_that_lacks_the_size_of_a_token_cannot_offload(make_rig):
     with pytest.raises(UserError, match=r"emulate: .* has no 'kv_bytes_per_token'"):
         make_rig(vllm={"kv_offloading_size": 1}, emulate=replace(QUICK, kv_bytes_per_token=None))

@@ -10,6 +10,8 @@ import sys
 import pytest
 import yaml
 
+from fbserve.bench.deployment import Deployment
+from fbserve.bench.workload import Workload
 from fbserve.config.passthrough import OURS, objection
 from fbserve.config.schema import load_config
 from fbserve.errors import UserError
@@ -155,6 +157,30 @@ def test_a_dotted_key_keeps_our_defaults_for_its_option(vllm_environment, write)
 
     args = parse(load_config(write(f"model: {MODEL}\nemulate: {DEVICE}\nvllm: {{hf_overrides.num_experts: 8}}")))
     assert args.hf_overrides.keys() == {"num_experts", "max_position_embeddings", "n_positions"}
+
+
+@pytest.mark.parametrize(
+    ("profile", "ranks", "vllm", "layout"),
+    [
+        ("qwen3-30b-a3b-h100", 2, {}, (2, False)),
+        ("qwen3-30b-a3b-h100", 2, {"enable_expert_parallel": True}, (2, True)),
+        ("qwen3-30b-a3b-h100", 2, {"hf_overrides": {"num_experts": 0}}, (1, False)),
+        ("deepseek-v3-h200-dp8", 8, {}, (8, True)),
+        ("deepseek-v3-h200-dp8", 8, {"enable_expert_parallel": False}, (8, False)),
+    ],
+)
+def test_the_emulated_device_and_the_simulator_lay_experts_out_alike(
+    vllm_environment, write, profile, ranks, vllm, layout
+):
+    from fbserve.engine.arguments import resolve
+    from fbserve.engine.device.emulated import device_of
+
+    config = load_config(write(json.dumps({"model": MODEL, "emulate": profile, "ranks": ranks, "vllm": vllm})))
+    device = device_of(resolve(config).vllm_config)
+    log = write("time_s,prompt,output\n0,10,3\n1,10,3\n", "log.csv")
+    case = Deployment(config.emulate, config).case(Workload(str(log), 2))
+    assert (device.ranks, device.expert_parallel) == layout
+    assert (case.profile, case.lockstep) == (device, layout[0] > 1)
 
 
 def run(*words):

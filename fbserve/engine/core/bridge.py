@@ -101,8 +101,7 @@ class Bridge:
         self.holds.apply(now)
         if scheduler.num_spec_tokens:
             table.sync_streams()
-        for job in policy.next_to_start():
-            table.look_up(job, now)
+        table.look_up_again(policy.next_to_start(), now)
         table.wake(now)
         room = self._room()
         room.overlap = self._in_flight.overlap(now)

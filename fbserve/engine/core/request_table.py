@@ -1,7 +1,9 @@
 """The policy's jobs, kept in step with vLLM's requests."""
 
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any
 
 from vllm.v1.request import RequestStatus
@@ -16,6 +18,7 @@ from fbserve.policy.tuning import REST
 from fbserve.runtime.wire import PROMISED, Stuck, Tag
 
 _LOOKUP_LASTS = 0.025
+_LOOKUP_SHARE = 0.05  # Of the engine's time, for looking up again what has been looked up before.
 
 
 @dataclass(slots=True, eq=False, kw_only=True)
@@ -43,6 +46,7 @@ class RequestTable:
         self._resting: dict[EngineJob, float] = {}
         self._with_media: set[EngineJob] = set()
         self._held_back: list[Any] = []  # blocked for this step
+        self._next_look_up = 0.0
 
     def add(self, request: Request, tag: Tag, arrival: float, now: float) -> None:
         priority = request.priority if self._scheduler.scheduler_config.policy == "priority" else 0
@@ -111,6 +115,16 @@ class RequestTable:
             job.evictable = hit.evictable
             self._policy.jobs.resize(job, hit.tokens, max(job.request.num_tokens - hit.tokens, 1))
         return True
+
+    def look_up_again(self, jobs: Iterable[Any], now: float) -> None:
+        """The oldest answers first, and only so many as there is time for: a long prompt takes longer than a step."""
+        for job in sorted(jobs, key=attrgetter("looked_up_at")):
+            if self._next_look_up > now:
+                return
+            began = time.monotonic()
+            self.look_up(job, now)
+            seconds = time.monotonic() - began
+            self._next_look_up = max(self._next_look_up, now - _LOOKUP_LASTS) + seconds / _LOOKUP_SHARE
 
     def loading(self, job: EngineJob, now: float) -> None:
         """A connector has begun to fill the job's blocks."""

@@ -27,9 +27,9 @@ NOISE = 0.02
 _WORDS = range(1000, 1050)  # ordinary tokens in common vocabularies
 
 
-def additional_config(profile: Profile) -> dict[str, Any]:
+def additional_config(profile: Profile, expert_parallel: bool) -> dict[str, Any]:
     """The option of vLLM that brings the device to the engines."""
-    return {CONFIG_KEY: msgspec.json.encode(profile).decode()}
+    return {CONFIG_KEY: msgspec.json.encode((profile, expert_parallel)).decode()}
 
 
 def _drafts(vllm_config: Any) -> Drafts | None:
@@ -39,10 +39,10 @@ def _drafts(vllm_config: Any) -> Drafts | None:
 
 def device_of(vllm_config: Any) -> Profile:
     """The profile, laid out as vLLM will run it. Only a model with experts makes its ranks share anything."""
-    profile = msgspec.json.decode(vllm_config.additional_config[CONFIG_KEY], type=Profile)
-    parallel = vllm_config.parallel_config
-    ranks = parallel.data_parallel_size if vllm_config.model_config.is_moe else 1
-    profile = profile.sharded_over(ranks, profile.expert_parallel or parallel.enable_expert_parallel)
+    sent = vllm_config.additional_config[CONFIG_KEY]
+    profile, expert_parallel = msgspec.json.decode(sent, type=tuple[Profile, bool])
+    ranks = vllm_config.parallel_config.data_parallel_size if vllm_config.model_config.is_moe else 1
+    profile = profile.sharded_over(ranks, expert_parallel)
     if is_offloading(vllm_config):
         profile.host_tier(0)  # It says what the profile lacks.
     return profile.drafting(_drafts(vllm_config))
