@@ -27,6 +27,7 @@ _LOADS = {
     Spec(DEVICES[1], "unstreamed", REPORTED, 1, 400): 0.9,
     Spec(DEVICES[2], "agents", REPORTED, 1, 250, host=traffic.HOST): 0.8,
     Spec(DEVICES[1], "qwen", REPORTED, 1, 500, drafts=3): 0.8,
+    Spec(DEVICES[2], "giants", REPORTED, 2, 500, lockstep=True): 0.5,
     Spec(DEVICES[1], "system-prompt", REPORTED, 4, 200): 0.4,
     Spec(DEVICES[2], "reasoning", REPORTED, 1, 300): 1.4,
     Spec(DEVICES[2], "giants", REPORTED, 1, 400): 1.0,
@@ -69,11 +70,13 @@ def _build(traces: Path | None, spec: Spec) -> tuple[Case, float]:
 
 
 def agreement(traces: Path | None, spec: Spec) -> Figures:
-    if spec.ranks > 1 and not find_program(PROGRAM):
-        raise UserError(f"The best rival on several ranks may need {PROGRAM}. Put it on the PATH.")
     case, sustained = _build(traces, spec)
     rate = case.trace.nearest_rate(_LOADS[spec] * sustained, case.targets)
     systems = {"fbserve": SYSTEMS["fbserve"], "rival": Rivals(case, installed=True).best((), rate)}
+    if systems["rival"].sticky and not find_program(PROGRAM):
+        raise UserError(f"The best rival for {spec.name} needs {PROGRAM}. Put it on the PATH.")
+    # The engine has noise of its own, so the simulator must not have the very noise that the rival was tuned to.
+    case = replace(case, seed=case.seed + 1)
     return {label: _compared(spec, case, system, rate) for label, system in systems.items()}
 
 

@@ -78,7 +78,8 @@ def quick() -> list[Cell]:
 TIMED = {
     "agreement": agreement.CELLS[:2],
     "costs": costs.COSTS + overheads.OVERHEADS,
-    "more-agreement": agreement.CELLS[2:],
+    "box-agreement": agreement.CELLS[2:5],
+    "more-agreement": agreement.CELLS[5:],
     "background-agreement": background_agreement.CELLS,
     "outside-client": outside_client.CELLS,
     "pipeline": pipeline.CELLS,

@@ -12,6 +12,12 @@ from math import inf
 from fbserve.device.host import HostTier, Link
 from fbserve.simulator.job import SimJob
 
+# The connector walks a request's blocks in Python, while the engine schedules nothing else. These are its seconds for
+# each token, as measured with vLLM 0.36 on the machine of docs/results.md.
+CPU_TO_LOOK_UP = 0.15e-6
+_CPU_TO_START = 0.6e-6
+_CPU_TO_END = 0.2e-6  # A load, or a request.
+
 
 def _stretches(job: SimJob) -> tuple[Sequence[Hashable], Sequence[int], Sequence[int]]:
     """Their keys, beginnings and ends. The last is the part of the prompt that no other request has."""
@@ -26,6 +32,7 @@ class HostCache:
         self._link = Link(tier.seconds_a_token)
         self._loads: deque[tuple[float, SimJob]] = deque()  # Each with its end.
         self._polls = 0.0, 0.0  # When the last two steps were decided.
+        self._cpu = 0.0
 
     def reach(self, job: SimJob, cached: int) -> int:
         """Up to where it has the prompt, going on from the `cached` tokens that the GPU has."""
@@ -52,9 +59,24 @@ class HostCache:
             if tokens[oldest] <= 0:
                 del tokens[oldest]
 
-    def load(self, job: SimJob, tokens: int, now: float) -> None:
+    def started(self, hit: int) -> None:
+        self._cpu += _CPU_TO_START * hit
+
+    def stopped(self, job: SimJob, context: int) -> None:
+        self._cpu += _CPU_TO_END * context
+        if context < job.prompt:
+            self.store(job, context)
+
+    def take_cpu_seconds(self) -> float:
+        """Those that the connector has taken since the last call."""
+        seconds, self._cpu = self._cpu, 0.0
+        return seconds
+
+    def load(self, job: SimJob, hit: int, tokens: int, now: float) -> None:
+        """So many `tokens` that follow the GPU's `hit`."""
         self.store(job, 0)  # A load counts as a use.
-        self._loads.append((self._link.copy(tokens, now), job))
+        self.started(hit + tokens)
+        self._loads.append((self._link.copy(tokens, now + self._cpu), job))
 
     @property
     def next_arrival(self) -> float:
@@ -67,4 +89,5 @@ class HostCache:
         jobs = []
         while self.next_arrival <= heard:
             jobs.append(self._loads.popleft()[1])
+        self._cpu += _CPU_TO_END * sum(job.tokens for job in jobs)
         return jobs

@@ -63,6 +63,7 @@ class Rank(ABC):
         self.steps = 0  # since it and its peers were last idle
         self.peers: Sequence[Rank] = (self,)  # the ranks that step together, this one among them
         self.api: ApiServers | None = None
+        self.shortest_step = 0.0  # What the engine's CPU takes to form a step, where that may outlast the device.
         self._drafts = len(device.drafts.rates) if device.drafts else 0
         self._acceptance = device.drafts.acceptance if device.drafts else 1.0
         self._yields = yields(device.drafts)  # The tokens that each next decode gives.
@@ -107,11 +108,14 @@ class Rank(ABC):
             for rank in busy if self.host else ():
                 rank._take_loads()
             steps = [(rank, step) for rank in busy if (step := rank.decide())]
-            load_ends = min([rank.host.next_arrival for rank in busy if rank.host]) if self.host else inf
-            begin = max(self.decide_at, self.free_at)
+            load_ends, decided = inf, self.decide_at
+            if self.host and (hosts := [rank.host for rank in busy if rank.host]):
+                load_ends = min([host.next_arrival for host in hosts])
+                decided += max([host.take_cpu_seconds() for host in hosts])
+            begin = max(decided, self.free_at)
             count = 1
             if not steps:
-                begin, end = max(self.free_at, min(self.decide_at + _IDLE_STEP, time, load_ends)), self.free_at
+                begin, end = max(begin, min(self.decide_at + _IDLE_STEP, time, load_ends)), self.free_at
             elif (
                 begin < min(time, load_ends)
                 and len(steps) == len(busy)
@@ -139,7 +143,7 @@ class Rank(ABC):
         if (hit := self.cache.start(job, reserved)) is None:
             return False
         self.cache.fill(job, hit, tokens)
-        self.host.load(job, tokens, self.decide_at)
+        self.host.load(job, hit, tokens, self.decide_at)
         self.parked[job] = hit + tokens
         if job.hit is None:
             job.hit, job.host_hit = hit, tokens
@@ -155,6 +159,8 @@ class Rank(ABC):
         """Give a waiting job its slot and its hit in the cache, if there is room."""
         if job not in self.parked:
             hit = self.cache.start(job)
+            if self.host and hit:
+                self.host.started(hit)
         elif job.tokens - self.parked[job] <= self.cache.free:
             hit = self._unpark(job)
         else:
@@ -177,8 +183,8 @@ class Rank(ABC):
     def _stop(self, job: SimJob, context: int, evict_first: bool = False) -> None:
         del self.running[job]
         self.cache.release(job, context, evict_first)
-        if self.host and context < job.prompt:
-            self.host.store(job, context)
+        if self.host:
+            self.host.stopped(job, context)
 
     def _part(self, step: Step, later: int = 0) -> Part:
         """What it brings to a step, or to a like one so many steps `later`."""
@@ -198,7 +204,8 @@ def _seconds(steps: list[tuple[Rank, Step]], later: int = 0) -> float:
     first = steps[0][0]
     timing = first.device.timing
     parts = [rank._part(step, later) for rank, step in steps]
-    return timing.together(parts + [timing.idle] * (len(first.peers) - len(parts)))
+    seconds = timing.together(parts + [timing.idle] * (len(first.peers) - len(parts)))
+    return max(seconds, *[rank.shortest_step for rank, _ in steps]) if first.host else seconds
 
 
 def _run_once(steps: list[tuple[Rank, Step]], begin: float) -> float:

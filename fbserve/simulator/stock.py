@@ -12,6 +12,7 @@ import numpy as np
 
 from fbserve.device.tables import Chunk
 from fbserve.policy.job import Miss
+from fbserve.simulator.host_cache import CPU_TO_LOOK_UP
 from fbserve.simulator.job import SimJob
 from fbserve.simulator.noise import Draw, Noise
 from fbserve.simulator.rank import Device, Rank, Step
@@ -107,20 +108,27 @@ class StockRank(Rank):
             if not (self.host and (to_load := self._hit(job).to_load)):
                 return job
             if len(self.running) >= self.device.slots or not self._load(job, to_load):
-                job.cause = Miss.KV_FULL
+                self._hold_up(job)
                 return None
             self._waiting.remove(job)
         return next(iter(self.loaded), None)
 
+    def _hold_up(self, job: SimJob) -> None:
+        """The next in line has no room. While a slot is free, vLLM looks it up again at every step."""
+        job.cause = Miss.KV_FULL
+        if self.host and job not in self.parked and len(self.running) < self.device.slots:
+            self.shortest_step = CPU_TO_LOOK_UP * self._hit(job).tokens
+
     def _start_next(self) -> SimJob | None:
         if self._is_full and not self.loaded:
             return None
+        self.shortest_step = 0.0
         job = self._next_in_line()
         queued = job not in self.parked
         if not job or len(self.running) >= self.device.slots or (hit := self._start(job)) is None:
             self._is_full = not (self._partial or self._window)
             if job:
-                job.cause = Miss.KV_FULL
+                self._hold_up(job)
             return None
         job.context, job.pending = hit, job.tokens - hit
         self.most_running = max(self.most_running, len(self.running))

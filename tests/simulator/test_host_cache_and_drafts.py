@@ -48,6 +48,21 @@ def test_loads_take_turns_on_the_link_and_hold_their_blocks_meanwhile(system):
 
 
 @both
+@pytest.mark.parametrize(("host", "pause"), [(None, 0.01), (HOST, 0.06)])
+def test_the_connectors_work_for_a_long_cached_prompt_holds_up_other_streams(system, host, pause):
+    requests = [prompt(1, 0, 100_000), Request(20.0, 10, 200), prompt(1, 21, 100_000)]
+    case = Case(Trace("t", requests), DEVICE, 200_000, Targets(20.0), host=host)
+    assert play(case, system, Script(requests), 1.0).outcomes[1].longest_pause == pytest.approx(pause, abs=0.015)
+
+
+def test_under_stock_a_cached_prompt_that_has_no_room_slows_every_step():
+    requests = [prompt(1, 0, 200_000), prompt(2, 30, 200_000, 1001), prompt(1, 31, 200_000)]
+    case = Case(Trace("t", requests), DEVICE, 210_000, Targets(), host=HostTier(10**6, 1e-6))
+    stream = play(case, SYSTEMS["vanilla"], Script(requests), 1.0).outcomes[1]
+    assert stream.mean_tpot == pytest.approx(200_000 * 0.15e-6, rel=0.03)
+
+
+@both
 def test_drafts_shorten_an_answer_by_their_acceptance_less_their_cost(system):
     case = Case(Trace("t", requests := [Request(0.0, 10, 3001)]), DEVICE, 10_000, Targets())
     (outcome,) = play(case.with_drafts(Drafts.giving(3, 2.5)), system, Script(requests), 1.0).outcomes
