@@ -183,6 +183,24 @@ def test_the_emulated_device_and_the_simulator_lay_experts_out_alike(
     assert (case.profile, case.lockstep) == (device, layout[0] > 1)
 
 
+@pytest.mark.parametrize(
+    ("model", "vllm", "kind", "size"),
+    [
+        ("qwen3-moe", {}, "bfloat16", 2 * 2 * 2 * 64 * 2),  # Layers, keys and values, heads, their size, and bytes.
+        ("qwen3-moe", {"kv_cache_dtype": "fp8_e4m3"}, "fp8", 2 * 2 * 2 * 64),
+        ("gemma3", {}, "bfloat16", None),  # Its sliding windows keep only some tokens.
+    ],
+)
+def test_calibrate_tells_the_caches_type_and_size(vllm_environment, write, model, vllm, kind, size):
+    from fbserve.engine.api.facts import cache_facts
+    from fbserve.engine.arguments import resolve
+
+    keys = {"model": str(ROOT / "tests/models" / model), "emulate": DEVICE}
+    config = load_config(write(json.dumps(keys | {"vllm": vllm | {"tokenizer": MODEL, "dtype": "bfloat16"}})))
+    facts = cache_facts(config, resolve(config).vllm_config)
+    assert (facts["kv_dtype"], facts["auto_kv_dtype"], facts.get("kv_bytes_per_token")) == (kind, "bfloat16", size)
+
+
 def run(*words):
     return subprocess.run([sys.executable, "-m", "fbserve", *map(str, words)], capture_output=True, text=True)
 

@@ -72,13 +72,15 @@ def summary(config: Config, vllm_config: Any) -> dict[str, Any]:
     }
 
 
-def cache_facts(vllm_config: Any) -> dict[str, Any]:
+def cache_facts(config: Config, vllm_config: Any) -> dict[str, Any]:
     """For a profile. Where layers keep different things, no one size holds for a token, so none is given."""
     model, parallel, dtype = vllm_config.model_config, vllm_config.parallel_config, vllm_config.cache_config.cache_dtype
     facts: dict[str, Any] = {"layers": model.get_total_num_hidden_layers()}
     if not (kind := kv_kind(dtype, KV_DTYPES[0])):
         return facts
-    facts |= {"kv_dtype": kind, "auto_kv_dtype": kind}
+    # Only a config that leaves the type to vLLM shows which one the checkpoint asks for.
+    is_auto = config.vllm.get("kv_cache_dtype", "auto") == "auto"
+    facts |= {"kv_dtype": kind, "auto_kv_dtype": kind if is_auto else KV_DTYPES[0]}
     if not (model.is_hybrid or model.get_sliding_window()):
         heads = model.get_num_kv_heads(parallel) * parallel.tensor_parallel_size * (1 if model.use_mla else 2)
         size = 1 if kind == "fp8" else model.dtype.itemsize

@@ -104,6 +104,6 @@ async def calibrate(client: FairClient, config: Config, seconds: float, output: 
     if doubt := calibration.doubt(samples, limits.graph_tokens):
         log.warning("%s. Look for other work on the device, and measure again with a longer --duration", doubt)
     step_tokens = client.vllm_config.scheduler_config.max_num_batched_tokens
-    known = {} if config.emulate else facts.cache_facts(client.vllm_config)
+    known = {} if config.emulate else facts.cache_facts(config, client.vllm_config)
     save_profile(replace(profile, step_tokens=step_tokens, slots=min(limits.slots, step_tokens), **known), output)
     print(f"Wrote {output}. Name it under 'profile:' in the config.")
