@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -43,12 +44,18 @@ class Workload:
     def loads(self) -> list[float] | None:
         return self.pools or self.rates
 
-    def load(self, config: Config | None = None) -> Trace:
-        if self.report:
-            check_writable(self.report)
+    @cached_property
+    def _window(self) -> Trace:
+        """A large log takes seconds to read, and may be tried in many deployments."""
         trace = load_trace(self.trace, self.requests, self.window, self.seed, self.columns)
         if trace.reading and not self.quiet:  # now, so that a wrong reading costs no run
             print(trace.reading, file=sys.stderr)
+        return trace
+
+    def load(self, config: Config | None = None) -> Trace:
+        if self.report:
+            check_writable(self.report)
+        trace = self._window
         if self.no_stream:
             trace = trace.changing(lambda _: {"stream": False})
         if self.pools and not trace.closed_loop and len(trace.requests) < 2 * self.pools[-1]:

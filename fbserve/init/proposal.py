@@ -103,16 +103,18 @@ def propose(draft: Draft, workload: Workload, device: str) -> Draft:
     profile, config, given = find_profile(device), _config(draft.config), workload.rates[0] if workload.rates else None
     for name, problem in contradictions.problems(config, profile):
         raise UserError(f"--trace can't propose targets: the server's {name} {problem}")
-    whole = Deployment(profile, config).case(replace(workload, requests=_MOST_REQUESTS))
+    windows = [replace(workload, requests=_MOST_REQUESTS)]
+    whole = Deployment(profile, config).case(windows[0])
     if not by_class(whole):
         raise UserError(f"{whole.trace.name} has only flex requests, which need no targets. Give a log of the others.")
     most = max(whole.rank_counts(MAX_RANKS // 4)[-1], config.ranks)
-    sizes = sorted({min(workload.requests, len(whole.trace.requests)), len(whole.trace.requests)})
+    if workload.requests < len(whole.trace.requests):
+        windows.insert(0, replace(workload, quiet=True))
     with progress("Trying targets", None, "runs") as advance:
         config, rate = _with_classes(config, whole), _rate(whole, given)
         for ranks in _rank_counts(whole, rate, most):
             deployment = Deployment(profile, replace(config, ranks=ranks))
-            cases = [deployment.case(replace(workload, requests=size, quiet=True)) for size in sizes]
+            cases = [deployment.case(window) for window in windows]
             trials = [Trial(case, given or (_rate(case, None) if case.trace.logged_rate else rate)) for case in cases]
             if proposal := tightest(trials, advance):
                 written = _written(draft, deployment, trials[-1], proposal, workload)

@@ -3,6 +3,7 @@
 import random
 import shlex
 from dataclasses import replace
+from unittest.mock import Mock
 
 import pytest
 import yaml
@@ -12,6 +13,7 @@ from fbserve.errors import UserError
 from fbserve.init.advice import KINDS
 from fbserve.init.proposal import profile_for
 from fbserve.policy.targets import Targets
+from fbserve.traces.catalog import load_trace
 from fbserve.units import format_duration, parse_duration, round_durations
 from tests.support import fbserve, fbserve_json
 
@@ -90,11 +92,12 @@ def test_the_classes_of_a_log_or_else_its_unlike_tenants_get_their_own_targets(w
     assert simulated(write, config, comments)["attainment"]["smooth"] >= 0.99
 
 
-def test_ranks_are_raised_until_they_keep_up(write):
+def test_ranks_are_raised_until_they_keep_up(write, monkeypatch):
+    monkeypatch.setattr("fbserve.bench.workload.load_trace", read := Mock(wraps=load_trace))
     device = write((SHIPPED / f"{DEVICE}.yaml").read_text(), "our device.yaml")
     columns = ("--columns", "time=timestamp,prompt=prompt_tokens+output_tokens,output=output_tokens")
     config, comments = proposed(log(write, ("", 900, 1000)), "--profile", device, "--rate", 12, *columns)
-    assert comments.endswith(" ".join(columns))
+    assert comments.endswith(" ".join(columns)) and read.call_count == 1
     assert config["ranks"] > 1 and f"'ranks' is raised to {config['ranks']}" in comments
     assert simulated(write, config, comments)["attainment"]["smooth"] >= 0.99
 
