@@ -20,9 +20,10 @@ from fbserve.simulator.case import Case
 from fbserve.simulator.cluster import simulate
 from fbserve.simulator.systems import SYSTEMS, System
 from fbserve.traces.catalog import SOURCES, load_trace
-from fbserve.traces.conversations import Conversations
+from fbserve.traces.conversations import Conversations, Turn
 from fbserve.traces.synthetic import generate
 from fbserve.traces.trace import Trace
+from fbserve.traces.turns import window_of
 
 KEPT = Path(__file__).with_name("schedules.json")
 _SMALL, _DENSE, _MOE = DEVICES
@@ -51,6 +52,12 @@ def _conversations() -> Trace:
     trace = load_trace(str(ROOT / "tests/inputs/traffic/conversations.csv"), 150)
     assert isinstance(trace, Conversations)
     return trace
+
+
+def _long_conversations() -> Trace:
+    """Long enough for a connector's CPU to outlast a step."""
+    turns = [Turn(2.0, 90_000 + 500 * index, 30, (89_500 + 500 * index) * bool(index)) for index in range(12)]
+    return window_of("agents", [tuple(turns)] * 3, 20, None)
 
 
 def _flood() -> Trace:
@@ -110,6 +117,7 @@ SIMULATIONS = {
         _OURS, _DENSE, _conversations, 1, 1, _with(kv_tokens=120_000, background=_BATCH, max_wait=2.0)
     ),
     "conversations with a host cache": Simulation(_OURS, _DENSE, _conversations, 1, 1, _with_a_host_cache),
+    "long prompts with a host cache": Simulation(_OURS, _MOE, _long_conversations, 1, 1, _with_a_host_cache),
     "chat with drafts": Simulation(_OURS, _DENSE, partial(_chat, 80), 8, 1, _with_drafts),
     "a flood": Simulation(_OURS, _DENSE, _flood, 20, 1, _with(weights=(("modest", 1.0), ("flood", 1.0)))),
     "a pool": Simulation(_OURS, _SMALL, _pool, 64),

@@ -20,7 +20,7 @@ def device_of(spec: Spec) -> str:
 
 
 def _against_vanilla(each: AtLoad, figure: str) -> str:
-    return f"{each.ours[figure]:.3g} / {each.vanilla[figure]:.3g}"
+    return " / ".join(f"{float(f'{run[figure]:.3g}'):,g}" for run in (each.ours, each.vanilla))
 
 
 def _left_out(each: Standing) -> int:

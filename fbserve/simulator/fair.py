@@ -181,7 +181,9 @@ class FairRank(Rank):
         context = step.context + int(self._acceptance * step.decodes * (steps - 1)) // 2
         shape = step_shape(step.decodes, context, step.chunks, self._drafts * step.decodes)
         predicted = self.policy.step_time.seconds(shape)
-        self._in_flight.append((ends[max(steps - 2, 0)], shape, predicted, (ends[-1] - begin) / steps, steps))
+        # An engine times a step from when it could have begun, so the connector's CPU counts as an overrun.
+        seconds = (ends[-1] - max(self.decide_at, self.free_at)) / steps
+        self._in_flight.append((ends[max(steps - 2, 0)], shape, predicted, seconds, steps))
         self._predicted_free_at = (ends[-2] if steps > 1 else begin) + predicted
         self._alike += steps
         done = self._send_one(ends[0], draws[0]) if steps == 1 else self._send_many(ends, draws)

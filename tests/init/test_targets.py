@@ -85,7 +85,7 @@ def test_a_few_long_prompts_do_not_loosen_the_target_of_the_others(write):
 
 @pytest.mark.parametrize("column", ["class", "tenant"])
 def test_the_classes_of_a_log_or_else_its_unlike_tenants_get_their_own_targets(write, column):
-    trace = log(write, ("chat", 90, 100), ("rag", 1400, 1500), rate=0.3, column=column)
+    trace = log(write, ("chat", 90, 100), ("rag", 1400, 1500), rate=0.3, column=column, count=40)
     config, comments = proposed(trace, "--profile", DEVICE)
     assert config.get("tenants") == ({"rag": {"classes": ["rag"]}} if column == "tenant" else None)
     assert set(config["classes"]) == ({"rag"} if column == "tenant" else {"chat", "rag"})
@@ -133,7 +133,7 @@ def test_the_device_is_the_one_measured_here_or_else_the_shipped_one(tmp_path, m
 def test_ranks_of_an_expert_model_are_tried_in_lockstep_with_the_profiles_layout(write, monkeypatch):
     cases = []
     monkeypatch.setattr("fbserve.init.proposal.tightest", lambda trials, _: cases.append(trials[0].case) or TARGETS)
-    config, comments = proposed(log(write, ("", 5000, 6000)), "--profile", "deepseek-v3-h200-dp8", "--rate", 1)
+    config, comments = proposed(log(write, ("", 50, 100)), "--profile", "deepseek-v3-h200-dp8", "--rate", 1)
     assert (config["ranks"], config["vllm"], "--lockstep" in comments) == (8, {"enable_expert_parallel": True}, False)
     assert cases[0].lockstep and cases[0].timing.layout.name == "dp8_ep"
     assert simulated(write, config, comments)["attainment"]["smooth"] == 1

@@ -6,6 +6,7 @@ import pytest
 from fbserve.device.drafts import Drafts
 from fbserve.device.host import HostTier
 from fbserve.policy.predict.step_time import StepModel
+from fbserve.policy.scheduler.driver import Driver
 from fbserve.policy.targets import Targets
 from fbserve.simulator import cluster
 from fbserve.simulator.case import Case
@@ -53,6 +54,14 @@ def test_the_connectors_work_for_a_long_cached_prompt_holds_up_other_streams(sys
     requests = [prompt(1, 0, 100_000), Request(20.0, 10, 200), prompt(1, 21, 100_000)]
     case = Case(Trace("t", requests), DEVICE, 200_000, Targets(20.0), host=host)
     assert play(case, system, Script(requests), 1.0).outcomes[1].longest_pause == pytest.approx(pause, abs=0.015)
+
+
+def test_the_policy_sees_the_connectors_work_as_slow_steps(monkeypatch):
+    overruns = []
+    monkeypatch.setattr(Driver, "landed", lambda _, shape, predicted, seconds, n: overruns.append(seconds - predicted))
+    requests = [prompt(1, 0, 100_000), prompt(1, 21, 100_000, 5)]
+    ttfts(SYSTEMS["fbserve"], requests, 200_000, Targets(20.0), host=HOST)
+    assert max(overruns) > 100_000 * 0.6e-6
 
 
 def test_under_stock_a_cached_prompt_that_has_no_room_slows_every_step():

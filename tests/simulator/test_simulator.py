@@ -140,7 +140,7 @@ def test_the_command_prints_a_table_a_verdict_and_the_agreed_json(write):
 def test_every_public_trace_runs(public_data):
     paths = [path for pattern in ("*.csv", "*.jsonl") for path in (public_data / "traces").glob(pattern)]
     for path in sorted(paths):
-        words = ("--profile", "llama3.1-8b-a800", "--concurrency", 1, "--requests", 24, "--systems", "vanilla,fbserve")
+        words = ("--profile", "llama3.1-8b-a800", "--rate", "0.05", "--requests", "24", "--systems", "vanilla,fbserve")
         assert [run["served"] for run in fbserve_json("simulate", "--trace", path, *words)["runs"]] == [24, 24]
 
 

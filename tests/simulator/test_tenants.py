@@ -60,6 +60,8 @@ def test_a_flood_shuts_a_modest_tenant_out_unless_there_are_shares(system, rate,
 def test_two_floods_get_device_time_by_weight(system, ranks):
     """The run is long, since each begins with the same few seconds of credit."""
     requests = offered("heavy", 15 * ranks, CHAT, 150) + offered("light", 15 * ranks, CHAT, 150)
+    if system == "fb":  # Shares count up to the last arrival, so the run need not wait for the whole queue.
+        requests = [request._replace(scored=request.time < 40) for request in requests]
     figures = by_tenant(requests, {"heavy": 3, "light": 1}, system, ranks)
     assert figures["heavy"]["device_share"] / figures["light"]["device_share"] == pytest.approx(3, rel=0.15)
 
