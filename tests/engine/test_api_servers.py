@@ -8,6 +8,7 @@ from itertools import islice
 import pytest
 import yaml
 
+from fbserve.policy.predict.step_time import StepModel
 from tests.support import eventually, fbserve
 from tests.support.faults import SHORT_OF_CPU
 from tests.support.server import EMULATED, Server, events, last_event, on, rank_of, tokens
@@ -106,14 +107,17 @@ def test_tokens_share_chunks_only_while_cpu_is_short_and_never_the_first(server,
     eventually(lambda: server.metric("fbserve_api_bundling") == 0)
 
 
-def idle_budget_ms(rank):
-    """In tokens, it also moves with the step model, which a busy machine refits."""
-    return rank["idle_budget_tokens"] * rank["step_model"]["b_ms"] * rank["step_model"]["margin"]
+def idle_budgets(server):
+    """In seconds. In tokens they also move with every term of each rank's step model, which a busy machine refits."""
+    return [
+        StepModel.from_ms(rank["step_model"]).chunk_time(rank["idle_budget_tokens"]) * rank["step_model"]["margin"]
+        for rank in server.status()["ranks"]
+    ]
 
 
 def test_a_reload_changes_targets_and_the_key_under_a_stream_and_a_bad_file_nothing(server, monkeypatch):
     stream = server.stream(400, stream_options={"include_usage": True})
-    budget = idle_budget_ms(server.rank())
+    budgets = idle_budgets(server)
     server.path.write_text(yaml.safe_dump(server.config | {"slo": {"ttft": "4s"}, "max_wait": "soon"}))
     server.process.send_signal(signal.SIGUSR1)
     assert "max_wait: 'soon'" in server.wait_for("nothing was reloaded").log.splitlines()[-1]
@@ -130,7 +134,7 @@ def test_a_reload_changes_targets_and_the_key_under_a_stream_and_a_bad_file_noth
     server.key = {"Authorization": "Bearer second-key"}
     for index in (0, 1):
         assert server.through(index).complete(headers={"x-slo-class": "batch"}).status == 200
-    eventually(lambda: all(idle_budget_ms(rank) > 1.5 * budget for rank in server.status()["ranks"]))
+    eventually(lambda: all(new > 1.5 * old for new, old in zip(idle_budgets(server), budgets, strict=True)))
     assert server.metric("fbserve_requests_on_time_total", **{"class": "batch"}) == 2
     assert list(events(stream))[-1]["usage"]["completion_tokens"] == 400
     assert server.metric("fbserve_policy_errors_total") == 0
