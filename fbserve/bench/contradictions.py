@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from itertools import chain
 
-from fbserve.config import values
 from fbserve.config.device_options import OFFLOADING, DeviceOptions
 from fbserve.config.profile import Profile, kv_kind
 from fbserve.config.schema import Config
@@ -25,7 +24,7 @@ def _parallelism(config: Config, profile: Profile) -> Problems:
 
 
 def _cache_type(config: Config, profile: Profile) -> Problems:
-    name = config.device_options.top.get("kv_cache_dtype", values.text, "auto").lower()
+    name = config.device_options.kv_cache_dtype
     kind = kv_kind(name, profile.auto_kv_dtype)
     if kind == (profile.kv_dtype or profile.auto_kv_dtype) or (not profile.kv_dtype and profile == config.profile):
         return

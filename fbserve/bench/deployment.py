@@ -38,6 +38,7 @@ class Deployment:
 
     @property
     def _config(self) -> Config:
+        """Without one, the profile's own layout holds, as it does on an emulated device."""
         return self.config or Config(self.profile.model, emulate=self.profile, ranks=self.profile.ranks)
 
     @property

@@ -103,6 +103,10 @@ class DeviceOptions:
         return replace(profile, kv_tokens=max(tokens, KV_BLOCK))
 
     @property
+    def kv_cache_dtype(self) -> str:
+        return self.top.get("kv_cache_dtype", values.text, "auto").lower()
+
+    @property
     def expert_count(self) -> int | None:
         """Where the options override the model's own."""
         return self._mapping("hf_overrides").get("num_experts", _count_or_zero, None)

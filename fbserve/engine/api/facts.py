@@ -79,7 +79,7 @@ def cache_facts(config: Config, vllm_config: Any) -> dict[str, Any]:
     if not (kind := kv_kind(dtype, KV_DTYPES[0])):
         return facts
     # Only a config that leaves the type to vLLM shows which one the checkpoint asks for.
-    is_auto = config.vllm.get("kv_cache_dtype", "auto") == "auto"
+    is_auto = config.device_options.kv_cache_dtype == "auto"
     facts |= {"kv_dtype": kind, "auto_kv_dtype": kind if is_auto else KV_DTYPES[0]}
     if not (model.is_hybrid or model.get_sliding_window()):
         heads = model.get_num_kv_heads(parallel) * parallel.tensor_parallel_size * (1 if model.use_mla else 2)
